@@ -1,0 +1,80 @@
+"""Input checks whose messages name the argument, the value and the remedy."""
+
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Rule(NamedTuple):
+    """A condition on one argument. `holds` may be an array, and may be traced."""
+
+    name: str
+    value: Any
+    holds: Any
+    remedy: str
+
+
+def bad_argument(name: str, value: Any, remedy: str) -> ValueError:
+    shown = repr(value.tolist() if isinstance(value, np.generic) else value)
+    if len(shown) > 200:
+        shown = f"{shown[:100]} ... {shown[-90:]}"
+    return ValueError(f"{name}={shown} is not valid: {remedy}.")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def enforce(rules: Iterable[Rule]) -> None:
+    """Raise for the first concrete rule that fails."""
+    for rule in rules:
+        if not is_traced(rule.holds) and not np.all(rule.holds):
+            raise bad_argument(rule.name, rule.value, rule.remedy)
+
+
+def finite(name: str, value: Any) -> Rule:
+    return Rule(name, value, abs(value) < math.inf, "use a finite number")
+
+
+def positive(name: str, value: Any) -> Rule:
+    return Rule(name, value, (value > 0) & (value < math.inf), "use a finite number above 0")
+
+
+def non_negative(name: str, value: Any) -> Rule:
+    return Rule(name, value, (value >= 0) & (value < math.inf), "use a finite number, 0 or more")
+
+
+def one_of(name: str, value: Any, options: Collection[Any]) -> None:
+    if value not in list(options):
+        raise bad_argument(name, value, f"use one of {', '.join(map(repr, options))}")
+
+
+def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """`value` as a Python integer within limits."""
+    whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == math.floor(value)
+    if isinstance(value, bool) or not whole or not least <= value <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise bad_argument(name, value, f"use a whole number {limits}")
+    return int(value)
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """Scalars as Python floats and sequences as float arrays. None and modules pass through."""
+    if value is None or hasattr(value, "rules"):
+        return value
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf":
+        raise bad_argument(name, value, "use a real number or an array of them")
+    return float(array) if array.ndim == 0 else array.astype(float)

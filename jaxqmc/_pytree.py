@@ -1,0 +1,91 @@
+"""The frozen dataclass pytree that every part of the library is built on."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+from jaxqmc._checks import Rule, as_numbers, enforce
+
+
+def static(**options: Any) -> Any:
+    """A field that shapes the computation: hashable, and a change recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def number(**options: Any) -> Any:
+    """A leaf field that accepts any real number or array, and stores floats."""
+    return dataclasses.field(metadata={"number": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, number, dataclasses.field))
+class Module:
+    """Subclasses become frozen dataclasses, registered as pytrees.
+
+    Unflattening skips `__init__`, so a module can also hold gradients, batches or error bars,
+    none of which obey its `rules`.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        dataclasses.dataclass(frozen=True)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(module)
+            return [values[name] for name in leaves], tuple(values[name] for name in fixed)
+
+        def flatten_with_keys(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            children, metadata = flatten(module)
+            keys = map(jax.tree_util.GetAttrKey, leaves)
+            return list(zip(keys, children, strict=True)), metadata
+
+        def unflatten(metadata: tuple[Any, ...], children: Iterable[Any]) -> Module:
+            module = object.__new__(cls)
+            vars(module).update(zip(fixed + leaves, (*metadata, *children), strict=True))
+            return module
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            if field.metadata.get("number"):
+                self._set(**{field.name: as_numbers(field.name, getattr(self, field.name))})
+        self._normalize()
+        enforce(self.rules())
+
+    def _normalize(self) -> None:
+        """Check static fields and bring them to their stored form, with `_set`."""
+
+    def rules(self) -> Iterator[Rule]:
+        """Conditions on the numbers: errors when they are concrete, NaN results when traced."""
+        return iter(())
+
+    def _set(self, **values: Any) -> None:
+        vars(self).update(values)
+
+    def _with(self, **values: Any) -> Self:
+        """A copy with some fields changed, and no checks."""
+        module = object.__new__(type(self))
+        vars(module).update(vars(self), **values)
+        return module
+
+
+def all_rules(tree: Any) -> Iterator[Rule]:
+    """The rules of every module in a pytree, the nested ones too."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Module)):
+        if isinstance(node, Module):
+            yield from all_rules(list(vars(node).values()))
+            yield from node.rules()
+
+
+def nan_unless_valid(tree: Any) -> jax.Array:
+    """1 if every rule holds and NaN if not: a factor that spoils gradients as well as values."""
+    valid = jnp.asarray(True)
+    for rule in all_rules(tree):
+        valid &= jnp.all(rule.holds)
+    return jnp.where(valid, 1.0, jnp.nan)
