@@ -63,6 +63,13 @@ def test_bridge_in_any_order(order):
     assert_allclose(transposed, u.T, atol=1e-14)
 
 
+@pytest.mark.parametrize("order", [None, [2, 0, 5, 3, 1, 6, 4], range(7)])
+def test_bridge_transposes_many_vectors_in_stages(order):
+    bridge = BrownianBridge(dates(7, even=False), order)
+    x = np.random.default_rng(0).normal(size=(7, 100))
+    assert_allclose(jax.jit(lambda x: bridge.transpose(bridge(x)))(x), x, atol=1e-14)
+
+
 def test_a_sequential_order_is_not_unrolled():
     bridge = BrownianBridge(order=range(4095, -1, -1))
     assert len(jax.make_jaxpr(bridge.apply)(np.zeros(4096)).eqns) < 30

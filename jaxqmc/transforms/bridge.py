@@ -1,4 +1,4 @@
-"""The Brownian bridge, as a tree of 2 x 2 reflections.
+"""The Brownian bridge, as a tree of 2 x 2 orthogonal maps.
 
 Fixing W inside an interval maps the interval's standardised increment z and a new normal x to
 those of its two parts, (a z + b x, b z - a x), where a^2 and b^2 are the parts' shares of its
@@ -17,15 +17,16 @@ from jax import Array
 from jaxqmc._checks import bad_argument
 from jaxqmc._pytree import static
 from jaxqmc.transforms._arrays import as_order, as_times, check_size, like, scale_rows, take_rows
-from jaxqmc.transforms.base import Forward, Target, Transform
-from jaxqmc.transforms.combinators import Kronecker
+from jaxqmc.transforms.base import Target, Transform
+from jaxqmc.transforms.combinators import AlongTime
 
 # Deeper trees run as a loop over dates: unrolled, they would be slow to compile and not O(n).
 _MAX_STAGES = 24
 _MAX_ROWS_PER_DATE = 8
+_FEW_VECTORS = 32
 
 
-class BrownianBridge(Transform):
+class BrownianBridge(AlongTime):
     """Coordinate k fixes W at date `order[k]`, given the dates fixed before it. O(n), any n.
 
     The result holds standardised increments: W(t_j) - W(t_{j-1}) = sqrt(t_j - t_{j-1}) (Ux)_j.
@@ -62,7 +63,8 @@ class BrownianBridge(Transform):
 
     def transpose(self, x: Array) -> Array:
         tree = self._tree(x)
-        if tree.is_deep:
+        # These stages do not fuse and are slow to compile, which a few vectors never repay.
+        if tree.is_deep or x.size <= _FEW_VECTORS * len(x):
             return take_rows(_split_in_turn(tree, x, undo=True), np.argsort(tree.rank))
         pieces, coordinates = [], []
         for stage in reversed(list(_stages(tree))):
@@ -78,10 +80,7 @@ class BrownianBridge(Transform):
 
     def fit(self, target: Target) -> Transform:
         """The bridge on the target's dates, for each of its factors."""
-        bridge = BrownianBridge(target.times, self.order)
-        if target.factors == 1:
-            return bridge
-        return Kronecker((bridge, Forward()), (len(target.times), target.factors))
+        return AlongTime.fit(BrownianBridge(target.times, self.order), target)
 
     def _tree(self, x: Array) -> "_Tree":
         check_size(self, x, len(self.times or self.order or x))
@@ -167,6 +166,8 @@ def _split_in_turn(tree: _Tree, x: Array, undo: bool) -> Array:
     """One split at a time, in place: a date's row holds its normal, and then its increment."""
     dates = np.argsort(tree.rank)
     dates = dates[tree.depth[dates] > 0]
+    if not len(dates):
+        return x
     rows = jnp.asarray(np.stack([dates, tree.splits[dates]], axis=1))
     a, b = tree.a[dates] * (-1 if undo else 1), tree.b[dates]
     columns = like(np.stack([b, -a], axis=1), x), like(np.stack([a, b], axis=1), x)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxqmc._checks import as_count, bad_argument
 from jaxqmc._pytree import static
 from jaxqmc.transforms._arrays import as_order, check_size, take_rows
-from jaxqmc.transforms.base import Target, Transform
+from jaxqmc.transforms.base import Forward, Target, Transform
 from jaxqmc.transforms.custom import as_transform
 
 
@@ -93,7 +93,6 @@ class Kronecker(Transform):
     n is the product of `sizes`. Each part acts along one axis of x reshaped to `sizes`, so the
     costs per number add. The parts are used as they are, and not fitted.
 
-    >>> from jaxqmc.transforms import Forward
     >>> Kronecker([Permutation([1, 0]), Forward()], [2, 2])([1, 2, 3, 4]).tolist()
     [3.0, 4.0, 1.0, 2.0]
     """
@@ -117,6 +116,15 @@ class Kronecker(Transform):
         for axis, f in enumerate(maps):
             grid = jnp.moveaxis(f(jnp.moveaxis(grid, axis, 0)), 0, axis)
         return grid.reshape(x.shape)
+
+
+class AlongTime(Transform):
+    """A transform of one path, of any length. Fitted to several factors, it acts on each."""
+
+    def fit(self, target: Target) -> Transform:
+        if target.factors == 1:
+            return self
+        return Kronecker((self, Forward()), (len(target.times), target.factors))
 
 
 def _as_sized_parts(
