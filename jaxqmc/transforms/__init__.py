@@ -2,21 +2,40 @@
 
 from jaxqmc.transforms.base import Compose, Forward, Target, Transform
 from jaxqmc.transforms.bridge import BrownianBridge
+from jaxqmc.transforms.butterfly import Rotations, WalshHadamard
 from jaxqmc.transforms.combinators import BlockDiagonal, Kronecker, Permutation, Transposed
 from jaxqmc.transforms.custom import Dense
+from jaxqmc.transforms.fourier import DCT, DST, Hartley, Hilbert, RealFourier, WTransform
+from jaxqmc.transforms.haar import Haar, InverseHaar
+from jaxqmc.transforms.m_step import MStepBridge, MStepForward
+from jaxqmc.transforms.paths import brownian_path, interpolate_bridge
 from jaxqmc.transforms.pca import PCA, leading_components
 
 __all__ = [
+    "DCT",
+    "DST",
     "PCA",
     "BlockDiagonal",
     "BrownianBridge",
     "Compose",
     "Dense",
     "Forward",
+    "Haar",
+    "Hartley",
+    "Hilbert",
+    "InverseHaar",
     "Kronecker",
+    "MStepBridge",
+    "MStepForward",
     "Permutation",
+    "RealFourier",
+    "Rotations",
     "Target",
     "Transform",
     "Transposed",
+    "WTransform",
+    "WalshHadamard",
+    "brownian_path",
+    "interpolate_bridge",
     "leading_components",
 ]

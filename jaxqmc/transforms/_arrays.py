@@ -36,6 +36,17 @@ def check_size(owner: Any, x: Array, n: int) -> None:
         raise bad_argument("n", len(x), f"this {name} has size {n}, so use x of shape ({n}, ...)")
 
 
+def exponent_of(owner: Any, x: Array, base: int, instead: str) -> int:
+    """The L for which x has base^L rows."""
+    exponent = 0
+    while base**exponent < len(x):
+        exponent += 1
+    if base**exponent != len(x):
+        needs = f"{type(owner).__name__} needs a power of {base}"
+        raise bad_argument("n", len(x), f"{needs}, so use n={base**exponent}, or use {instead}")
+    return exponent
+
+
 def as_order(name: str, value: Any) -> tuple[int, ...]:
     """A permutation of 0..n-1 as a tuple."""
     order = _as_vector(value)

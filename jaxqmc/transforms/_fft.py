@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._numerics import along_leading
-from jaxqmc.transforms._arrays import like, multiply
+from jaxqmc.transforms._arrays import multiply, scale_rows, take_rows
 
 # Up to this size a dense product beats the FFT on a CPU, and compiles faster.
 DENSE_LIMIT = 512
@@ -27,19 +27,19 @@ def sinusoid_sum(
         return multiply(scale * np.cos(angles - phase), x)
 
     # A whole shift of j picks other frequencies; only a half shift needs complex input.
-    first, half = int(a), a % 1
-    if half:
-        before = np.exp(-1j * _angle(half * index, period))
-        before = before.astype(jnp.result_type(x, 1.0, 1j))
-        spectrum = jnp.fft.fft(along_leading(before, x) * x, period, axis=0)
-    elif first + n <= period // 2 + 1:
-        spectrum = jnp.fft.rfft(x, period, axis=0)
-    else:
-        spectrum = jnp.fft.fft(x, period, axis=0)
-    spectrum = spectrum[first : first + n]
+    frequency = index + int(a)
     after = _angle((index + a) * b, period) - phase
-    real, imag = (along_leading(like(scale * f(after), x), x) for f in (np.cos, np.sin))
-    return real * spectrum.real + imag * spectrum.imag
+    if a % 1:
+        before = np.exp(-1j * _angle(index / 2, period)).astype(jnp.result_type(x, 1.0, 1j))
+        spectrum = jnp.fft.fft(along_leading(before, x) * x, period, axis=0)
+    else:
+        spectrum = jnp.fft.rfft(x, period, axis=0)
+        # The upper half of a real signal's spectrum is the conjugate of the lower.
+        after = np.where(2 * frequency > period, -after, after)
+        frequency = np.minimum(frequency, period - frequency)
+    spectrum = take_rows(spectrum, frequency)
+    real = scale_rows(scale * np.cos(after), spectrum.real)
+    return real + scale_rows(scale * np.sin(after), spectrum.imag)
 
 
 def _angle(product: np.ndarray, period: int) -> np.ndarray:
