@@ -1,10 +1,10 @@
 """What every point set offers: a key and an index range give uniforms, as 32-bit integers."""
 
-from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxqmc._checks import as_count, bad_argument, is_traced, one_of
 from jaxqmc._pytree import Module, static
@@ -12,8 +12,8 @@ from jaxqmc.points.normal import SAMPLERS, to_uniform
 
 MAX_DIMENSION = 2**20
 
-Blocks = Callable[[Array], Array]
-"""Maps a uint32 index `start` to that block of points: uint32, shape (dim, size)."""
+Blocks = Partial
+"""A callable pytree that maps a uint32 index `start` to that block: uint32, shape (dim, size)."""
 
 
 class Points(Module):

@@ -12,6 +12,7 @@ from jax import Array
 from jaxqmc._checks import as_count, bad_argument, one_of
 from jaxqmc._pytree import static
 from jaxqmc.points.base import Blocks, Points
+from jaxqmc.points.pseudo_random import padded
 
 DEFAULT_FILE = "lattice_vector.txt"
 DEFAULT_LOG2_POINTS = 20
@@ -91,27 +92,22 @@ class Lattice(Points):
         return 2 ** (self.generator.log2_points if self.generator else DEFAULT_LOG2_POINTS)
 
     def blocks(self, key: Array, dim: int, size: int, index_bits: int) -> Blocks:
-        z = np.array((self.generator or default_generator()).components[:dim], np.uint32)
-        shift = jax.random.bits(key, (dim,), jnp.uint32)[: len(z)]
-        offsets = jnp.arange(size, dtype=jnp.uint32)
+        components = (self.generator or default_generator()).components
+        if dim > len(components):
+            return padded(self, len(components), key, dim, size, index_bits)
+        z = jnp.asarray(np.array(components[:dim], np.uint32))[:, None]
         # A block's start and its offsets share no bits, so their radical inverses add.
-        table = _mirror_bits(offsets) * z[:, None]
+        table = _mirror_bits(jnp.arange(size, dtype=jnp.uint32)) * z
+        shift = jax.random.bits(key, (dim, 1), jnp.uint32)
+        return Blocks(_folded if self.tent else _shifted, table, z, shift)
 
-        def padding(index: Array) -> Array:
-            # No dimension reaches this counter, so the stream is apart from that of the shifts.
-            stream = jax.random.fold_in(key, np.uint32(2**32 - 1))
-            return jax.random.bits(jax.random.fold_in(stream, index), (dim - len(z),), jnp.uint32)
 
-        def block(start: Array) -> Array:
-            start = jnp.asarray(start, jnp.uint32)
-            words = table + (_mirror_bits(start) * z + shift)[:, None]
-            if self.tent:
-                words = _fold(words)
-            if dim > len(z):
-                words = jnp.vstack([words, jax.vmap(padding, out_axes=1)(start + offsets)])
-            return words
+def _shifted(table: Array, z: Array, shift: Array, start: Array) -> Array:
+    return table + (_mirror_bits(start) * z + shift)
 
-        return block
+
+def _folded(table: Array, z: Array, shift: Array, start: Array) -> Array:
+    return _fold(_shifted(table, z, shift, start))
 
 
 def _mirror_bits(words: Array) -> Array:

@@ -1,8 +1,39 @@
 """Uniform 32-bit integers to floats and to standard normals."""
 
+import math
+from collections.abc import Callable, Sequence
+
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
+
+# A minimax fit to ndtri(u) / (2u - 1) in t = sqrt(4 - log(4u(1 - u))) - 2, for u >= 2^-33.
+# Highest degree first. All are positive, so nothing cancels in float32.
+_NUMERATOR = (
+    0.009076948971097601,
+    0.024132773384210292,
+    0.07219503044127973,
+    0.19413339924842501,
+    0.4330620356670956,
+    0.826157540002515,
+    1.2689683552600417,
+    1.6043593985106352,
+    1.5368004538863973,
+    1.2533141373139471,
+)
+_DENOMINATOR = (
+    8.091476561320582e-06,
+    0.006197631165931594,
+    0.007156877839179906,
+    0.04100024127068558,
+    0.08739998686003088,
+    0.17138000424288877,
+    0.34096888784571877,
+    0.6223418612973489,
+    0.17899180355100405,
+    1.0,
+)
+_ATANH_SERIES = tuple(2 / power for power in range(15, 0, -2))
 
 
 def to_uniform(words: Array) -> Array:
@@ -11,4 +42,41 @@ def to_uniform(words: Array) -> Array:
     return jnp.minimum(uniform, 1 - jnp.finfo(uniform.dtype).epsneg)
 
 
-SAMPLERS = {"inversion": lambda words: ndtri(to_uniform(words))}
+def inversion(words: Array) -> Array:
+    """The normal quantile of each word's uniform, to 1e-11 in float64, without branches."""
+    # Centring in integers keeps both tails exact, even in float32.
+    centred = jax.lax.bitcast_convert_type(words ^ jnp.uint32(2**31), jnp.int32)
+    from_end = (2**31 - 1) - (centred ^ (centred >> 31))
+    tail = (from_end.astype(float) + 0.5) * 2.0**-31
+    t = jnp.sqrt(4 - _log(tail * (2 - tail))) - 2
+    signed = (centred.astype(float) + 0.5) * 2.0**-31
+    return signed * _horner(_NUMERATOR, t) / _horner(_DENOMINATOR, t)
+
+
+def box_muller(words: Array) -> Array:
+    """Normals from pairs of words, adjacent along the leading axis, whose length is even."""
+    radius = jnp.sqrt(-2 * jnp.log(to_uniform(words[0::2])))
+    angle = 2 * math.pi * to_uniform(words[1::2])
+    return jnp.stack([radius * jnp.cos(angle), radius * jnp.sin(angle)], 1).reshape(words.shape)
+
+
+SAMPLERS: dict[str, Callable[[Array], Array]] = {"inversion": inversion, "box-muller": box_muller}
+
+
+def _horner(coefficients: Sequence[float], x: Array) -> Array:
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
+
+
+def _log(x: Array) -> Array:
+    """log x for positive normal floats. XLA's own float64 log does not vectorise on a CPU."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    root_half = 0x3FE6A09E667F3BCD
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - root_half) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return exponent.astype(float) * math.log(2) + ratio * _horner(_ATANH_SERIES, ratio * ratio)

@@ -1,0 +1,113 @@
+"""Sobol' points, generated and randomised on the device."""
+
+import functools
+import importlib.resources
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import one_of
+from jaxqmc._pytree import static
+from jaxqmc.points.base import Blocks, Points
+from jaxqmc.points.pseudo_random import padded
+
+TABLE_DIMENSION = 21201
+_BITS = 32
+
+
+class Sobol(Points):
+    """The Sobol' sequence with the direction numbers of Joe and Kuo (2008): the default points.
+
+    Point i has the digits C_j i in dimension j, for a binary matrix C_j. The sequence has 2^32
+    points and is best used in powers of two. Dimensions past the table's 21201 are pseudo-random,
+    which leaves every average unbiased.
+
+    Attributes:
+        randomize: "scramble" multiplies each C_j by a random triangular matrix and adds a digital
+            shift (Matoušek); on smooth integrands it converges fastest. "digital_shift" is the
+            shift alone, "shift" adds a uniform vector mod 1, and "none" gives the plain net,
+            whose error bars mean nothing.
+
+    >>> Sobol("none").uniform(jax.random.key(0), 4, 2).round(3).tolist()
+    [[0.0, 0.0], [0.5, 0.5], [0.25, 0.75], [0.75, 0.25]]
+    """
+
+    randomize: str = static(default="scramble")
+
+    def _normalize(self) -> None:
+        super()._normalize()
+        one_of("randomize", self.randomize, ("scramble", "digital_shift", "shift", "none"))
+
+    def blocks(self, key: Array, dim: int, size: int, index_bits: int) -> Blocks:
+        if dim > TABLE_DIMENSION:
+            return padded(self, TABLE_DIMENSION, key, dim, size, index_bits)
+        columns = jnp.asarray(direction_numbers(dim)[:index_bits])
+        shift, seeds = jax.random.bits(key, (2, dim), jnp.uint32)
+        if self.randomize == "scramble":
+            columns = _scramble(columns, seeds)
+        if self.randomize == "none":
+            shift = jnp.zeros_like(shift)
+        table = _digits(columns[: size.bit_length() - 1], jnp.arange(size, dtype=jnp.uint32))
+        block = _shifted if self.randomize == "shift" else _digitally_shifted
+        return Blocks(block, table, columns, shift[:, None])
+
+
+def _digitally_shifted(table: Array, columns: Array, shift: Array, start: Array) -> Array:
+    return table ^ (_digits(columns, start[None]) ^ shift)
+
+
+def _shifted(table: Array, columns: Array, shift: Array, start: Array) -> Array:
+    return (table ^ _digits(columns, start[None])) + shift
+
+
+def _xor_selected(words: Array, bits: Array) -> Array:
+    """The XOR, along the leading axis, of the words whose lowest bit in `bits` is set."""
+    return jax.lax.reduce(words * (bits & 1), np.uint32(0), jax.lax.bitwise_xor, (0,))
+
+
+def _digits(columns: Array, indices: Array) -> Array:
+    """C_j i for columns of shape (bits, dim): shape (dim, indices)."""
+    position = jnp.arange(len(columns), dtype=jnp.uint32)[:, None, None]
+    return _xor_selected(columns[:, :, None], indices >> position)
+
+
+def _scramble(columns: Array, seeds: Array) -> Array:
+    """L C_j, with L unit lower triangular. C_j is upper triangular: L's first columns suffice."""
+    position = jnp.arange(len(columns), dtype=jnp.uint32)[:, None, None]
+    noise = _avalanche(seeds + position * jnp.uint32(0x9E3779B9))
+    lower = (noise | jnp.uint32(1 << (_BITS - 1))) >> position
+    return _xor_selected(lower, columns >> (_BITS - 1 - position))
+
+
+def _avalanche(words: Array) -> Array:
+    """MurmurHash3's mixing step: a full generator would cost more than a short run does."""
+    words = (words ^ (words >> 16)) * jnp.uint32(0x85EBCA6B)
+    words = (words ^ (words >> 13)) * jnp.uint32(0xC2B2AE35)
+    return words ^ (words >> 16)
+
+
+@functools.cache
+def _joe_kuo_table() -> tuple[np.ndarray, np.ndarray]:
+    """Primitive polynomials and initial numbers, from SciPy's file: scipy.stats imports slowly."""
+    source = importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    with source.open("rb") as file, np.load(file) as table:
+        return table["poly"].astype(np.int64), table["vinit"].astype(np.int64)
+
+
+@functools.lru_cache(maxsize=32)
+def direction_numbers(dim: int) -> np.ndarray:
+    """The columns of C_1..C_dim as words, first digit highest: shape (32, dim)."""
+    polynomial, initial = (part[:dim] for part in _joe_kuo_table())
+    degree = np.frexp(polynomial)[1] - 1
+    numbers = np.zeros((_BITS, dim), np.int64)
+    numbers[: initial.shape[1]] = initial.T
+    for k in range(1, _BITS):
+        recurred = numbers[np.maximum(k - degree, 0), np.arange(dim)]
+        for lag in range(1, min(k, degree.max()) + 1):
+            present = (lag <= degree) & (polynomial >> np.maximum(degree - lag, 0))
+            recurred ^= present * (numbers[k - lag] << lag)
+        numbers[k] = np.where(k < degree, numbers[k], recurred)
+    numbers[:, 0] = 1
+    return (numbers << np.arange(_BITS - 1, -1, -1)[:, None]).astype(np.uint32)
