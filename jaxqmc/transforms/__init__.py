@@ -7,6 +7,7 @@ from jaxqmc.transforms.combinators import BlockDiagonal, Kronecker, Permutation,
 from jaxqmc.transforms.custom import Dense
 from jaxqmc.transforms.fourier import DCT, DST, Hartley, Hilbert, RealFourier, WTransform
 from jaxqmc.transforms.haar import Haar, InverseHaar
+from jaxqmc.transforms.householder import Householder, with_leading_columns
 from jaxqmc.transforms.m_step import MStepBridge, MStepForward
 from jaxqmc.transforms.paths import brownian_path, interpolate_bridge
 from jaxqmc.transforms.pca import PCA, leading_components
@@ -23,6 +24,7 @@ __all__ = [
     "Haar",
     "Hartley",
     "Hilbert",
+    "Householder",
     "InverseHaar",
     "Kronecker",
     "MStepBridge",
@@ -38,4 +40,5 @@ __all__ = [
     "brownian_path",
     "interpolate_bridge",
     "leading_components",
+    "with_leading_columns",
 ]

@@ -1,0 +1,128 @@
+"""Products of Householder reflections, and the product that has given leading columns."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxqmc._checks import bad_argument
+from jaxqmc._numerics import along_leading, contract_leading, matmul, safe_divide, safe_sqrt
+from jaxqmc._pytree import number
+from jaxqmc.transforms.base import Forward, Target, Transform
+
+
+class Householder(Transform):
+    """U = B H_1 ... H_k, with H_j = I - 2 v_j v_j' / |v_j|^2 and B the base. It costs O(nk).
+
+    U is orthogonal whatever the vectors are; a zero vector stands for the identity.
+
+    Attributes:
+        vectors: v_1..v_k, shape (k, n).
+        base: The transform B.
+
+    >>> Householder([[1.0, -1.0]]).matrix(2).round(5).astype(int).tolist()
+    [[0, 1], [1, 0]]
+    """
+
+    vectors: Array = number()
+    base: Transform = dataclasses.field(default_factory=Forward)
+
+    def _normalize(self) -> None:
+        if jnp.ndim(self.vectors) != 2:
+            raise bad_argument("vectors", self.vectors, "use an array of shape (k, n)")
+
+    def apply(self, x: Array) -> Array:
+        return self.base.apply(_fuse(self.vectors).apply(x))
+
+    def transpose(self, x: Array) -> Array:
+        return _fuse(self.vectors).transpose(self.base.transpose(x))
+
+    def fit(self, target: Target) -> Transform:
+        return self.base.fit(target) @ _fuse(self.vectors)
+
+
+class LowRankUpdate(Transform):
+    """U = (I - left' right) diag(signs): k reflections as two thin matrix products."""
+
+    left: Array
+    right: Array
+    signs: Array
+
+    def apply(self, x: Array) -> Array:
+        x = self._signed(x)
+        return x - _through(self.left, self.right, x)
+
+    def transpose(self, x: Array) -> Array:
+        return self._signed(x - _through(self.right, self.left, self._checked(x)))
+
+    def _signed(self, x: Array) -> Array:
+        return along_leading(self.signs, x) * self._checked(x)
+
+    def _checked(self, x: Array) -> Array:
+        if len(x) != len(self.signs):
+            remedy = f"these reflections act on {len(self.signs)} dimensions; build them for this n"
+            raise bad_argument("n", len(x), remedy)
+        return x
+
+
+def with_leading_columns(directions: Array, base: Transform | None = None) -> Transform:
+    """The transform B H_1 ... H_k whose first columns are `directions`, orthonormalised in order.
+
+    This is Algorithm 3.1 of Irrgeher and Leobacher, on any base B. A direction that is zero, or in
+    the span of earlier ones, is skipped. The other columns stay as near B's as they can.
+
+    Args:
+        directions: Shape (k, n).
+        base: The transform B; by default the identity.
+
+    >>> with_leading_columns(jnp.array([[0.0, 2.0]])).matrix(2)[:, 0].round(5).astype(int).tolist()
+    [0, 1]
+    """
+    base = Forward() if base is None else base
+    vectors, signs = reflections_onto(base.transpose(jnp.asarray(directions, dtype=float).T).T)
+    return base @ _fuse(vectors)._with(signs=signs)
+
+
+def reflections_onto(directions: Array) -> tuple[Array, Array]:
+    """Vectors (k, n) and signs (n,) such that H_1 ... H_k diag(signs) starts with `directions`."""
+    position = jnp.arange(directions.shape[1])
+    negligible = jnp.finfo(directions.dtype).eps ** 0.6
+
+    def reflect(state: tuple[Array, Array, Array], row: Array) -> tuple[tuple, Array]:
+        pending, signs, done = state
+        rest = jnp.where(position >= done, pending[row], 0.0)
+        is_new = jnp.sum(rest**2) > negligible**2
+        axis = position == done
+        # Reflecting onto the far side never cancels, and barely moves the other columns.
+        side = jnp.where(jnp.sum(axis * rest) < 0, -1.0, 1.0)
+        vector = is_new * _unit(_unit(rest) + side * axis)
+        pending -= 2 * jnp.sum(pending * vector, axis=1, keepdims=True) * vector
+        return (pending, jnp.where(axis & is_new, -side, signs), done + is_new), vector
+
+    start = (_unit(directions), jnp.ones(len(position), directions.dtype), jnp.array(0))
+    (_, signs, _), vectors = jax.lax.scan(reflect, start, jnp.arange(len(directions)))
+    return vectors, signs
+
+
+def _unit(vectors: Array) -> Array:
+    return safe_divide(vectors, safe_sqrt(jnp.sum(vectors**2, axis=-1, keepdims=True)))
+
+
+def _fuse(vectors: Array) -> LowRankUpdate:
+    """The compact form H_1 ... H_k = I - V' T V, where T^-1 = I/2 + the upper part of V V'."""
+    unit = _unit(jnp.asarray(vectors))
+    count, dim = unit.shape
+    if count == 1:
+        return LowRankUpdate(unit, 2 * unit, jnp.ones(dim, unit.dtype))
+    inverse = jnp.triu(matmul(unit, unit.T), 1) + jnp.eye(count, dtype=unit.dtype) / 2
+    return LowRankUpdate(unit, solve_triangular(inverse, unit), jnp.ones(dim, unit.dtype))
+
+
+def _through(left: Array, right: Array, x: Array) -> Array:
+    """left' right x."""
+    inner = contract_leading(right, x)
+    if len(left) <= 2:  # These outer products fuse with what follows; a matrix product would not.
+        return sum((along_leading(row, x) * inner[j] for j, row in enumerate(left)), 0 * inner[0])
+    return contract_leading(left.T, inner)
