@@ -1,0 +1,1 @@
+"""Average an integrand: the blocked loop, levels, adaptivity and sharding."""

@@ -1,0 +1,116 @@
+"""The one loop over points, in blocks whose size does not grow with their number."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxqmc._checks import bad_argument
+from jaxqmc.points.base import Blocks
+
+_CPU_NUMBERS = 2**18  # Fits the caches, yet is enough for XLA to share among threads.
+_ACCELERATOR_NUMBERS = 2**24
+_CPU_PATHS = 2**13
+_AXIS = "points"
+
+
+class BlockShape(NamedTuple):
+    """A block holds `points` consecutive points of each of `replicates` replicates."""
+
+    replicates: int
+    points: int
+
+
+def block_shape(dim: int, replicates: int, samples: int) -> BlockShape:
+    """The shape for a run whose replicates each take `samples` points at a time."""
+    if jax.default_backend() == "cpu":
+        paths = min(_CPU_NUMBERS // dim, _CPU_PATHS)
+    else:
+        paths = _ACCELERATOR_NUMBERS // dim
+    paths = 1 << (max(paths, 8).bit_length() - 1)
+    points = min(paths, 1 << (samples - 1).bit_length())
+    together = max(n for n in range(1, min(paths // points, replicates) + 1) if replicates % n == 0)
+    return BlockShape(together, points)
+
+
+def sum_blocks(
+    totals: Callable[[Array, Array], Any],
+    generators: Blocks,
+    shape: BlockShape,
+    first_block: int | Array,
+    blocks: int | Array,
+    mesh: Mesh | None,
+) -> Any:
+    """Sum `totals(words, indices)` over a run of blocks, for every replicate.
+
+    Args:
+        totals: From words (dim, replicates, points) and their indices (points,) to a pytree with
+            the leading axis (replicates,).
+        generators: Each replicate's points, stacked along a leading axis.
+        shape: The shape of one block.
+        first_block: The block to start at.
+        blocks: How many to take. If traced, a new count does not recompile; if not, the sum can
+            be differentiated in reverse.
+        mesh: Devices that each take a range of the blocks. Only their sums are exchanged.
+    """
+    devices = 1 if mesh is None else mesh.size
+    share = (blocks + devices - 1) // devices
+    offsets = jnp.arange(shape.points, dtype=jnp.uint32)
+
+    def block_totals(group: Blocks, block: Array) -> Any:
+        start = (first_block + block).astype(jnp.uint32) * jnp.uint32(shape.points)
+        words = jax.vmap(lambda generator: generator(start), out_axes=1)(group)
+        sums = totals(words, start + offsets)
+        if devices == 1:
+            return sums
+        return jax.tree.map(lambda part: jnp.where(block < blocks, part, 0), sums)
+
+    def range_totals(first: Array | int) -> Any:
+        # Recomputing each block on the way back keeps reverse mode's memory flat.
+        traced_once = jax.jit(jax.checkpoint(block_totals, prevent_cse=False))
+
+        def group_totals(group: Blocks) -> Any:
+            return _compensated_sum(lambda index: traced_once(group, first + index), share)
+
+        groups = jax.tree.map(lambda x: x.reshape(-1, shape.replicates, *x.shape[1:]), generators)
+        sums = jax.lax.map(jax.checkpoint(group_totals, prevent_cse=False), groups)
+        return jax.tree.map(lambda part: jax.lax.collapse(part, 0, 2), sums)
+
+    if mesh is None:
+        return range_totals(0)
+    return jax.shard_map(
+        lambda: jax.lax.psum(range_totals(jax.lax.axis_index(_AXIS) * share), _AXIS),
+        mesh=mesh,
+        in_specs=(),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )()
+
+
+def flat_mesh(mesh: Any) -> Mesh | None:
+    """The same devices along one axis."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise bad_argument("mesh", mesh, "use a jax.sharding.Mesh, such as jax.make_mesh gives")
+    return Mesh(np.ravel(mesh.devices), (_AXIS,))
+
+
+def _compensated_sum(term: Callable[[Array], Any], count: int | Array) -> Any:
+    """Kahan's sum of term(0), ..., term(count - 1), which does not drift in float32."""
+
+    def add(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        total, lost = state
+        step = jax.tree.map(jnp.add, term(index), lost)
+        updated = jax.tree.map(jnp.add, total, step)
+        lost = jax.tree.map(lambda step, new, old: step - (new - old), step, updated, total)
+        return updated, jax.lax.stop_gradient(lost)
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.int32(0)))
+    return jax.lax.fori_loop(
+        0, count, lambda index, state: add(jnp.int32(index), state), (zeros,) * 2
+    )[0]

@@ -1,0 +1,73 @@
+"""The coarse normals that go with fine ones: both drive the same Brownian path."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import as_count, bad_argument
+from jaxqmc._numerics import along_leading, running_sum
+
+
+def coarsen(x: Array, refinement: int = 2) -> Array:
+    """Sums of `refinement` consecutive normals, scaled back to unit variance.
+
+    Shape (n, ...) becomes (n / refinement, ...). If `x` holds the standardised increments of a
+    Brownian path, the result holds those of the same path on a grid that much coarser.
+
+    >>> coarsen(jnp.ones(8), 4).tolist()
+    [2.0, 2.0]
+    """
+    refinement = as_count("refinement", refinement)
+    x = jnp.asarray(x, dtype=float)
+    if len(x) % refinement:
+        raise bad_argument("refinement", refinement, f"use a divisor of the length, {len(x)}")
+    return x.reshape(-1, refinement, *x.shape[1:]).sum(axis=1) / refinement**0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Coarsening:
+    """Two nested grids, which may be uneven.
+
+    Attributes:
+        times: The fine grid's nodes, the start included.
+        kept: The indices of the nodes that the coarse grid keeps, both ends included.
+    """
+
+    times: np.ndarray
+    kept: np.ndarray
+
+    @property
+    def parent(self) -> np.ndarray:
+        """The coarse step that each fine step is part of."""
+        return np.repeat(np.arange(len(self.kept) - 1), np.diff(self.kept))
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each fine step's length, as a share of its coarse step's."""
+        return np.diff(self.times) / np.diff(self.times[self.kept])[self.parent]
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        """The share of its coarse step that has passed at the end of each fine step."""
+        return np.cumsum(self.shares) - self.parent
+
+    def normals(self, fine: Array) -> Array:
+        """Coarse standard normals from fine ones, along the leading axis."""
+        counts = np.diff(self.kept)
+        weighted = along_leading(np.sqrt(self.shares), fine) * fine
+        if np.all(counts == counts[0]):
+            return weighted.reshape(len(counts), -1, *fine.shape[1:]).sum(axis=1)
+        totals = running_sum(weighted)[self.kept[1:] - 1]
+        return jnp.diff(totals, axis=0, prepend=jnp.zeros_like(totals[:1]))
+
+    def mirrored(self, fine: Array) -> Array:
+        """The fine normals in reverse order within each coarse step, whose parts are even."""
+        start, stop = self.kept[self.parent], self.kept[self.parent + 1]
+        return fine[start + stop - 1 - np.arange(len(fine))]
+
+    def bridge(self, fine: Array) -> Array:
+        """The Brownian bridge at the end of each fine step, in coarse standard deviations."""
+        weights = along_leading(np.sqrt(self.shares), fine)
+        return running_sum(weights * (fine - weights * self.normals(fine)[self.parent]))

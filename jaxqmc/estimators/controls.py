@@ -1,0 +1,46 @@
+"""Hermite control variates in the leading coordinates, fitted on an independent pilot."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._numerics import contract_leading, matmul
+from jaxqmc._pytree import Module, static
+from jaxqmc.points import Sobol
+
+
+class Controls(Module):
+    """A polynomial of degree 2 with mean 0. Subtracting it keeps every estimate unbiased."""
+
+    coefficients: Any
+    coordinates: int = static()
+
+    def subtract_from(self, sums: Any, x: Array, sum_points: Callable[[Array], Array]) -> Any:
+        """`sums` less the polynomial's sums on the block `x` of shape (dim, replicates, points)."""
+        totals = sum_points(jnp.moveaxis(_hermite(x[: self.coordinates]), 0, -1))
+        return jax.tree.map(
+            lambda part, weights: part - contract_leading(totals, weights), sums, self.coefficients
+        )
+
+
+def fit_controls(batch: Callable[[Array], Any], dim: int, coordinates: int, key: Array) -> Controls:
+    """The least-squares fit to `batch`, a function from points (dim, count) to values (count, ...)."""
+    coordinates = min(coordinates, dim)
+    count = max(256, 1 << (2 * coordinates**2).bit_length())
+    x = Sobol().normal(key, count, dim).T
+    basis = _hermite(x[:coordinates])
+    basis -= basis.mean(axis=1, keepdims=True)
+    projection = jnp.linalg.solve(matmul(basis, basis.T), basis)
+    coefficients = jax.tree.map(lambda values: contract_leading(projection, values), batch(x))
+    return Controls(coefficients, coordinates)
+
+
+def _hermite(x: Array) -> Array:
+    """x_i, and x_i x_j - [i = j] for i <= j, along the leading axis."""
+    first, second = np.triu_indices(len(x))
+    square = (first == second).reshape((-1,) + (1,) * (x.ndim - 1))
+    return jnp.concatenate([x, x[first] * x[second] - square])

@@ -1,0 +1,106 @@
+"""The result of an integration: a value, and what is known of its error."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqmc._checks import bad_argument, is_traced
+from jaxqmc._pytree import Module, static
+
+
+class LevelEstimate(Module):
+    """One level's part in an estimate: its mean is a term of the sum.
+
+    Attributes:
+        steps: Time steps on the level's fine grid (for `integrate`, the dimension).
+        samples: Points per replicate.
+        mean: The average of the integrand on level 0, and of fine minus coarse above it.
+        stderr: The standard error of `mean`.
+    """
+
+    steps: int = static()
+    samples: int = static()
+    mean: Any
+    stderr: Any
+
+
+class Estimate(Module):
+    """An average over independent replicates. Its parts have the structure of the integrand.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error, from the spread of the replicates; NaN if there is only one.
+        bias: The estimated size of the time-step bias. It is 0 where sampling is exact, and NaN
+            where there is a bias that a single level cannot measure.
+        converged: Whether the value is finite and, in an adaptive run, the tolerance was met.
+        cost: Fine time steps simulated, over all levels and replicates.
+        levels: A `LevelEstimate` for each level.
+        replicates: The number of independent randomisations.
+
+    >>> print(Estimate(7.73651, 0.00012, 0.0, True, 4096.0, (), 16))
+    7.73651 ± 0.00012
+    """
+
+    value: Any
+    stderr: Any
+    bias: Any
+    converged: Any
+    cost: Any
+    levels: tuple[LevelEstimate, ...]
+    replicates: int = static()
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """The Student-t confidence interval (low, high), widened by the bias where it is known."""
+        from scipy.special import stdtrit
+
+        if not 0 < confidence < 1:
+            raise bad_argument("confidence", confidence, "use a number between 0 and 1, like 0.95")
+        quantile = float(stdtrit(self.replicates - 1, (1 + confidence) / 2))
+        radius = jax.tree.map(
+            lambda stderr, bias: quantile * stderr + jnp.nan_to_num(bias), self.stderr, self.bias
+        )
+        low = jax.tree.map(jnp.subtract, self.value, radius)
+        return low, jax.tree.map(jnp.add, self.value, radius)
+
+    def table(self) -> str:
+        """The levels as text, one to a row."""
+        rows = [f"{'level':>5} {'steps':>7} {'samples':>10}  mean"]
+        for index, level in enumerate(self.levels):
+            mean = _describe(level.mean, level.stderr)
+            rows.append(f"{index:>5} {level.steps:>7} {level.samples:>10}  {mean}")
+        return "\n".join(rows)
+
+    def select(self, pick: Any) -> "Estimate":
+        """The estimate of `pick(value)`, for a function that picks one part of the value."""
+        levels = (
+            each._with(mean=pick(each.mean), stderr=pick(each.stderr)) for each in self.levels
+        )
+        parts = {name: pick(getattr(self, name)) for name in ("value", "stderr", "bias")}
+        return self._with(levels=tuple(levels), **parts)
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        text = _describe(self.value, self.stderr)
+        bias = np.max([np.max(part) for part in jax.tree.leaves(self.bias)])
+        if bias != 0:
+            text += ", bias not estimated" if np.isnan(bias) else f", bias about {bias:.1g}"
+        return text if np.all(self.converged) else f"{text} (not converged)"
+
+
+def _describe(value: Any, stderr: Any) -> str:
+    """Values to the second digit of their standard errors."""
+
+    def one(value: float, stderr: float) -> str:
+        size = abs(value)
+        if not (0 < stderr < np.inf and 0 < size < np.inf):
+            return f"{value:.10g} ± {stderr:.2g}"
+        digits = np.floor(np.log10(size)) - np.floor(np.log10(stderr)) + 2
+        return f"{value:#.{int(np.clip(digits, 2, 12))}g} ± {stderr:.2g}"
+
+    def array(values: Any, stderrs: Any) -> str:
+        return str(np.vectorize(one, otypes=[object])(np.asarray(values), np.asarray(stderrs)))
+
+    return str(jax.tree.map(array, value, stderr)).replace("'", "")

@@ -1,0 +1,69 @@
+"""The estimate for a method whose sample counts are given: a pure function."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxqmc.estimators.batching import with_bounded_vmap
+from jaxqmc.estimators.blocks import block_shape
+from jaxqmc.estimators.estimate import Estimate, LevelEstimate
+from jaxqmc.estimators.hierarchy import Hierarchy
+from jaxqmc.estimators.methods import Method
+from jaxqmc.estimators.sampling import check_dimension, prepare_level
+from jaxqmc.estimators.statistics import remaining_bias, standard_error
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | None) -> Estimate:
+    """Average every level over the method's points, and add the levels up."""
+    counts = method.counts
+    assert counts is not None, "only a tolerance can stand in for the counts"
+    check_dimension(hierarchy, len(counts) - 1)
+    validity, hierarchy = jax.lax.stop_gradient(hierarchy).validity(), hierarchy.guarded()
+    dims = [hierarchy.size(level).dim for level in range(len(counts))]
+    shapes = [block_shape(dim, method.replicates, n) for dim, n in zip(dims, counts, strict=True)]
+
+    def replicate_means(level: int) -> Any:
+        samples, shape = counts[level], shapes[level]
+        sampler = prepare_level(hierarchy, method, key, level, shape, samples)
+        sums = sampler.sums(0, -(-samples // shape.points), mesh, stop=samples)
+        return jax.tree.map(lambda total: total * (validity / float(samples)), sums)
+
+    numbers = max(
+        dim * shape.replicates * shape.points for dim, shape in zip(dims, shapes, strict=True)
+    )
+    means = with_bounded_vmap(lambda: list(map(replicate_means, range(len(counts)))), numbers)
+    return combine_levels(hierarchy, counts, means, method.replicates, jnp)
+
+
+def combine_levels(
+    hierarchy: Hierarchy, counts: Sequence[int], means: Sequence[Any], replicates: int, xp: Any
+) -> Estimate:
+    """The estimate from each level's replicate means, computed with NumPy or `jax.numpy`."""
+    levels = tuple(
+        LevelEstimate(
+            hierarchy.size(level).steps,
+            counts[level],
+            jax.tree.map(lambda part: part.mean(axis=0), means[level]),
+            jax.tree.map(lambda part: standard_error(part, xp), means[level]),
+        )
+        for level in range(len(counts))
+    )
+    terms, errors = [level.mean for level in levels], [level.stderr for level in levels]
+    value = jax.tree.map(lambda *parts: sum(parts), *terms)
+    stderr = jax.tree.map(lambda *parts: functools.reduce(xp.hypot, parts), *errors)
+    bias = jax.tree.map(
+        lambda *parts: remaining_bias(
+            parts[: len(levels)], parts[len(levels) :], hierarchy.bias_decay, xp
+        ),
+        *terms,
+        *errors,
+    )
+    finite = xp.all(xp.array([xp.isfinite(part).all() for part in jax.tree.leaves(value)]))
+    cost = float(replicates * sum(level.steps * level.samples for level in levels))
+    return Estimate(value, stderr, bias, finite, cost, levels, replicates)

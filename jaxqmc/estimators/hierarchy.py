@@ -1,0 +1,63 @@
+"""All that an estimator sees of a problem: level l gives a fine and a coarse value."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._pytree import Module
+from jaxqmc.transforms import Target
+
+
+class LevelSize(NamedTuple):
+    """A level's time steps, the normals that drive them, and further normals behind those."""
+
+    steps: int
+    driving: int
+    extra: int = 0
+
+    @property
+    def dim(self) -> int:
+        return self.driving + self.extra
+
+
+class Hierarchy(Module):
+    """Approximations P_0, P_1, ... to an integrand, each a function of standard normals."""
+
+    @property
+    def bias_decay(self) -> float | None:
+        """The factor by which each level should cut the bias; None if the last level has none."""
+        raise NotImplementedError
+
+    def size(self, level: int) -> LevelSize:
+        raise NotImplementedError
+
+    def pair(self, level: int, z: Array) -> tuple[Any, Any]:
+        """P_l and P_(l-1) at one point of shape (dim,). The second is ignored on level 0."""
+        raise NotImplementedError
+
+    def target(self, level: int, key: Array) -> Target:
+        """What a transform on this level is fitted to."""
+        raise NotImplementedError
+
+    def guarded(self) -> "Hierarchy":
+        """The hierarchy to differentiate."""
+        return self
+
+    def validity(self) -> Array | float:
+        """A factor on every result: 1, or NaN for bad input that was traced."""
+        return 1.0
+
+    def correction(self, level: int, z: Array) -> Any:
+        fine, coarse = self.pair(level, z)
+        return jax.tree.map(jnp.subtract, fine, coarse) if level else fine
+
+    def totals(self, level: int, z: Array, total: Callable[[Any], Any]) -> Any:
+        """`total` of the corrections on a block `z` of shape (dim, replicates, points).
+
+        `total` takes arrays of shape (replicates, points, ...), and sums each replicate's.
+        """
+        values = jax.vmap(lambda point: self.correction(level, point), 1)(z.reshape(len(z), -1))
+        return total(jax.tree.map(lambda part: part.reshape(z.shape[1:] + part.shape[1:]), values))

@@ -1,0 +1,142 @@
+"""The choices that make an estimator: how many points, which, on what levels."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxqmc._checks import as_count, bad_argument
+from jaxqmc._pytree import Module, static
+from jaxqmc.points import Points, Sobol
+from jaxqmc.transforms import Transform
+from jaxqmc.transforms.custom import as_transform
+
+MAX_LEVELS = 24
+MAX_REPLICATES = 2**20
+MAX_STEPS = 2**20
+
+
+class Method(Module):
+    """The options that `SingleLevel` and `Multilevel` share. None leaves a choice to the problem.
+
+    Attributes:
+        replicates: Independent randomisations. Their spread gives the standard error.
+        points: `Sobol()`, `Lattice()` or `PseudoRandom()`.
+        transform: Any orthogonal transform, matrix or function of one vector.
+        scheme: The model's time step: "exact", "euler", "milstein" or "quadratic".
+        smooth: False for the plain payoff, True for the smoothest form there is, or the name of
+            one: "preintegration", "survival", "extremum", "last-step" or "root".
+        controls: Fit control variates of degree 1 and 2 in this many leading coordinates.
+    """
+
+    replicates: int = static(default=16, kw_only=True)
+    points: Points = dataclasses.field(default_factory=Sobol, kw_only=True)
+    transform: Transform | None = dataclasses.field(default=None, kw_only=True)
+    scheme: str | None = static(default=None, kw_only=True)
+    smooth: bool | str | None = static(default=None, kw_only=True)
+    controls: int | None = static(default=None, kw_only=True)
+
+    @property
+    def counts(self) -> tuple[int, ...] | None:
+        """Points per replicate on each level, or None if a tolerance is to decide."""
+        raise NotImplementedError
+
+    def with_counts(self, counts: Sequence[int]) -> "Method":
+        raise NotImplementedError
+
+    def _normalize(self) -> None:
+        self._set(replicates=as_count("replicates", self.replicates, most=MAX_REPLICATES))
+        if self.points is None:
+            self._set(points=Sobol())
+        if not isinstance(self.points, Points):
+            raise bad_argument("points", self.points, "use Sobol(), Lattice() or PseudoRandom()")
+        if self.transform is not None:
+            self._set(transform=as_transform(self.transform))
+        for name, least, most in [("steps", 1, MAX_STEPS), ("controls", 0, 16)]:
+            if getattr(self, name) is not None:
+                self._set(**{name: as_count(name, getattr(self, name), least, most)})
+
+    def _checked_count(self, count: Any) -> int:
+        count = as_count("samples", count)
+        self.points.check_length("samples", count)
+        return count
+
+
+class SingleLevel(Method):
+    """The plain average of one integrand over `samples` points, in each replicate.
+
+    Attributes:
+        samples: Points per replicate. Any number works; powers of two are the most accurate.
+        steps: Time steps. The contract's dates are always among them. By default just those dates
+            where sampling is exact, and at least 64 steps where it is not.
+
+    >>> SingleLevel(4096, replicates=8).counts
+    (4096,)
+    """
+
+    samples: int | None = static(default=None)
+    steps: int | None = static(default=None)
+
+    def _normalize(self) -> None:
+        super()._normalize()
+        if self.samples is not None:
+            self._set(samples=self._checked_count(self.samples))
+
+    @property
+    def counts(self) -> tuple[int, ...] | None:
+        return None if self.samples is None else (self.samples,)
+
+    def with_counts(self, counts: Sequence[int]) -> Method:
+        return self._with(samples=counts[0])
+
+
+class Multilevel(Method):
+    """The sum E P_0 + E(P_1 - P_0) + ... + E(P_L - P_(L-1)), each term on its own points.
+
+    Where the model is sampled exactly, level L is the contract's schedule and lower levels thin
+    it out. Otherwise each level divides the time steps of the one below.
+
+    Attributes:
+        samples: Points per replicate on each level, coarsest first.
+        refinement: The ratio of the number of steps on one level to that on the one below.
+        steps: Time steps on level 0; by default, where levels refine, the contract's dates alone.
+        antithetic: Average each fine path with its mirror image (Giles and Szpruch), which spares
+            a scheme with several factors its Lévy areas. By default, on where that helps.
+
+    >>> Multilevel((1024, 256, 64), refinement=4).counts
+    (1024, 256, 64)
+    """
+
+    samples: tuple[int, ...] | None = static(default=None)
+    refinement: int = static(default=2)
+    steps: int | None = static(default=None, kw_only=True)
+    antithetic: bool | None = static(default=None, kw_only=True)
+
+    def _normalize(self) -> None:
+        super()._normalize()
+        self._set(refinement=as_count("refinement", self.refinement, least=2))
+        if self.samples is None:
+            return
+        if np.ndim(self.samples) != 1 or not 1 <= len(self.samples) <= MAX_LEVELS:
+            remedy = f"give one count for each of 1 to {MAX_LEVELS} levels, like (1024, 256, 64)"
+            raise bad_argument("samples", self.samples, remedy)
+        self._set(samples=tuple(map(self._checked_count, np.asarray(self.samples).tolist())))
+
+    @property
+    def counts(self) -> tuple[int, ...] | None:
+        return self.samples
+
+    def with_counts(self, counts: Sequence[int]) -> Method:
+        return self._with(samples=tuple(counts))
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method | None):
+        raise bad_argument("method", method, "use SingleLevel(...), Multilevel(...) or None")
+
+
+def is_fixed(method: Method | None, atol: float | None, rtol: float | None) -> bool:
+    """Whether the method's own counts decide the run, with no tolerance to meet."""
+    check_method(method)
+    return method is not None and method.counts is not None and atol is None and rtol is None

@@ -1,0 +1,112 @@
+"""One level's pipeline: points, normals, transform, correction, sum."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxqmc._checks import bad_argument
+from jaxqmc._numerics import along_leading
+from jaxqmc._pytree import Module, static
+from jaxqmc.estimators.blocks import BlockShape, sum_blocks
+from jaxqmc.estimators.controls import Controls, fit_controls
+from jaxqmc.estimators.hierarchy import Hierarchy
+from jaxqmc.estimators.methods import Method
+from jaxqmc.points.base import MAX_DIMENSION, Blocks, Points
+from jaxqmc.transforms import Transform
+
+
+class LevelSampler(Module):
+    """A level with its transform fitted and its replicates randomised, ready to be summed."""
+
+    hierarchy: Hierarchy
+    points: Points
+    transform: Transform
+    controls: Controls | None
+    generators: Blocks
+    level: int = static()
+    shape: BlockShape = static()
+
+    def sums(
+        self,
+        first_block: int | Array,
+        blocks: int | Array,
+        mesh: Mesh | None,
+        stop: int | None = None,
+    ) -> Any:
+        """Each replicate's sum over these blocks, without the points from index `stop` on."""
+
+        def totals(words: Array, indices: Array) -> Any:
+            def total(values: Any) -> Any:
+                return jax.tree.map(sum_points, values)
+
+            def sum_points(part: Array) -> Array:
+                if stop is not None and stop % self.shape.points:
+                    part = jnp.where(along_leading(indices[None] < jnp.uint32(stop), part), part, 0)
+                return part.sum(axis=1)
+
+            x = self.points.to_normal(words.reshape(len(words), -1))[: self.dim]
+            z = self.transformed(x).reshape(-1, *words.shape[1:])
+            sums = self.hierarchy.totals(self.level, z, total)
+            if self.controls is None:
+                return sums
+            return self.controls.subtract_from(sums, x.reshape(z.shape), sum_points)
+
+        return sum_blocks(totals, self.generators, self.shape, first_block, blocks, mesh)
+
+    @property
+    def dim(self) -> int:
+        return self.hierarchy.size(self.level).dim
+
+    def transformed(self, x: Array) -> Array:
+        """The transform acts on the driving normals, and leaves the extra ones behind them."""
+        driving = self.hierarchy.size(self.level).driving
+        if driving == len(x):
+            return self.transform.apply(x)
+        return jnp.concatenate([self.transform.apply(x[:driving]), x[driving:]])
+
+
+def prepare_level(
+    hierarchy: Hierarchy, method: Method, key: Array, level: int, shape: BlockShape, samples: int
+) -> LevelSampler:
+    """Fit and randomise one level, for up to `samples` points in each replicate."""
+    assert method.transform is not None, "the problem chooses a transform first"
+    transform_key, controls_key, points_key = jax.random.split(jax.random.fold_in(key, level), 3)
+    # The mean is the same under every orthogonal map, so the fit has no true derivative to give.
+    frozen = jax.lax.stop_gradient(hierarchy)
+    transform = method.transform.fit(frozen.target(level, transform_key))
+    words = method.points.words_for(hierarchy.size(level).dim)
+    index_bits = max((max(samples, shape.points) - 1).bit_length(), 1)
+    generators = jax.vmap(lambda key: method.points.blocks(key, words, shape.points, index_bits))(
+        jax.random.split(points_key, method.replicates)
+    )
+    sampler = LevelSampler(hierarchy, method.points, transform, None, generators, level, shape)
+    if not method.controls:
+        return sampler
+    pilot = jax.lax.stop_gradient(sampler)
+    controls = fit_controls(
+        lambda x: jax.vmap(lambda z: frozen.correction(level, z), 1)(pilot.transformed(x)),
+        sampler.dim,
+        method.controls,
+        controls_key,
+    )
+    return sampler._with(controls=controls)
+
+
+def check_dimension(hierarchy: Hierarchy, level: int) -> None:
+    dim = hierarchy.size(level).dim
+    if dim > MAX_DIMENSION:
+        remedy = f"the limit is {MAX_DIMENSION}; use fewer levels, steps or factors"
+        raise bad_argument("dimension", dim, remedy)
+
+
+def as_key(key: Any) -> Array:
+    """A typed key, from a typed or a legacy one."""
+    dtype, shape = getattr(key, "dtype", None), jnp.shape(key)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == jnp.uint32 and len(shape) == 1:
+        return jax.random.wrap_key_data(key)
+    raise bad_argument("key", key, "use one key, such as jax.random.key(0), and vmap over many")

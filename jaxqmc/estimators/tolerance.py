@@ -1,0 +1,82 @@
+"""What an adaptive run is asked for, and what it may spend."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqmc._checks import as_count, bad_argument, is_traced
+from jaxqmc.estimators.methods import MAX_LEVELS
+
+_ROUNDING_STEPS = 4  # No tolerance is credible within this many roundings of the value.
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """An adaptive run ended without meeting its tolerance. The message says why."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """The limits of an adaptive run. At one of them it warns, and returns its best estimate.
+
+    Attributes:
+        cost: Fine time steps, over all levels and replicates.
+        levels: The number of levels.
+        progress: Whether a run that lasts over two seconds shows a progress bar.
+
+    >>> Budget(cost=1e8).levels
+    16
+    """
+
+    cost: float = 1e10
+    levels: int = 16
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        as_count("levels", self.levels, most=MAX_LEVELS)
+        if not self.cost > 0:
+            raise bad_argument("cost", self.cost, "use a number of time steps above 0")
+
+
+@dataclasses.dataclass(frozen=True)
+class Tolerance:
+    """A bound on the root-mean-square error: the larger of `atol` and `rtol` times the value."""
+
+    atol: float | None
+    rtol: float | None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if is_traced(value):
+                raise bad_argument(name, value, "use a plain number: it decides the run's shape")
+            if value is not None and not (np.ndim(value) == 0 and 0 <= value < math.inf):
+                raise bad_argument(name, value, "use a finite number above 0")
+        if not self.atol and not self.rtol:
+            name = "rtol" if self.atol is None else "atol"
+            raise bad_argument(name, getattr(self, name), "use an atol or an rtol above 0")
+
+    def bound(self, value: Any) -> Any:
+        return np.maximum(self.atol or 0.0, (self.rtol or 0.0) * np.abs(value))
+
+    def check_reachable(self, value: Any) -> None:
+        """Refuse a tolerance that rounding alone would break, for values of this size."""
+        dtype = jnp.result_type(float)
+        floor = _ROUNDING_STEPS * float(jnp.finfo(dtype).eps) * np.abs(value)
+        if np.any(self.bound(value) < floor):
+            name = "atol" if self.atol else "rtol"
+            remedy = f"{dtype.name} cannot resolve it; ask for less"
+            if dtype != jnp.float64:
+                remedy += ', or call jax.config.update("jax_enable_x64", True)'
+            raise bad_argument(name, getattr(self, name), remedy)
+
+
+def require_concrete(*inputs: Any) -> None:
+    """An adaptive run reads its own results, which a traced one cannot."""
+    if is_traced((inputs, jnp.zeros(()) + 0)):
+        raise TypeError(
+            "A tolerance cannot be met under jit, vmap or grad: the run's shape depends on its "
+            "results. Choose a method outside, with plan(...) or SingleLevel(samples), and pass "
+            "it without atol and rtol."
+        )
