@@ -1,0 +1,182 @@
+"""A knock-in or knock-out barrier around any contract."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import Rule, bad_argument, finite, is_traced, one_of
+from jaxqmc._grid import Schedule, as_schedule, horizon_of
+from jaxqmc._numerics import running_product
+from jaxqmc._path import Path
+from jaxqmc._pytree import number, static
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts.base import Contract, check_scalars
+from jaxqmc.contracts.extremes import chance_below, hitting_slopes, hitting_times
+from jaxqmc.contracts.underlying import OnlyAsset, Underlying
+
+
+class Barrier(Contract):
+    """`option`, which lapses ("out") or starts ("in") when its underlying touches `level`.
+
+    Attributes:
+        option: Any contract, another barrier included.
+        level: The barrier. Reaching it counts as touching it.
+        knock: "down-out", "down-in", "up-out" or "up-in".
+        monitoring: A count, year fractions, or "continuous". Today counts only if it is listed,
+            or the monitoring is continuous.
+        rebate: Paid at the hit if the option lapses, or at maturity if it never starts.
+
+    >>> from jaxqmc.contracts import European
+    >>> Barrier(European(100, 1), level=90, monitoring=52).maturity
+    1.0
+    """
+
+    option: Contract
+    level: Any = number()
+    knock: str = static(default="down-out")
+    monitoring: Schedule = static(default="continuous")
+    rebate: Any = number(default=0.0)
+    _horizon: float = static(init=False, repr=False, default=1.0)
+    _has_rebate: bool = static(init=False, repr=False, default=False)
+
+    def _normalize(self) -> None:
+        if not isinstance(self.option, Contract):
+            raise bad_argument("option", self.option, "use a contract, such as European(100, 1)")
+        one_of("knock", self.knock, ("down-out", "down-in", "up-out", "up-in"))
+        self._set(monitoring=as_schedule("monitoring", self.monitoring, self.maturity))
+        self._set(_horizon=horizon_of(self.maturity, *self.schedules()))
+        timed = self.knocks_out and not self._is_continuous
+        self._set(_has_rebate=timed and (is_traced(self.rebate) or bool(np.any(self.rebate))))
+
+    def rules(self) -> Iterator[Rule]:
+        yield finite("level", self.level)
+        yield finite("rebate", self.rebate)
+
+    @property
+    def maturity(self) -> Any:
+        return self.option.expiry
+
+    @property
+    def knocks_out(self) -> bool:
+        return self.knock.endswith("out")
+
+    @property
+    def side(self) -> int:
+        """1 if the barrier is above the price, and -1 if it is below."""
+        return 1 if self.knock.startswith("up") else -1
+
+    @property
+    def underlying(self) -> Underlying | None:
+        return getattr(self.option, "underlying", None)
+
+    def check_shapes(self, assets: int) -> None:
+        self.option.check_shapes(assets)
+        (self.underlying or OnlyAsset()).check_assets(assets)
+        check_scalars(self, "level", "rebate")
+
+    def schedules(self) -> tuple[Schedule, ...]:
+        return (*self.option.schedules(), self.monitoring)
+
+    def grid_horizon(self) -> float:
+        return self._horizon
+
+    @property
+    def averages_continuously(self) -> bool:
+        return self.option.averages_continuously
+
+    @property
+    def bridges(self) -> int:
+        return self.option.bridges + self._is_continuous
+
+    def extra_normals(self, steps: int) -> int:
+        return self.option.extra_normals(steps) + (self._is_continuous and self.knocks_out)
+
+    def coefficients(self, assets: int) -> Array:
+        return self.option.coefficients(assets)
+
+    def spoiled(self, spoil: Any) -> Contract:
+        return jax.tree.map(spoil, self)._with(option=self.option.spoiled(spoil))
+
+    def regularity(self, assets: int) -> Regularity:
+        own = Regularity.KINKS if self._is_continuous else Regularity.JUMPS
+        return min(own, self.option.regularity(assets))
+
+    def regularity_between_margins(self, assets: int) -> Regularity:
+        # A discrete barrier's rebate jumps whenever the date of the hit changes.
+        discrete = Regularity.JUMPS if self._has_rebate else Regularity.KINKS
+        own = Regularity.SMOOTH if self._is_continuous else discrete
+        return min(own, self.option.regularity_between_margins(assets))
+
+    def payoff(self, path: Path, extra: Array) -> Array:
+        inner = self.option.payoff(path, self._inner_extra(path, extra))
+        if self._is_continuous:
+            fine = path.finest
+            room = self._room(fine)
+            stays = chance_below(room[:-1], room[1:], fine.variances)
+            discounts = self._hit_discounts(fine, room, extra[-1]) if self.knocks_out else 0.0
+        else:
+            stays = (self._watched_room(path) > 0).astype(float)
+            discounts = jnp.exp(path.log_discounts)
+        survival, at_hit = self.survival(stays, discounts)
+        return self.combine(inner, inner * survival, survival, at_hit, path.discount)
+
+    @staticmethod
+    def survival(stays: Array, discounts: Any) -> tuple[Array, Array]:
+        """From each period's chance of no hit: that of none at all, and the value of 1 paid at it."""
+        alive = running_product(jnp.concatenate([jnp.ones(1), stays]))
+        return alive[-1], jnp.sum(alive[:-1] * (1 - stays) * discounts)
+
+    def combine(
+        self, plain: Any, unhit: Array, survival: Array, at_hit: Array, discount: Array
+    ) -> Array:
+        """The value, from the option's value on all paths and on those that never hit."""
+        if self.knocks_out:
+            return unhit + self.rebate * at_hit
+        return plain - unhit + self.rebate * discount * survival
+
+    def margins(self, path: Path, extra: Array) -> list[Array]:
+        # Survival between the nodes is smooth enough, except as the last price nears the barrier.
+        own = self._room(path)[-1] if self._is_continuous else self._watched_room(path).min()
+        return [*self.option.margins(path, self._inner_extra(path, extra)), own]
+
+    def features(self, path: Path, extra: Array) -> list[Array]:
+        room = self._room(path) if self._is_continuous else self._watched_room(path)
+        return [room[1:].min(), *self.option.features(path, self._inner_extra(path, extra))]
+
+    def feature_slopes(self, forwards: Path) -> Array | None:
+        inner = self.option.feature_slopes(forwards)
+        if inner is None or self.underlying is not None:
+            return None
+        height = self.side * forwards.level_of(self.level)
+        return jnp.concatenate(
+            [hitting_slopes(forwards, self.side, height[None])[..., None], inner]
+        )
+
+    @property
+    def _is_continuous(self) -> bool:
+        return self.monitoring == "continuous"
+
+    def _inner_extra(self, path: Path, extra: Array) -> Array:
+        return extra[: self.option.extra_normals(path.finest.timeline.grid.steps)]
+
+    def _room(self, path: Path) -> Array:
+        """How far each node is on the safe side of the barrier."""
+        if self.underlying is None:
+            return self.side * (path.level_of(self.level) - path.levels[:, 0])
+        return self.side * (self.level - self.underlying.of(path.prices))
+
+    def _watched_room(self, path: Path) -> Array:
+        return jnp.where(path.timeline.grid.watched(self.monitoring), self._room(path), jnp.inf)
+
+    @staticmethod
+    def _hit_discounts(path: Path, room: Array, normal: Array) -> Array:
+        """The discount factor from the time of a hit within each step."""
+        early, late, odds = hitting_times(
+            jnp.maximum(room[:-1], 0), room[1:], path.variances, normal
+        )
+        start, change = path.log_discounts[:-1], jnp.diff(path.log_discounts)
+        return odds * jnp.exp(start + early * change) + (1 - odds) * jnp.exp(start + late * change)

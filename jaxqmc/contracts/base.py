@@ -1,0 +1,190 @@
+"""What every contract offers: a payoff, and whatever it can tell about that payoff's shape."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import Rule, bad_argument, finite, non_negative, one_of
+from jaxqmc._grid import Schedule
+from jaxqmc._path import Path
+from jaxqmc._pytree import Module, number, static
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts.underlying import OnlyAsset, Underlying
+
+
+class Terms(NamedTuple):
+    """constant + sum(weights * values * exp(slopes * x)), for arrays of one shape; values > 0."""
+
+    weights: Array
+    values: Array
+    slopes: Array
+    constant: Any = 0.0
+
+
+class Contract(Module):
+    """A claim on a path. `payoff` and `maturity` are enough; the rest lets it be priced faster."""
+
+    @property
+    def expiry(self) -> Any:
+        """The maturity in years."""
+        return self.maturity  # type: ignore[attr-defined]
+
+    def payoff(self, path: Path, extra: Array) -> Array:
+        """Today's value of what is paid on this path. `extra` holds `extra_normals` normals."""
+        raise NotImplementedError
+
+    def schedules(self) -> tuple[Schedule, ...]:
+        """The dates that the grid must hold, besides today and the maturity."""
+        return ()
+
+    def grid_horizon(self) -> float:
+        """The maturity that the schedules' listed dates were set against."""
+        return 1.0
+
+    def check_shapes(self, assets: int) -> None:
+        """Refuse a batch of contracts, or one that does not fit this many assets."""
+
+    def extra_normals(self, steps: int) -> int:
+        return 0
+
+    @property
+    def averages_continuously(self) -> bool:
+        return False
+
+    @property
+    def bridges(self) -> int:
+        """How many of its parts watch for extremes between the nodes."""
+        return 0
+
+    @property
+    def thins_well(self) -> bool:
+        """Whether dropping dates changes the payoff so little that coarser levels pay."""
+        return False
+
+    def regularity(self, assets: int) -> Regularity:
+        """That of the payoff as a function of the path."""
+        return Regularity.JUMPS
+
+    def regularity_between_margins(self, assets: int) -> Regularity:
+        """That of the payoff away from the zeros of `margins`."""
+        return self.regularity(assets)
+
+    def margins(self, path: Path, extra: Array) -> list[Array]:
+        """Numbers that are 0 where the payoff has a kink or a jump."""
+        return []
+
+    def features(self, path: Path, extra: Array) -> list[Array]:
+        """The few functions of the path on which the payoff depends, most important first."""
+        return self.margins(path, extra) or [self.payoff(path, extra)]
+
+    def features_jump(self, assets: int) -> bool:
+        return self.regularity_between_margins(assets) == Regularity.JUMPS
+
+    def feature_slopes(self, forwards: Path) -> Array | None:
+        """E[d feature / d step of a log price], (features, steps, assets), if known in closed form.
+
+        The model is lognormal, with the expected prices and the variances of `forwards`.
+        """
+        return None
+
+    @property
+    def is_exponential_sum(self) -> bool:
+        """Whether it is an `Option` that offers `margin_terms` and `payout_terms`."""
+        return False
+
+    def coefficients(self, assets: int) -> Array:
+        """The way in which each asset moves the underlying."""
+        return jnp.ones(assets)
+
+    def spoiled(self, spoil: Any) -> "Contract":
+        """A copy with `spoil` applied to every number but the maturity."""
+        return jax.tree.map(spoil, self)._with(maturity=self.expiry)
+
+
+class Option(Contract):
+    """A call or a put on an underlying. It is exercised where its one margin is positive.
+
+    Attributes:
+        strike: The strike. Where None is allowed, it floats, against the price at maturity.
+        maturity: Years to the payment.
+        kind: "call" or "put".
+        underlying: `Basket(weights)`, `BestOf()` or `WorstOf()`; None for a model of one asset.
+    """
+
+    strike: Any = number()
+    maturity: Any = number()
+    kind: str = static(default="call", kw_only=True)
+    underlying: Underlying | None = dataclasses.field(default=None, kw_only=True)
+
+    strike_can_float: ClassVar[bool] = False
+    terminal_only: ClassVar[bool] = False
+    """Whether the payoff is a + b S where S, the price at maturity, is beyond the strike."""
+
+    def _normalize(self) -> None:
+        one_of("kind", self.kind, ("call", "put"))
+        if self.maturity is None or (self.strike is None and not self.strike_can_float):
+            raise bad_argument(
+                "maturity" if self.maturity is None else "strike", None, "use a number"
+            )
+        if not isinstance(self.underlying, Underlying | None):
+            remedy = "use Basket(weights), BestOf(), WorstOf() or None"
+            raise bad_argument("underlying", self.underlying, remedy)
+
+    def rules(self) -> Iterator[Rule]:
+        if self.strike is not None:
+            yield finite("strike", self.strike)
+        yield non_negative("maturity", self.maturity)
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.kind == "call" else -1
+
+    @property
+    def asset(self) -> Underlying:
+        return self.underlying or OnlyAsset()
+
+    def check_shapes(self, assets: int) -> None:
+        self.asset.check_assets(assets)
+        check_scalars(self, "strike", "maturity")
+
+    def coefficients(self, assets: int) -> Array:
+        return self.asset.coefficients(assets)
+
+    def regularity(self, assets: int) -> Regularity:
+        return Regularity.KINKS
+
+    def regularity_between_margins(self, assets: int) -> Regularity:
+        return Regularity.SMOOTH if self.asset.linear else Regularity.KINKS
+
+    def payoff(self, path: Path, extra: Array) -> Array:
+        return path.discount * jnp.maximum(self.margins(path, extra)[0], 0)
+
+    def feature_slopes(self, forwards: Path) -> Array | None:
+        """For a sum of exponentials, the expected slope is the slope at the expected prices."""
+        if not self.is_exponential_sum:
+            return None
+        slopes = jax.grad(
+            lambda levels: self.margins(forwards.replace(levels=levels), jnp.zeros(0))[0]
+        )
+        later = slopes(forwards.levels)[1:]
+        return jnp.cumsum(later[::-1], axis=0)[None, ::-1]
+
+    def margin_terms(self, path: Path, loading: Array) -> Terms:
+        """The margin when the log prices, of shape (steps + 1, assets), move by `loading` times x."""
+        raise NotImplementedError
+
+    def payout_terms(self, path: Path, loading: Array) -> Terms | None:
+        """What is paid on exercise, in the same form; None if that is the margin."""
+        return None
+
+
+def check_scalars(contract: Contract, *names: str) -> None:
+    for name in names:
+        value = getattr(contract, name)
+        if np.ndim(value):
+            raise bad_argument(name, value, "use one number, and jax.vmap to price many")

@@ -1,0 +1,62 @@
+"""The option that exchanges one average for another."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import bad_argument
+from jaxqmc._grid import Schedule, as_schedule, horizon_of
+from jaxqmc._path import Path, Timeline
+from jaxqmc._pytree import static
+from jaxqmc.contracts.base import Option, Terms
+
+
+class DoubleAverage(Option):
+    """A call pays max(A - B - strike, 0), where A and B are arithmetic averages on two schedules.
+
+    Attributes:
+        fixings: The dates of A.
+        strike_fixings: The dates of B, usually the earlier ones.
+
+    >>> DoubleAverage(0, 1.0, fixings=[0.75, 1.0], strike_fixings=[0.25, 0.5], kind="put").sign
+    -1
+    """
+
+    fixings: Schedule = static()
+    strike_fixings: Schedule = static()
+    _horizon: float = static(init=False, repr=False, default=1.0)
+
+    def _normalize(self) -> None:
+        super()._normalize()
+        for name in ("fixings", "strike_fixings"):
+            self._set(**{name: as_schedule(name, getattr(self, name), self.maturity)})
+            if getattr(self, name) == "continuous":
+                raise bad_argument(name, "continuous", "use a count or a list of dates")
+        self._set(_horizon=horizon_of(self.maturity, *self.schedules()))
+
+    def schedules(self) -> tuple[Schedule, ...]:
+        return self.fixings, self.strike_fixings
+
+    def grid_horizon(self) -> float:
+        return self._horizon
+
+    @property
+    def is_exponential_sum(self) -> bool:
+        return self.asset.linear
+
+    def margins(self, path: Path, extra: Array) -> list[Array]:
+        difference = jnp.sum(self._weights(path.timeline) * self.asset.of(path.prices))
+        return [self.sign * (difference - self.strike)]
+
+    def margin_terms(self, path: Path, loading: Array) -> Terms:
+        weights = jnp.outer(self._weights(path.timeline), self.coefficients(loading.shape[1]))
+        return Terms(self.sign * weights, path.prices, loading, -self.sign * self.strike)
+
+    def _weights(self, timeline: Timeline) -> Any:
+        def average(schedule: Schedule) -> Any:
+            count = len(timeline.locate(schedule)[0])
+            return timeline.spread(schedule, np.full(count, 1 / count))
+
+        return average(self.fixings) - average(self.strike_fixings)

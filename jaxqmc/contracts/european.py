@@ -1,0 +1,81 @@
+"""Options on the price at maturity alone."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+from jax import Array
+
+from jaxqmc._checks import Rule, finite, one_of
+from jaxqmc._path import Path
+from jaxqmc._pytree import number, static
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts.base import Option, Terms, check_scalars
+
+
+class European(Option):
+    """A call pays max(S_T - strike, 0), and a put max(strike - S_T, 0).
+
+    >>> European(strike=100, maturity=1, kind="put").strike
+    100.0
+    """
+
+    terminal_only: ClassVar[bool] = True
+
+    @property
+    def is_exponential_sum(self) -> bool:
+        return self.asset.linear
+
+    def payout_line(self) -> tuple[Any, Any]:
+        """(a, b), such that a + b S_T is paid on exercise."""
+        return -self.sign * self.strike, self.sign
+
+    def margins(self, path: Path, extra: Array) -> list[Array]:
+        return [self.sign * (self.asset.of(path.price_at(path.levels[-1])) - self.strike)]
+
+    def margin_terms(self, path: Path, loading: Array) -> Terms:
+        return self._line_terms(path, loading, -self.sign * self.strike, self.sign)
+
+    def _line_terms(self, path: Path, loading: Array, constant: Any, slope: Any) -> Terms:
+        weights = slope * self.coefficients(loading.shape[1])
+        return Terms(weights, path.price_at(path.levels[-1]), loading[-1], constant)
+
+
+class Digital(European):
+    """A call pays if S_T is above the strike, and a put if it is below.
+
+    Attributes:
+        cash: The amount paid.
+        pays: "cash", or "asset" to pay S_T in its place.
+
+    >>> Digital(strike=100, maturity=1, cash=10).pays
+    'cash'
+    """
+
+    cash: Any = number(default=1.0)
+    pays: str = static(default="cash")
+
+    def _normalize(self) -> None:
+        super()._normalize()
+        one_of("pays", self.pays, ("cash", "asset"))
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield finite("cash", self.cash)
+
+    def check_shapes(self, assets: int) -> None:
+        super().check_shapes(assets)
+        check_scalars(self, "cash")
+
+    def regularity(self, assets: int) -> Regularity:
+        return Regularity.JUMPS
+
+    def payout_line(self) -> tuple[Any, Any]:
+        return (self.cash, 0) if self.pays == "cash" else (0.0, 1)
+
+    def payoff(self, path: Path, extra: Array) -> Array:
+        constant, slope = self.payout_line()
+        payout = constant + slope * self.asset.of(path.price_at(path.levels[-1]))
+        return path.discount * payout * (self.margins(path, extra)[0] > 0)
+
+    def payout_terms(self, path: Path, loading: Array) -> Terms:
+        return self._line_terms(path, loading, *self.payout_line())

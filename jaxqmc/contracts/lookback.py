@@ -1,0 +1,140 @@
+"""Options on the highest or lowest price."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._checks import Rule, finite
+from jaxqmc._grid import Grid, Schedule, as_schedule, horizon_of
+from jaxqmc._numerics import safe_sqrt
+from jaxqmc._path import Path
+from jaxqmc._pytree import number, static
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts.base import Option, check_scalars
+from jaxqmc.contracts.extremes import chance_below, gauss_legendre, maximum_slopes, sampled_maximum
+
+
+class Lookback(Option):
+    """A call pays max(highest - strike, 0), and a put max(strike - lowest, 0).
+
+    With `strike=None` a call pays S_T - lowest, and a put highest - S_T.
+
+    Attributes:
+        monitoring: A count, year fractions, or "continuous". Today counts only if it is listed,
+            or the monitoring is continuous.
+        extremum: The highest or lowest price so far, whichever the payoff uses.
+
+    >>> Lookback(None, 1.0, "continuous", extremum=95).side
+    -1
+    """
+
+    monitoring: Schedule = static(default="continuous")
+    extremum: Any = number(default=None)
+    _horizon: float = static(init=False, repr=False, default=1.0)
+
+    strike_can_float: ClassVar[bool] = True
+
+    def _normalize(self) -> None:
+        super()._normalize()
+        monitoring = as_schedule("monitoring", self.monitoring, self.maturity)
+        self._set(monitoring=monitoring, _horizon=horizon_of(self.maturity, monitoring))
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        if self.extremum is not None:
+            yield finite("extremum", self.extremum)
+
+    def check_shapes(self, assets: int) -> None:
+        super().check_shapes(assets)
+        check_scalars(self, "extremum")
+
+    @property
+    def side(self) -> int:
+        """1 if the payoff uses the highest price, and -1 if the lowest."""
+        return -self.sign if self.strike is None else self.sign
+
+    def schedules(self) -> tuple[Schedule, ...]:
+        return (self.monitoring,)
+
+    def grid_horizon(self) -> float:
+        return self._horizon
+
+    @property
+    def bridges(self) -> int:
+        return int(self.monitoring == "continuous")
+
+    def extra_normals(self, steps: int) -> int:
+        return self.bridges * steps
+
+    def regularity_between_margins(self, assets: int) -> Regularity:
+        sees_maturity = Grid.holding(self.schedules(), self._horizon).watched(self.monitoring)[-1]
+        is_plain = assets == 1 and (sees_maturity or self.strike is not None)
+        return Regularity.SMOOTH_IN_SPOT if is_plain else Regularity.KINKS
+
+    # The methods below work on side * price, so that the extreme is always the highest.
+
+    def payoff(self, path: Path, extra: Array) -> Array:
+        return self._paid(path, self._highest(path, extra))
+
+    def margins(self, path: Path, extra: Array) -> list[Array]:
+        return [] if self._floor is None else [self._highest(path, extra) - self._floor]
+
+    def features(self, path: Path, extra: Array) -> list[Array]:
+        return [self._highest(path, extra) - self._strike(path)]
+
+    def feature_slopes(self, forwards: Path) -> Array | None:
+        if self.underlying is not None:
+            return None
+        floor = (
+            0.0 if self._floor is None else self.side * forwards.level_of(self.side * self._floor)
+        )
+        slopes = maximum_slopes(forwards, self.side, jnp.asarray(floor))
+        return (slopes - (self._strike(forwards) if self.strike is None else 0))[None, :, None]
+
+    def expected_payoff(self, path: Path) -> Array:
+        """The mean of a continuous lookback's payoff, over the bridges between the nodes."""
+        fine = path.finest
+        levels = self.side * fine.levels[:, 0]
+        reached = self._at_least_floor(self._price(fine, levels.max()))
+        start = self.side * fine.level_of(self.side * reached)
+        deviation = safe_sqrt(fine.variances.max())
+        span = deviation * (4 if fine.spot is None else 4 + deviation)
+        nodes, weights = gauss_legendre(20)
+        heights = start + span * nodes
+        room = heights - levels[:, None]
+        exceeds = 1 - chance_below(room[:-1], room[1:], fine.variances[:, None]).prod(axis=0)
+        growth = 1.0 if fine.spot is None else fine.price_at(self.side * heights)
+        gain = span * jnp.sum(weights * growth * exceeds)
+        return path.discount * (reached + gain - self._strike(path))
+
+    @property
+    def _floor(self) -> Any:
+        """What the path has to beat, if anything."""
+        known = [self.side * each for each in (self.strike, self.extremum) if each is not None]
+        return jnp.max(jnp.array(known)) if known else None
+
+    def _at_least_floor(self, price: Array) -> Array:
+        # At a tie the floor wins: a running extremum that equals the spot does not move with it.
+        return price if self._floor is None else jnp.where(price > self._floor, price, self._floor)
+
+    def _strike(self, path: Path) -> Array:
+        final = self.asset.of(path.price_at(path.levels[-1]))
+        return self.side * (final if self.strike is None else self.strike)
+
+    def _paid(self, path: Path, highest: Array) -> Array:
+        gain = self._at_least_floor(highest) - self._strike(path)
+        return path.discount * jnp.where(gain < 0, 0.0, gain)
+
+    def _price(self, path: Path, level: Array) -> Array:
+        return self.side * path.price_at(self.side * level[None])[0]
+
+    def _highest(self, path: Path, extra: Array) -> Array:
+        if not self.bridges:
+            watched = path.timeline.grid.watched(self.monitoring)
+            return jnp.max(jnp.where(watched, self.side * self.asset.of(path.prices), -jnp.inf))
+        fine = path.finest
+        levels = self.side * fine.levels[:, 0]
+        peaks = sampled_maximum(levels[:-1], levels[1:], fine.variances, extra)
+        return self._price(fine, peaks.max())

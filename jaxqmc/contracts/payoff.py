@@ -1,0 +1,88 @@
+"""A user's own payoff."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._checks import Rule, bad_argument, non_negative, one_of
+from jaxqmc._grid import Schedule, as_schedule, horizon_of
+from jaxqmc._path import Path
+from jaxqmc._pytree import Module, number, static
+from jaxqmc._regularity import Regularity, regularity_of
+from jaxqmc.contracts.base import Contract, check_scalars
+from jaxqmc.contracts.underlying import Underlying
+
+
+class Payoff(Contract):
+    """Pays `fn(prices)` at maturity.
+
+    Attributes:
+        fn: A JAX function from one path's prices on the fixing dates to one number. The prices have
+            the shape (fixings,), or (fixings, assets) for several assets and no `underlying`.
+        maturity: Years to the payment.
+        fixings: A count, or year fractions.
+        underlying: `Basket(weights)`, `BestOf()` or `WorstOf()`, to make one price of several.
+        jumps: Whether `fn` is discontinuous; if so, derivatives use the likelihood ratio. By
+            default any comparison or rounding in `fn` is taken for a jump, which is safe but noisy.
+
+    >>> cliquet = Payoff(lambda s: jnp.clip(s[1:] / s[:-1] - 1, 0, 0.05).sum(), 1.0, [0, 0.5, 1])
+    >>> cliquet.regularity(assets=1).name
+    'KINKS'
+    """
+
+    fn: Callable[[Array], Any] = static()
+    maturity: Any = number()
+    fixings: Schedule = static()
+    underlying: Underlying | None = dataclasses.field(default=None, kw_only=True)
+    jumps: bool | None = static(default=None, kw_only=True)
+    _horizon: float = static(init=False, repr=False, default=1.0)
+
+    def _normalize(self) -> None:
+        if not callable(self.fn) or isinstance(self.fn, Module):
+            raise bad_argument("fn", self.fn, "use a function of one path's prices")
+        one_of("jumps", self.jumps, (None, True, False))
+        fixings = as_schedule("fixings", self.fixings, self.maturity)
+        if fixings == "continuous":
+            raise bad_argument("fixings", fixings, "a Payoff needs a count or a list of dates")
+        self._set(fixings=fixings, _horizon=horizon_of(self.maturity, fixings))
+
+    def rules(self) -> Iterator[Rule]:
+        yield non_negative("maturity", self.maturity)
+
+    def check_shapes(self, assets: int) -> None:
+        check_scalars(self, "maturity")
+        if self.underlying is not None:
+            self.underlying.check_assets(assets)
+        shape = jax.eval_shape(self._amount, self._example(assets)).shape
+        if shape != ():
+            raise bad_argument("fn", self.fn, f"it returns the shape {shape}; return one number")
+
+    def schedules(self) -> tuple[Schedule, ...]:
+        return (self.fixings,)
+
+    def grid_horizon(self) -> float:
+        return self._horizon
+
+    def regularity(self, assets: int) -> Regularity:
+        if self.jumps:
+            return Regularity.JUMPS
+        seen = regularity_of(self._amount, self._example(assets))
+        return seen if self.jumps is None else max(seen, Regularity.KINKS)
+
+    def payoff(self, path: Path, extra: Array) -> Array:
+        return path.discount * self._amount(path.on_dates(self.fixings))
+
+    def _amount(self, prices: Array) -> Array:
+        if self.underlying is not None:
+            prices = self.underlying.of(prices)
+        elif prices.shape[1] == 1:
+            prices = prices[:, 0]
+        return jnp.asarray(self.fn(prices), dtype=float)
+
+    def _example(self, assets: int) -> jax.ShapeDtypeStruct:
+        count = self.fixings if isinstance(self.fixings, int) else len(self.fixings)
+        return jax.ShapeDtypeStruct((count, assets), jnp.result_type(float))

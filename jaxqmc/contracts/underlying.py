@@ -1,0 +1,89 @@
+"""How several assets make the one price that a contract is written on."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import Rule, bad_argument, finite
+from jaxqmc._pytree import Module, number
+
+
+class Underlying(Module):
+    """A function of the assets' prices."""
+
+    linear: ClassVar[bool] = False
+
+    def of(self, prices: Array) -> Array:
+        """From the shape (..., assets) to (...)."""
+        raise NotImplementedError
+
+    def coefficients(self, assets: int) -> Array:
+        """The weights of a linear underlying; for another, the way in which each asset moves it."""
+        return jnp.ones(assets)
+
+    def check_assets(self, assets: int) -> None:
+        """Refuse a model with the wrong number of assets."""
+
+
+class OnlyAsset(Underlying):
+    """What `underlying=None` stands for."""
+
+    linear: ClassVar[bool] = True
+
+    def of(self, prices: Array) -> Array:
+        return prices[..., 0]
+
+    def check_assets(self, assets: int) -> None:
+        if assets != 1:
+            remedy = "choose Basket(weights), BestOf() or WorstOf(), or jax.vmap over single assets"
+            raise bad_argument("underlying", None, f"the model has {assets} assets; {remedy}")
+
+
+class Basket(Underlying):
+    """The sum of `weights` times prices. Weights of both signs make a spread.
+
+    >>> float(Basket([1, -1]).of(jnp.array([100.0, 96.0])))
+    4.0
+    """
+
+    weights: Any = number()
+
+    linear: ClassVar[bool] = True
+
+    def rules(self) -> Iterator[Rule]:
+        yield finite("weights", self.weights)
+
+    def of(self, prices: Array) -> Array:
+        return jnp.sum(prices * self.weights, axis=-1)
+
+    def coefficients(self, assets: int) -> Array:
+        return jnp.asarray(self.weights)
+
+    def check_assets(self, assets: int) -> None:
+        if np.shape(self.weights) != (assets,):
+            raise bad_argument("weights", self.weights, f"give {assets}, one for each asset")
+
+
+class BestOf(Underlying):
+    """The highest price.
+
+    >>> float(BestOf().of(jnp.array([100.0, 96.0])))
+    100.0
+    """
+
+    def of(self, prices: Array) -> Array:
+        return jnp.max(prices, axis=-1)
+
+
+class WorstOf(Underlying):
+    """The lowest price.
+
+    >>> float(WorstOf().of(jnp.array([100.0, 96.0])))
+    96.0
+    """
+
+    def of(self, prices: Array) -> Array:
+        return jnp.min(prices, axis=-1)

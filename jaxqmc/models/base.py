@@ -1,0 +1,78 @@
+"""What every model offers: standard normals in, a path out."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._checks import Rule, bad_argument, finite
+from jaxqmc._numerics import from_zero
+from jaxqmc._path import Path, Timeline
+from jaxqmc._pytree import Module, number
+from jaxqmc.models.curve import integrals, shape_at_a_time, values_of
+
+
+class Model(Module):
+    """Risk-neutral dynamics. The scheme "exact" has no time-step bias; any other has.
+
+    Attributes:
+        spot: Today's price, or a vector of them.
+        rate: The continuously compounded interest rate, a number or a `Curve`.
+    """
+
+    spot: Any = number()
+    rate: Any = number()
+
+    schemes: ClassVar[tuple[str, ...]]
+    """The schemes on offer, the best first."""
+    has_jumps: ClassVar[bool] = False
+
+    @property
+    def assets(self) -> int:
+        return 1
+
+    @property
+    def factors(self) -> int:
+        """The number of normals that one step takes."""
+        return self.assets
+
+    def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
+        """The path that `shocks`, of shape (steps, factors), drive."""
+        raise NotImplementedError
+
+    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
+        """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
+        raise NotImplementedError
+
+    def has_likelihood(self, scheme: str) -> bool:
+        """Whether `simulate_held` works under this scheme."""
+        return False
+
+    def is_lognormal(self, scheme: str) -> bool:
+        """Whether this scheme's paths are those of `LognormalModel.log_steps`."""
+        return False
+
+    def bridges_exactly(self, scheme: str) -> bool:
+        """Whether the path between two nodes is exactly a Brownian bridge."""
+        return False
+
+    def factor_gram(self) -> Array | None:
+        """L'L, for the matrix L from the factors to the log prices, if it is not the identity."""
+        return None
+
+    def vega(self, gradient: Any) -> Any:
+        """The sensitivity to volatility, from a model whose leaves hold the sensitivities."""
+        return jnp.nan * gradient.spot
+
+    def check_shapes(self) -> None:
+        """Refuse a batch of models. Building one is allowed, so that it can be given to `vmap`."""
+        for name, value in vars(self).items():
+            if shape_at_a_time(value) != ():
+                raise bad_argument(name, value, "use one number, and jax.vmap to price many")
+
+    def rules(self) -> Iterator[Rule]:
+        yield finite("rate", values_of(self.rate))
+
+    def log_discounts(self, timeline: Timeline) -> Array:
+        return -from_zero(integrals(self.rate, timeline.times))

@@ -1,0 +1,77 @@
+"""The Cox-Ingersoll-Ross process, as the price of an asset."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._checks import Rule, non_negative
+from jaxqmc._numerics import safe_sqrt
+from jaxqmc._path import Path, Timeline
+from jaxqmc._pytree import number
+from jaxqmc.models.base import Model
+from jaxqmc.models.square_root import reverting_span, square_root_path
+from jaxqmc.models.stepping import Stepper
+
+
+class CIR(Model):
+    """dS = speed (mean - S) dt + vol sqrt(S) dW, discounted at `rate`.
+
+    The default scheme, "quadratic", has the exact mean and variance at each step and is never
+    negative. "euler" and "milstein" use max(S, 0) throughout (full truncation). All three are
+    safe where the Feller condition 2 speed mean >= vol^2 fails.
+
+    >>> CIR(spot=5, rate=0.05, speed=0.15, mean=1, vol=0.2).schemes[0]
+    'quadratic'
+    """
+
+    speed: Any = number()
+    mean: Any = number()
+    vol: Any = number()
+
+    schemes: ClassVar[tuple[str, ...]] = ("quadratic", "milstein", "euler")
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        for name in ("spot", "speed", "mean", "vol"):
+            yield non_negative(name, getattr(self, name))
+
+    def has_likelihood(self, scheme: str) -> bool:
+        return scheme == "euler"
+
+    def vega(self, gradient: Any) -> Any:
+        return gradient.vol
+
+    def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
+        if scheme != "quadratic":
+            return _truncated(self._stepper(timeline).path(shocks, scheme)[0])
+        durations = timeline.durations
+        steps = square_root_path(
+            self.spot, self.speed, self.mean, self.vol, durations, shocks[:, 0]
+        )
+        return Path(
+            timeline,
+            levels=jnp.concatenate([steps.before[:1], steps.after])[:, None],
+            log_discounts=self.log_discounts(timeline),
+            exposures=self.vol * steps.deviation[:, None],
+            drifts=self.speed * (self.mean - steps.before) * reverting_span(self.speed, durations),
+        )
+
+    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
+        path, log_likelihood = self._stepper(timeline).path(shocks, scheme, held=True)
+        return _truncated(path), log_likelihood
+
+    def _stepper(self, timeline: Timeline) -> Stepper:
+        def coefficients(duration: Array, state: Array) -> tuple[Array, Array]:
+            drift = self.speed * (self.mean - jnp.maximum(state, 0)) * duration
+            return drift, self.vol * safe_sqrt(state * duration)[:, None]
+
+        start = jnp.full(1, self.spot, dtype=float)
+        return Stepper(
+            coefficients, timeline.durations, start, timeline, self.log_discounts(timeline)
+        )
+
+
+def _truncated(path: Path) -> Path:
+    return path.replace(levels=jnp.maximum(path.levels, 0))

@@ -1,0 +1,87 @@
+"""The normal inverse Gaussian Lévy model."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import Rule, finite, positive
+from jaxqmc._numerics import from_zero
+from jaxqmc._path import Path, Timeline
+from jaxqmc._pytree import number
+from jaxqmc.models.base import Model
+from jaxqmc.models.curve import integrals, values_of
+from jaxqmc.models.lognormal import hold_prices
+from jaxqmc.models.nig_distribution import from_normal, log_density, quantile_table
+
+
+class NIG(Model):
+    """log S has NIG(alpha, beta, delta dt) increments, and the drift that makes S a martingale.
+
+    Each increment is F^-1(Phi(z)) for a normal z, so every transform applies (Leobacher). Sampling
+    is exact. `alpha` sets the tails, `beta` the skew and `delta` the scale; vega is the sensitivity
+    to the annual standard deviation, moved through `delta`.
+
+    >>> NIG(spot=100, rate=0.04, alpha=15, beta=-5, delta=0.5).schemes
+    ('exact',)
+    """
+
+    alpha: Any = number()
+    beta: Any = number()
+    delta: Any = number()
+    dividend: Any = number(default=0.0)
+
+    schemes: ClassVar[tuple[str, ...]] = ("exact",)
+    has_jumps: ClassVar[bool] = True
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        for name in ("spot", "alpha", "delta"):
+            yield positive(name, getattr(self, name))
+        has_mean = (abs(self.beta) < self.alpha) & (abs(self.beta + 1) < self.alpha)
+        yield Rule("beta", self.beta, has_mean, "keep |beta| and |beta + 1| below alpha")
+        yield finite("dividend", values_of(self.dividend))
+
+    def has_likelihood(self, scheme: str) -> bool:
+        return True
+
+    def vega(self, gradient: Any) -> Any:
+        variance = self.delta * self.alpha**2 / (self.alpha**2 - self.beta**2) ** 1.5
+        return 2 * self.delta / jnp.sqrt(variance) * gradient.delta
+
+    def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
+        # Steps of one length share a table.
+        grid = timeline.grid
+        lengths = np.stack([np.diff(grid.fixed), np.diff(grid.share)], axis=1).round(12)
+        _, first, kind = np.unique(lengths, axis=0, return_index=True, return_inverse=True)
+        tables = jax.vmap(quantile_table, (None, None, 0))(
+            self.alpha, self.beta, self._scales(timeline)[first]
+        )
+        if len(first) == 1:
+            jumps = from_normal(tables[0], shocks[:, 0])
+        else:
+            jumps = jax.vmap(from_normal)(tables[kind.ravel()], shocks[:, 0])
+        steps = self._drifts(timeline) + jnp.where(timeline.durations > 0, jumps, 0.0)
+        spot = jnp.full(1, self.spot, dtype=float)
+        return Path(timeline, from_zero(steps[:, None]), self.log_discounts(timeline), spot)
+
+    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
+        path = hold_prices(self.simulate(timeline, shocks, scheme))
+        jumps = jnp.diff(path.levels[:, 0]) - self._drifts(timeline)
+        densities = log_density(jumps, self.alpha, self.beta, self._scales(timeline))
+        return path, jnp.sum(jnp.where(timeline.durations > 0, densities, 0.0))
+
+    def _scales(self, timeline: Timeline) -> Array:
+        return self.delta * jnp.where(timeline.durations > 0, timeline.durations, 1.0)
+
+    def _drifts(self, timeline: Timeline) -> Array:
+        alpha, beta, times = self.alpha, self.beta, timeline.times
+        growth = self.delta * (jnp.sqrt(alpha**2 - beta**2) - jnp.sqrt(alpha**2 - (beta + 1) ** 2))
+        return (
+            integrals(self.rate, times)
+            - integrals(self.dividend, times)
+            - growth * timeline.durations
+        )

@@ -1,0 +1,105 @@
+"""A user's own stochastic differential equation."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import Rule, as_numbers, bad_argument, finite
+from jaxqmc._numerics import safe_sqrt
+from jaxqmc._path import Path, Timeline
+from jaxqmc._pytree import static
+from jaxqmc.models.base import Model
+from jaxqmc.models.curve import shape_at_a_time
+from jaxqmc.models.stepping import Stepper
+
+
+class SDE(Model):
+    """dX = drift(t, X, params) dt + diffusion(t, X, params) dW, discounted at `rate`.
+
+    The default scheme is Milstein's, with the diffusion's derivative from autodiff. With several
+    factors it leaves out the Lévy areas, and antithetic levels make up for them.
+
+    Attributes:
+        spot: X today: a number, or a vector of d numbers.
+        drift: Gives the shape of X.
+        diffusion: Gives the shape of X, for independent noises, or (d, factors).
+        params: Any pytree of numbers. Greeks are taken with respect to each.
+
+    >>> cev = SDE(100.0, 0.05, lambda t, x, p: 0.05 * x,
+    ...           lambda t, x, p: p["vol"] * jnp.maximum(x, 0) ** 0.5, {"vol": 2.0})
+    >>> cev.factors
+    1
+    """
+
+    drift: Callable[[Array, Array, Any], Any] = static()
+    diffusion: Callable[[Array, Array, Any], Any] = static()
+    params: Any = None
+
+    schemes: ClassVar[tuple[str, ...]] = ("milstein", "euler")
+
+    def _normalize(self) -> None:
+        for name in ("drift", "diffusion"):
+            if not callable(getattr(self, name)):
+                raise bad_argument(name, getattr(self, name), "use a function of (t, x, params)")
+        self._set(params=jax.tree.map(lambda leaf: as_numbers("params", leaf), self.params))
+
+    @property
+    def assets(self) -> int:
+        return np.size(self.spot)
+
+    @property
+    def factors(self) -> int:
+        shape = self._shape_of(self.diffusion)
+        if len(shape) == 2 or (len(shape) == 1 and np.ndim(self.spot) == 0):
+            return shape[-1]
+        return self.assets
+
+    def rules(self) -> Iterator[Rule]:
+        yield finite("spot", self.spot)
+        yield from super().rules()
+        for leaf in jax.tree.leaves(self.params):
+            yield finite("params", leaf)
+
+    def check_shapes(self) -> None:
+        state = np.shape(self.spot)
+        if len(state) > 1 or shape_at_a_time(self.rate):
+            name = "spot" if len(state) > 1 else "rate"
+            raise bad_argument(name, getattr(self, name), "use jax.vmap to price many models")
+        for name, shapes in [("drift", [state]), ("diffusion", [state, (*state, self.factors)])]:
+            shape = self._shape_of(getattr(self, name))
+            if shape not in [(), *shapes]:
+                remedy = f"it returns the shape {shape}; return {' or '.join(map(str, shapes))}"
+                raise bad_argument(name, getattr(self, name), remedy)
+
+    def has_likelihood(self, scheme: str) -> bool:
+        return scheme == "euler" and self.factors >= self.assets
+
+    def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
+        return self._stepper(timeline).path(shocks, scheme)[0]
+
+    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
+        return self._stepper(timeline).path(shocks, scheme, held=True)
+
+    def _shape_of(self, coefficient: Callable[[Array, Array, Any], Any]) -> tuple[int, ...]:
+        def at_start(t: Array, x: Array, params: Any) -> Array:
+            return jnp.asarray(coefficient(t, x, params))
+
+        return jax.eval_shape(at_start, 0.0, self.spot, self.params).shape
+
+    def _stepper(self, timeline: Timeline) -> Stepper:
+        def coefficients(step: tuple[Array, ...], state: Array) -> tuple[Array, Array]:
+            t, duration, root = step
+            x = state.reshape(np.shape(self.spot))
+            drift = jnp.asarray(self.drift(t, x, self.params)) * jnp.ones_like(state)
+            diffusion = jnp.asarray(self.diffusion(t, x, self.params))
+            if diffusion.ndim > x.ndim:
+                return drift * duration, diffusion.reshape(len(state), -1) * root
+            return drift * duration, diffusion * jnp.eye(len(state)) * root
+
+        data = (timeline.times[:-1], timeline.durations, safe_sqrt(timeline.durations))
+        start = jnp.ravel(jnp.asarray(self.spot, dtype=float))
+        return Stepper(coefficients, data, start, timeline, self.log_discounts(timeline))
