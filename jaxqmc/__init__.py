@@ -1,1 +1,70 @@
-"""Multilevel quasi-Monte Carlo with fast orthogonal transforms."""
+"""Multilevel quasi-Monte Carlo with fast orthogonal transforms, in JAX."""
+
+from jaxqmc import closed_form, fitting, points, transforms
+from jaxqmc.contracts import (
+    Asian,
+    Barrier,
+    Basket,
+    BestOf,
+    Digital,
+    DoubleAverage,
+    European,
+    Lookback,
+    Payoff,
+    WorstOf,
+)
+from jaxqmc.estimators.coarsening import coarsen
+from jaxqmc.estimators.estimate import Estimate
+from jaxqmc.estimators.methods import Multilevel, SingleLevel
+from jaxqmc.estimators.tolerance import Budget, ConvergenceWarning
+from jaxqmc.fitting import LT, ActiveSubspace, Regression
+from jaxqmc.integration import integrate, integrate_levels
+from jaxqmc.models import CIR, NIG, SDE, BlackScholes, Curve, Heston
+from jaxqmc.points import Lattice, PseudoRandom, Sobol
+from jaxqmc.pricing.greeks import Greeks, greeks
+from jaxqmc.pricing.price import plan, price
+from jaxqmc.transforms import PCA, BrownianBridge, Forward
+
+__all__ = [
+    "CIR",
+    "LT",
+    "NIG",
+    "PCA",
+    "SDE",
+    "ActiveSubspace",
+    "Asian",
+    "Barrier",
+    "Basket",
+    "BestOf",
+    "BlackScholes",
+    "BrownianBridge",
+    "Budget",
+    "ConvergenceWarning",
+    "Curve",
+    "Digital",
+    "DoubleAverage",
+    "Estimate",
+    "European",
+    "Forward",
+    "Greeks",
+    "Heston",
+    "Lattice",
+    "Lookback",
+    "Multilevel",
+    "Payoff",
+    "PseudoRandom",
+    "Regression",
+    "SingleLevel",
+    "Sobol",
+    "WorstOf",
+    "closed_form",
+    "coarsen",
+    "fitting",
+    "greeks",
+    "integrate",
+    "integrate_levels",
+    "plan",
+    "points",
+    "price",
+    "transforms",
+]

@@ -1,0 +1,88 @@
+"""Fill in whatever a method leaves open, for the problem at hand."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqmc._checks import bad_argument, enforce, one_of
+from jaxqmc._pytree import all_rules
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts import Contract
+from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
+from jaxqmc.fitting import Regression
+from jaxqmc.models import Model
+from jaxqmc.pricing.problem import Problem, weak_order
+from jaxqmc.pricing.smoothing import SMOOTHINGS, choose_smoothing
+from jaxqmc.transforms import BrownianBridge, Transform
+
+_SINGLE_LEVEL_STEPS = 64
+
+
+def checked(model: Any, contract: Any) -> tuple[Model, Contract]:
+    """The pair, if it is supported, with leaves of one type so that none causes a recompile."""
+    if not isinstance(model, Model):
+        raise bad_argument("model", model, "use a model, such as BlackScholes(100, 0.04, 0.3)")
+    if not isinstance(contract, Contract):
+        raise bad_argument("contract", contract, "use a contract, such as European(100, 1)")
+    model.check_shapes()
+    contract.check_shapes(model.assets)
+    if contract.bridges and (model.has_jumps or getattr(contract, "underlying", None)):
+        reason = "a model with jumps" if model.has_jumps else "an underlying of several assets"
+        remedy = f"it is not supported for {reason}; give a count or a list of dates"
+        raise bad_argument("monitoring", "continuous", remedy)
+    pair = jax.tree.map(_as_float, (model, contract))
+    enforce(all_rules(pair))
+    return pair
+
+
+def pose(model: Model, contract: Contract, method: Method) -> tuple[Problem, Method]:
+    """The problem that `method` sees, and the method with every choice made."""
+    scheme = method.scheme or _best_scheme(model, contract, method.smooth)
+    one_of("scheme", scheme, model.schemes)
+    smooth = choose_smoothing(model, contract, scheme, method.smooth)
+    is_exact = weak_order(model, contract, scheme) is None
+    problem = Problem(model, contract, scheme, smooth)
+    if isinstance(method, Multilevel):
+        thins = is_exact and method.steps is None and method.samples is not None
+        has_levy_areas = scheme == "milstein" and model.factors > 1
+        antithetic = has_levy_areas if method.antithetic is None else method.antithetic
+        if antithetic and (thins or contract.bridges):
+            if method.antithetic:
+                remedy = "it needs levels that refine the step, and no continuous monitoring"
+                raise bad_argument("antithetic", True, remedy)
+            antithetic = False
+        method = method._with(antithetic=antithetic)
+        problem = problem._with(
+            steps=method.steps or 1,
+            refinement=method.refinement,
+            finest=len(method.counts or ()) - 1 if thins else None,
+            antithetic=antithetic,
+        )
+    elif isinstance(method, SingleLevel):
+        problem = problem._with(steps=method.steps or (1 if is_exact else _SINGLE_LEVEL_STEPS))
+    transform = method.transform or _best_transform(problem)
+    return problem, method._with(scheme=scheme, smooth=smooth, transform=transform)
+
+
+def _best_scheme(model: Model, contract: Contract, smooth: Any) -> str:
+    """The model's first scheme, unless only another one can differentiate the payoff's jumps."""
+    best = model.schemes[0]
+    smoothing = SMOOTHINGS[choose_smoothing(model, contract, best, smooth)]
+    if smoothing.regularity(model, contract, best) > Regularity.JUMPS:
+        return best
+    return next(filter(model.has_likelihood, model.schemes), best)
+
+
+def _best_transform(problem: Problem) -> Transform:
+    if problem.smooth == "preintegration" and problem.scheme == "exact":
+        return Regression(components=24)
+    return Regression(BrownianBridge())
+
+
+def _as_float(leaf: Any) -> Any:
+    dtype = jnp.result_type(float)
+    if not isinstance(leaf, jax.Array):
+        return np.asarray(leaf, dtype)
+    return leaf if leaf.dtype == dtype and not leaf.weak_type else jnp.asarray(leaf, dtype)

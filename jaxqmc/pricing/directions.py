@@ -1,0 +1,72 @@
+"""The directions among the normals in which a payoff changes most."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._numerics import from_zero, safe_sqrt
+from jaxqmc.models.lognormal import LogSteps
+from jaxqmc.pricing.scene import Scene
+
+_LEAST_MOVE = 0.05  # Of an asset that the regression direction would move the wrong way.
+
+
+def closed_form_vectors(scene: Scene) -> Array | None:
+    """E[X h(X)] for each of the contract's features h: shape (features, steps, factors)."""
+    if not scene.model.is_lognormal("exact") or scene.model.factors > scene.model.assets:
+        return None
+    law = scene.lognormal.typical_steps(scene.timeline)
+    slopes = _feature_slopes(scene, law)
+    return None if slopes is None else jax.vmap(law.pulled_back)(slopes)
+
+
+def lognormal_direction(scene: Scene, law: LogSteps) -> Array:
+    """A unit vector among the price shocks, along which the margins should cross 0 only once.
+
+    It is the regression direction, adjusted to move every asset the way its weight points.
+    """
+    if scene.contract.is_exponential_sum:
+        slopes = _feature_slopes(scene, scene.lognormal.typical_steps(scene.timeline))
+        assert slopes is not None
+        slopes = jax.lax.stop_gradient(slopes[0])
+    else:
+        slopes = scene.contract.coefficients(scene.model.assets) * jnp.ones_like(law.mean)
+    direction = law.pulled_back(slopes)
+    if law.mixing is not None:
+        signs, moves = jnp.sign(slopes), law.mixed(direction)
+        least = _LEAST_MOVE * jnp.linalg.norm(direction, axis=1, keepdims=True)
+        adjusted = jnp.where((signs != 0) & (signs * moves < least), signs * least, moves)
+        direction = jax.lax.stop_gradient(law.unmixed(adjusted))
+    return _unit(direction, scene)
+
+
+def gradient_direction(scene: Scene) -> Array:
+    """A unit vector for any model: the gradient of the last price on the path with no noise."""
+    if scene.model.factors == 1:
+        return _unit(jnp.zeros_like(scene.shocks), scene)
+
+    def final_price(shocks: Array) -> Array:
+        prices = frozen.simulate(timeline, shocks, scene.scheme).prices[-1]
+        return jnp.sum(scene.contract.coefficients(len(prices)) * prices)
+
+    frozen = jax.lax.stop_gradient(scene.model)
+    timeline = type(scene.timeline)(
+        scene.timeline.grid, jax.lax.stop_gradient(scene.timeline.times)
+    )
+    gradient = jax.grad(final_price)(jnp.zeros(scene.shocks.shape))
+    return jax.lax.stop_gradient(_unit(jnp.nan_to_num(gradient), scene))
+
+
+def _feature_slopes(scene: Scene, law: LogSteps) -> Array | None:
+    forwards = law.start.replace(levels=from_zero(law.mean + law.scale**2 / 2))
+    return scene.contract.feature_slopes(forwards)
+
+
+def _unit(direction: Array, scene: Scene) -> Array:
+    """`direction` at length 1; if it is 0, that of the Brownian motions' final values."""
+    grid = scene.timeline.grid
+    even = np.sqrt(np.diff(grid.nominal) / grid.horizon / direction.shape[1])[:, None]
+    largest = jax.lax.stop_gradient(jnp.max(abs(direction)))
+    scaled = jnp.where(largest > 0, direction / jnp.where(largest > 0, largest, 1.0), even)
+    return scaled / safe_sqrt(jnp.sum(scaled**2))

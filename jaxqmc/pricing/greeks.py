@@ -1,0 +1,117 @@
+"""A price and its sensitivities, each with an error bar."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxqmc._checks import bad_argument, is_traced
+from jaxqmc._pytree import Module
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts import Contract
+from jaxqmc.estimators.blocks import flat_mesh
+from jaxqmc.estimators.estimate import Estimate
+from jaxqmc.estimators.fixed import run_fixed
+from jaxqmc.estimators.methods import Method, is_fixed
+from jaxqmc.estimators.sampling import as_key
+from jaxqmc.estimators.tolerance import Budget
+from jaxqmc.models import Model
+from jaxqmc.pricing.defaults import checked, pose
+from jaxqmc.pricing.price import adapt
+from jaxqmc.pricing.sensitivities import Sensitivities
+
+_NAMED = ("price", "delta", "gamma", "vega", "rho", "theta")
+
+
+class Greeks(Module):
+    """An `Estimate` of each sensitivity, with the shape of its parameter.
+
+    Attributes:
+        price: The price itself.
+        delta: The derivative in the spot.
+        gamma: The second derivative in the spot; for several assets, the matrix of cross-gammas.
+        vega: The derivative in the vol, bucket by bucket for a curve. NaN for an `SDE`, whose
+            parameters' sensitivities are in `model.params`.
+        rho: The derivative in the rate.
+        theta: Minus the derivative in the maturity. A schedule given as a count stretches with
+            the maturity. Listed dates stay put, except one on the maturity itself.
+        model: The model, with an `Estimate` in place of each number.
+        contract: The contract, likewise. If the payoff's jumps cannot be smoothed, all but the
+            maturity's are NaN.
+    """
+
+    price: Estimate
+    delta: Estimate
+    gamma: Estimate
+    vega: Estimate
+    rho: Estimate
+    theta: Estimate
+    model: Any
+    contract: Any
+
+    def __post_init__(self) -> None:
+        """Estimates obey no rules."""
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        return "\n".join(f"{name:<6}{getattr(self, name)}" for name in _NAMED)
+
+
+def greeks(
+    model: Model,
+    contract: Contract,
+    method: Method | None = None,
+    *,
+    key: Array,
+    atol: float | None = None,
+    rtol: float | None = None,
+    budget: Budget | None = None,
+    mesh: Mesh | None = None,
+) -> Greeks:
+    """Every first-order sensitivity, from one adjoint pass, and gamma.
+
+    It takes the arguments of `price`; a tolerance applies to the price. Derivatives are pathwise
+    where the smoothed payoff allows, and use the likelihood ratio where it jumps. Under jit, those
+    that go unused cost nothing.
+
+    >>> import jax, jaxqmc as jq
+    >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.European(100, 1)
+    >>> result = greeks(model, option, jq.SingleLevel(64), key=jax.random.key(0))
+    >>> round(float(result.delta.value), 4), round(float(result.gamma.value), 5)
+    (0.6115, 0.01277)
+    """
+    converged = True
+    if not is_fixed(method, atol, rtol):
+        outcome = adapt(model, contract, method, key, atol, rtol, budget, mesh).warn()
+        method, converged = outcome.method, outcome.shortfall is None
+    assert method is not None
+    problem, method = pose(*checked(model, contract), method)
+    if problem.regularity == Regularity.JUMPS and not model.has_likelihood(problem.scheme):
+        remedy = "the payoff jumps, and this scheme has no likelihood ratio; use smooth=True"
+        usable = [scheme for scheme in model.schemes if model.has_likelihood(scheme)]
+        raise bad_argument("scheme", problem.scheme, remedy + "".join(f" or {s!r}" for s in usable))
+    method = method._with(controls=None)
+    return _greeks(Sensitivities(problem), method, as_key(key), flat_mesh(mesh), converged)
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def _greeks(
+    sensitivities: Sensitivities, method: Method, key: Array, mesh: Mesh | None, converged: bool
+) -> Greeks:
+    joint = run_fixed(sensitivities, method, key, mesh)
+
+    def part(name: str, index: int = 0) -> Estimate:
+        estimate = joint.select(lambda tree: jax.tree.leaves(tree[name])[index])
+        return estimate._with(converged=converged & jnp.isfinite(estimate.value).all())
+
+    def parts(name: str) -> Any:
+        structure = jax.tree.structure(joint.value[name])
+        return structure.unflatten(part(name, index) for index in range(structure.num_leaves))
+
+    named = {name: part(name) for name in _NAMED}
+    named["gamma"] = named["gamma"]._with(bias=named["gamma"].bias + abs(joint.value["gamma_bias"]))
+    return Greeks(**named, model=parts("model"), contract=parts("contract"))

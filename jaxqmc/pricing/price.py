@@ -1,0 +1,93 @@
+"""The front door: `price` and `plan`."""
+
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxqmc.contracts import Contract
+from jaxqmc.estimators.adaptive import Outcome
+from jaxqmc.estimators.blocks import flat_mesh
+from jaxqmc.estimators.estimate import Estimate
+from jaxqmc.estimators.fixed import run_fixed
+from jaxqmc.estimators.methods import Method, check_method, is_fixed
+from jaxqmc.estimators.sampling import as_key
+from jaxqmc.estimators.tolerance import Budget
+from jaxqmc.models import Model
+from jaxqmc.pricing.defaults import checked, pose
+from jaxqmc.pricing.planning import Planner
+
+
+def price(
+    model: Model,
+    contract: Contract,
+    method: Method | None = None,
+    *,
+    key: Array,
+    atol: float | None = None,
+    rtol: float | None = None,
+    budget: Budget | None = None,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """The expected discounted payoff of `contract` under `model`.
+
+    With a `method` that has sample counts and no tolerance, this is a pure function: it can be
+    used under jit, vmap and grad. Otherwise it adapts until the root-mean-square error, bias
+    included, is within max(atol, rtol * |price|); by default 1e-4 of the spot.
+
+    Args:
+        model: The dynamics, such as `BlackScholes`.
+        contract: The claim, such as `Asian`.
+        method: `SingleLevel` or `Multilevel`. With a tolerance, its options are kept and its
+            counts are where the run starts.
+        key: A JAX random key. The same key gives the same result.
+        atol: The absolute tolerance.
+        rtol: The relative tolerance.
+        budget: The limits of an adaptive run.
+        mesh: Devices to share the points among. The result is the same, to rounding.
+
+    >>> import jax, jaxqmc as jq
+    >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.Asian(100, 1, fixings=64)
+    >>> round(float(price(model, option, key=jax.random.key(0), atol=1e-3).value), 2)
+    7.83
+    """
+    if is_fixed(method, atol, rtol):
+        assert method is not None
+        return run_fixed(*pose(*checked(model, contract), method), as_key(key), flat_mesh(mesh))
+    return adapt(model, contract, method, key, atol, rtol, budget, mesh).warn().estimate
+
+
+def plan(
+    model: Model,
+    contract: Contract,
+    method: Method | None = None,
+    *,
+    key: Array,
+    atol: float | None = None,
+    rtol: float | None = None,
+    budget: Budget | None = None,
+    mesh: Mesh | None = None,
+) -> Method:
+    """The method that `price` arrives at for a tolerance, with every choice filled in.
+
+    It takes the arguments of `price`. The result suits other keys and nearby parameters too.
+
+    >>> import jax, jaxqmc as jq
+    >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.Asian(100, 1, fixings=64)
+    >>> plan(model, option, key=jax.random.key(0), atol=1e-3).smooth
+    'preintegration'
+    """
+    return adapt(model, contract, method, key, atol, rtol, budget, mesh).warn().method
+
+
+def adapt(
+    model: Model,
+    contract: Contract,
+    method: Method | None,
+    key: Array,
+    atol: float | None,
+    rtol: float | None,
+    budget: Budget | None,
+    mesh: Mesh | None,
+) -> Outcome:
+    check_method(method)
+    pair = checked(model, contract)
+    return Planner(*pair, as_key(key), atol, rtol, budget or Budget(), flat_mesh(mesh)).run(method)

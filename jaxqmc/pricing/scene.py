@@ -1,0 +1,115 @@
+"""A model, a contract and one draw of normals on one grid: all that a path's value needs."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._numerics import along_leading
+from jaxqmc._path import Path, Timeline
+from jaxqmc.contracts import Contract
+from jaxqmc.estimators.coarsening import Coarsening
+from jaxqmc.models import Model
+from jaxqmc.models.lognormal import LognormalModel, LogSteps
+
+
+class Finer(NamedTuple):
+    """The fine member of a level's pair, as the coarse member sees it."""
+
+    coarsening: Coarsening
+    timeline: Timeline
+    shocks: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Scene:
+    """`shocks` has the shape (steps, factors); `extra` holds the contract's own normals."""
+
+    model: Model
+    contract: Contract
+    scheme: str
+    timeline: Timeline
+    shocks: Array
+    extra: Array
+    finer: Finer | None = None
+
+    def replace(self, **changes: object) -> "Scene":
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def coarsened(self, timeline: Timeline) -> "Scene":
+        """The same Brownian path on a grid whose nodes are among this one's."""
+        fine = self.timeline.grid
+        coarsening = Coarsening(fine.nominal, fine.nodes_from(timeline.grid.nominal))
+        finer = Finer(coarsening, self.timeline, self.shocks)
+        return self.replace(timeline=timeline, shocks=coarsening.normals(self.shocks), finer=finer)
+
+    def own_path(self) -> Path:
+        """The path that this scene's shocks drive."""
+        return self.detailed(self.model.simulate(self.timeline, self.shocks, self.scheme))
+
+    def path(self) -> Path:
+        """A path with this scene's law, as close to the fine one as it can be."""
+        if self._thins is None:
+            return self.own_path()
+        return self._thinned(self.model.simulate(*self._thins[1:], self.scheme))
+
+    def held_path(self) -> tuple[Path, Array]:
+        """The same path with prices that derivatives leave alone, and its log-likelihood."""
+        if self._thins is None:
+            path, log_likelihood = self.model.simulate_held(self.timeline, self.shocks, self.scheme)
+            return self.detailed(path), log_likelihood
+        path, log_likelihood = self.model.simulate_held(*self._thins[1:], self.scheme)
+        return self._thinned(path), log_likelihood
+
+    @property
+    def _thins(self) -> Finer | None:
+        """Exact samples are thinned, since the jumps of a Lévy path do not add up as normals do."""
+        return self.finer if self.scheme == "exact" and not self.contract.bridges else None
+
+    def _thinned(self, fine: Path) -> Path:
+        assert self.finer is not None
+        kept = self.finer.coarsening.kept
+        return Path(self.timeline, fine.levels[kept], fine.log_discounts[kept], fine.spot)
+
+    def payoff(self, path: Path) -> Array:
+        return self.contract.payoff(path, self.extra)
+
+    @property
+    def lognormal(self) -> LognormalModel:
+        assert isinstance(self.model, LognormalModel)
+        return self.model
+
+    def log_steps(self) -> tuple[LogSteps, Array]:
+        """The law of a lognormal model's steps, and the shocks that drive them."""
+        law = self.lognormal.log_steps(self.timeline, self.shocks, self.scheme)
+        return law, self.lognormal.price_shocks(self.shocks)
+
+    def detailed(self, path: Path) -> Path:
+        """A coarse path, with its Brownian interpolation to the fine nodes if the contract looks.
+
+        The fine path's own noise fills the steps, at the coarse path's volatility, so that the two
+        reach nearly the same extremes (Giles and Waterhouse).
+        """
+        if self.finer is None or not self.contract.bridges:
+            return path
+        coarsening, timeline, shocks = self.finer
+        assert path.exposures is not None
+        parent = coarsening.parent
+        exposures = path.exposures[parent]
+
+        def interpolated(values: Array, noise: Array | float = 0.0) -> Array:
+            elapsed = along_leading(coarsening.elapsed, values)
+            later = (1 - elapsed) * values[parent] + elapsed * values[parent + 1] + noise
+            return jnp.concatenate([values[:1], later])
+
+        noise = jnp.sum(exposures * coarsening.bridge(shocks), axis=1, keepdims=True)
+        detail = Path(
+            timeline,
+            interpolated(path.levels, noise),
+            interpolated(path.log_discounts),
+            path.spot,
+            exposures * np.sqrt(coarsening.shares)[:, None],
+        )
+        return path.replace(detail=detail)

@@ -1,0 +1,40 @@
+"""Ways to value one path that have the payoff's mean, but less variance and more derivatives."""
+
+from jaxqmc._checks import bad_argument, one_of
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts import Contract
+from jaxqmc.models import Model
+from jaxqmc.pricing.smoothing.base import Plain, Smoothing
+from jaxqmc.pricing.smoothing.extremum import Extremum
+from jaxqmc.pricing.smoothing.last_step import LastStep
+from jaxqmc.pricing.smoothing.preintegration import Preintegration
+from jaxqmc.pricing.smoothing.root import RootSplit
+from jaxqmc.pricing.smoothing.survival import Survival
+
+SMOOTHINGS: dict[str | bool, Smoothing] = {
+    "preintegration": Preintegration(),
+    "survival": Survival(),
+    "extremum": Extremum(),
+    "last-step": LastStep(),
+    "root": RootSplit(),
+    False: Plain(),
+}
+
+
+def choose_smoothing(model: Model, contract: Contract, scheme: str, smooth: object) -> str | bool:
+    """The key in `SMOOTHINGS` that a method's `smooth` stands for."""
+    one_of("smooth", smooth, (None, True, *SMOOTHINGS))
+    usable = [name for name, each in SMOOTHINGS.items() if each.applies(model, contract, scheme)]
+    jumps = contract.regularity(model.assets) == Regularity.JUMPS
+    if isinstance(smooth, str):
+        if smooth not in usable:
+            raise bad_argument("smooth", smooth, f"for this problem use None or one of {usable}")
+        return smooth
+    if smooth is not None and not smooth:
+        # Giles and Waterhouse's plain estimator of a digital already averages the last step.
+        return "last-step" if jumps and "last-step" in usable else False
+    # To find a root, any other model has to simulate the whole path again and again.
+    is_cheap = model.is_lognormal(scheme) or (scheme == "exact" and not contract.schedules())
+    if usable[0] == "root" and not (smooth or jumps or is_cheap):
+        return False
+    return usable[0]

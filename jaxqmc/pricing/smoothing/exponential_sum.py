@@ -1,0 +1,82 @@
+"""Gaussian integrals of sums of exponentials, over the region where one of them is positive."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._numerics import matmul, normal_cdf
+from jaxqmc.contracts.base import Terms
+from jaxqmc.pricing.smoothing.roots import monotone_root
+
+_NODES = 12
+_ROOT_LIMIT = 12.0
+FAR = 40.0
+"""So many deviations out that no mass is left, even in float64."""
+
+
+class ExponentialSum(NamedTuple):
+    """constant + sum((gains - losses) * exp(slopes * x - slopes^2 / 2))."""
+
+    gains: Array
+    losses: Array
+    slopes: Array
+    constant: Any
+
+    @staticmethod
+    def of(terms: Terms, compress: bool) -> "ExponentialSum":
+        """With `compress`, a long sum becomes 12 terms, by interpolation in the slope.
+
+        That pays when all paths have the same slopes. The relative error is below 1e-10 while the
+        slopes span less than 1.2, and about 1e-7 for a span of 2.5.
+        """
+        values, slopes = terms.values.ravel(), terms.slopes.ravel()
+        weights = terms.weights.ravel() * jnp.exp(slopes**2 / 2)
+        parts = jnp.stack(
+            [jnp.where(weights < 0, 0.0, weights), jnp.where(weights < 0, -weights, 0.0)]
+        )
+        if not compress or len(slopes) <= 2 * _NODES:
+            return ExponentialSum(parts[0] * values, parts[1] * values, slopes, terms.constant)
+        nodes, basis = _lagrange_basis(slopes)
+        sums = matmul((parts[:, None, :] * basis).reshape(2 * _NODES, -1), values)
+        return ExponentialSum(sums[:_NODES], sums[_NODES:], nodes, terms.constant)
+
+    def at(self, x: Array) -> Array:
+        return self.constant + jnp.sum((self.gains - self.losses) * self._growth(x))
+
+    def log_ratio(self, x: Array) -> Array:
+        """log(positive part / negative part): it has the sum's sign, and is nearly linear."""
+        growth, least = self._growth(x), 1e-18
+        gain = jnp.sum(self.gains * growth) + jnp.where(self.constant < 0, 0.0, self.constant)
+        loss = jnp.sum(self.losses * growth) - jnp.where(self.constant < 0, self.constant, 0.0)
+        return jnp.log(jnp.maximum(gain, least) / jnp.maximum(loss, least))
+
+    def beyond(self, side: Array, start: Any) -> Array:
+        """The integral against the normal density, over side * x > start."""
+        tails = normal_cdf(side * self.slopes - start)
+        return self.constant * normal_cdf(-start) + jnp.sum((self.gains - self.losses) * tails)
+
+    def crossing(self) -> tuple[Array, Array]:
+        """(side, start), such that the sum is positive for side * x > start if it is monotone."""
+        zero = jnp.zeros(())
+        slope = jax.jvp(jax.lax.stop_gradient(self).log_ratio, (zero,), (zero + 1,))[1]
+        side = jnp.where(slope < 0, -1.0, 1.0)
+        root = monotone_root(lambda x: -self.log_ratio(side * x), _ROOT_LIMIT)
+        return side, jnp.where(abs(root) >= _ROOT_LIMIT, jnp.sign(root) * FAR, root)
+
+    def _growth(self, x: Array) -> Array:
+        return jnp.exp(self.slopes * (x - self.slopes / 2))
+
+
+def _lagrange_basis(slopes: Array) -> tuple[Array, Array]:
+    """Chebyshev nodes around the slopes, and each node's polynomial at each slope."""
+    fixed = jax.lax.stop_gradient(slopes)
+    centre, radius = (fixed.max() + fixed.min()) / 2, (fixed.max() - fixed.min()) / 2 + 0.01
+    nodes = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
+    others = np.stack([np.roll(nodes, shift) for shift in range(1, _NODES)])
+    basis: Any = 1 / np.prod(nodes - others, axis=0)[:, None]
+    for other in others:
+        basis = basis * ((slopes - centre) / radius - other[:, None])
+    return centre + radius * nodes, basis

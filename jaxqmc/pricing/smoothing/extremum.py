@@ -1,0 +1,19 @@
+"""Integrate a lookback's extreme between the nodes."""
+
+from jax import Array
+
+from jaxqmc.contracts import Contract, Lookback
+from jaxqmc.models import Model
+from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.smoothing.base import Smoothing
+
+
+class Extremum(Smoothing):
+    """Quadrature over the distribution of the bridges' maximum, in place of a sample of it."""
+
+    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+        return isinstance(contract, Lookback) and contract.bridges == 1
+
+    def value(self, scene: Scene) -> Array:
+        assert isinstance(scene.contract, Lookback)
+        return scene.contract.expected_payoff(scene.path())

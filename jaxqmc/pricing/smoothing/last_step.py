@@ -1,0 +1,38 @@
+"""Integrate the last time step of a stepped scheme."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._numerics import normal_cdf, safe_divide, safe_sqrt
+from jaxqmc.contracts import Contract, European
+from jaxqmc.models import Model
+from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.smoothing.base import Smoothing
+from jaxqmc.pricing.smoothing.exponential_sum import FAR
+
+
+class LastStep(Smoothing):
+    """The last step is Euler's, so the last price is Gaussian given the rest (Giles).
+
+    A coarse path is given the fine path's shocks as well, up to the last fine step.
+    """
+
+    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+        is_stepped = scheme != "exact" and not model.is_lognormal(scheme) and model.assets == 1
+        return is_stepped and isinstance(contract, European) and contract.underlying is None
+
+    def value(self, scene: Scene) -> Array:
+        option, path = scene.contract, scene.path()
+        assert isinstance(option, European) and path.drifts is not None
+        assert path.exposures is not None
+        mean, variance = path.levels[-2, 0] + path.drifts[-1], path.variances[-1]
+        if scene.finer is not None:
+            share = scene.finer.coarsening.shares[-1]
+            known = scene.shocks[-1] - np.sqrt(share) * scene.finer.shocks[-1]
+            mean, variance = mean + jnp.sum(path.exposures[-1] * known), variance * share
+        deviation, margin = safe_sqrt(variance), option.sign * (mean - option.strike)
+        score = safe_divide(margin, deviation, jnp.where(margin > 0, FAR, -FAR))
+        constant, slope = option.payout_line()
+        tilt = option.sign * deviation * jnp.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+        return path.discount * ((constant + slope * mean) * normal_cdf(score) + slope * tilt)

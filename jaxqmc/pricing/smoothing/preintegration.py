@@ -1,0 +1,49 @@
+"""Integrate the leading direction in closed form."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._path import Path
+from jaxqmc.contracts import Contract
+from jaxqmc.contracts.base import Option
+from jaxqmc.models import Model
+from jaxqmc.pricing.directions import lognormal_direction
+from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.smoothing.base import Smoothing
+from jaxqmc.pricing.smoothing.exponential_sum import ExponentialSum
+
+
+class Preintegration(Smoothing):
+    """For a lognormal model and a margin that is a sum of exponentials in the leading direction x.
+
+    The option is exercised on one side of the margin's root, where the payout has a closed-form
+    integral. Should the margin cross 0 again, the sampled x makes up the difference: there is no
+    bias either way.
+    """
+
+    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+        return model.is_lognormal(scheme) and contract.is_exponential_sum
+
+    def direction(self, scene: Scene) -> Array:
+        return lognormal_direction(scene, scene.lognormal.typical_steps(scene.timeline))
+
+    def value(self, scene: Scene) -> Array:
+        law, shocks = scene.log_steps()
+        direction = lognormal_direction(scene, law)
+        x = jnp.sum(direction * shocks)
+        path = law.path(shocks - x * direction)
+        shares_slopes = scene.model.factors == scene.model.assets
+        margin, payout = option_sums(scene.contract, path, law.loading(direction), shares_slopes)
+        side, start = margin.crossing()
+        missed = (margin.at(x) > 0).astype(float) - (side * x > start)
+        return path.discount * (payout.beyond(side, start) + missed * payout.at(x))
+
+
+def option_sums(
+    option: Contract, path: Path, loading: Array, compress: bool
+) -> tuple[ExponentialSum, ExponentialSum]:
+    """An option's margin and its payout, when the log prices move by `loading` times x."""
+    assert isinstance(option, Option)
+    margin = ExponentialSum.of(option.margin_terms(path, loading), compress)
+    payout = option.payout_terms(path, loading)
+    return margin, margin if payout is None else ExponentialSum.of(payout, compress)

@@ -1,0 +1,79 @@
+"""Split the leading direction at the payoff's kinks and jumps, and integrate each piece."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._numerics import normal_cdf, normal_quantile
+from jaxqmc._path import Path
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts import Contract
+from jaxqmc.models import Model
+from jaxqmc.pricing.directions import gradient_direction, lognormal_direction
+from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.smoothing.base import Smoothing
+from jaxqmc.pricing.smoothing.roots import monotone_root
+
+_LIMIT = 8.0
+
+
+class RootSplit(Smoothing):
+    """Root finding and quadrature, for any model.
+
+    Each piece has one node, at the quantile that the leading coordinate samples. Such a rule is
+    unbiased wherever the cuts fall, so a root that is missed costs only smoothness.
+    """
+
+    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+        return self.regularity(model, contract, scheme) > contract.regularity(model.assets)
+
+    def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
+        regularity = contract.regularity_between_margins(model.assets)
+        scales_with_spot = model.is_lognormal(scheme) or scheme == "exact"
+        if regularity == Regularity.SMOOTH_IN_SPOT and not (
+            scales_with_spot and not contract.bridges
+        ):
+            return Regularity.KINKS
+        return regularity
+
+    def direction(self, scene: Scene) -> Array:
+        if scene.model.is_lognormal(scene.scheme):
+            return lognormal_direction(scene, scene.lognormal.typical_steps(scene.timeline))
+        return gradient_direction(scene)
+
+    def value(self, scene: Scene) -> Array:
+        x, path_at = self._line(scene)
+
+        def margins(x: Array) -> list[Array]:
+            return scene.contract.margins(path_at(x), scene.extra)
+
+        count = len(jax.eval_shape(margins, x))
+        if count == 0:
+            return scene.payoff(path_at(x))
+
+        def root(index: Array) -> Array:
+            return monotone_root(lambda x: jnp.stack(margins(x))[index], _LIMIT)
+
+        roots = jnp.sort(jax.vmap(root)(jnp.arange(count)))
+        far = jnp.full(1, 2 * _LIMIT)
+        low, high = jnp.concatenate([-far, roots]), jnp.concatenate([roots, far])
+        # Pieces on the right are mirrored to the left, where the distribution keeps its digits.
+        way = jnp.where(low + high > 0, -1.0, 1.0)
+        first, last = normal_cdf(way * low), normal_cdf(way * high)
+        nodes = way * normal_quantile(first * normal_cdf(-x) + last * normal_cdf(x))
+        payoffs = jax.vmap(lambda node: scene.payoff(path_at(node)))(nodes)
+        return jnp.sum(way * (last - first) * payoffs)
+
+    def _line(self, scene: Scene) -> tuple[Array, Callable[[Array], Path]]:
+        """The draw's coordinate along the direction, and the path for any other value of it."""
+        if not scene.model.is_lognormal(scene.scheme):
+            direction = self.direction(scene)
+            x = jnp.sum(direction * scene.shocks)
+            return x, lambda y: scene.replace(shocks=scene.shocks + (y - x) * direction).own_path()
+        law, shocks = scene.log_steps()
+        direction = lognormal_direction(scene, law)
+        x = jnp.sum(direction * shocks)
+        path, loading = law.path(shocks - x * direction), law.loading(direction)
+        return x, lambda y: scene.detailed(path.replace(levels=path.levels + y * loading))

@@ -1,0 +1,77 @@
+"""Condition each step on not hitting a discrete barrier."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._numerics import normal_cdf, normal_quantile, safe_divide
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts import Barrier, Contract
+from jaxqmc.models import Model
+from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.smoothing.base import Smoothing
+from jaxqmc.pricing.smoothing.exponential_sum import FAR
+from jaxqmc.pricing.smoothing.preintegration import Preintegration, option_sums
+
+
+class Survival(Smoothing):
+    """One-step survival (Glasserman and Staum), with the last step in closed form.
+
+    Each step is drawn from the part of its law that misses the barrier, and the path is weighted
+    by the chance of that. A knock-in is the plain option less the knock-out.
+    """
+
+    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+        if not isinstance(contract, Barrier) or contract.bridges or contract.underlying:
+            return False
+        return Preintegration().applies(model, contract.option, scheme)
+
+    def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
+        assert isinstance(contract, Barrier)
+        # The last step smooths an average's kink too little to count on.
+        return Regularity.KINKS if contract.option.schedules() else Regularity.SMOOTH
+
+    def value(self, scene: Scene) -> Array:
+        barrier = scene.contract
+        assert isinstance(barrier, Barrier)
+        law, shocks = scene.log_steps()
+        # Everything is mirrored, so that the barrier is above.
+        side, watched = barrier.side, scene.timeline.grid.watched(barrier.monitoring)
+        height = side * law.start.level_of(barrier.level)
+        means, scales = side * law.mean[:, 0], law.scale[:, 0]
+
+        def room_for(level: Array, mean: Array, scale: Array, is_watched: Array) -> Array:
+            gap = height - level - mean
+            room = safe_divide(gap, scale, jnp.where(gap > 0, FAR, -FAR))
+            return jnp.where(is_watched, jnp.clip(room, -FAR, FAR), FAR)
+
+        def step(level: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+            mean, scale, is_watched, uniform = row
+            stays = normal_cdf(room_for(level, mean, scale, is_watched))
+            level += mean + scale * normal_quantile(stays * uniform)
+            return level, (level, stays)
+
+        rows = (means, scales, watched[1:], normal_cdf(side * shocks[:, 0]))
+        last, (levels, stays) = jax.lax.scan(step, jnp.zeros(()), tuple(row[:-1] for row in rows))
+        room = room_for(last, means[-1], scales[-1], watched[-1])
+        today = (height > 0) | ~watched[0]
+        stays = jnp.concatenate([today[None], stays, normal_cdf(room)[None]])
+        levels = jnp.concatenate([jnp.zeros(1), levels, (last + means[-1])[None]])
+
+        path = law.start.replace(levels=side * levels[:, None])
+        loading = jnp.zeros_like(path.levels).at[-1].set(side * scales[-1])
+        margin, payout = option_sums(barrier.option, path, loading, compress=False)
+        way, start = margin.crossing()
+        # The option is exercised for way * x > start, and survives for x < room.
+        low = jnp.where((way < 0) & (start < -room), -room, start)
+        high = jnp.where(way < 0, FAR, jnp.where(room > start, room, start))
+        final = path.discount * (payout.beyond(way, low) - payout.beyond(way, high))
+
+        survival, at_hit = barrier.survival(stays, jnp.exp(path.log_discounts))
+        unhit = final * barrier.survival(stays[:-1], 0.0)[0]
+        plain = (
+            0.0
+            if barrier.knocks_out
+            else Preintegration().value(scene.replace(contract=barrier.option))
+        )
+        return barrier.combine(plain, unhit, survival, at_hit, path.discount)
