@@ -4,7 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+_WIDE = 32
 
 
 def matmul(a: Any, b: Any) -> Array:
@@ -15,6 +18,11 @@ def matmul(a: Any, b: Any) -> Array:
 def contract_leading(matrix: Any, x: Array) -> Array:
     """`matrix` applied along the leading axis of `x`, at full precision."""
     return jnp.tensordot(matrix, x, axes=1, precision="highest")
+
+
+def dot(a: Any, b: Any) -> Array:
+    """The sum of a * b. XLA runs this form much faster on a batch of paths."""
+    return matmul(jnp.ravel(a), jnp.ravel(b))
 
 
 def along_leading(vector: Any, x: Array) -> Array:
@@ -48,26 +56,36 @@ def normal_quantile(p: Array) -> Array:
 
 def running_sum(x: Array) -> Array:
     """Cumulative sum along the leading axis."""
-    return _accumulate(jnp.add, jnp.cumsum, 0, x)
-
-
-def running_product(x: Array) -> Array:
-    """Cumulative product along the leading axis."""
-    return _accumulate(jnp.multiply, jnp.cumprod, 1, x)
+    return from_zero(x)[1:]
 
 
 def from_zero(x: Array) -> Array:
-    """The running sum of `x` with its starting 0 in front: one row longer."""
-    return running_sum(jnp.concatenate([jnp.zeros_like(x[:1]), x]))
+    """The running sum of `x` with its starting 0 in front: one row longer.
+
+    It takes two small triangular products, which every platform runs well. On a CPU that is several
+    times faster than `jnp.cumsum`, and unlike a scan it needs no batch of paths to be transposed.
+    """
+    count, width = len(x), x[0].size
+    if width > _WIDE:
+        return jnp.cumsum(jnp.concatenate([jnp.zeros_like(x[:1]), x]), axis=0)
+
+    def sums_of(rows: Array, before: int, after: int) -> Array:
+        ones = np.tri(after, before, after - before and -1, dtype=x.dtype).T
+        return matmul(rows, np.kron(ones, np.eye(width, dtype=x.dtype)))
+
+    if count * width <= 2 * _WIDE:
+        return sums_of(x.ravel(), count, count + 1).reshape(-1, *x.shape[1:])
+    size = max(_WIDE // 2 // width, 4)
+    padded = jnp.pad(x.ravel(), (0, -count % size * width)).reshape(-1, size * width)
+    within = sums_of(padded, size, size).reshape(-1, size, width)
+    sums = (within + from_zero(within[:, -1])[:-1, None]).reshape(-1, *x.shape[1:])
+    return jnp.concatenate([jnp.zeros_like(x[:1]), sums[:count]])
 
 
-def _accumulate(combine: Any, in_parallel: Any, neutral: int, x: Array) -> Array:
-    """On a CPU a scan is several times faster than the parallel form; elsewhere far slower."""
+def running_product(x: Array) -> Array:
+    """Cumulative product along the leading axis: a scan on a CPU, in parallel elsewhere."""
 
     def by_scan(x: Array) -> Array:
-        start = jnp.full_like(x[0], neutral)
-        return jax.lax.scan(lambda total, row: (combine(total, row),) * 2, start, x)[1]
+        return jax.lax.scan(lambda total, row: (total * row,) * 2, jnp.ones_like(x[0]), x)[1]
 
-    if len(x) <= 2:
-        return jnp.concatenate([x[:1], combine(x[:1], x[1:])])
-    return jax.lax.platform_dependent(x, cpu=by_scan, default=lambda x: in_parallel(x, axis=0))
+    return jax.lax.platform_dependent(x, cpu=by_scan, default=lambda x: jnp.cumprod(x, axis=0))

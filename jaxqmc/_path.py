@@ -107,5 +107,8 @@ class Path:
         is_a_run = np.all(np.diff(nodes) == 1)
         return prices[nodes[0] : nodes[-1] + 1] if is_a_run else prices[nodes]
 
+    def shifted(self, change: Array) -> "Path":
+        return self.replace(levels=self.levels + change)
+
     def replace(self, **changes: Any) -> "Path":
         return dataclasses.replace(self, **changes)

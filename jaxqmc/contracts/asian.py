@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqmc._checks import Rule, bad_argument, finite, one_of, positive
 from jaxqmc._grid import Schedule, as_schedule, horizon_of
-from jaxqmc._numerics import safe_divide
+from jaxqmc._numerics import dot, safe_divide
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number, static
 from jaxqmc.contracts.base import Option, Terms
@@ -120,13 +120,13 @@ class Asian(Option):
     def _average(self, path: Path) -> Array:
         nodes, past = self._weights(path.timeline)
         if not self._is_geometric:
-            return jnp.sum(nodes * self.asset.of(path.prices)) + jnp.sum(past * self._past)
+            return dot(nodes, self.asset.of(path.prices)) + jnp.sum(past * self._past)
         if path.spot is not None and self.underlying is None:
             logs = path.levels[:, 0] + jnp.log(path.spot)
         else:  # A price of 0 makes the average 0.
             prices = self.asset.of(path.prices)
             logs = jnp.where(prices <= 0, -1e30, jnp.log(jnp.where(prices <= 0, 1.0, prices)))
-        return jnp.exp(jnp.sum(nodes * logs) + jnp.sum(past * jnp.log(self._past)))
+        return jnp.exp(dot(nodes, logs) + jnp.sum(past * jnp.log(self._past)))
 
     def _weights(self, timeline: Timeline) -> tuple[Any, Any]:
         """The weights of the nodes, and those of the past fixings."""

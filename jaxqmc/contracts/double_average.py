@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqmc._checks import bad_argument
 from jaxqmc._grid import Schedule, as_schedule, horizon_of
+from jaxqmc._numerics import dot
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import static
 from jaxqmc.contracts.base import Option, Terms
@@ -47,7 +48,7 @@ class DoubleAverage(Option):
         return self.asset.linear
 
     def margins(self, path: Path, extra: Array) -> list[Array]:
-        difference = jnp.sum(self._weights(path.timeline) * self.asset.of(path.prices))
+        difference = dot(self._weights(path.timeline), self.asset.of(path.prices))
         return [self.sign * (difference - self.strike)]
 
     def margin_terms(self, path: Path, loading: Array) -> Terms:

@@ -48,7 +48,7 @@ def sum_blocks(
     """Sum `totals(words, indices)` over a run of blocks, for every replicate.
 
     Args:
-        totals: From words (dim, replicates, points) and their indices (points,) to a pytree with
+        totals: From words (replicates, points, dim) and their indices (points,) to a pytree with
             the leading axis (replicates,).
         generators: Each replicate's points, stacked along a leading axis.
         shape: The shape of one block.
@@ -63,7 +63,7 @@ def sum_blocks(
 
     def block_totals(group: Blocks, block: Array) -> Any:
         start = (first_block + block).astype(jnp.uint32) * jnp.uint32(shape.points)
-        words = jax.vmap(lambda generator: generator(start), out_axes=1)(group)
+        words = jax.vmap(lambda generator: generator(start))(group)
         sums = totals(words, start + offsets)
         if devices == 1:
             return sums

@@ -20,19 +20,19 @@ class Controls(Module):
     coordinates: int = static()
 
     def subtract_from(self, sums: Any, x: Array, sum_points: Callable[[Array], Array]) -> Any:
-        """`sums` less the polynomial's sums on the block `x` of shape (dim, replicates, points)."""
-        totals = sum_points(jnp.moveaxis(_hermite(x[: self.coordinates]), 0, -1))
+        """`sums` less the polynomial's sums on the block `x` of shape (replicates, points, dim)."""
+        totals = sum_points(_hermite(x[..., : self.coordinates]))
         return jax.tree.map(
             lambda part, weights: part - contract_leading(totals, weights), sums, self.coefficients
         )
 
 
 def fit_controls(batch: Callable[[Array], Any], dim: int, coordinates: int, key: Array) -> Controls:
-    """The least-squares fit to `batch`, a function from points (dim, count) to values (count, ...)."""
+    """The least-squares fit to `batch`, from points (count, dim) to values (count, ...)."""
     coordinates = min(coordinates, dim)
     count = max(256, 1 << (2 * coordinates**2).bit_length())
-    x = Sobol().normal(key, count, dim).T
-    basis = _hermite(x[:coordinates])
+    x = Sobol().normal(key, count, dim)
+    basis = _hermite(x[:, :coordinates]).T
     basis -= basis.mean(axis=1, keepdims=True)
     projection = jnp.linalg.solve(matmul(basis, basis.T), basis)
     coefficients = jax.tree.map(lambda values: contract_leading(projection, values), batch(x))
@@ -40,7 +40,6 @@ def fit_controls(batch: Callable[[Array], Any], dim: int, coordinates: int, key:
 
 
 def _hermite(x: Array) -> Array:
-    """x_i, and x_i x_j - [i = j] for i <= j, along the leading axis."""
-    first, second = np.triu_indices(len(x))
-    square = (first == second).reshape((-1,) + (1,) * (x.ndim - 1))
-    return jnp.concatenate([x, x[first] * x[second] - square])
+    """x_i, and x_i x_j - [i = j] for i <= j, along the last axis."""
+    first, second = np.triu_indices(x.shape[-1])
+    return jnp.concatenate([x, x[..., first] * x[..., second] - (first == second)], axis=-1)

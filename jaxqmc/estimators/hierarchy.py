@@ -55,9 +55,9 @@ class Hierarchy(Module):
         return jax.tree.map(jnp.subtract, fine, coarse) if level else fine
 
     def totals(self, level: int, z: Array, total: Callable[[Any], Any]) -> Any:
-        """`total` of the corrections on a block `z` of shape (dim, replicates, points).
+        """`total` of the corrections on a block `z` of shape (replicates, points, dim).
 
         `total` takes arrays of shape (replicates, points, ...), and sums each replicate's.
         """
-        values = jax.vmap(lambda point: self.correction(level, point), 1)(z.reshape(len(z), -1))
-        return total(jax.tree.map(lambda part: part.reshape(z.shape[1:] + part.shape[1:]), values))
+        values = jax.vmap(lambda point: self.correction(level, point))(jax.lax.collapse(z, 0, 2))
+        return total(jax.tree.map(lambda part: part.reshape(z.shape[:2] + part.shape[1:]), values))

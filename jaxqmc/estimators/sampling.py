@@ -47,8 +47,8 @@ class LevelSampler(Module):
                     part = jnp.where(along_leading(indices[None] < jnp.uint32(stop), part), part, 0)
                 return part.sum(axis=1)
 
-            x = self.points.to_normal(words.reshape(len(words), -1))[: self.dim]
-            z = self.transformed(x).reshape(-1, *words.shape[1:])
+            x = self.points.to_normal(jax.lax.collapse(words, 0, 2))[:, : self.dim]
+            z = self.transformed(x).reshape(*words.shape[:2], -1)
             sums = self.hierarchy.totals(self.level, z, total)
             if self.controls is None:
                 return sums
@@ -63,9 +63,8 @@ class LevelSampler(Module):
     def transformed(self, x: Array) -> Array:
         """The transform acts on the driving normals, and leaves the extra ones behind them."""
         driving = self.hierarchy.size(self.level).driving
-        if driving == len(x):
-            return self.transform.apply(x)
-        return jnp.concatenate([self.transform.apply(x[:driving]), x[driving:]])
+        z = self.transform.apply_to_rows(x[:, :driving])
+        return z if driving == self.dim else jnp.hstack([z, x[:, driving:]])
 
 
 def prepare_level(
@@ -87,7 +86,7 @@ def prepare_level(
         return sampler
     pilot = jax.lax.stop_gradient(sampler)
     controls = fit_controls(
-        lambda x: jax.vmap(lambda z: frozen.correction(level, z), 1)(pilot.transformed(x)),
+        lambda x: jax.vmap(lambda z: frozen.correction(level, z))(pilot.transformed(x)),
         sampler.dim,
         method.controls,
         controls_key,

@@ -13,7 +13,7 @@ from jaxqmc.points.normal import SAMPLERS, to_uniform
 MAX_DIMENSION = 2**20
 
 Blocks = Partial
-"""A callable pytree that maps a uint32 index `start` to that block: uint32, shape (dim, size)."""
+"""A callable pytree that maps a uint32 index `start` to that block: uint32, shape (size, dim)."""
 
 
 class Points(Module):
@@ -47,13 +47,13 @@ class Points(Module):
     def uniform(self, key: Array, count: int, dim: int, start: int | Array = 0) -> Array:
         """Points `start` to `start + count - 1`, shape (count, dim), strictly inside (0, 1)."""
         words, in_range = self._words(key, count, as_count("dim", dim, most=MAX_DIMENSION), start)
-        return jnp.where(in_range, to_uniform(words).T, jnp.nan)
+        return jnp.where(in_range, to_uniform(words), jnp.nan)
 
     def normal(self, key: Array, count: int, dim: int, start: int | Array = 0) -> Array:
         """The same points as standard normal vectors, shape (count, dim)."""
         dim = as_count("dim", dim, most=MAX_DIMENSION)
         words, in_range = self._words(key, count, self.words_for(dim), start)
-        return jnp.where(in_range, self.to_normal(words)[:dim].T, jnp.nan)
+        return jnp.where(in_range, self.to_normal(words)[:, :dim], jnp.nan)
 
     def words_for(self, dim: int) -> int:
         """The number of uniforms behind `dim` normals."""
@@ -78,5 +78,5 @@ class Points(Module):
         block = self.blocks(key, dim, size, (self.capacity - 1).bit_length())
         # An unaligned range straddles at most two blocks.
         offset = first & jnp.uint32(size - 1)
-        both = jnp.hstack([block(first - offset), block(first - offset + jnp.uint32(size))])
-        return both[:, offset + jnp.arange(count, dtype=jnp.uint32)], in_range
+        both = jnp.vstack([block(first - offset), block(first - offset + jnp.uint32(size))])
+        return both[offset + jnp.arange(count, dtype=jnp.uint32)], in_range

@@ -95,10 +95,10 @@ class Lattice(Points):
         components = (self.generator or default_generator()).components
         if dim > len(components):
             return padded(self, len(components), key, dim, size, index_bits)
-        z = jnp.asarray(np.array(components[:dim], np.uint32))[:, None]
+        z = jnp.asarray(np.array(components[:dim], np.uint32))
         # A block's start and its offsets share no bits, so their radical inverses add.
-        table = _mirror_bits(jnp.arange(size, dtype=jnp.uint32)) * z
-        shift = jax.random.bits(key, (dim, 1), jnp.uint32)
+        table = _mirror_bits(jnp.arange(size, dtype=jnp.uint32))[:, None] * z
+        shift = jax.random.bits(key, (dim,), jnp.uint32)
         return Blocks(_folded if self.tent else _shifted, table, z, shift)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 # A minimax fit to ndtri(u) / (2u - 1) in t = sqrt(4 - log(4u(1 - u))) - 2, for u >= 2^-33.
@@ -33,7 +34,13 @@ _DENOMINATOR = (
     0.17899180355100405,
     1.0,
 )
-_ATANH_SERIES = tuple(2 / power for power in range(15, 0, -2))
+# log(1 + r) / r for mantissas 1 + r between sqrt(1/2) and sqrt(2), good to 4e-13.
+_LOG_SERIES = (
+    np.polynomial.Chebyshev.interpolate(lambda r: np.log1p(r) / r, 14, (0.5**0.5 - 1, 2**0.5 - 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+    .tolist()
+)
 
 
 def to_uniform(words: Array) -> Array:
@@ -54,10 +61,10 @@ def inversion(words: Array) -> Array:
 
 
 def box_muller(words: Array) -> Array:
-    """Normals from pairs of words, adjacent along the leading axis, whose length is even."""
-    radius = jnp.sqrt(-2 * jnp.log(to_uniform(words[0::2])))
-    angle = 2 * math.pi * to_uniform(words[1::2])
-    return jnp.stack([radius * jnp.cos(angle), radius * jnp.sin(angle)], 1).reshape(words.shape)
+    """Normals from pairs of words, adjacent along the last axis, whose length is even."""
+    radius = jnp.sqrt(-2 * _log(to_uniform(words[..., 0::2])))
+    angle = 2 * math.pi * to_uniform(words[..., 1::2])
+    return jnp.stack([radius * jnp.cos(angle), radius * jnp.sin(angle)], -1).reshape(words.shape)
 
 
 SAMPLERS: dict[str, Callable[[Array], Array]] = {"inversion": inversion, "box-muller": box_muller}
@@ -77,6 +84,5 @@ def _log(x: Array) -> Array:
     root_half = 0x3FE6A09E667F3BCD
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - root_half) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    return exponent.astype(float) * math.log(2) + ratio * _horner(_ATANH_SERIES, ratio * ratio)
+    rest = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
+    return exponent.astype(jnp.int32).astype(float) * math.log(2) + rest * _horner(_LOG_SERIES, rest)

@@ -32,11 +32,11 @@ def padded(points: Points, most: int, key: Array, dim: int, size: int, index_bit
 
 
 def _stacked(head: Blocks, tail: Blocks, start: Array) -> Array:
-    return jnp.vstack([head(start), tail(start)])
+    return jnp.hstack([head(start), tail(start)])
 
 
 def _block(key: Array, like: Array, offsets: Array, start: Array) -> Array:
     def point(index: Array) -> Array:
         return jax.random.bits(jax.random.fold_in(key, index), like.shape, like.dtype)
 
-    return jax.vmap(point, out_axes=1)(start + offsets)
+    return jax.vmap(point)(start + offsets)

@@ -51,7 +51,7 @@ class Sobol(Points):
             shift = jnp.zeros_like(shift)
         table = _digits(columns[: size.bit_length() - 1], jnp.arange(size, dtype=jnp.uint32))
         block = _shifted if self.randomize == "shift" else _digitally_shifted
-        return Blocks(block, table, columns, shift[:, None])
+        return Blocks(block, table, columns, shift)
 
 
 def _digitally_shifted(table: Array, columns: Array, shift: Array, start: Array) -> Array:
@@ -68,9 +68,9 @@ def _xor_selected(words: Array, bits: Array) -> Array:
 
 
 def _digits(columns: Array, indices: Array) -> Array:
-    """C_j i for columns of shape (bits, dim): shape (dim, indices)."""
+    """C_j i for columns of shape (bits, dim): shape (indices, dim)."""
     position = jnp.arange(len(columns), dtype=jnp.uint32)[:, None, None]
-    return _xor_selected(columns[:, :, None], indices >> position)
+    return _xor_selected(columns[:, None, :], indices[:, None] >> position)
 
 
 def _scramble(columns: Array, seeds: Array) -> Array:

@@ -42,7 +42,7 @@ class Sensitivities(Hierarchy):
         def of_replicate(points: Array) -> dict[str, Any]:
             return self._derivatives(lambda problem: problem.totals(level, points, total)[0])
 
-        return jax.vmap(of_replicate, 1)(z[:, :, None])
+        return jax.vmap(of_replicate)(z[:, None])
 
     def _derivatives(self, value: Callable[[Problem], Array]) -> dict[str, Any]:
         model = self.problem.model

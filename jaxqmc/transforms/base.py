@@ -65,6 +65,10 @@ class Transform(Module):
         """U'x, which undoes `apply`."""
         raise NotImplementedError(f"{type(self).__name__} must define transpose(x).")
 
+    def apply_to_rows(self, x: Array) -> Array:
+        """`apply` on each row of `x`, of shape (points, n)."""
+        return self.apply(x.T).T
+
     def fit(self, target: Target) -> "Transform":
         """The transform to use on `target`. Most need no fitting, and return themselves."""
         return self
@@ -114,6 +118,11 @@ class Compose(Transform):
     def transpose(self, x: Array) -> Array:
         for part in self.parts:
             x = part.transpose(x)
+        return x
+
+    def apply_to_rows(self, x: Array) -> Array:
+        for part in reversed(self.parts):
+            x = part.apply_to_rows(x)
         return x
 
     def fit(self, target: Target) -> Transform:

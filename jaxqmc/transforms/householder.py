@@ -51,11 +51,13 @@ class LowRankUpdate(Transform):
     signs: Array
 
     def apply(self, x: Array) -> Array:
-        x = self._signed(x)
-        return x - _through(self.left, self.right, x)
+        return self._signed(x) - _through(self.left, self.right * self.signs, x)
 
     def transpose(self, x: Array) -> Array:
         return self._signed(x - _through(self.right, self.left, self._checked(x)))
+
+    def apply_to_rows(self, x: Array) -> Array:
+        return jax.vmap(self.apply)(x)
 
     def _signed(self, x: Array) -> Array:
         return along_leading(self.signs, x) * self._checked(x)
@@ -122,6 +124,8 @@ def _fuse(vectors: Array) -> LowRankUpdate:
 
 def _through(left: Array, right: Array, x: Array) -> Array:
     """left' right x."""
+    if x.ndim == 1 and len(left) > 2:  # In this order, a batch of x needs no transposing.
+        return matmul(matmul(x, right.T), left)
     inner = contract_leading(right, x)
     if len(left) <= 2:  # These outer products fuse with what follows; a matrix product would not.
         return sum((along_leading(row, x) * inner[j] for j, row in enumerate(left)), 0 * inner[0])

@@ -40,7 +40,7 @@ class ExponentialSum(NamedTuple):
         if not compress or len(slopes) <= 2 * _NODES:
             return ExponentialSum(parts[0] * values, parts[1] * values, slopes, terms.constant)
         nodes, basis = _lagrange_basis(slopes)
-        sums = matmul((parts[:, None, :] * basis).reshape(2 * _NODES, -1), values)
+        sums = matmul(values, (parts[:, None, :] * basis).reshape(2 * _NODES, -1).T)
         return ExponentialSum(sums[:_NODES], sums[_NODES:], nodes, terms.constant)
 
     def at(self, x: Array) -> Array:

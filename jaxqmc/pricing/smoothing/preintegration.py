@@ -1,8 +1,8 @@
 """Integrate the leading direction in closed form."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxqmc._numerics import dot
 from jaxqmc._path import Path
 from jaxqmc.contracts import Contract
 from jaxqmc.contracts.base import Option
@@ -30,10 +30,11 @@ class Preintegration(Smoothing):
     def value(self, scene: Scene) -> Array:
         law, shocks = scene.log_steps()
         direction = lognormal_direction(scene, law)
-        x = jnp.sum(direction * shocks)
-        path = law.path(shocks - x * direction)
+        x = dot(shocks, direction)
+        loading = law.loading(direction)
+        path = law.path(shocks).shifted(-x * loading)
         shares_slopes = scene.model.factors == scene.model.assets
-        margin, payout = option_sums(scene.contract, path, law.loading(direction), shares_slopes)
+        margin, payout = option_sums(scene.contract, path, loading, shares_slopes)
         side, start = margin.crossing()
         missed = (margin.at(x) > 0).astype(float) - (side * x > start)
         return path.discount * (payout.beyond(side, start) + missed * payout.at(x))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import normal_cdf, normal_quantile
+from jaxqmc._numerics import dot, normal_cdf, normal_quantile
 from jaxqmc._path import Path
 from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
@@ -70,10 +70,10 @@ class RootSplit(Smoothing):
         """The draw's coordinate along the direction, and the path for any other value of it."""
         if not scene.model.is_lognormal(scene.scheme):
             direction = self.direction(scene)
-            x = jnp.sum(direction * scene.shocks)
+            x = dot(scene.shocks, direction)
             return x, lambda y: scene.replace(shocks=scene.shocks + (y - x) * direction).own_path()
         law, shocks = scene.log_steps()
         direction = lognormal_direction(scene, law)
-        x = jnp.sum(direction * shocks)
-        path, loading = law.path(shocks - x * direction), law.loading(direction)
-        return x, lambda y: scene.detailed(path.replace(levels=path.levels + y * loading))
+        x = dot(shocks, direction)
+        path, loading = law.path(shocks), law.loading(direction)
+        return x, lambda y: scene.detailed(path.shifted((y - x) * loading))
