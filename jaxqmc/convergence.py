@@ -1,0 +1,112 @@
+"""Test a multilevel estimator: the convergence report of Giles, for a price or a level function."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._checks import as_count, bad_argument, is_traced
+from jaxqmc.contracts import Contract
+from jaxqmc.estimators.methods import MAX_LEVELS, Multilevel, SingleLevel
+from jaxqmc.estimators.report import Report, survey
+from jaxqmc.estimators.sampling import as_key
+from jaxqmc.integration import LevelFunction, user_levels, with_transform
+from jaxqmc.models import Model
+from jaxqmc.pricing.defaults import checked, pose
+
+__all__ = ["Report", "report", "report_levels"]
+
+_LEVELS = 6
+_REPLICATES = 32
+
+
+def report(
+    model: Model,
+    contract: Contract,
+    method: Multilevel | None = None,
+    *,
+    key: Array,
+    levels: int | None = None,
+    samples: int = 4096,
+    atols: Sequence[float] | None = None,
+) -> Report:
+    """Sample every level of a multilevel price alike, and report how the levels converge.
+
+    Args:
+        model: The dynamics, such as `BlackScholes`.
+        contract: The claim, such as `Asian`.
+        method: A `Multilevel`; by default one of 32 replicates. Its counts and controls are unused.
+        key: A JAX random key.
+        levels: The number of levels: by default as many as the method has counts, or 6. Where
+            levels thin out a schedule, there are no more than its dates allow.
+        samples: Points per replicate on every level, a power of two.
+        atols: Tolerances whose cost is wanted; more points are drawn as they need. By default
+            five that `levels` and `samples` can meet.
+
+    >>> import jax, jaxqmc as jq
+    >>> model, option = jq.BlackScholes(1, 0.05, 0.2), jq.European(1, 1)
+    >>> method = jq.Multilevel(steps=8, scheme="milstein", smooth=False, transform=jq.Forward())
+    >>> result = report(model, option, method, key=jax.random.key(0), levels=3, atols=())
+    >>> result.consistent, round(result.beta)
+    (True, 2)
+    """
+    method, levels = _method_and_levels(method, levels)
+    pair = checked(model, contract)
+    _require_concrete(pair, key, method)
+    whole, _ = pose(*pair, SingleLevel(scheme=method.scheme, smooth=method.smooth))
+    if whole.bias_decay is None and method.steps is None:
+        dates = whole.size(0).steps
+        if dates == 1:
+            remedy = 'one exact step prices this contract; name a scheme, such as "milstein"'
+            raise bad_argument("scheme", method.scheme, remedy)
+        levels = 1 + sum(method.refinement**level < dates for level in range(levels - 1))
+    problem, posed = pose(*pair, method.with_counts([1] * levels))
+    return survey(problem, posed, as_key(key), levels, samples, atols)
+
+
+def report_levels(
+    level_function: LevelFunction,
+    dim: int,
+    method: Multilevel | None = None,
+    *,
+    key: Array,
+    levels: int | None = None,
+    samples: int = 4096,
+    atols: Sequence[float] | None = None,
+    weak_order: float = 1.0,
+) -> Report:
+    """The report on a level function of `integrate_levels`, whose two values are numbers.
+
+    `level_function`, `dim` and `weak_order` are as there, and the rest as in `report`. Here the
+    coarse value forgets to rescale its normals:
+
+    >>> import jaxqmc as jq
+    >>> def square(x): return x.sum() ** 2 / len(x)
+    >>> def level(l, x): return square(x), square(x[::2] + x[1::2]) if l else 0.0
+    >>> method = jq.Multilevel(transform=jq.Forward())
+    >>> report_levels(level, 1, method, key=jax.random.key(0), levels=2, atols=()).consistent
+    False
+    """
+    method, levels = _method_and_levels(method, levels)
+    hierarchy = user_levels(level_function, dim, method, weak_order)
+    _require_concrete(hierarchy, key, method)
+    pair = jax.eval_shape(lambda z: hierarchy.pair(1, z), jnp.zeros(hierarchy.size(1).dim))
+    if any(getattr(value, "shape", None) != () for value in pair):
+        remedy = "a report is on one quantity; return one number for fine, and one for coarse"
+        raise bad_argument("level_function", level_function, remedy)
+    return survey(hierarchy, with_transform(method), as_key(key), levels, samples, atols)
+
+
+def _method_and_levels(method: Multilevel | None, levels: int | None) -> tuple[Multilevel, int]:
+    method = Multilevel(replicates=_REPLICATES) if method is None else method
+    if not isinstance(method, Multilevel):
+        raise bad_argument("method", method, "a report compares levels; use Multilevel(...)")
+    if levels is None:
+        levels = len(method.counts or ()) or _LEVELS
+    return method, as_count("levels", levels, least=2, most=MAX_LEVELS)
+
+
+def _require_concrete(*inputs: object) -> None:
+    if is_traced((inputs, jnp.zeros(()) + 0)):
+        raise TypeError("A report reads its own results: make it outside jit, vmap and grad.")
