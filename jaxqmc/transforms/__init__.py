@@ -2,7 +2,7 @@
 
 from jaxqmc.transforms.base import Compose, Forward, Target, Transform
 from jaxqmc.transforms.bridge import BrownianBridge
-from jaxqmc.transforms.butterfly import Rotations, WalshHadamard
+from jaxqmc.transforms.butterfly import Butterfly, Rotations, WalshHadamard
 from jaxqmc.transforms.combinators import BlockDiagonal, Kronecker, Permutation, Transposed
 from jaxqmc.transforms.custom import Dense
 from jaxqmc.transforms.fourier import DCT, DST, Hartley, Hilbert, RealFourier, WTransform
@@ -11,6 +11,7 @@ from jaxqmc.transforms.householder import Householder, with_leading_columns
 from jaxqmc.transforms.m_step import MStepBridge, MStepForward
 from jaxqmc.transforms.paths import brownian_path, interpolate_bridge
 from jaxqmc.transforms.pca import PCA, leading_components
+from jaxqmc.transforms.per_level import PerLevel
 
 __all__ = [
     "DCT",
@@ -18,6 +19,7 @@ __all__ = [
     "PCA",
     "BlockDiagonal",
     "BrownianBridge",
+    "Butterfly",
     "Compose",
     "Dense",
     "Forward",
@@ -29,6 +31,7 @@ __all__ = [
     "Kronecker",
     "MStepBridge",
     "MStepForward",
+    "PerLevel",
     "Permutation",
     "RealFourier",
     "Rotations",

@@ -1,5 +1,6 @@
 """Transforms in log2(n) stages, each of which mixes the coordinates in pairs."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +13,9 @@ from jax import Array
 from jaxqmc._checks import Rule, bad_argument, finite
 from jaxqmc._pytree import number
 from jaxqmc.transforms._arrays import exponent_of, like, scale_rows, take_rows
+from jaxqmc.transforms.base import Forward, Target, Transform
 from jaxqmc.transforms.combinators import AlongTime
+from jaxqmc.transforms.custom import as_transform
 
 
 class WalshHadamard(AlongTime):
@@ -60,6 +63,41 @@ class Rotations(AlongTime):
 
     def _angles(self, x: Array) -> Array:
         return jnp.full((exponent_of(self, x, 2, "DCT()"), len(x) // 2), self.angle)
+
+
+class Butterfly(Transform):
+    """U = B R_S ... R_1: stages of plane rotations by free angles, on a base B. O(nS), any n.
+
+    Stage s turns the pairs of coordinates that differ in bit s - 1, so ceil(log2 n) stages connect
+    them all. U is orthogonal whatever the angles are, and is B when they are 0.
+
+    Attributes:
+        angles: In radians, shape (S, n // 2).
+        base: The transform B.
+
+    >>> Butterfly([[math.pi / 2]])([1, 0]).round(4).astype(int).tolist()
+    [0, 1]
+    """
+
+    angles: Array = number()
+    base: Transform = dataclasses.field(default_factory=Forward)
+
+    def _normalize(self) -> None:
+        if np.ndim(self.angles) != 2:
+            raise bad_argument("angles", self.angles, "use an array of shape (stages, n // 2)")
+        self._set(base=as_transform(self.base))
+
+    def rules(self) -> Iterator[Rule]:
+        yield finite("angles", self.angles)
+
+    def apply(self, x: Array) -> Array:
+        return self.base.apply(butterflies(x, self.angles))
+
+    def transpose(self, x: Array) -> Array:
+        return butterflies(self.base.transpose(x), self.angles, transpose=True)
+
+    def fit(self, target: Target) -> Transform:
+        return self._with(base=self.base.fit(target))
 
 
 def butterflies(x: Array, angles: Array, transpose: bool = False) -> Array:

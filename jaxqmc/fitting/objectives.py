@@ -1,0 +1,102 @@
+"""Losses to minimise over transforms. Each is pure, and its gradient ignores the scale of f."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import as_count
+from jaxqmc._numerics import matmul, safe_divide
+from jaxqmc.estimators.sampling import as_key
+from jaxqmc.fitting.integrand import as_target
+from jaxqmc.fitting.pilot import evaluate, gradients
+from jaxqmc.transforms import Target, Transform
+
+_DISCOUNT = 0.8
+_COORDINATES = 16  # By here the discount has left 4%.
+
+
+def weighted_dimension(
+    transform: Transform, target: Target, key: Array, *, samples: int = 256
+) -> Array:
+    """sum_j (1 + log j) e_j / sum_j e_j, where e_j = E[(d f(UX) / dX_j)^2], for j = 1..dim.
+
+    It is 1 if only the first coordinate matters, and is least for the active subspace. Its gradient
+    has little noise, so it can train every entry of many reflections. It does not see jumps.
+
+    Args:
+        transform: U, ready to apply.
+        target: The integrand f, from `function_target` or `target_of`.
+        key: Randomises the points. Use a new one on each step.
+        samples: The number of points.
+
+    >>> from jaxqmc.fitting import function_target
+    >>> from jaxqmc.transforms import Forward
+    >>> second = function_target(lambda x: jnp.exp(x[1]), 4)
+    >>> round(float(weighted_dimension(Forward(), second, jax.random.key(0))), 3)  # 1 + log 2
+    1.693
+    """
+    integrand = as_target(target).integrand
+    x = integrand.normals(as_key(key), as_count("samples", samples))
+    # Every UX has the same law, so the points may stand still: f needs no second derivative.
+    z = integrand.turned(jax.lax.stop_gradient(transform).apply_to_rows, x)
+    slopes = gradients(integrand.function, z)[:, : target.dim]
+    energies = jnp.sum(transform.transpose(slopes.T) ** 2, axis=1)
+    weights = 1 + np.log(np.arange(1, target.dim + 1))
+    return safe_divide(jnp.sum(weights * energies), jnp.sum(energies), 1.0)
+
+
+def log_variance(
+    transform: Transform, target: Target, key: Array, *, samples: int = 32, replicates: int = 16
+) -> Array:
+    """The log of the variance of the average of f(UX) over `samples` scrambled Sobol' points.
+
+    This is what pricing cares about, and the only objective that rewards a sum of functions of one
+    coordinate each. Its gradient is noisy, the more so the more `samples`: it suits the few numbers
+    of `trainable_rotation`. The gradient does not see jumps.
+
+    The variance is that of `replicates` averages. The rest is as for `weighted_dimension`.
+
+    >>> from jaxqmc.fitting import function_target
+    >>> from jaxqmc.transforms import PCA, Forward
+    >>> target, key = function_target(lambda x: jnp.exp(x.sum() / 8), 64), jax.random.key(0)
+    >>> bool(log_variance(PCA(), target, key) < log_variance(Forward(), target, key))
+    True
+    """
+    keys = jax.random.split(as_key(key), as_count("replicates", replicates, least=2))
+    integrand = as_target(target).integrand
+    means = integrand.replicate_means(transform, keys, as_count("samples", samples))
+    return jnp.log(means.var(ddof=1) + float(jnp.finfo(means.dtype).tiny) ** 0.5)
+
+
+def unexplained_variance(
+    transform: Transform, target: Target, key: Array, *, samples: int = 256
+) -> Array:
+    """The share of the variance of g(X) = f(UX) that a quadratic in the first coordinates misses.
+
+    It is 1 - (sum_j w_j a_j^2 + sum_ij w_i w_j H_ij^2 / 2) / Var g, with the Hermite coefficients
+    a = E[g X] and H = E[g (XX' - I)], and w_j = 0.8^(j - 1) for j = 1..16. Both it and its gradient
+    use values of f alone, so f may jump.
+
+    It draws two sets of `samples` points. The rest is as for `weighted_dimension`.
+
+    >>> from jaxqmc.fitting import function_target
+    >>> from jaxqmc.transforms import Forward
+    >>> step, key = function_target(lambda x: x[0] > 0, 4), jax.random.key(0)
+    >>> round(float(unexplained_variance(Forward(), step, key, samples=4096)), 2)  # 1 - 2 / pi
+    0.36
+    """
+    integrand, samples = as_target(target).integrand, as_count("samples", samples, least=2)
+    x = jax.vmap(lambda key: integrand.normals(key, samples))(jax.random.split(as_key(key)))
+    z = integrand.turned(jax.lax.stop_gradient(transform).apply_to_rows, jax.lax.collapse(x, 0, 2))
+    values = evaluate(integrand.function, z).reshape(2, samples, 1)
+    values -= values.mean(axis=1, keepdims=True)
+    # With the points held still, U moves only the polynomials, which are smooth.
+    count = min(_COORDINATES, target.dim)
+    columns = transform.apply(jnp.eye(target.dim, count)) * _DISCOUNT ** (np.arange(count) / 2)
+    leading = matmul(z[:, : target.dim], columns).reshape(2, samples, count)
+    linear = jnp.mean(values * leading, axis=1)
+    quadratic = matmul(leading.mT, values * leading) / samples
+    # A product of independent estimates, unlike a square, does not count its own noise.
+    explained = jnp.sum(linear[0] * linear[1]) + jnp.sum(quadratic[0] * quadratic[1]) / 2
+    return 1 - safe_divide(explained, jnp.mean(values**2), 1.0)

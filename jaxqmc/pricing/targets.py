@@ -1,0 +1,78 @@
+"""A model and a contract as a target, for the tuner and the diagnostics."""
+
+import dataclasses
+
+import jax
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqmc._checks import as_count
+from jaxqmc._pytree import Module, static
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts import Contract
+from jaxqmc.estimators.methods import MAX_LEVELS, Method, SingleLevel, check_method
+from jaxqmc.estimators.sampling import as_key, check_dimension
+from jaxqmc.fitting.integrand import Integrand, as_target
+from jaxqmc.models import Model
+from jaxqmc.pricing.defaults import checked, pose
+from jaxqmc.pricing.problem import Problem
+from jaxqmc.transforms import Target
+
+
+def target_of(
+    model: Model,
+    contract: Contract,
+    method: Method | None = None,
+    *,
+    level: int = 0,
+    key: Array | None = None,
+) -> Target:
+    """The integrand that `price(model, contract, method)` averages, as `jaxqmc.fitting` takes it.
+
+    It is a pytree, so a new spot or strike does not recompile what it is passed to.
+
+    Args:
+        model: The dynamics.
+        contract: The claim.
+        method: Its steps, scheme and smoothing shape the integrand; its transform plays no part.
+        level: For a `Multilevel`, the level whose correction P_l - P_(l-1) is wanted.
+        key: For pilot runs, if the target is to go straight to a transform's `fit`.
+
+    >>> import jaxqmc as jq
+    >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.Asian(100, 1, fixings=64)
+    >>> target_of(model, option, jq.Multilevel((256, 64, 16)), level=1).dim
+    32
+    """
+    check_method(method)
+    problem, method = pose(*checked(model, contract), method or SingleLevel())
+    levels = 1 if isinstance(method, SingleLevel) else len(method.counts or range(MAX_LEVELS))
+    level = as_count("level", level, least=0, most=levels - 1)
+    check_dimension(problem, level)
+    return _target(_Level(problem, level), None if key is None else as_key(key))
+
+
+class _Level(Module):
+    problem: Problem
+    level: int = static()
+
+    def target(self) -> Target:
+        return self.problem.target(self.level, None)  # type: ignore[arg-type]
+
+    def correction(self, z: Array) -> Array:
+        return self.problem.correction(self.level, z)
+
+    def features(self, x: Array) -> Array:
+        features = self.target().features
+        assert features is not None
+        return features(x)
+
+
+@jax.jit
+def _target(level: _Level, key: Array | None) -> Target:
+    size = level.problem.size(level.level)
+    jumps = level.problem.regularity == Regularity.JUMPS
+    integrand = Integrand(Partial(_Level.correction, level), size.driving, size.extra, jumps)
+    features = Partial(_Level.features, level)
+    return as_target(
+        dataclasses.replace(level.target(), integrand=integrand, features=features), key
+    )
