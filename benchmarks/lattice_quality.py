@@ -6,8 +6,7 @@ Run `python benchmarks/lattice_quality.py`. Each cell is "ours / QMCPy's (their 
 import numpy as np
 import qmcpy
 
-from jaxqmc.points.lattice import GeneratingVector
-from jaxqmc.points.lattice_search import worst_case_error
+from jaxqmc.points import GeneratingVector, worst_case_error
 
 DIMENSIONS = (4, 32, 256, 4096)
 LOG2_POINTS = (6, 10, 13, 16, 20)

@@ -11,14 +11,14 @@ from jax.tree_util import Partial
 
 from jaxqmc._checks import as_count, bad_argument
 from jaxqmc._pytree import static
-from jaxqmc.estimators.adaptive import run_adaptive
+from jaxqmc.estimators.adaptive import Outcome, run_adaptive
 from jaxqmc.estimators.blocks import flat_mesh
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel, is_fixed
 from jaxqmc.estimators.sampling import as_key
-from jaxqmc.estimators.tolerance import Budget, Tolerance, require_concrete
+from jaxqmc.estimators.tolerance import Budget, Tolerance, as_budget, require_concrete
 from jaxqmc.fitting import Choice, Regression, function_target
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.transforms import Forward, Target
@@ -55,7 +55,7 @@ def integrate(
             "method", method, "f has one level; use SingleLevel, or integrate_levels"
         )
     levels = UserLevels(Partial(_only_level, _as_pytree("f", f)), dim)
-    return _run(levels, method, key, atol, rtol, budget, mesh)
+    return _run(levels, method, key, atol, rtol, budget, mesh).warn().estimate
 
 
 def integrate_levels(
@@ -90,7 +90,7 @@ def integrate_levels(
     """
     method = Multilevel() if method is None else method
     levels = user_levels(level_function, dim, method, weak_order)
-    return _run(levels, method, key, atol, rtol, budget, mesh)
+    return _run(levels, method, key, atol, rtol, budget, mesh).warn().estimate
 
 
 class UserLevels(Hierarchy):
@@ -113,10 +113,15 @@ class UserLevels(Hierarchy):
         return LevelSize(steps=dim, driving=dim)
 
     def pair(self, level: int, z: Array) -> tuple[Any, Any]:
-        fine, coarse = self.function(level, z)
-        return jax.tree.map(
-            lambda x: jnp.asarray(x, dtype=float), (fine, coarse if level else fine)
-        )
+        pair = self.function(level, z)
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise bad_argument("level_function", self.function.func, "return a pair (fine, coarse)")
+        fine, coarse = _as_floats(pair[0]), _as_floats(pair[1 if level else 0])
+        shapes = [jax.tree.map(jnp.shape, part) for part in (fine, coarse)]
+        if shapes[0] != shapes[1]:
+            remedy = f"fine and coarse need the same shapes, but level {level} gives {shapes}"
+            raise bad_argument("level_function", self.function.func, remedy)
+        return fine, coarse
 
     def target(self, level: int, key: Array) -> Target:
         return function_target(lambda x: self.correction(level, x), self.size(level).dim, key)
@@ -132,8 +137,8 @@ def user_levels(function: LevelFunction, dim: int, method: Any, weak_order: floa
 
 def with_transform(method: Method) -> Method:
     """A method for a user's function, with the default transform if it names none."""
-    for name in ("scheme", "smooth", "steps"):
-        if getattr(method, name):
+    for name in ("scheme", "smooth", "steps", "antithetic"):
+        if getattr(method, name, None):
             raise bad_argument(name, getattr(method, name), "it belongs to price; leave it out")
     return method._with(transform=method.transform or Choice((Forward(), Regression())))
 
@@ -146,25 +151,29 @@ def _run(
     rtol: float | None,
     budget: Budget | None,
     mesh: Mesh | None,
-) -> Estimate:
+) -> Outcome:
     fixed = is_fixed(method, atol, rtol)
     method, key, mesh = with_transform(method or SingleLevel()), as_key(key), flat_mesh(mesh)
     if fixed:
-        return run_fixed(levels, method, key, mesh)
+        return Outcome(run_fixed(levels, method, key, mesh), method, None)
     require_concrete(levels, key, method, levels.correction(0, jnp.zeros(levels.dim)))
     tolerance = _DEFAULT_TOLERANCE if atol is None and rtol is None else Tolerance(atol, rtol)
     count = 1 if levels.weak_order is None else None
-    return (
-        run_adaptive(levels, method, key, tolerance, budget or Budget(), mesh, count)
-        .warn()
-        .estimate
-    )
+    return run_adaptive(levels, method, key, tolerance, as_budget(budget), mesh, count)
 
 
 def _as_pytree(name: str, function: Any) -> Partial:
     if not callable(function):
         raise bad_argument(name, function, "use a function")
     return function if isinstance(function, Partial) else Partial(function)
+
+
+def _as_floats(value: Any) -> Any:
+    parts = jax.tree.leaves(value)
+    if not parts or any(map(jnp.iscomplexobj, parts)):
+        remedy = "return real arrays, or a pytree of them; split complex ones into two parts"
+        raise bad_argument("the integrand's value", value, remedy)
+    return jax.tree.map(lambda part: jnp.asarray(part, dtype=float), value)
 
 
 def _only_level(f: Callable[[Array], Any], level: int, x: Array) -> tuple[Any, None]:

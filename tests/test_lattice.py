@@ -1,5 +1,7 @@
 """Lattice points against their definition, and the search against brute force."""
 
+import subprocess
+import sys
 from fractions import Fraction
 
 import jax
@@ -7,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxqmc.points import lattice_search
+from jaxqmc.points import search_lattice, worst_case_error
 from jaxqmc.points.lattice import GeneratingVector, Lattice, default_generator
-from jaxqmc.points.lattice_search import search_lattice, worst_case_error
 
 KEY = jax.random.key(7)
 SHORT = GeneratingVector((1, 179), 10)
@@ -20,7 +21,7 @@ def words(points, dim, size, starts=(0,), key=KEY):
     run = jax.jit(lambda key, starts: jax.vmap(points.blocks(key, dim, size, 32))(starts))
     blocks = run(key, np.array(starts, np.uint32))
     assert blocks.dtype == jnp.uint32
-    return np.hstack(np.asarray(blocks)).T.astype(np.int64)
+    return np.vstack(np.asarray(blocks)).astype(np.int64)
 
 
 def shifts(dim):
@@ -118,8 +119,10 @@ def test_worst_case_error_is_its_definition(m):
     assert worst_case_error(SHORT, 2, m, [1, 0.25]) ** 2 == pytest.approx(float(expected), 1e-12)
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_start_of_the_shipped_vector(tmp_path):
-    lattice_search.main(["--dim", "12", "--output", str(tmp_path / "z.txt")])
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-m", "jaxqmc.points.lattice_search"]
+    subprocess.run([*command, "--dim", "12", "--output", tmp_path / "z.txt"], check=True)
     assert tuple(np.loadtxt(tmp_path / "z.txt", int)) == default_generator().components[:12]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
@@ -37,15 +38,10 @@ def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
     @chunked.def_vmap
     def in_chunks(size: int, batched: list[list[bool]], inputs: list[Any]) -> tuple[Any, Any]:
         function, batch = of_chosen(inputs, batched[0])
-        if size <= chunk:
-            outputs = jax.vmap(function)(batch)
-        else:
-            # Padding the last chunk spares compiling a second shape.
-            members = jax.numpy.arange(-(-size // chunk) * chunk).reshape(-1, chunk) % size
-            outputs = jax.lax.map(
-                lambda some: jax.vmap(function)([x[some] for x in batch]), members
-            )
-            outputs = [jax.lax.collapse(part, 0, 2)[:size] for part in outputs]
+        # Bounded again, for a further vmap around this one.
+        outputs = with_bounded_vmap(
+            lambda: _map_in_chunks(function, batch, size, chunk), numbers * max(min(size, chunk), 1)
+        )
         return outputs, [True] * len(outputs)
 
     def derivative(primals: tuple[list[Any]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
@@ -56,3 +52,13 @@ def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
     bounded = jax.custom_jvp(lambda inputs: chunked(inputs))
     bounded.defjvp(derivative, symbolic_zeros=True)
     return jax.tree.unflatten(jax.tree.structure(shapes), bounded(list(traced.consts)))
+
+
+def _map_in_chunks(function: Callable, batch: list[Any], size: int, most: int) -> list[Any]:
+    """`vmap(function)(batch)`, in equal chunks: padding the last spares compiling a second shape."""
+    if size <= most:
+        return jax.vmap(function)(batch)
+    chunks = -(-size // most)
+    members = jnp.arange(chunks * -(-size // chunks)).reshape(chunks, -1) % size
+    outputs = jax.lax.map(lambda some: jax.vmap(function)([x[some] for x in batch]), members)
+    return [jax.lax.collapse(part, 0, 2)[:size] for part in outputs]

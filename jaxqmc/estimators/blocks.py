@@ -15,7 +15,7 @@ from jaxqmc.points.base import Blocks
 _CPU_NUMBERS = 2**18  # Fits the caches, yet is enough for XLA to share among threads.
 _ACCELERATOR_NUMBERS = 2**24
 _CPU_PATHS = 2**13
-_AXIS = "points"
+_MOST_RANDOMISED = 2**25  # Each replicate keeps a few dozen words for each dimension.
 
 
 class BlockShape(NamedTuple):
@@ -27,6 +27,9 @@ class BlockShape(NamedTuple):
 
 def block_shape(dim: int, replicates: int, samples: int) -> BlockShape:
     """The shape for a run whose replicates each take `samples` points at a time."""
+    if replicates * dim > _MOST_RANDOMISED:
+        remedy = f"in {dim} dimensions use at most {_MOST_RANDOMISED // dim}, and more samples"
+        raise bad_argument("replicates", replicates, remedy)
     if jax.default_backend() == "cpu":
         paths = min(_CPU_NUMBERS // dim, _CPU_PATHS)
     else:
@@ -82,8 +85,9 @@ def sum_blocks(
 
     if mesh is None:
         return range_totals(0)
+    axes = mesh.axis_names
     return jax.shard_map(
-        lambda: jax.lax.psum(range_totals(jax.lax.axis_index(_AXIS) * share), _AXIS),
+        lambda: jax.lax.psum(range_totals(jax.lax.axis_index(axes) * share), axes),
         mesh=mesh,
         in_specs=(),
         out_specs=PartitionSpec(),
@@ -92,12 +96,14 @@ def sum_blocks(
 
 
 def flat_mesh(mesh: Any) -> Mesh | None:
-    """The same devices along one axis."""
+    """The same devices along one automatic axis, so that results mix with any other array."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
         raise bad_argument("mesh", mesh, "use a jax.sharding.Mesh, such as jax.make_mesh gives")
-    return Mesh(np.ravel(mesh.devices), (_AXIS,))
+    if not jax.sharding.get_abstract_mesh().empty:  # Under `jax.set_mesh`, JAX accepts no other.
+        return mesh
+    return Mesh(np.ravel(mesh.devices), ("points",))
 
 
 def _compensated_sum(term: Callable[[Array], Any], count: int | Array) -> Any:

@@ -21,6 +21,8 @@ def coarsen(x: Array, refinement: int = 2) -> Array:
     """
     refinement = as_count("refinement", refinement)
     x = jnp.asarray(x, dtype=float)
+    if x.ndim == 0:
+        raise bad_argument("x", x, "use an array of normals, with time as its leading axis")
     if len(x) % refinement:
         raise bad_argument("refinement", refinement, f"use a divisor of the length, {len(x)}")
     return x.reshape(-1, refinement, *x.shape[1:]).sum(axis=1) / refinement**0.5

@@ -84,7 +84,7 @@ class Estimate(Module):
         if is_traced(self):
             return repr(self)
         text = _describe(self.value, self.stderr)
-        bias = np.max([np.max(part) for part in jax.tree.leaves(self.bias)])
+        bias = np.max([np.max(part, initial=0.0) for part in jax.tree.leaves(self.bias)])
         if bias != 0:
             text += ", bias not estimated" if np.isnan(bias) else f", bias about {bias:.1g}"
         return text if np.all(self.converged) else f"{text} (not converged)"
@@ -101,6 +101,7 @@ def _describe(value: Any, stderr: Any) -> str:
         return f"{value:#.{int(np.clip(digits, 2, 12))}g} ± {stderr:.2g}"
 
     def array(values: Any, stderrs: Any) -> str:
-        return str(np.vectorize(one, otypes=[object])(np.asarray(values), np.asarray(stderrs)))
+        texts = list(map(one, np.ravel(values).tolist(), np.ravel(stderrs).tolist()))
+        return str(np.array(texts).reshape(np.shape(values))).replace("'", "")
 
     return str(jax.tree.map(array, value, stderr)).replace("'", "")

@@ -1,6 +1,6 @@
 """The progress bar of an adaptive run."""
 
-import time
+from time import monotonic
 from typing import Any, Self
 
 import jax
@@ -12,12 +12,14 @@ _QUIET_SECONDS = 2.0
 
 
 class Progress:
-    """Counts time steps on stderr, once the sampling has gone on for a while."""
+    """Counts work on stderr, once the sampling has gone on for a while."""
 
-    def __init__(self, enabled: bool) -> None:
+    def __init__(self, enabled: bool, unit: str = "steps", total: int | None = None) -> None:
         self._enabled = enabled and jax.process_index() == 0
-        self._started = time.monotonic()
-        self._steps = 0
+        self._unit, self._total = unit, total
+        self._last_advance = monotonic()
+        self._seconds = 0.0
+        self._done = 0
         self._bar: Any = None
 
     def __enter__(self) -> Self:
@@ -27,16 +29,22 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
-    def advance(self, steps: int) -> None:
-        self._steps += steps
+    def advance(self, count: int, compiled: bool = False) -> None:
+        """Add `count` units. If they had to be `compiled` first, their time does not count."""
+        before, self._last_advance = self._last_advance, monotonic()
+        self._seconds += 0.0 if compiled else self._last_advance - before
+        self._done += count
         if self._bar is not None:
-            self._bar.update(steps)
-        elif self._enabled and time.monotonic() - self._started > _QUIET_SECONDS:
+            self._bar.update(count)
+        elif self._enabled and self._seconds > _QUIET_SECONDS:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(initial=self._steps, unit=" steps", unit_scale=True, leave=False)
+            unit = f" {self._unit}"
+            self._bar = tqdm(
+                initial=self._done, total=self._total, unit=unit, unit_scale=True, leave=False
+            )
 
     def show(self, estimate: Estimate, bound: np.ndarray) -> None:
         if self._bar is not None:
-            error = max(np.max(part) for part in jax.tree.leaves(estimate.stderr))
+            error = max(np.max(part, initial=0.0) for part in jax.tree.leaves(estimate.stderr))
             self._bar.set_postfix_str(f"error {error:.1e}, tolerance {bound.max():.1e}")

@@ -35,9 +35,15 @@ class Budget:
     progress: bool = True
 
     def __post_init__(self) -> None:
-        as_count("levels", self.levels, most=MAX_LEVELS)
-        if not self.cost > 0:
+        vars(self).update(levels=as_count("levels", self.levels, most=MAX_LEVELS))
+        if not (_is_number(self.cost) and self.cost > 0):
             raise bad_argument("cost", self.cost, "use a number of time steps above 0")
+
+
+def as_budget(budget: Any) -> Budget:
+    if not isinstance(budget, Budget | None):
+        raise bad_argument("budget", budget, "use Budget(cost=...) or None")
+    return budget or Budget()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +57,7 @@ class Tolerance:
         for name, value in vars(self).items():
             if is_traced(value):
                 raise bad_argument(name, value, "use a plain number: it decides the run's shape")
-            if value is not None and not (np.ndim(value) == 0 and 0 <= value < math.inf):
+            if value is not None and not (_is_number(value) and 0 <= value < math.inf):
                 raise bad_argument(name, value, "use a finite number above 0")
         if not self.atol and not self.rtol:
             name = "rtol" if self.atol is None else "atol"
@@ -80,3 +86,7 @@ def require_concrete(*inputs: Any) -> None:
             "results. Choose a method outside, with plan(...) or SingleLevel(samples), and pass "
             "it without atol and rtol."
         )
+
+
+def _is_number(value: Any) -> bool:
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"

@@ -1,8 +1,11 @@
 """What every point set offers: a key and an index range give uniforms, as 32-bit integers."""
 
+import functools
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -11,6 +14,7 @@ from jaxqmc._pytree import Module, static
 from jaxqmc.points.normal import SAMPLERS, to_uniform
 
 MAX_DIMENSION = 2**20
+_MOST_AT_ONCE = 2**31
 
 Blocks = Partial
 """A callable pytree that maps a uint32 index `start` to that block: uint32, shape (size, dim)."""
@@ -45,15 +49,15 @@ class Points(Module):
         raise NotImplementedError
 
     def uniform(self, key: Array, count: int, dim: int, start: int | Array = 0) -> Array:
-        """Points `start` to `start + count - 1`, shape (count, dim), strictly inside (0, 1)."""
-        words, in_range = self._words(key, count, as_count("dim", dim, most=MAX_DIMENSION), start)
-        return jnp.where(in_range, to_uniform(words), jnp.nan)
+        """Points `start` to `start + count - 1`, shape (count, dim), strictly inside (0, 1).
+
+        A range past the end of the sequence is an error, or NaN if `start` is traced.
+        """
+        return self._draw(key, count, dim, start, normal=False)
 
     def normal(self, key: Array, count: int, dim: int, start: int | Array = 0) -> Array:
         """The same points as standard normal vectors, shape (count, dim)."""
-        dim = as_count("dim", dim, most=MAX_DIMENSION)
-        words, in_range = self._words(key, count, self.words_for(dim), start)
-        return jnp.where(in_range, self.to_normal(words)[:, :dim], jnp.nan)
+        return self._draw(key, count, dim, start, normal=True)
 
     def words_for(self, dim: int) -> int:
         """The number of uniforms behind `dim` normals."""
@@ -67,16 +71,36 @@ class Points(Module):
             remedy = f"{self!r} ends after {self.capacity} points; use more replicates instead"
             raise bad_argument(name, count, remedy)
 
-    def _words(self, key: Array, count: int, dim: int, start: int | Array) -> tuple[Array, Array]:
-        count = as_count("count", count)
+    def _draw(self, key: Array, count: int, dim: int, start: int | Array, normal: bool) -> Array:
+        count, dim = as_count("count", count), as_count("dim", dim, most=MAX_DIMENSION)
         self.check_length("count", count)
-        if not is_traced(start):
-            self.check_length("start + count", as_count("start", int(start), least=0) + count)
-        first = jnp.asarray(start, jnp.uint32)
-        in_range = (first <= jnp.uint32(self.capacity - count)) & (start >= 0)
-        size = 1 << (count - 1).bit_length()
-        block = self.blocks(key, dim, size, (self.capacity - 1).bit_length())
-        # An unaligned range straddles at most two blocks.
-        offset = first & jnp.uint32(size - 1)
-        both = jnp.vstack([block(first - offset), block(first - offset + jnp.uint32(size))])
-        return both[offset + jnp.arange(count, dtype=jnp.uint32)], in_range
+        if count * dim > _MOST_AT_ONCE:
+            remedy = f"draw at most {_MOST_AT_ONCE // dim} points at once, and go on with `start`"
+            raise bad_argument("count", count, remedy)
+        if is_traced(start):
+            first = jnp.asarray(start).astype(jnp.uint32)
+            is_index = (start >= 0) & (first.astype(jnp.result_type(start)) == start)
+            in_range = is_index & (first <= jnp.uint32(self.capacity - count))
+            return jnp.where(in_range, _range(self, key, first, count, dim, normal), jnp.nan)
+        start = as_count("start", np.asarray(start).tolist(), least=0)
+        self.check_length("start + count", start + count)
+        return _range(self, key, np.uint32(start) if start else None, count, dim, normal)
+
+
+@functools.partial(jax.jit, static_argnames=("count", "dim", "normal"))
+def _range(
+    points: Points, key: Array, first: Array | None, count: int, dim: int, normal: bool
+) -> Array:
+    """`count` points from index `first`; None stands for 0, which takes less work."""
+    bits = (count - 1).bit_length()
+    index_bits = bits if first is None else (points.capacity - 1).bit_length()
+    block = points.blocks(
+        key, points.words_for(dim) if normal else dim, 2**bits, max(index_bits, 1)
+    )
+    if first is None:
+        words = block(jnp.uint32(0))[:count]
+    else:  # The range straddles at most two blocks.
+        offset = first & jnp.uint32(2**bits - 1)
+        both = jnp.vstack([block(first - offset), block(first - offset + jnp.uint32(2**bits))])
+        words = both[offset + jnp.arange(count, dtype=jnp.uint32)]
+    return points.to_normal(words)[:, :dim] if normal else to_uniform(words)

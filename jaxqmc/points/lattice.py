@@ -96,18 +96,18 @@ class Lattice(Points):
         if dim > len(components):
             return padded(self, len(components), key, dim, size, index_bits)
         z = jnp.asarray(np.array(components[:dim], np.uint32))
-        # A block's start and its offsets share no bits, so their radical inverses add.
-        table = _mirror_bits(jnp.arange(size, dtype=jnp.uint32))[:, None] * z
+        offsets = _mirror_bits(jnp.arange(size, dtype=jnp.uint32))
         shift = jax.random.bits(key, (dim,), jnp.uint32)
-        return Blocks(_folded if self.tent else _shifted, table, z, shift)
+        return Blocks(_folded if self.tent else _shifted, offsets, z, shift)
 
 
-def _shifted(table: Array, z: Array, shift: Array, start: Array) -> Array:
-    return table + (_mirror_bits(start) * z + shift)
+def _shifted(offsets: Array, z: Array, shift: Array, start: Array) -> Array:
+    # A block's start and its offsets share no bits, so their radical inverses add.
+    return offsets[:, None] * z + (_mirror_bits(start) * z + shift)
 
 
-def _folded(table: Array, z: Array, shift: Array, start: Array) -> Array:
-    return _fold(_shifted(table, z, shift, start))
+def _folded(offsets: Array, z: Array, shift: Array, start: Array) -> Array:
+    return _fold(_shifted(offsets, z, shift, start))
 
 
 def _mirror_bits(words: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 import importlib.resources
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -49,17 +50,26 @@ class Sobol(Points):
             columns = _scramble(columns, seeds)
         if self.randomize == "none":
             shift = jnp.zeros_like(shift)
-        table = _digits(columns[: size.bit_length() - 1], jnp.arange(size, dtype=jnp.uint32))
+        # A table for each half of an offset's bits: a whole block a replicate would crowd memory.
+        bits = size.bit_length() - 1
+        tables = (
+            _all_digits(columns[: bits - bits // 2]),
+            _all_digits(columns[bits - bits // 2 : bits]),
+        )
         block = _shifted if self.randomize == "shift" else _digitally_shifted
-        return Blocks(block, table, columns, shift)
+        return Blocks(block, tables, columns, shift)
 
 
-def _digitally_shifted(table: Array, columns: Array, shift: Array, start: Array) -> Array:
-    return table ^ (_digits(columns, start[None]) ^ shift)
+def _digitally_shifted(
+    tables: Sequence[Array], columns: Array, shift: Array, start: Array
+) -> Array:
+    low, high = tables
+    rows = high ^ (_digits(columns, start[None]) ^ shift)
+    return jax.lax.collapse(rows[:, None] ^ low, 0, 2)
 
 
-def _shifted(table: Array, columns: Array, shift: Array, start: Array) -> Array:
-    return (table ^ _digits(columns, start[None])) + shift
+def _shifted(tables: Sequence[Array], columns: Array, shift: Array, start: Array) -> Array:
+    return _digitally_shifted(tables, columns, jnp.zeros_like(shift), start) + shift
 
 
 def _xor_selected(words: Array, bits: Array) -> Array:
@@ -71,6 +81,10 @@ def _digits(columns: Array, indices: Array) -> Array:
     """C_j i for columns of shape (bits, dim): shape (indices, dim)."""
     position = jnp.arange(len(columns), dtype=jnp.uint32)[:, None, None]
     return _xor_selected(columns[:, None, :], indices[:, None] >> position)
+
+
+def _all_digits(columns: Array) -> Array:
+    return _digits(columns, jnp.arange(2 ** len(columns), dtype=jnp.uint32))
 
 
 def _scramble(columns: Array, seeds: Array) -> Array:
