@@ -14,7 +14,8 @@ from jaxqmc.transforms import Target
 class ActiveSubspace(Fitted):
     """The first `columns` are the leading eigenvectors of E[grad f grad f'], from a pilot run.
 
-    Gradients do not see jumps, so for an integrand that jumps the regression vectors come first.
+    Gradients do not see jumps. So if the features jump, or the integrand is flat but for its jumps,
+    the regression vectors come first. `base`, `components` and `pilot` are as for `Regression`.
 
     >>> import jax
     >>> from jaxqmc.fitting import function_target
@@ -33,11 +34,15 @@ class ActiveSubspace(Fitted):
         if target.integrand is None:
             raise ValueError("ActiveSubspace is fitted to an integrand: pass it to a method.")
         slopes = gradients(target.integrand, pilot_points(target, self.pilot)[0])
-        # The eigenproblem has the size of the pilot, however many dimensions there are.
-        energies, mixtures = jnp.linalg.eigh(matmul(slopes, slopes.T))
-        is_real = energies > 100 * jnp.finfo(slopes.dtype).eps * energies[-1]
-        count = min(self.columns, target.dim)
-        directions = matmul((mixtures * is_real).T[::-1][:count], slopes)
-        if not target.jumps:
-            return directions
-        return jnp.concatenate([regression_vectors(target, self.pilot), directions])
+        directions = _principal_directions(slopes, min(self.columns, target.dim))
+        needed = target.jumps | ~slopes.any()
+        return jnp.concatenate([needed * regression_vectors(target, self.pilot), directions])
+
+
+def _principal_directions(rows: Array, count: int) -> Array:
+    """The leading eigenvectors of rows' rows, as rows, and 0 for those that are rounding error."""
+    is_wide = rows.shape[1] > len(rows)  # The eigenproblem can have the smaller of the two sizes.
+    energies, vectors = jnp.linalg.eigh(matmul(rows, rows.T) if is_wide else matmul(rows.T, rows))
+    is_real = energies > 100 * jnp.finfo(rows.dtype).eps * energies[-1]
+    leading = (vectors * is_real).T[::-1][:count]
+    return matmul(leading, rows) if is_wide else leading

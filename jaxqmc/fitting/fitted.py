@@ -7,23 +7,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count
+from jaxqmc._checks import as_count, bad_argument
 from jaxqmc._pytree import static
 from jaxqmc._regularity import Regularity, regularity_of
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.transforms import Forward, Target, Transform
 from jaxqmc.transforms.custom import as_transform
 from jaxqmc.transforms.householder import with_leading_columns
+from jaxqmc.transforms.pca import leading_components
 
 
 class Fitted(Transform):
-    """Reflections, on top of `base`, that make `directions(target)` the first coordinates."""
+    """Reflections, on top of `base`, that make `directions(target)` the first coordinates.
+
+    The path's leading principal components come next, as many as `components`.
+    """
 
     base: Transform = dataclasses.field(default_factory=Forward)
     pilot: int = static(default=256, kw_only=True)
+    components: int = static(default=0, kw_only=True)
 
     def _normalize(self) -> None:
         self._set(base=as_transform(self.base), pilot=as_count("pilot", self.pilot, 2, 2**20))
+        self._set(components=as_count("components", self.components, least=0))
 
     def directions(self, target: Target) -> Array:
         """The directions that matter most, in order: shape (k, dim)."""
@@ -35,6 +41,9 @@ class Fitted(Transform):
         directions = self.directions(target)
         if target.leading is not None:
             directions = jnp.concatenate([target.leading, directions])
+        if self.components:
+            components = leading_components(target, min(self.components, target.dim))
+            directions = jnp.concatenate([directions, components.T])
         directions = jax.lax.stop_gradient(jnp.nan_to_num(directions))
         return with_leading_columns(directions, self.base.fit(target))
 
@@ -51,10 +60,14 @@ def function_target(
 ) -> Target:
     """The target for a function of one normal vector. Its first outputs are its features.
 
+    If `f` has several outputs, the very first is the one that is tuned for and diagnosed.
+
     >>> function_target(lambda x: x.sum(), 8).dim
     8
     """
     dim = as_count("dim", dim, most=MAX_DIMENSION)
+    if not callable(f):
+        raise bad_argument("f", f, "use a function of one vector")
 
     def features(x: Array) -> Array:
         parts = [jnp.ravel(jnp.asarray(part, dtype=float)) for part in jax.tree.leaves(f(x))]

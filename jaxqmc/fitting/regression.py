@@ -1,14 +1,10 @@
 """The regression transform of Irrgeher and Leobacher."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count
-from jaxqmc._pytree import static
 from jaxqmc.fitting.fitted import Fitted
 from jaxqmc.fitting.pilot import regression_vectors
 from jaxqmc.transforms import Target
-from jaxqmc.transforms.pca import leading_components
 
 
 class Regression(Fitted):
@@ -31,15 +27,5 @@ class Regression(Fitted):
     [0.6, 0.8]
     """
 
-    components: int = static(default=0, kw_only=True)
-
-    def _normalize(self) -> None:
-        super()._normalize()
-        self._set(components=as_count("components", self.components, least=0))
-
     def directions(self, target: Target) -> Array:
-        vectors = regression_vectors(target, self.pilot)
-        if not self.components:
-            return vectors
-        components = leading_components(target, min(self.components, target.dim))
-        return jnp.concatenate([vectors, components.T])
+        return regression_vectors(target, self.pilot)

@@ -15,20 +15,21 @@ from jaxqmc._pytree import Module
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.active_subspace import ActiveSubspace
 from jaxqmc.fitting.choice import Choice
-from jaxqmc.fitting.integrand import Integrand, as_target
+from jaxqmc.fitting.integrand import PytreeTarget, as_target
 from jaxqmc.fitting.objectives import log_variance, unexplained_variance
 from jaxqmc.fitting.statistics import Ratio, ratio_of_means
 from jaxqmc.fitting.trainable import fitted_start, reflections_on, rotation_on
-from jaxqmc.transforms import BrownianBridge, Butterfly, Forward, Householder, Target, Transform
+from jaxqmc.transforms import Butterfly, Forward, Householder, Target, Transform
 from jaxqmc.transforms.frozen import frozen
 from jaxqmc.transforms.leading import LeadingReflections
 
 Objective = Callable[[Transform, Target, Array], Array]
 
+_DEFAULT_START = Choice((Forward(), ActiveSubspace(columns=8, components=24)))
 _LEARNING_RATE = 0.02
 _STEPS_AT_ONCE = 25
 _TEST_REPLICATES = 128
-_TEST_SAMPLES = 512
+_TEST_SAMPLES = 1024
 _SIGNIFICANT = 2.0  # Standard errors.
 
 
@@ -69,7 +70,7 @@ def tune(
 ) -> Tuning:
     """Search for an orthogonal transform under which `target` has less quasi-Monte Carlo variance.
 
-    The steps run compiled. Then 128 fresh scramblings of 512 Sobol' points compare the result with
+    The steps run compiled. Then 128 fresh scramblings of 1024 Sobol' points compare the result with
     its start, which is returned unless it loses by two standard errors. That choice needs concrete
     numbers: under jit, write a loop over the objective instead.
 
@@ -78,7 +79,7 @@ def tune(
         start: A `Householder`, a `Butterfly` or what a `trainable_` function returns is trained as
             it is. Any other transform is fitted, and then given a `trainable_rotation` if the
             objective is `log_variance`, and `trainable_reflections` if not. By default a pilot run
-            picks `Forward()` or `ActiveSubspace(BrownianBridge())`.
+            picks `Forward()` or `ActiveSubspace(columns=8, components=24)`.
         key: A JAX random key.
         objective: From (transform, target, key) to a loss. By default `log_variance`, or
             `unexplained_variance` if the integrand jumps.
@@ -107,7 +108,7 @@ def tune(
 
     start, initial = _starting_point(target, start, objective)
     trained, losses = _train(initial, target, training_key, objective, optimizer, steps, progress)
-    gain = _gain(initial, trained, target.integrand, test_key)
+    gain = _gain(initial, trained, target, test_key)
     helped = bool(gain.value * np.log(gain.value) > _SIGNIFICANT * gain.stderr)
     tuning = Tuning(trained if helped else start, start, losses, gain, helped)
     if progress and not helped:
@@ -126,7 +127,7 @@ def _starting_point(
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), start)
         return start, start
     if start is None:
-        start = Choice((Forward(), ActiveSubspace(BrownianBridge())))
+        start = _DEFAULT_START
     fitted = fitted_start(target, start, None)
     is_noisy = getattr(objective, "func", objective) is log_variance
     return fitted, (rotation_on if is_noisy else reflections_on)(fitted, target.dim)
@@ -190,11 +191,11 @@ def _take_steps(
 
 
 @jax.jit
-def _gain(initial: Transform, trained: Transform, integrand: Integrand, key: Array) -> Ratio:
+def _gain(initial: Transform, trained: Transform, target: PytreeTarget, key: Array) -> Ratio:
     keys = jax.random.split(key, _TEST_REPLICATES)
 
     def squared_errors(transform: Transform) -> Array:
-        means = integrand.replicate_means(transform, keys, _TEST_SAMPLES)
+        means = target.integrand.replicate_means(transform.fit(target), keys, _TEST_SAMPLES)
         # Rounding sets a floor, below which no transform is better than another.
         return (means - means.mean()) ** 2 + (jnp.finfo(means.dtype).eps * means) ** 2
 
