@@ -1,6 +1,6 @@
 """Multilevel quasi-Monte Carlo with fast orthogonal transforms, in JAX."""
 
-from jaxqmc import closed_form, fitting, points, transforms
+from jaxqmc import closed_form, convergence, fitting, points, transforms
 from jaxqmc.contracts import (
     Asian,
     Barrier,
@@ -17,12 +17,13 @@ from jaxqmc.estimators.coarsening import coarsen
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.methods import Multilevel, SingleLevel
 from jaxqmc.estimators.tolerance import Budget, ConvergenceWarning
-from jaxqmc.fitting import LT, ActiveSubspace, Regression
+from jaxqmc.fitting import LT, ActiveSubspace, Regression, tune
 from jaxqmc.integration import integrate, integrate_levels
 from jaxqmc.models import CIR, NIG, SDE, BlackScholes, Curve, Heston
 from jaxqmc.points import Lattice, PseudoRandom, Sobol
 from jaxqmc.pricing.greeks import Greeks, greeks
 from jaxqmc.pricing.price import plan, price
+from jaxqmc.pricing.targets import target_of
 from jaxqmc.transforms import PCA, BrownianBridge, Forward
 
 __all__ = [
@@ -59,6 +60,7 @@ __all__ = [
     "WorstOf",
     "closed_form",
     "coarsen",
+    "convergence",
     "fitting",
     "greeks",
     "integrate",
@@ -66,5 +68,7 @@ __all__ = [
     "plan",
     "points",
     "price",
+    "target_of",
     "transforms",
+    "tune",
 ]

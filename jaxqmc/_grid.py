@@ -97,7 +97,7 @@ class Grid:
         return np.searchsorted(self.nominal, times - 2e-9 * self.horizon).clip(max=self.steps)
 
     def locate(self, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-        """For each date, the node at or after it, and its lag behind that node as a share of the step."""
+        """For each date, the node at or after it, and its lag behind that node, in steps."""
         fixed, share = _dates(schedule, self.horizon)
         times = fixed + share * self.horizon
         nodes = self.nodes_from(times)

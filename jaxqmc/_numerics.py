@@ -1,5 +1,6 @@
 """Small numerical kernels that are fast on each platform and safe to differentiate."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -29,6 +30,14 @@ def along_leading(vector: Any, x: Array) -> Array:
     """`vector`, shaped to broadcast along the leading axes of `x`."""
     vector = jnp.asarray(vector)
     return vector.reshape(vector.shape + (1,) * (x.ndim - vector.ndim))
+
+
+def horner(coefficients: Sequence[float], x: Array) -> Array:
+    """A polynomial, highest degree first, unrolled so that it fuses with its neighbours."""
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
 
 
 def safe_sqrt(x: Any) -> Array:

@@ -126,7 +126,7 @@ class Barrier(Contract):
 
     @staticmethod
     def survival(stays: Array, discounts: Any) -> tuple[Array, Array]:
-        """From each period's chance of no hit: that of none at all, and the value of 1 paid at it."""
+        """From each period's chance of no hit: that of none, and the value of 1 paid at the hit."""
         alive = running_product(jnp.concatenate([jnp.ones(1), stays]))
         return alive[-1], jnp.sum(alive[:-1] * (1 - stays) * discounts)
 

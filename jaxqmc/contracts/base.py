@@ -175,7 +175,7 @@ class Option(Contract):
         return jnp.cumsum(later[::-1], axis=0)[None, ::-1]
 
     def margin_terms(self, path: Path, loading: Array) -> Terms:
-        """The margin when the log prices, of shape (steps + 1, assets), move by `loading` times x."""
+        """The margin when the log prices, shape (steps + 1, assets), move by `loading` times x."""
         raise NotImplementedError
 
     def payout_terms(self, path: Path, loading: Array) -> Terms | None:

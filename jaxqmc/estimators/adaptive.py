@@ -21,7 +21,7 @@ from jaxqmc.estimators.tolerance import Budget, ConvergenceWarning, Tolerance
 from jaxqmc.points.base import MAX_DIMENSION
 
 _LEAST_REPLICATES = 4
-_LEVELS_TO_SEE_BIAS = 3
+_FINE_STEPS = 128  # One correction this fine shows the bias; coarser ones take two.
 _VARIANCE_MARGIN = 0.8  # The variance is itself an estimate.
 _SEARCH_COST = 2**24  # How long to look for a value other than 0.
 
@@ -34,7 +34,6 @@ class Outcome(NamedTuple):
     shortfall: str | None
 
     def warn(self) -> "Outcome":
-
         if self.shortfall:
             message = f"The tolerance was not met: {self.shortfall}. Best estimate: {self.estimate}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -52,17 +51,16 @@ def run_adaptive(
 ) -> Outcome:
     """Adapt `method`, on that many `levels` or, for None, on as many as the bias needs.
 
-    Where there is a bias, it and the variance each get half of the squared tolerance. Samples are
-    only ever added: by Giles and Waterhouse's doubling for quasi-random points, and by Giles's
+    The bias may take half of the squared tolerance, and the variance gets what it leaves. Samples
+    are only ever added: by Giles and Waterhouse's doubling for quasi-random points, and by Giles's
     optimal allocation for independent ones.
     """
     if method.replicates < _LEAST_REPLICATES:
         remedy = f"a tolerance needs a standard error; use at least {_LEAST_REPLICATES}"
         raise bad_argument("replicates", method.replicates, remedy)
-    variance_share = _VARIANCE_MARGIN * (1.0 if hierarchy.bias_decay is None else 0.5)
     grow = _optimal_allocation if method.points.independent else _doubling
     start = method.counts or ()
-    count = levels or max(len(start), min(_LEVELS_TO_SEE_BIAS, budget.levels))
+    count = levels or max(len(start), min(_levels_to_see_bias(hierarchy), budget.levels))
     template = method._with(samples=None)
     runs: list[LevelRun] = []
 
@@ -92,7 +90,8 @@ def run_adaptive(
                     shortfall = "every sample was 0, which no rtol can bound; give an atol"
                     break
             else:
-                wanted = grow(runs, variance_share * bound**2)
+                taken = np.fmin((2 * bias) ** 2, bound**2 / 2)  # The bias is only an estimate.
+                wanted = grow(runs, _VARIANCE_MARGIN * (bound**2 - taken))
             shortfall = _past_budget(runs, wanted, budget, method)
             biased = levels is None and not np.all(bias <= bound / np.sqrt(2))
             if shortfall or not (wanted or biased):
@@ -107,6 +106,10 @@ def run_adaptive(
 
     estimate = jax.tree.map(jnp.asarray, estimate._with(converged=shortfall is None))
     return Outcome(estimate, method.with_counts(counts), shortfall)
+
+
+def _levels_to_see_bias(hierarchy: Hierarchy) -> int:
+    return 2 if hierarchy.size(1).steps >= _FINE_STEPS else 3
 
 
 def _doubling(runs: list[LevelRun], allowed: Any) -> dict[int, int]:

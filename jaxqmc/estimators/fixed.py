@@ -26,7 +26,8 @@ def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | Non
     check_dimension(hierarchy, len(counts) - 1)
     validity, hierarchy = jax.lax.stop_gradient(hierarchy).validity(), hierarchy.guarded()
     dims = [hierarchy.size(level).dim for level in range(len(counts))]
-    shapes = [block_shape(dim, method.replicates, n) for dim, n in zip(dims, counts, strict=True)]
+    shares = [-(-samples // (1 if mesh is None else mesh.size)) for samples in counts]
+    shapes = [block_shape(dim, method.replicates, n) for dim, n in zip(dims, shares, strict=True)]
 
     def replicate_means(level: int) -> Any:
         samples, shape = counts[level], shapes[level]

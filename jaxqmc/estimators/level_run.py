@@ -62,7 +62,7 @@ class LevelRun:
             sums = jax.tree.map(functools.partial(np.asarray, dtype=np.float64), sums)
             self._sums = sums if self._sums is None else jax.tree.map(np.add, self._sums, sums)
             self.samples += blocks * self._block
-            self._progress.advance(self.cost_of(blocks * self._block))
+            self._progress.advance(self.cost_of(blocks * self._block), compiled=bool(first == 0))
         means = np.hstack([part.reshape(len(part), -1) for part in jax.tree.leaves(self.means())])
         with np.errstate(invalid="ignore"):
             self._history.append((self.samples, means.var(axis=0, ddof=1) / len(means)))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +12,7 @@ from jaxqmc._numerics import safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
 from jaxqmc.models.base import Model
-from jaxqmc.models.square_root import reverting_span, square_root_path
+from jaxqmc.models.square_root import reverting_span, square_root_step
 from jaxqmc.models.stepping import Stepper
 
 
@@ -46,16 +47,17 @@ class CIR(Model):
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
         if scheme != "quadratic":
             return _truncated(self._stepper(timeline).path(shocks, scheme)[0])
-        durations = timeline.durations
-        steps = square_root_path(
-            self.spot, self.speed, self.mean, self.vol, durations, shocks[:, 0]
-        )
+
+        def step(value: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+            after, deviation, _ = square_root_step(value, self.speed, self.mean, self.vol, *row)
+            return after, (after, self.vol * deviation, self.speed * (self.mean - value) * row[0])
+
+        start = jnp.asarray(self.spot, dtype=shocks.dtype)
+        rows = (reverting_span(self.speed, timeline.durations), shocks[:, 0])
+        values, exposures, drifts = jax.lax.scan(step, start, rows)[1]
+        levels = jnp.concatenate([start[None], values])[:, None]
         return Path(
-            timeline,
-            levels=jnp.concatenate([steps.before[:1], steps.after])[:, None],
-            log_discounts=self.log_discounts(timeline),
-            exposures=self.vol * steps.deviation[:, None],
-            drifts=self.speed * (self.mean - steps.before) * reverting_span(self.speed, durations),
+            timeline, levels, self.log_discounts(timeline), None, exposures[:, None], drifts
         )
 
     def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:

@@ -13,7 +13,7 @@ from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
 from jaxqmc.models.curve import integrals, values_of
 from jaxqmc.models.lognormal import LognormalModel, LogSteps
-from jaxqmc.models.square_root import reverting_span, square_root_path
+from jaxqmc.models.square_root import reverting_span, square_root_step
 
 
 class Heston(LognormalModel):
@@ -52,8 +52,9 @@ class Heston(LognormalModel):
         return 2 * jnp.sqrt(self.v0) * gradient.v0
 
     def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
-        integrate = self._euler_integrals if scheme == "euler" else self._quadratic_integrals
-        variance, noise = integrate(timeline.durations, shocks[:, 0])
+        step = self._euler_step if scheme == "euler" else self._quadratic_step
+        rows = (timeline.durations, reverting_span(self.kappa, timeline.durations), shocks[:, 0])
+        variance, noise = jax.lax.scan(step, jnp.asarray(self.v0, dtype=shocks.dtype), rows)[1]
         return self._law(timeline, variance, self.rho * noise, safe_sqrt(1 - self.rho**2))
 
     def typical_steps(self, timeline: Timeline) -> LogSteps:
@@ -73,23 +74,21 @@ class Heston(LognormalModel):
         )
         return LogSteps(start, (growth - variance / 2 + known)[:, None], unknown_share * deviation)
 
-    def _quadratic_integrals(self, durations: Array, shocks: Array) -> tuple[Array, Array]:
-        """Each step's integrals of v dt and of sqrt(v) dB, which the equation for v ties together."""
-        steps = square_root_path(self.v0, self.kappa, self.theta, self.xi, durations, shocks)
-        spans = reverting_span(self.kappa, durations)
-        expected = self.theta * durations + (steps.before - self.theta) * spans
-        surprise = steps.deviation * steps.innovation
+    # A step gives the next v, and its own integrals of v dt and of sqrt(v) dB.
+
+    def _quadratic_step(self, v: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        """The equation for v ties both integrals to the step's surprise."""
+        duration, span, shock = row
+        step = square_root_step(v, self.kappa, self.theta, self.xi, span, shock)
+        surprise = step.deviation * step.innovation
         # The share of the step for which a surprise acts: half, unless it reverts within the step.
-        lasting = spans / (2 - self.kappa * spans)
-        variance = expected + self.xi * surprise * lasting
-        return variance, surprise * (1 + self.kappa * lasting)
+        lasting = span / (2 - self.kappa * span)
+        variance = self.theta * duration + (v - self.theta) * span + self.xi * surprise * lasting
+        return step.after, (variance, surprise * (1 + self.kappa * lasting))
 
-    def _euler_integrals(self, durations: Array, shocks: Array) -> tuple[Array, Array]:
-        def step(v: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            duration, shock = row
-            variance = jnp.maximum(v, 0) * duration
-            noise = safe_sqrt(variance) * shock
-            after = v + self.kappa * (self.theta * duration - variance) + self.xi * noise
-            return after, (variance, noise)
-
-        return jax.lax.scan(step, jnp.asarray(self.v0, dtype=shocks.dtype), (durations, shocks))[1]
+    def _euler_step(self, v: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        duration, _, shock = row
+        variance = jnp.maximum(v, 0) * duration
+        noise = safe_sqrt(variance) * shock
+        after = v + self.kappa * (self.theta * duration - variance) + self.xi * noise
+        return after, (variance, noise)

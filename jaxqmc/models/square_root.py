@@ -6,48 +6,74 @@ cut-off puts a mass at 0, as his exponential branch does; but here there is no s
 branches, so the step is increasing and differentiable in z and in the parameters.
 """
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import safe_divide, safe_sqrt
+from jaxqmc._numerics import horner, safe_divide, safe_sqrt
 
 # The range of psi = variance / mean^2 in which c and d are interpolated. Below it the cut-off is
 # six deviations away. Above it the mean stays exact, and is too small for the variance to matter.
 _LEAST_PSI, _MOST_PSI = 0.1, 1e4
-_DEGREE = 22
+# c y^2 and d y^2 as rational functions of y - 1, where y = psi^(-1/4); highest degree first. They
+# are fitted to the moments of max(c + d z, 0), and give the mean to 2e-6 and the variance to 6e-6.
+_C_NUMERATOR = (
+    2.13169842216,
+    8.90665263722,
+    22.3548385794,
+    38.1798691076,
+    42.8292006608,
+    36.3926539119,
+    23.8602899525,
+    11.3695060675,
+    4.63886765914,
+    0.847153360914,
+)
+_D_NUMERATOR = (
+    -0.0545681046859,
+    0.17314740724,
+    0.77184023267,
+    2.65532551872,
+    5.26733441146,
+    5.74855604397,
+    4.85335235362,
+    3.00873821323,
+    1.26371543481,
+    0.536357239834,
+)
+_DENOMINATOR = (
+    -0.0146118847129,
+    0.197259875216,
+    1.51163470004,
+    5.57714124839,
+    10.2250686166,
+    11.6095453637,
+    9.77293049384,
+    5.75134443054,
+    2.62960933195,
+    1.0,
+)
 
 
-class SquareRootPath(NamedTuple):
-    """Arrays over the steps. A step's surprise is vol * deviation * innovation."""
+class SquareRootStep(NamedTuple):
+    """The value after a step, which has surprised by vol * deviation * innovation."""
 
-    before: Array
     after: Array
     deviation: Array
     innovation: Array
 
 
-def square_root_path(
-    start: Any, speed: Any, mean: Any, vol: Any, durations: Array, shocks: Array
-) -> SquareRootPath:
-    """The process under the quadratic step, for shocks of shape (steps,)."""
-
-    def step(value: Array, row: tuple[Array, Array]) -> tuple[Array, SquareRootPath]:
-        span, shock = row
-        decay = 1 - speed * span
-        expected = value * decay + mean * speed * span
-        deviation = safe_sqrt(span * (value * decay + mean * speed * span / 2))
-        innovation = _innovation(safe_divide(vol * deviation, expected), shock)
-        after = expected + vol * deviation * innovation
-        after = jnp.where(after > 0, after, 0.0)
-        return after, SquareRootPath(value, after, deviation, innovation)
-
-    rows = (reverting_span(speed, durations), shocks)
-    return jax.lax.scan(step, jnp.asarray(start, dtype=shocks.dtype), rows)[1]
+def square_root_step(
+    value: Array, speed: Any, mean: Any, vol: Any, span: Array, shock: Array
+) -> SquareRootStep:
+    """One step from `value`, over a duration whose `reverting_span` is `span`."""
+    decay = 1 - speed * span
+    expected = value * decay + mean * speed * span
+    deviation = safe_sqrt(span * (value * decay + mean * speed * span / 2))
+    innovation = _innovation(safe_divide(vol * deviation, expected), shock)
+    after = expected + vol * deviation * innovation
+    return SquareRootStep(jnp.where(after > 0, after, 0.0), deviation, innovation)
 
 
 def reverting_span(speed: Any, duration: Array) -> Array:
@@ -64,35 +90,11 @@ def _innovation(spread: Array, z: Array) -> Array:
     is_far = spread**2 < _LEAST_PSI
     small = jnp.where(is_far, spread, 0.0)
     c_squared = jnp.sqrt(1 - small**2 / 2)
-    d_per_spread = jax.lax.rsqrt(2 + 2 * c_squared)
+    d_per_spread = 1 / jnp.sqrt(2 + 2 * c_squared)
     far = d_per_spread * (2 * jnp.sqrt(c_squared) * z + d_per_spread * small * (z**2 - 1))
 
     large = jnp.where(is_far, 1.0, spread)
-    y = jax.lax.rsqrt(jnp.minimum(large, _MOST_PSI**0.5))
-    c, d = (_chebyshev(series, y) for series in _cut_off_series())
-    near = ((jnp.maximum(c + d * z, 0) / y**2) ** 2 - 1) / large
+    y = 1 / jnp.sqrt(jnp.minimum(large, _MOST_PSI**0.5))
+    line = horner(_C_NUMERATOR, y - 1) + horner(_D_NUMERATOR, y - 1) * z
+    near = ((jnp.maximum(line, 0) / (horner(_DENOMINATOR, y - 1) * y**2)) ** 2 - 1) / large
     return jnp.where(is_far, far, near)
-
-
-def _chebyshev(series: np.polynomial.Chebyshev, y: Array) -> Array:
-    offset, stretch = map(float, series.mapparms())
-    x = offset + stretch * y
-    later, last = 0.0, 0.0
-    for coefficient in series.coef[:0:-1].tolist():
-        later, last = coefficient + 2 * x * later - last, later  # type: ignore[assignment]
-    return float(series.coef[0]) + x * later - last
-
-
-@functools.cache
-def _cut_off_series() -> tuple[np.polynomial.Chebyshev, ...]:
-    """c y^2 and d y^2 as series in y = psi^(-1/4), from the moments of max(b + z, 0), b = c / d."""
-    from scipy.special import ndtr
-
-    b = np.linspace(-4.0, 6.5, 4001)
-    mass, density = ndtr(b), np.exp(-(b**2) / 2) / np.sqrt(2 * np.pi)
-    second = (1 + b**2) * mass + b * density
-    fourth = (b**4 + 6 * b**2 + 3) * mass + (b**3 + 5 * b) * density
-    y = (fourth / second**2 - 1) ** -0.25
-    used = (y > 0.99 * _MOST_PSI**-0.25) & (y < 1.01 * _LEAST_PSI**-0.25)
-    d = y**2 / np.sqrt(second)
-    return tuple(np.polynomial.Chebyshev.fit(y[used], each[used], _DEGREE) for each in (b * d, d))

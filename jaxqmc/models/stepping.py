@@ -52,7 +52,7 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 
 def _milstein_term(exposure_at: Callable[[Array], Array], state: Array, shock: Array) -> Array:
-    """The sum over j, k of (b_j . grad) b_k (z_j z_k - [j = k]) / 2, which leaves out Lévy areas."""
+    """The sum over j, k of (b_j . grad) b_k (z_j z_k - [j = k]) / 2, without the Lévy areas."""
     exposure, slope = jax.linearize(exposure_at, state)
     slopes = jax.vmap(slope, in_axes=1)(exposure)
     products = jnp.outer(shock, shock) - jnp.eye(len(shock))

@@ -1,12 +1,14 @@
 """Uniform 32-bit integers to floats and to standard normals."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxqmc._numerics import horner
 
 # A minimax fit to ndtri(u) / (2u - 1) in t = sqrt(4 - log(4u(1 - u))) - 2, for u >= 2^-33.
 # Highest degree first. All are positive, so nothing cancels in float32.
@@ -57,7 +59,7 @@ def inversion(words: Array) -> Array:
     tail = (from_end.astype(float) + 0.5) * 2.0**-31
     t = jnp.sqrt(4 - _log(tail * (2 - tail))) - 2
     signed = (centred.astype(float) + 0.5) * 2.0**-31
-    return signed * _horner(_NUMERATOR, t) / _horner(_DENOMINATOR, t)
+    return signed * horner(_NUMERATOR, t) / horner(_DENOMINATOR, t)
 
 
 def box_muller(words: Array) -> Array:
@@ -70,13 +72,6 @@ def box_muller(words: Array) -> Array:
 SAMPLERS: dict[str, Callable[[Array], Array]] = {"inversion": inversion, "box-muller": box_muller}
 
 
-def _horner(coefficients: Sequence[float], x: Array) -> Array:
-    total = coefficients[0] * x + coefficients[1]
-    for coefficient in coefficients[2:]:
-        total = total * x + coefficient
-    return total
-
-
 def _log(x: Array) -> Array:
     """log x for positive normal floats. XLA's own float64 log does not vectorise on a CPU."""
     if x.dtype != jnp.float64:
@@ -85,4 +80,4 @@ def _log(x: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - root_half) >> 52
     rest = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
-    return exponent.astype(jnp.int32).astype(float) * math.log(2) + rest * _horner(_LOG_SERIES, rest)
+    return exponent.astype(jnp.int32).astype(float) * math.log(2) + rest * horner(_LOG_SERIES, rest)

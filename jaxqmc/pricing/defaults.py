@@ -15,9 +15,9 @@ from jaxqmc.fitting import Regression
 from jaxqmc.models import Model
 from jaxqmc.pricing.problem import Problem, weak_order
 from jaxqmc.pricing.smoothing import SMOOTHINGS, choose_smoothing
-from jaxqmc.transforms import BrownianBridge, Transform
 
 _SINGLE_LEVEL_STEPS = 64
+_COMPONENTS = 24  # As good as all of PCA, and quicker to run and to compile than the bridge.
 
 
 def checked(model: Any, contract: Any) -> tuple[Model, Contract]:
@@ -62,7 +62,7 @@ def pose(model: Model, contract: Contract, method: Method) -> tuple[Problem, Met
         )
     elif isinstance(method, SingleLevel):
         problem = problem._with(steps=method.steps or (1 if is_exact else _SINGLE_LEVEL_STEPS))
-    transform = method.transform or _best_transform(problem)
+    transform = method.transform or Regression(components=_COMPONENTS)
     return problem, method._with(scheme=scheme, smooth=smooth, transform=transform)
 
 
@@ -73,12 +73,6 @@ def _best_scheme(model: Model, contract: Contract, smooth: Any) -> str:
     if smoothing.regularity(model, contract, best) > Regularity.JUMPS:
         return best
     return next(filter(model.has_likelihood, model.schemes), best)
-
-
-def _best_transform(problem: Problem) -> Transform:
-    if problem.smooth == "preintegration" and problem.scheme == "exact":
-        return Regression(components=24)
-    return Regression(BrownianBridge())
 
 
 def _as_float(leaf: Any) -> Any:

@@ -13,12 +13,18 @@ _LEAST_MOVE = 0.05  # Of an asset that the regression direction would move the w
 
 
 def closed_form_vectors(scene: Scene) -> Array | None:
-    """E[X h(X)] for each of the contract's features h: shape (features, steps, factors)."""
-    if not scene.model.is_lognormal("exact") or scene.model.factors > scene.model.assets:
+    """E[X h(X)] for each of the contract's features h: shape (features, steps, factors).
+
+    Under a stochastic volatility it is that of the typical one, which serves as well as a pilot's.
+    """
+    if not scene.model.is_lognormal("exact"):
         return None
     law = scene.lognormal.typical_steps(scene.timeline)
     slopes = _feature_slopes(scene, law)
-    return None if slopes is None else jax.vmap(law.pulled_back)(slopes)
+    if slopes is None:
+        return None
+    exposures = law.start.exposures
+    return jax.vmap(law.pulled_back)(slopes) if exposures is None else slopes * exposures
 
 
 def lognormal_direction(scene: Scene, law: LogSteps) -> Array:

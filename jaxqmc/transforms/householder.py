@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxqmc._checks import bad_argument
 from jaxqmc._numerics import along_leading, contract_leading, matmul, safe_divide, safe_sqrt
@@ -118,8 +117,14 @@ def _fuse(vectors: Array) -> LowRankUpdate:
     count, dim = unit.shape
     if count == 1:
         return LowRankUpdate(unit, 2 * unit, jnp.ones(dim, unit.dtype))
-    inverse = jnp.triu(matmul(unit, unit.T), 1) + jnp.eye(count, dtype=unit.dtype) / 2
-    return LowRankUpdate(unit, solve_triangular(inverse, unit), jnp.ones(dim, unit.dtype))
+    upper = jnp.triu(matmul(unit, unit.T), 1)
+
+    # Back substitution by hand: LAPACK's threads would spin against XLA's for milliseconds.
+    def substitute(right: Array, row: Array) -> tuple[Array, None]:
+        return right.at[row].set(2 * (unit[row] - matmul(upper[row], right))), None
+
+    right = jax.lax.scan(substitute, jnp.zeros_like(unit), jnp.arange(count), reverse=True)[0]
+    return LowRankUpdate(unit, right, jnp.ones(dim, unit.dtype))
 
 
 def _through(left: Array, right: Array, x: Array) -> Array:
