@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType
 from jax.tree_util import Partial
 
 import jaxqmc as jq
@@ -77,11 +78,16 @@ def test_four_devices_agree_with_one(run, mesh):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", RUNS[:2])
-def test_the_mesh_may_be_the_current_one(run, mesh):
-    with jax.set_mesh(mesh):
-        found = numbers(run, mesh)
-    assert_as_on_one_device(found, run)
+def test_the_current_mesh_works_if_its_axes_are_automatic():
+    automatic, explicit = (
+        jax.make_mesh((2, 2), ("rows", "columns"), (kind, kind))
+        for kind in (AxisType.Auto, AxisType.Explicit)
+    )
+    with jax.set_mesh(automatic):
+        found = numbers(fixed_integral, automatic)
+    assert_as_on_one_device(found, fixed_integral)
+    with jax.set_mesh(explicit), pytest.raises(ValueError, match=r"outside jax\.set_mesh"):
+        numbers(fixed_integral, explicit)
 
 
 @pytest.mark.slow

@@ -79,7 +79,7 @@ def test_coarse_normals_drive_the_same_brownian_path(refinement):
 def test_coarsening_refuses_what_it_cannot_divide():
     with pytest.raises(ValueError, match=r"refinement=2 .* divisor of the length, 7"):
         jq.coarsen(np.ones(7))
-    with pytest.raises(ValueError, match="x=.* leading axis"):
+    with pytest.raises(ValueError, match=r"x=.* leading axis"):
         jq.coarsen(1.0)
 
 

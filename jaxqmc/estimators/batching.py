@@ -55,7 +55,7 @@ def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
 
 
 def _map_in_chunks(function: Callable, batch: list[Any], size: int, most: int) -> list[Any]:
-    """`vmap(function)(batch)`, in equal chunks: padding the last spares compiling a second shape."""
+    """`vmap(function)(batch)`, in equal chunks: padding spares compiling a second shape."""
     if size <= most:
         return jax.vmap(function)(batch)
     chunks = -(-size // most)

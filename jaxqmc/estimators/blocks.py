@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxqmc._checks import bad_argument
 from jaxqmc.points.base import Blocks
@@ -101,9 +101,12 @@ def flat_mesh(mesh: Any) -> Mesh | None:
         return None
     if not isinstance(mesh, Mesh):
         raise bad_argument("mesh", mesh, "use a jax.sharding.Mesh, such as jax.make_mesh gives")
-    if not jax.sharding.get_abstract_mesh().empty:  # Under `jax.set_mesh`, JAX accepts no other.
-        return mesh
-    return Mesh(np.ravel(mesh.devices), ("points",))
+    current = jax.sharding.get_abstract_mesh()
+    if AxisType.Explicit in (current.axis_types or ()):
+        remedy = "call this outside jax.set_mesh, or give that mesh only AxisType.Auto axes"
+        raise bad_argument("mesh", mesh, remedy)
+    # Under `jax.set_mesh`, JAX accepts no other mesh.
+    return Mesh(np.ravel(mesh.devices), ("points",)) if current.empty else mesh
 
 
 def _compensated_sum(term: Callable[[Array], Any], count: int | Array) -> Any:

@@ -1,0 +1,137 @@
+"""Books against closed forms, and against their trades priced one at a time."""
+
+import math
+import re
+
+import jax
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import jaxqmc as jq
+from jaxqmc.pricing.book import _batches, _run_batch, greeks_book, price_book
+
+KEY = jax.random.key(0)
+MODEL = jq.BlackScholes(100, 0.04, 0.3)
+PLAIN = jq.SingleLevel(transform=jq.Forward(), smooth=False)
+FIXED = PLAIN.with_counts([1024])
+
+
+def black_scholes(model, option):
+    """A European's price and Greeks, from the textbook."""
+    sign, root = (1 if option.kind == "call" else -1), option.maturity**0.5
+    bond = option.strike * np.exp(-model.rate * option.maturity)
+    d1 = np.log(model.spot / bond) / (model.vol * root) + model.vol * root / 2
+    delta, bonds = sign * norm.cdf(sign * d1), sign * norm.cdf(sign * (d1 - model.vol * root))
+    return {
+        "price": model.spot * delta - bond * bonds,
+        "delta": delta,
+        "gamma": norm.pdf(d1) / (model.spot * model.vol * root),
+        "vega": model.spot * root * norm.pdf(d1),
+        "rho": option.maturity * bond * bonds,
+    }
+
+
+def europeans(count, seed, kind="call"):
+    numbers = np.random.default_rng(seed).uniform(
+        [80, 0.1, 90, 0.5], [120, 0.4, 110, 2], (count, 4)
+    )
+    return [(jq.BlackScholes(s, 0.04, v), jq.European(k, t, kind=kind)) for s, v, k, t in numbers]
+
+
+def test_a_mixed_book_keeps_its_order_and_compiles_once_a_shape(caplog):
+    ladder = [(MODEL, jq.European(strike, 1)) for strike in range(90, 110)]
+    trades = europeans(35, 0) + europeans(3, 1, "put") + ladder
+    trades = [trades[place] for place in np.random.default_rng(2).permutation(len(trades))]
+
+    def compiles():
+        return sum("Compiling jit(_run_batch)" in message for message in caplog.messages)
+
+    with jax.log_compiles():
+        book = price_book(iter(trades), FIXED, key=KEY)
+        assert compiles() == 3  # Calls, puts and the ladder.
+        price_book(europeans(50, 3), FIXED, key=jax.random.key(1))
+        assert compiles() == 3
+    for estimate, trade in zip(book, trades, strict=True):
+        assert abs(estimate.value - black_scholes(*trade)["price"]) < 5 * estimate.stderr < 0.1
+        if trade[1].kind == "call":
+            alone = jq.price(*trade, FIXED, key=KEY)
+            np.testing.assert_allclose(estimate.value, alone.value, rtol=1e-12)
+    assert price_book([], key=KEY) == []
+
+
+def test_forward_greeks_are_the_textbooks():
+    trades, only = europeans(4, 0), ("delta", "vega", "rho")
+    for result, trade in zip(greeks_book(trades, FIXED, key=KEY, only=only), trades, strict=True):
+        assert result.gamma is None and result.model is None
+        for name in ("price", *only):
+            estimate, expected = getattr(result, name), black_scholes(*trade)[name]
+            assert abs(estimate.value - expected) < 5 * estimate.stderr < 0.03 * expected
+
+
+@pytest.mark.slow
+def test_adjoint_greeks_are_the_textbooks():
+    trades = europeans(2, 0)
+    for result, trade in zip(greeks_book(trades, jq.SingleLevel(16), key=KEY), trades, strict=True):
+        for name, expected in black_scholes(*trade).items():
+            np.testing.assert_allclose(getattr(result, name).value, expected, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_forward_and_adjoint_greeks_agree_under_heston():
+    trade = jq.Heston(100, 0.04, 0.04, 1.5, 0.04, 0.3, -0.7), jq.Asian(100, 1, 4)
+    method = jq.SingleLevel(64, steps=4, transform=jq.Forward(), smooth=False, scheme="euler")
+    (forward,) = greeks_book([trade], method, key=KEY, only=["delta", "vega"])
+    adjoint = jax.jit(lambda: jq.greeks(*trade, method, key=KEY).vega)()
+    np.testing.assert_allclose(forward.vega.value, adjoint.value, rtol=1e-9)
+    np.testing.assert_allclose(forward.vega.stderr, adjoint.stderr, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_strikes_share_their_paths():
+    def exponentials(axes):
+        """The most numbers that one call of exp takes."""
+        leaves, structure = jax.tree.flatten((MODEL, jq.Asian(100, 1, 64)))
+        stacked = [
+            x if axis is None else np.full(16, x) for x, axis in zip(leaves, axes, strict=True)
+        ]
+        method = jq.SingleLevel(128, replicates=2)
+        lowered = _run_batch.lower(structure.unflatten(stacked), method, KEY, axes, (), None)
+        shapes = re.findall(r"stablehlo.exponential .*tensor<([\dx]+)xf64>", lowered.as_text())
+        return max(math.prod(map(int, shape.split("x"))) for shape in shapes)
+
+    ladder = [(MODEL, jq.Asian(strike, 1, 64)) for strike in range(90, 106)]
+    (batch,) = _batches(ladder, list(range(16)))
+    assert exponentials(batch.axes) < exponentials((0,) * len(batch.axes)) / 4
+
+
+@pytest.mark.slow
+def test_every_trade_meets_a_tolerance():
+    easy = jq.BlackScholes(100, 0.04, 0.01), jq.European(100, 1)
+    trades = [easy, *europeans(3, 0)]
+    results = price_book(trades, PLAIN, key=KEY, atol=1e-3)
+    for estimate, trade in zip(results, trades, strict=True):
+        assert abs(estimate.value - black_scholes(*trade)["price"]) < 4 * estimate.stderr < 4e-3
+        assert estimate.converged
+    assert results[0].cost < max(estimate.cost for estimate in results)
+
+
+@pytest.mark.slow
+def test_a_trade_that_misses_its_tolerance_is_named_and_spoils_no_other():
+    trades = [(MODEL, jq.European(1e6, 1)), (MODEL, jq.European(100, 1))]
+    with pytest.warns(jq.ConvergenceWarning, match=r"1 trades, such as trades\[0\]") as caught:
+        missed, met = price_book(trades, PLAIN, key=KEY, rtol=1e-2, budget=jq.Budget(cost=1e5))
+    assert caught[0].filename == __file__
+    assert not missed.converged and met.converged and abs(met.value - 13.7533) < 0.1
+
+
+def test_bad_books_are_errors():
+    trade = MODEL, jq.European(100, 1)
+    with pytest.raises(ValueError, match=r"trades\[1\]=.* a pair"):
+        price_book([trade, MODEL], key=KEY)
+    with pytest.raises(ValueError, match=r"In trades\[1\], model="):
+        price_book([trade, trade[::-1]], key=KEY)
+    with pytest.raises(ValueError, match="only='vanna'"):
+        greeks_book([trade], key=KEY, only="vanna")
+    with pytest.raises(TypeError, match="vmap"):
+        jax.jit(lambda key: price_book([trade], FIXED, key=key))(KEY)

@@ -1,0 +1,152 @@
+"""What the compiled programs are like: on accelerators, in float32, in memory and at start-up."""
+
+import os
+import re
+import subprocess
+import sys
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import jaxqmc as jq
+from jaxqmc.estimators.blocks import block_shape
+
+KEY = jax.random.key(0)
+MODEL, ASIAN = jq.BlackScholes(100, 0.04, 0.3), jq.Asian(100, 1, fixings=64)
+
+
+def growth(scale, x):
+    return jnp.exp(scale * x.mean())
+
+
+def asian_price(key):
+    return jq.price(MODEL, ASIAN, jq.SingleLevel(256, controls=2), key=key)
+
+
+def asian_greeks(key):
+    return jq.greeks(MODEL, ASIAN, jq.SingleLevel(256), key=key)
+
+
+def basket_price(key):
+    model = jq.BlackScholes([100, 90], 0.04, [0.3, 0.2], correlation=0.5)
+    option = jq.Asian(100, 1, 16, underlying=jq.Basket([0.5, 0.5]))
+    method = jq.Multilevel((64, 64), points=jq.Lattice(), transform=jq.PCA())
+    return jq.price(model, option, method, key=key)
+
+
+def heston_barrier_price(key):
+    model = jq.Heston(100, 0.04, 0.04, 1.5, 0.04, 0.3, -0.7)
+    option = jq.Barrier(jq.European(100, 1), 90, monitoring=4)
+    return jq.price(model, option, jq.SingleLevel(64, points=jq.PseudoRandom()), key=key)
+
+
+def tuning_step(key):
+    """The very steps that `tune` compiles."""
+    from jaxqmc.fitting import function_target, log_variance, tuning
+    from jaxqmc.fitting.integrand import as_target
+
+    target = as_target(function_target(Partial(growth, 0.5), 8), key)
+    _, start = tuning._starting_point(target, jq.Forward(), log_variance)
+    optimizer = tuning._default_optimizer(100)
+    state = start, optimizer.init(start), jnp.zeros(100)
+    return tuning._take_steps(state, target, key, 0, 1, log_variance, optimizer)
+
+
+@pytest.mark.parametrize(
+    "program",
+    [
+        asian_price,
+        asian_greeks,
+        tuning_step,
+        pytest.param(basket_price, marks=pytest.mark.slow),
+        pytest.param(heston_barrier_price, marks=pytest.mark.slow),
+    ],
+)
+def test_programs_lower_for_accelerators_in_32_bits_at_full_precision(program, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # For an accelerator's block size.
+    with jax.enable_x64(False):
+        leaves = jax.jit(lambda key: jax.tree.leaves(program(key)))
+        text = jax.export.export(leaves, platforms=["cuda", "tpu"])(KEY).mlir_module()
+    assert "callback" not in "".join(re.findall(r"custom_call @\w+", text))
+    assert not re.search(r"[<x]f64>", text)
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_no_64_bit_integers_are_asked_for_in_float32():
+    """JAX would warn of a type that it has to truncate."""
+    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
+        text = str(jax.make_jaxpr(asian_price)(KEY))
+    assert "u32[" in text and not re.search(r"\b[fiu]64\[", text)
+
+
+def test_blocks_are_larger_on_an_accelerator(monkeypatch):
+    on_cpu = block_shape(256, 16, 2**20)
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    assert np.prod(block_shape(256, 16, 2**20)) >= 16 * np.prod(on_cpu)
+
+
+def working_memory(function, *arguments):
+    return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+
+
+def integral(samples, scale, replicates=2):
+    method = jq.SingleLevel(samples, replicates=replicates, transform=jq.Forward())
+    return jq.integrate(Partial(growth, scale), 256, method, key=KEY).value
+
+
+@pytest.mark.parametrize("mode", [lambda f: f, jax.grad], ids=["forward", "reverse"])
+def test_memory_is_flat_in_the_samples(mode):
+    few, many = (working_memory(mode(Partial(integral, n)), 0.5) for n in (2**12, 2**22))
+    assert many < 1.1 * few < 2**26
+
+
+@pytest.mark.slow
+def test_memory_stays_small_over_many_replicates_and_large_batches():
+    assert working_memory(lambda scale: integral(4096, scale, 1000), 0.5) < 2**28
+    nested = jax.vmap(jax.vmap(lambda scale: integral(4096, scale)))
+    assert working_memory(nested, np.ones((300, 300))) < 2**29
+
+
+def run_python(code, **environment):
+    command = [sys.executable, "-c", code]
+    result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_the_import_is_light_and_changes_no_setting():
+    run_python("""
+import sys, jax
+settings = dict(jax.config.values)
+import jaxqmc
+assert {name: jax.config.values[name] for name in settings} == settings
+heavy = {"scipy.stats", "optax", "tqdm", "matplotlib"} & set(sys.modules)
+assert not heavy, heavy
+jax.config.update("jax_num_cpu_devices", 2)  # Refused once a backend has started.
+""")
+
+
+@pytest.mark.slow
+def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
+    code = """
+import collections, sys, jax, jaxqmc as jq
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda name, **_: events.update([name.split("/")[-1]]))
+model = jq.BlackScholes(SPOT, 0.04, 0.3)
+jq.price(model, jq.Asian(100, 1, 8), key=jax.random.key(SPOT), atol=1e-2)
+print(events["cache_hits"], events["cache_misses"])
+"""
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    first, second = (
+        tuple(map(int, run_python(code.replace("SPOT", spot), **cache).split()))
+        for spot in ("100", "95")
+    )
+    assert first[1] > 0 and second == (sum(first), 0)
