@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 import QuantLib as ql
-from common import once, print_table
+from common import once, print_table, rms
 
 import jaxqmc as jq
 
-RATE, FIXINGS, SAMPLE = 0.04, 52, 16
-METHOD = jq.SingleLevel(256, replicates=4, controls=6)
+RATE, FIXINGS, SAMPLE = 0.04, 52, 12
+METHOD = jq.SingleLevel(512, replicates=2, controls=6)
 REFERENCE = jq.SingleLevel(2**14, replicates=4, controls=6)
 TODAY, DAYS = ql.Date(1, 1, 2025), ql.Actual364()
 
@@ -60,44 +60,44 @@ def quantlib(spot: float, strike: float, vol: float, paths: int, antithetic: boo
 
 
 def quantlib_runs(
-    rows: np.ndarray, truth: np.ndarray, antithetic: bool, goal: float
+    rows: np.ndarray, truth: np.ndarray, antithetic: bool, goal: float, to_beat: float
 ) -> Iterator[tuple[int, float, float]]:
     """Paths, RMS error and seconds a trade, with twice the paths until the error is `goal`."""
-    for paths in 2 ** np.arange(12, 19) - 1:
+    for paths in 2 ** np.arange(15, 19) - 1:
         seconds, values = once(lambda n=int(paths): [quantlib(*r, n, antithetic) for r in rows])
-        error = float(np.sqrt(np.mean(((values - truth) / rows[:, 0]) ** 2)))
+        error = rms((values - truth) / rows[:, 0], 0.0)
         yield paths, error, seconds / len(rows)
-        if error <= goal:
+        if error <= goal or seconds / len(rows) > to_beat:
             return
 
 
 def main(count: int = 10_000) -> None:
     ql.Settings.instance().evaluationDate = TODAY
     rows = terms(count)
-    sample = rows[:SAMPLE]
+    hardest = np.argmax(rows[:, 2] * rows[:, 0] / rows[:, 1])  # Volatile and in the money.
+    sample = rows[[*range(SAMPLE), hardest]]
     start_up, _ = once(lambda: ours(sample))
     seconds, book = once(lambda: ours(rows))
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    stderrs = np.array([each.price.stderr for each in book]) / rows[:, 0]
+    assert all(each.price.converged and each.vega.converged for each in book)
 
     reference = jq.price_book(trades(sample), REFERENCE, key=jax.random.key(1000))
     truth = np.array([each.value for each in reference])
     errors = (np.array([prices(ours(sample, seed)) for seed in range(32)]) - truth) / sample[:, 0]
-    error, worst = float(np.sqrt(np.mean(errors**2))), np.sqrt(np.mean(errors**2, axis=0)).max()
+    error, worst = rms(errors[:, :SAMPLE], 0.0), np.sqrt(np.mean(errors**2, axis=0)).max()
     print(f"{count} trades in {seconds:.1f} s after a first call of {start_up:.1f} s.")
-    print(f"Peak memory {gigabytes:.2f} GB. Largest standard error {stderrs.max():.1e}.")
-    print(f"Over 32 keys: RMS error {error:.1e}, and {worst:.1e} on the worst sampled trade.")
+    print(f"Peak memory {gigabytes:.2f} GB.")
+    print(f"Over 32 keys: RMS error {error:.1e}, and {worst:.1e} on the worst of the sample.")
 
-    table = [("jaxqmc: price, delta, vega", 4 * 256, error, 1e3 * seconds / count)]
-    at_equal_error = []
+    table = [("jaxqmc: price, delta, vega", 2 * 512, error, 1e3 * seconds / count)]
+    best = np.inf
     for antithetic in (False, True):
-        runs = list(quantlib_runs(sample, truth, antithetic, error))
+        runs = list(quantlib_runs(sample[:SAMPLE], truth[:SAMPLE], antithetic, error, best))
         name = "QuantLib: price" + ", antithetic" * antithetic
         table += [(name, paths, reached, 1e3 * time) for paths, reached, time in runs]
         _, reached, times = np.log(runs[-2:][::-1]).T
-        at_equal_error.append(np.exp(np.interp(np.log(error), reached, times)))
+        best = min(best, np.exp(np.interp(np.log(error), reached, times)))
     print_table(["engine", "paths", "RMS error", "ms a trade"], table)
-    best = min(at_equal_error)
     print(f"\nAt our error QuantLib takes {1e3 * best:.0f} ms: {best * count / seconds:.0f} times.")
 
 

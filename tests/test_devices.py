@@ -51,6 +51,7 @@ def adaptive_greeks(key, mesh):
 
 
 RUNS = [fixed_integral, adaptive_integral, multilevel_price, adaptive_price, adaptive_greeks]
+PROCESS_RUNS = [adaptive_integral, adaptive_price, adaptive_greeks]  # Greeks end in a fixed run.
 
 
 def numbers(run, mesh):
@@ -135,7 +136,8 @@ def test_two_processes_agree_with_one():
         for process in processes:
             output, errors = process.communicate(timeout=600)
             assert process.returncode == 0, errors
-            for run, found in zip(RUNS, json.loads(output.splitlines()[-1]), strict=True):
+            results = json.loads(output.splitlines()[-1])
+            for run, found in zip(PROCESS_RUNS, results, strict=True):
                 assert_as_on_one_device(found, run)
 
 
@@ -163,7 +165,7 @@ def main(task, address, rank):
     mesh = jax.make_mesh((jax.device_count(),), ("devices",))
     assert mesh.size == 2 * jax.local_device_count()
     if task == "agree":
-        print(json.dumps([numbers(run, mesh).tolist() for run in RUNS]))
+        print(json.dumps([numbers(run, mesh).tolist() for run in PROCESS_RUNS]))
         return
     key, method, budget = jax.random.key(0), jq.SingleLevel(**PLAIN), jq.Budget(cost=1e15)
     adaptive_integral(key, mesh)

@@ -85,7 +85,7 @@ def greeks_book(
     """Each trade's price and the Greeks named in `only`, batched as in `price_book`.
 
     The other fields of each `Greeks` are None. Delta, vega and rho of a model without vectors or
-    curves are taken in forward mode, which is several times faster than the adjoint pass that gamma
+    curves are taken in forward mode, which is faster than the adjoint pass that gamma
     and theta need.
 
     >>> import jax, jaxqmc as jq
@@ -127,7 +127,7 @@ class _Book:
                 rows = _run_batch(batch.trades, method, self.key, batch.axes, self.names, self.mesh)
                 columns, structure = jax.tree.flatten(jax.device_get(rows))
                 for place, *numbers in zip(batch.places, *columns, strict=False):
-                    self.rows[place] = structure.unflatten(numbers)
+                    self.rows[place] = jax.tree.unflatten(structure, numbers)
                 progress.advance(len(batch.places), compiled=index == 0)
 
     def adapt(
@@ -209,7 +209,9 @@ def _batches(trades: list[Trade], places: list[int]) -> Iterator[_Batch]:
             columns = zip(*(leaves[place] for place in np.resize(some, size)), strict=True)
             stacked = (np.stack(c) if v else c[0] for c, v in zip(columns, varies, strict=True))
             yield _Batch(
-                some, structure.unflatten(stacked), tuple(0 if v else None for v in varies)
+                some,
+                jax.tree.unflatten(structure, stacked),
+                tuple(0 if v else None for v in varies),
             )
 
     ladders = collections.defaultdict(list)
@@ -239,7 +241,7 @@ def _run_batch(
     leaves, structure = jax.tree.flatten(trades)
 
     def row(*numbers: Array) -> Row:
-        model, contract = structure.unflatten(numbers)
+        model, contract = jax.tree.unflatten(structure, numbers)
         if not names:
             return {"price": price(model, contract, method, key=key, mesh=mesh)}
         problem, posed = pose(model, contract, method)
