@@ -21,6 +21,7 @@ from jaxqmc.fitting import LT, ActiveSubspace, Regression, tune
 from jaxqmc.integration import integrate, integrate_levels
 from jaxqmc.models import CIR, NIG, SDE, BlackScholes, Curve, Heston
 from jaxqmc.points import Lattice, PseudoRandom, Sobol
+from jaxqmc.pricing.book import greeks_book, price_book
 from jaxqmc.pricing.greeks import Greeks, greeks
 from jaxqmc.pricing.price import plan, price
 from jaxqmc.pricing.targets import target_of
@@ -63,11 +64,13 @@ __all__ = [
     "convergence",
     "fitting",
     "greeks",
+    "greeks_book",
     "integrate",
     "integrate_levels",
     "plan",
     "points",
     "price",
+    "price_book",
     "target_of",
     "transforms",
     "tune",

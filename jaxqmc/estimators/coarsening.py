@@ -69,6 +69,10 @@ class Coarsening:
         start, stop = self.kept[self.parent], self.kept[self.parent + 1]
         return fine[start + stop - 1 - np.arange(len(fine))]
 
+    def reflected(self, fine: Array) -> Array:
+        """The fine normals with the same coarse ones, and the opposite bridge in between."""
+        return 2 * along_leading(np.sqrt(self.shares), fine) * self.normals(fine)[self.parent] - fine
+
     def bridge(self, fine: Array) -> Array:
         """The Brownian bridge at the end of each fine step, in coarse standard deviations."""
         weights = along_leading(np.sqrt(self.shares), fine)

@@ -101,8 +101,9 @@ class Multilevel(Method):
         samples: Points per replicate on each level, coarsest first.
         refinement: The ratio of the number of steps on one level to that on the one below.
         steps: Time steps on level 0; by default, where levels refine, the contract's dates alone.
-        antithetic: Average each fine path with its mirror image (Giles and Szpruch), which spares
-            a scheme with several factors its Lévy areas. By default, on where that helps.
+        antithetic: Average each fine path with its mirror image about the coarse one (Giles and
+            Szpruch). That cancels Lévy areas, and most of an average's correction. By default,
+            on where it helps. The pair counts once in `cost`.
 
     >>> Multilevel((1024, 256, 64), refinement=4).counts
     (1024, 256, 64)

@@ -72,14 +72,16 @@ def prepare_level(
 ) -> LevelSampler:
     """Fit and randomise one level, for up to `samples` points in each replicate."""
     assert method.transform is not None, "the problem chooses a transform first"
-    transform_key, controls_key, points_key = jax.random.split(jax.random.fold_in(key, level), 3)
+    # One split, since each takes long to compile.
+    keys = jax.random.split(key, (level + 1, method.replicates + 2))[level]
+    transform_key, controls_key, points_keys = keys[0], keys[1], keys[2:]
     # The mean is the same under every orthogonal map, so the fit has no true derivative to give.
     frozen = jax.lax.stop_gradient(hierarchy)
     transform = method.transform.fit(frozen.target(level, transform_key))
     words = method.points.words_for(hierarchy.size(level).dim)
     index_bits = max((max(samples, shape.points) - 1).bit_length(), 1)
     generators = jax.vmap(lambda key: method.points.blocks(key, words, shape.points, index_bits))(
-        jax.random.split(points_key, method.replicates)
+        points_keys
     )
     sampler = LevelSampler(hierarchy, method.points, transform, None, generators, level, shape)
     if not method.controls:

@@ -46,13 +46,9 @@ def pose(model: Model, contract: Contract, method: Method) -> tuple[Problem, Met
     problem = Problem(model, contract, scheme, smooth)
     if isinstance(method, Multilevel):
         thins = is_exact and method.steps is None and method.samples is not None
-        has_levy_areas = scheme == "milstein" and model.factors > 1
-        antithetic = has_levy_areas if method.antithetic is None else method.antithetic
-        if antithetic and (thins or contract.bridges):
-            if method.antithetic:
-                remedy = "it needs levels that refine the step, and no continuous monitoring"
-                raise bad_argument("antithetic", True, remedy)
-            antithetic = False
+        antithetic = method.antithetic
+        if antithetic is None:
+            antithetic = _antithetic_pays(model, contract, scheme, smooth)
         method = method._with(antithetic=antithetic)
         problem = problem._with(
             steps=method.steps or 1,
@@ -73,6 +69,13 @@ def _best_scheme(model: Model, contract: Contract, smooth: Any) -> str:
     if smoothing.regularity(model, contract, best) > Regularity.JUMPS:
         return best
     return next(filter(model.has_likelihood, model.schemes), best)
+
+
+def _antithetic_pays(model: Model, contract: Contract, scheme: str, smooth: str | bool) -> bool:
+    """It cancels Lévy areas, and the first-order effect of the bridges on a smoothed average."""
+    if scheme == "milstein" and model.factors > 1:
+        return not contract.bridges
+    return smooth == "preintegration" and contract.thins_well
 
 
 def _as_float(leaf: Any) -> Any:

@@ -84,18 +84,19 @@ def greeks(
     >>> round(float(result.delta.value), 4), round(float(result.gamma.value), 5)
     (0.6115, 0.01277)
     """
-    converged = True
+    price = None
     if not is_fixed(method, atol, rtol):
-        outcome = adapt(model, contract, method, key, atol, rtol, budget, mesh).warn()
-        method, converged = outcome.method, outcome.shortfall is None
+        price, method, _ = adapt(model, contract, method, key, atol, rtol, budget, mesh).warn()
     assert method is not None
     problem, method = pose(*checked(model, contract), method)
     if problem.regularity == Regularity.JUMPS and not model.has_likelihood(problem.scheme):
         remedy = "the payoff jumps, and this scheme has no likelihood ratio; use smooth=True"
         usable = [scheme for scheme in model.schemes if model.has_likelihood(scheme)]
         raise bad_argument("scheme", problem.scheme, remedy + "".join(f" or {s!r}" for s in usable))
-    method = method._with(controls=None)
-    return _greeks(Sensitivities(problem), method, as_key(key), flat_mesh(mesh), converged)
+    method = method._with(controls=None)  # Fitting them for every Greek costs more than it saves.
+    converged = price is None or bool(price.converged)
+    result = _greeks(Sensitivities(problem), method, as_key(key), flat_mesh(mesh), converged)
+    return result if price is None else result._with(price=price)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")

@@ -17,8 +17,11 @@ from jaxqmc.pricing.defaults import pose
 _DEFAULT_SHARE_OF_SPOT = 1e-4
 _REFINEMENT = 4  # Each level costs a compile, so they are few and far apart.
 _COARSEST_STEPS = 4
+_THINNING = 8
 _LEAST_THINNED_STEPS = 12
-_SINGLE_LEVEL_TRIAL = 2**25  # Up to this cost, one level is done before more would have compiled.
+_LARGE_DIMENSION = 512
+_TRIAL_COST = 2**26  # Done before more levels would have compiled.
+_CONTROLS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,14 +67,20 @@ class Planner:
         problem, _ = pose(self.model, self.contract, SingleLevel())
         if problem.bias_decay is not None:
             return self._adapt(Multilevel(refinement=_REFINEMENT, steps=_COARSEST_STEPS), None)
-        levels = self._thinned_levels(problem.size(0).steps, _REFINEMENT, _LEAST_THINNED_STEPS)
-        if levels == 1 or not self.contract.thins_well or self.budget.cost <= _SINGLE_LEVEL_TRIAL:
+        dates, dim = problem.size(0).steps, problem.size(0).dim
+        if not self.contract.thins_well or dates < _LEAST_THINNED_STEPS * _THINNING:
             return self._adapt(SingleLevel(), 1)
-        trial = dataclasses.replace(self.budget, cost=_SINGLE_LEVEL_TRIAL)
-        outcome = dataclasses.replace(self, budget=trial)._adapt(SingleLevel(), 1)
-        if outcome.shortfall is None or not np.isfinite(outcome.estimate.value):
+        # First as few levels as will do, since at most tolerances compiling is what takes time.
+        few: Method = SingleLevel()
+        if dim >= _LARGE_DIMENSION:
+            few = Multilevel((1, 1), refinement=min(dates // 24, 16))
+        trial = dataclasses.replace(self.budget, cost=min(self.budget.cost, _TRIAL_COST))
+        outcome = dataclasses.replace(self, budget=trial)._adapt(few, len(few.counts or [1]))
+        is_final = self.budget.cost <= _TRIAL_COST or not np.isfinite(outcome.estimate.value)
+        if outcome.shortfall is None or is_final:
             return outcome
-        return self._adapt(Multilevel((1,) * levels, _REFINEMENT), levels)
+        levels = self._thinned_levels(dates, _THINNING, _LEAST_THINNED_STEPS)
+        return self._adapt(Multilevel((1,) * levels, _THINNING, controls=_CONTROLS), levels)
 
     def _single_level_within_bias(self, method: SingleLevel) -> Outcome:
         """Only differences between levels reveal a bias, so they choose the number of steps."""

@@ -10,7 +10,7 @@ from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.methods import Method, check_method, is_fixed
 from jaxqmc.estimators.sampling import as_key
-from jaxqmc.estimators.tolerance import Budget
+from jaxqmc.estimators.tolerance import Budget, as_budget
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import checked, pose
 from jaxqmc.pricing.planning import Planner
@@ -90,4 +90,4 @@ def adapt(
 ) -> Outcome:
     check_method(method)
     pair = checked(model, contract)
-    return Planner(*pair, as_key(key), atol, rtol, budget or Budget(), flat_mesh(mesh)).run(method)
+    return Planner(*pair, as_key(key), atol, rtol, as_budget(budget), flat_mesh(mesh)).run(method)

@@ -77,12 +77,18 @@ class Problem(Hierarchy):
         return [fine, fine.coarsened(self._timeline(level - 1))] if level else [fine]
 
     def pair(self, level: int, z: Array) -> tuple[Array, Array]:
-        scenes = self.scenes(level, z)
-        values = [self.smoothing.value(scene) for scene in scenes]
-        if self.antithetic and scenes[-1].finer is not None:
-            mirrored = scenes[-1].finer.coarsening.mirrored(scenes[0].shocks)
-            values[0] = (values[0] + self.smoothing.value(scenes[0].replace(shocks=mirrored))) / 2
-        return values[0], values[-1]
+        fine, *coarse = self.scenes(level, z)
+        if not coarse:
+            return (self.smoothing.value(fine),) * 2
+        if not self.antithetic:
+            return self.smoothing.value(fine), self.smoothing.value(coarse[0])
+        assert coarse[0].finer is not None
+        coarsening = coarse[0].finer.coarsening
+        # Only a reversal cancels Lévy areas, and only a reflection suits uneven dates.
+        twin = coarsening.reflected if self.scheme == "exact" else coarsening.mirrored
+        both = jnp.stack([fine.shocks, twin(fine.shocks)])
+        values = jax.vmap(lambda shocks: self.smoothing.value(fine.replace(shocks=shocks)))(both)
+        return values.mean(), self.smoothing.value(coarse[0])
 
     def target(self, level: int, key: Array) -> Target:
         size = self.size(level)

@@ -83,7 +83,7 @@ def with_leading_columns(directions: Array, base: Transform | None = None) -> Tr
     """
     base = Forward() if base is None else base
     vectors, signs = reflections_onto(base.transpose(jnp.asarray(directions, dtype=float).T).T)
-    return base @ _fuse(vectors)._with(signs=signs)
+    return base @ _fuse_unit(vectors)._with(signs=signs)
 
 
 def reflections_onto(directions: Array) -> tuple[Array, Array]:
@@ -93,13 +93,14 @@ def reflections_onto(directions: Array) -> tuple[Array, Array]:
 
     def reflect(state: tuple[Array, Array, Array], row: Array) -> tuple[tuple, Array]:
         pending, signs, done = state
-        rest = jnp.where(position >= done, pending[row], 0.0)
-        is_new = jnp.sum(rest**2) > negligible**2
-        axis = position == done
+        rest, axis = jnp.where(position >= done, pending[row], 0.0), position == done
+        square, head = matmul(rest, rest), rest[jnp.minimum(done, len(rest) - 1)]
+        is_new = square > negligible**2
+        length = jnp.sqrt(jnp.where(is_new, square, 1.0))
         # Reflecting onto the far side never cancels, and barely moves the other columns.
-        side = jnp.where(jnp.sum(axis * rest) < 0, -1.0, 1.0)
-        vector = is_new * _unit(_unit(rest) + side * axis)
-        pending -= 2 * jnp.sum(pending * vector, axis=1, keepdims=True) * vector
+        side = jnp.where(head < 0, -1.0, 1.0)
+        vector = is_new * (rest + side * length * axis) / jnp.sqrt(2 * length * (length + abs(head)))
+        pending -= 2 * matmul(pending, vector)[:, None] * vector
         return (pending, jnp.where(axis & is_new, -side, signs), done + is_new), vector
 
     start = (_unit(directions), jnp.ones(len(position), directions.dtype), jnp.array(0))
@@ -112,16 +113,19 @@ def _unit(vectors: Array) -> Array:
 
 
 def _fuse(vectors: Array) -> LowRankUpdate:
+    return _fuse_unit(_unit(jnp.asarray(vectors)))
+
+
+def _fuse_unit(unit: Array) -> LowRankUpdate:
     """The compact form H_1 ... H_k = I - V' T V, where T^-1 = I/2 + the upper part of V V'."""
-    unit = _unit(jnp.asarray(vectors))
     count, dim = unit.shape
     if count == 1:
         return LowRankUpdate(unit, 2 * unit, jnp.ones(dim, unit.dtype))
-    upper = jnp.triu(matmul(unit, unit.T), 1)
 
     # Back substitution by hand: LAPACK's threads would spin against XLA's for milliseconds.
     def substitute(right: Array, row: Array) -> tuple[Array, None]:
-        return right.at[row].set(2 * (unit[row] - matmul(upper[row], right))), None
+        solved = 2 * (unit[row] - matmul(matmul(unit, unit[row]), right))
+        return jax.lax.dynamic_update_index_in_dim(right, solved, row, 0), None
 
     right = jax.lax.scan(substitute, jnp.zeros_like(unit), jnp.arange(count), reverse=True)[0]
     return LowRankUpdate(unit, right, jnp.ones(dim, unit.dtype))

@@ -17,6 +17,7 @@ from jaxqmc.pricing.smoothing.base import Smoothing
 from jaxqmc.pricing.smoothing.roots import monotone_root
 
 _LIMIT = 8.0
+_WIDENING = 1.6
 
 
 class RootSplit(Smoothing):
@@ -57,14 +58,17 @@ class RootSplit(Smoothing):
             return monotone_root(lambda x: jnp.stack(margins(x))[index], _LIMIT)
 
         roots = jnp.sort(jax.vmap(root)(jnp.arange(count)))
+        # With few other normals the tails make the error. Wider nodes, weighted back, tame them.
+        width = _WIDENING if scene.shocks.size <= 2 else 1.0
         far = jnp.full(1, 2 * _LIMIT)
-        low, high = jnp.concatenate([-far, roots]), jnp.concatenate([roots, far])
+        low, high = jnp.concatenate([-far, roots / width]), jnp.concatenate([roots / width, far])
         # Pieces on the right are mirrored to the left, where the distribution keeps its digits.
         way = jnp.where(low + high > 0, -1.0, 1.0)
         first, last = normal_cdf(way * low), normal_cdf(way * high)
         nodes = way * normal_quantile(first * normal_cdf(-x) + last * normal_cdf(x))
-        payoffs = jax.vmap(lambda node: scene.payoff(path_at(node)))(nodes)
-        return jnp.sum(way * (last - first) * payoffs)
+        payoffs = jax.vmap(lambda node: scene.payoff(path_at(width * node)))(nodes)
+        weights = way * (last - first) * width * jnp.exp((1 - width**2) * nodes**2 / 2)
+        return jnp.sum(weights * payoffs)
 
     def _line(self, scene: Scene) -> tuple[Array, Callable[[Array], Path]]:
         """The draw's coordinate along the direction, and the path for any other value of it."""
