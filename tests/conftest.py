@@ -1,7 +1,18 @@
 """Tests and docstring examples run in float64, unless a test turns it off."""
 
+import os
+
 import jax
 import pytest
+
+# Most of the suite's time is compilation, which these flags halve. JAX 0.10 alone has the second.
+os.environ["XLA_FLAGS"] = " ".join(
+    [
+        "--xla_backend_optimization_level=1",
+        "--xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10."),
+        os.environ.get("XLA_FLAGS", ""),
+    ]
+)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)  # For meshes; all else stays on the first device.
