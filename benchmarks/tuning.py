@@ -91,7 +91,7 @@ def training_row(result: Result) -> list[Any]:
         seconds / tuned.seconds,
         seconds / result.entries["forward"].seconds,
         rival.name,
-        int(np.ceil(seconds / saved)) if saved > 0 else "never",
+        int(np.ceil(seconds / saved)) if result.tuning.helped and saved > 0 else "never",
         (tuned.value - exact.value) / ((tuned.variance + exact.variance) / RUNS) ** 0.5,
     ]
 

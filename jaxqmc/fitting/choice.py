@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import bad_argument
+from jaxqmc._checks import as_count, bad_argument
+from jaxqmc._pytree import static
 from jaxqmc.fitting.integrand import as_target
 from jaxqmc.transforms import Target, Transform
 from jaxqmc.transforms.custom import as_transform
 
-_REPLICATES = 8
-_SAMPLES = 128
-
 
 class Choice(Transform):
     """Whichever of `candidates` gives the target's integrand the least variance in a pilot run.
+
+    The run has `replicates` scramblings of `samples` Sobol' points.
 
     >>> from jaxqmc.fitting import Regression, function_target
     >>> from jaxqmc.transforms import Forward
@@ -25,11 +25,15 @@ class Choice(Transform):
 
     candidates: tuple[Transform, ...]
     index: Array | int = 0
+    samples: int = static(default=128, kw_only=True)
+    replicates: int = static(default=8, kw_only=True)
 
     def _normalize(self) -> None:
         if not isinstance(self.candidates, tuple | list) or not self.candidates:
             raise bad_argument("candidates", self.candidates, "list one or more transforms")
         self._set(candidates=tuple(map(as_transform, self.candidates)))
+        self._set(samples=as_count("samples", self.samples))
+        self._set(replicates=as_count("replicates", self.replicates, least=2))
 
     def apply(self, x: Array) -> Array:
         return jax.lax.switch(self.index, [each.apply for each in self.candidates], x)
@@ -43,12 +47,12 @@ class Choice(Transform):
     def fit(self, target: Target) -> Transform:
         if target.integrand is None or target.key is None:
             raise ValueError("Choice is fitted to an integrand: pass it to a method instead.")
-        fitted = Choice(tuple(each.fit(target) for each in self.candidates))
-        keys = jax.random.split(jax.random.fold_in(target.key, 1), _REPLICATES)
+        fitted = self._with(candidates=tuple(each.fit(target) for each in self.candidates))
+        keys = jax.random.split(jax.random.fold_in(target.key, 1), self.replicates)
         integrand = as_target(target).integrand
 
         def variance(index: Array) -> Array:
-            return integrand.replicate_means(fitted._with(index=index), keys, _SAMPLES).var()
+            return integrand.replicate_means(fitted._with(index=index), keys, self.samples).var()
 
         variances = jax.lax.map(variance, jnp.arange(len(self.candidates)))
         return fitted._with(index=jnp.argmin(variances))

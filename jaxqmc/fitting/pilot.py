@@ -15,7 +15,7 @@ _SIGNIFICANT = 3.0  # Standard errors.
 
 
 def pilot_points(target: Target, count: int) -> tuple[Array, Transform]:
-    """Normals of shape (count, dim) that are even in the coarse features of the path; their basis."""
+    """Normals, (count, dim), that are even in the coarse features of the path; and their basis."""
     if target.key is None:
         raise ValueError("key=None is not valid: this fit draws a pilot run, so give a key.")
     basis = BrownianBridge().fit(target)

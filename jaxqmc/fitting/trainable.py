@@ -113,4 +113,4 @@ def _completed(vectors: Array, count: int) -> Array:
     """The vectors that are not 0, then axes: e_j only flips a sign, yet has a gradient."""
     kept = vectors[jnp.argsort(~vectors.any(axis=1), stable=True)][:count]
     kept = jnp.pad(kept, [(0, count - len(kept)), (0, 0)])
-    return jnp.where(kept.any(axis=1, keepdims=True), kept, jnp.eye(*kept.shape))
+    return jnp.where(kept.any(axis=1, keepdims=True), kept, jnp.eye(count, kept.shape[1]))

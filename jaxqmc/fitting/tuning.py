@@ -25,12 +25,15 @@ from jaxqmc.transforms.leading import LeadingReflections
 
 Objective = Callable[[Transform, Target, Array], Array]
 
-_DEFAULT_START = Choice((Forward(), ActiveSubspace(columns=8, components=24)))
 _LEARNING_RATE = 0.02
 _STEPS_AT_ONCE = 25
 _TEST_REPLICATES = 128
 _TEST_SAMPLES = 1024
 _SIGNIFICANT = 2.0  # Standard errors.
+# On few points, an integrand that is nearly a sum over its steps does not yet favour the identity.
+_DEFAULT_START = Choice(
+    (Forward(), ActiveSubspace(columns=8, components=24)), samples=_TEST_SAMPLES, replicates=16
+)
 
 
 class Tuning(Module):
@@ -83,7 +86,7 @@ def tune(
         key: A JAX random key.
         objective: From (transform, target, key) to a loss. By default `log_variance`, or
             `unexplained_variance` if the integrand jumps.
-        optimizer: Any optax optimiser. By default Adam, at a rate that rises to 0.02 and falls to 0.
+        optimizer: Any optax optimiser. By default Adam, whose rate rises to 0.02 and falls to 0.
         steps: The number of updates.
         progress: Whether to show a bar on stderr, and a note there if the search does not help.
 
