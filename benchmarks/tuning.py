@@ -1,12 +1,11 @@
 """Tuned transforms against the fixed recipes, on keys that training never saw.
 
 python benchmarks/tuning.py             # every part
-python benchmarks/tuning.py 64 picture  # some of: 64, 256, objectives, picture
+python benchmarks/tuning.py 64 picture  # some of: 64, 256, picture
 """
 
 import functools
 import sys
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -109,24 +108,6 @@ def compare(steps: int) -> None:
     print_table([*header, "price gap / stderr"], map(training_row, results))
 
 
-def objective_rows() -> Iterator[list[Any]]:
-    """What each objective and family gains from a start that knows nothing of the payoff."""
-    pairs = problems(64)
-    digital = jq.Payoff(lambda prices: prices[1::2].mean() > prices[::2].mean(), 1, 64)
-    pairs["alternating digital"] = MODEL, digital
-    for name, family, objective in [
-        ("alternating Asian", fitting.trainable_reflections, fitting.weighted_dimension),
-        ("alternating Asian", fitting.trainable_butterfly, fitting.weighted_dimension),
-        ("capped cliquet", fitting.trainable_reflections, fitting.weighted_dimension),
-        ("capped cliquet", fitting.trainable_rotation, fitting.log_variance),
-        ("alternating digital", fitting.trainable_reflections, fitting.unexplained_variance),
-    ]:
-        target = jq.target_of(*pairs[name], PLAIN)
-        start = family(target, jq.PCA())
-        tuning = jq.tune(target, start, key=TRAINING_KEY, objective=objective, progress=False)
-        yield [name, family.__name__, objective.__name__, str(tuning.gain)]
-
-
 def draw_directions() -> None:
     from matplotlib import pyplot
 
@@ -151,9 +132,6 @@ def draw_directions() -> None:
 PARTS: dict[str, Any] = {
     "64": functools.partial(compare, 64),
     "256": functools.partial(compare, 256),
-    "objectives": lambda: print_table(
-        ["64 steps", "family", "objective", "gain over PCA"], objective_rows()
-    ),
     "picture": draw_directions,
 }
 
