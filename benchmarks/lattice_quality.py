@@ -9,7 +9,7 @@ import qmcpy
 from jaxqmc.points import GeneratingVector, worst_case_error
 
 DIMENSIONS = (4, 32, 256, 4096)
-LOG2_POINTS = (6, 10, 13, 16, 20)
+LOG2_POINTS = (6, 10, 13, 16, 18)
 INDEX = np.arange(1.0, max(DIMENSIONS) + 1)
 WEIGHTS = {"1/j^2": INDEX**-2, "1/j": 1 / INDEX, "0.9^j": 0.9**INDEX, "0.01": 0.01 + 0 * INDEX}
 

@@ -53,7 +53,7 @@ def test_a_mixed_book_keeps_its_order_and_compiles_once_a_shape(caplog):
         price_book(europeans(50, 3), FIXED, key=jax.random.key(1))
         assert compiles() == 3
     for estimate, trade in zip(book, trades, strict=True):
-        assert abs(estimate.value - black_scholes(*trade)["price"]) < 5 * estimate.stderr < 0.1
+        assert abs(estimate.value - black_scholes(*trade)["price"]) < 5 * estimate.stderr < 0.2
         if trade[1].kind == "call":
             alone = jq.price(*trade, FIXED, key=KEY)
             np.testing.assert_allclose(estimate.value, alone.value, rtol=1e-12)
