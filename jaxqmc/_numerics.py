@@ -1,5 +1,6 @@
 """Small numerical kernels that are fast on each platform and safe to differentiate."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 _WIDE = 32
+_EXP_SERIES = [1 / math.factorial(power) for power in range(12, -1, -1)]
 
 
 def matmul(a: Any, b: Any) -> Array:
@@ -32,12 +34,28 @@ def along_leading(vector: Any, x: Array) -> Array:
     return vector.reshape(vector.shape + (1,) * (x.ndim - vector.ndim))
 
 
-def horner(coefficients: Sequence[float], x: Array) -> Array:
-    """A polynomial, highest degree first, unrolled so that it fuses with its neighbours."""
-    total = coefficients[0] * x + coefficients[1]
-    for coefficient in coefficients[2:]:
-        total = total * x + coefficient
-    return total
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Highest degree first, by Estrin's scheme: Horner's one long chain would stall a CPU."""
+    terms: list[Any] = list(coefficients[::-1])
+    while len(terms) > 1:
+        paired = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = paired + terms[2 * len(paired) :], x * x
+    return terms[0]
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """e^x to rounding. In float64 it takes half the time of XLA's, which divides."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    twos = jnp.round(jnp.clip(x, -708, 709) / math.log(2))
+    power = jax.lax.bitcast_convert_type(twos + (2.0**52 + 1023), jnp.int64) << 52
+    series = polynomial(_EXP_SERIES, x - twos * math.log(2))
+    value = series * jax.lax.bitcast_convert_type(power, jnp.float64)
+    return jnp.where(x < -708, 0.0, jnp.where(x > 709, jnp.inf, value))
+
+
+exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
 def safe_sqrt(x: Any) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._grid import Grid, Schedule
+from jaxqmc._numerics import exp
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Path:
         return self.detail or self
 
     def price_at(self, level: Array) -> Array:
-        return level if self.spot is None else self.spot * jnp.exp(level)
+        return level if self.spot is None else self.spot * exp(jnp.asarray(level))
 
     def level_of(self, price: Any) -> Array:
         """The level at which a path of one asset has this price."""

@@ -172,7 +172,7 @@ class Option(Contract):
             lambda levels: self.margins(forwards.replace(levels=levels), jnp.zeros(0))[0]
         )
         later = slopes(forwards.levels)[1:]
-        return jnp.cumsum(later[::-1], axis=0)[None, ::-1]
+        return jax.lax.cumsum(later, reverse=True)[None]
 
     def margin_terms(self, path: Path, loading: Array) -> Terms:
         """The margin when the log prices, shape (steps + 1, assets), move by `loading` times x."""

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._checks import Rule, bad_argument, finite
-from jaxqmc._numerics import from_zero
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import Module, number
-from jaxqmc.models.curve import integrals, shape_at_a_time, values_of
+from jaxqmc.models.curve import integral_to, shape_at_a_time, values_of
 
 
 class Model(Module):
@@ -75,4 +74,4 @@ class Model(Module):
         yield finite("rate", values_of(self.rate))
 
     def log_discounts(self, timeline: Timeline) -> Array:
-        return -from_zero(integrals(self.rate, timeline.times))
+        return -integral_to(self.rate, timeline.times)

@@ -13,7 +13,7 @@ from jaxqmc._numerics import matmul, safe_divide, safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
 from jaxqmc.models.correlation import as_matrix, correlation_rules, lower_root
-from jaxqmc.models.curve import Curve, integrals, mapped, shape_at_a_time, values_of
+from jaxqmc.models.curve import Curve, integral_to, integrals, mapped, shape_at_a_time, values_of
 from jaxqmc.models.lognormal import LognormalModel, LogSteps
 from jaxqmc.models.stepping import Stepper
 
@@ -88,24 +88,25 @@ class BlackScholes(LognormalModel):
         return self.typical_steps(timeline)
 
     def typical_steps(self, timeline: Timeline) -> LogSteps:
-        def per_asset(parameter: Any) -> Array:
-            steps = integrals(parameter, timeline.times).reshape(timeline.grid.steps, -1)
-            return steps * jnp.ones(self.assets)
+        def integrated(parameter: Any) -> Array:
+            per_asset = integral_to(parameter, timeline.times).reshape(len(timeline.times), -1)
+            return per_asset * jnp.ones(self.assets)
 
-        variance = per_asset(mapped(jnp.square, self.vol))
+        growth = integrated(self.rate) - integrated(self.dividend)
+        variance = jnp.diff(integrated(mapped(jnp.square, self.vol)), axis=0)
         if isinstance(self.vol, Curve):
             scale = safe_sqrt(variance)
         else:  # Without a square root of the vol, vega stays right at vol 0.
             scale = safe_sqrt(timeline.durations)[:, None] * self.vol * jnp.ones(self.assets)
-        mean = per_asset(self.rate) - per_asset(self.dividend) - variance / 2
-        start = Path(
+        mean = jnp.diff(growth, axis=0) - variance / 2
+        forwards = Path(
             timeline,
-            levels=jnp.zeros((1, self.assets)),
+            levels=growth,
             log_discounts=self.log_discounts(timeline),
             spot=self.spot * jnp.ones(self.assets),
             exposures=scale if self.assets == 1 else None,
         )
-        return LogSteps(start, mean, scale, self._mixing(timeline, scale))
+        return LogSteps(forwards, mean, scale, self._mixing(timeline, scale))
 
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
         if scheme == "exact":
@@ -134,11 +135,11 @@ class BlackScholes(LognormalModel):
     def _stepper(self, timeline: Timeline) -> Stepper:
         law = self.typical_steps(timeline)
         exposures = law.scale[:, :, None] * (1.0 if law.mixing is None else law.mixing)
-        assert law.start.spot is not None
+        assert law.forwards.spot is not None
         return Stepper(
             lambda step, price: (step[0] * price, step[1] * price[:, None]),
             (law.mean + law.scale**2 / 2, exposures),
-            law.start.spot,
+            law.forwards.spot,
             timeline,
-            law.start.log_discounts,
+            law.forwards.log_discounts,
         )

@@ -58,13 +58,18 @@ def mapped(function: Any, parameter: Any) -> Any:
     return parameter._with(values=jnp.stack([function(value) for value in parameter.values]))
 
 
-def integrals(parameter: Any, times: Array) -> Array:
-    """The integral of a number or a curve over each step of `times`, shape (steps, ...)."""
+def integral_to(parameter: Any, times: Array) -> Array:
+    """The integral of a number or a curve from 0 to each of `times`, shape (times, ...)."""
     if not isinstance(parameter, Curve):
-        return jnp.diff(times).reshape((-1,) + (1,) * jnp.ndim(parameter)) * parameter
+        return times.reshape((-1,) + (1,) * jnp.ndim(parameter)) * parameter
     starts = np.array([0.0, *parameter.times[:-1]])
     ends = np.array([*parameter.times[:-1], np.inf])
     # A time on a knot belongs to the bucket that ends there, which settles its derivative.
     t = times[:, None]
     reached = jnp.where(t > starts, jnp.where(t <= ends, t, ends) - starts, 0.0)
-    return contract_leading(jnp.diff(reached, axis=0), jnp.asarray(parameter.values))
+    return contract_leading(reached, jnp.asarray(parameter.values))
+
+
+def integrals(parameter: Any, times: Array) -> Array:
+    """The integral over each step of `times`, shape (steps, ...)."""
+    return jnp.diff(integral_to(parameter, times), axis=0)

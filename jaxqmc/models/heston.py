@@ -11,7 +11,7 @@ from jaxqmc._checks import Rule, finite, non_negative, positive
 from jaxqmc._numerics import safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
-from jaxqmc.models.curve import integrals, values_of
+from jaxqmc.models.curve import integral_to, values_of
 from jaxqmc.models.lognormal import LognormalModel, LogSteps
 from jaxqmc.models.square_root import reverting_span, square_root_step
 
@@ -63,16 +63,17 @@ class Heston(LognormalModel):
         return self._law(timeline, variance, 0.0, 1.0)
 
     def _law(self, timeline: Timeline, variance: Array, known: Any, unknown_share: Any) -> LogSteps:
-        growth = integrals(self.rate, timeline.times) - integrals(self.dividend, timeline.times)
+        growth = integral_to(self.rate, timeline.times) - integral_to(self.dividend, timeline.times)
         deviation = safe_sqrt(variance)[:, None]
-        start = Path(
+        forwards = Path(
             timeline,
-            levels=jnp.zeros((1, 1)),
+            levels=growth[:, None],
             log_discounts=self.log_discounts(timeline),
             spot=jnp.full(1, self.spot, dtype=float),
             exposures=deviation * jnp.array([self.rho, safe_sqrt(1 - self.rho**2)]),
         )
-        return LogSteps(start, (growth - variance / 2 + known)[:, None], unknown_share * deviation)
+        mean = jnp.diff(growth) - variance / 2 + known
+        return LogSteps(forwards, mean[:, None], unknown_share * deviation)
 
     # A step gives the next v, and its own integrals of v dt and of sqrt(v) dB.
 

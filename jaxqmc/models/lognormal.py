@@ -17,14 +17,14 @@ class LogSteps:
     """Step j of the log prices is mean_j + scale_j * (mixing z_j), for standard normal z_j.
 
     Attributes:
-        start: The path before any step is taken: everything but its levels.
+        forwards: The path of expected prices. A drawn path differs from it in its levels alone.
         mean: Shape (steps, assets).
         scale: Shape (steps, assets).
         mixing: A lower triangular root of the correlation, (assets, assets) or one for each step;
             None for one asset.
     """
 
-    start: Path
+    forwards: Path
     mean: Array
     scale: Array
     mixing: Array | None = None
@@ -33,7 +33,7 @@ class LogSteps:
         return self.scale * self.mixed(shocks)
 
     def path(self, shocks: Array) -> Path:
-        return self.start.replace(levels=from_zero(self.mean + self.moves(shocks)))
+        return self.forwards.replace(levels=from_zero(self.mean + self.moves(shocks)))
 
     def loading(self, direction: Array) -> Array:
         """How far each log price moves when the shocks move by `direction`."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import horner, safe_divide, safe_sqrt
+from jaxqmc._numerics import polynomial, safe_divide, safe_sqrt
 
 # The range of psi = variance / mean^2 in which c and d are interpolated. Below it the cut-off is
 # six deviations away. Above it the mean stays exact, and is too small for the variance to matter.
@@ -95,6 +95,6 @@ def _innovation(spread: Array, z: Array) -> Array:
 
     large = jnp.where(is_far, 1.0, spread)
     y = 1 / jnp.sqrt(jnp.minimum(large, _MOST_PSI**0.5))
-    line = horner(_C_NUMERATOR, y - 1) + horner(_D_NUMERATOR, y - 1) * z
-    near = ((jnp.maximum(line, 0) / (horner(_DENOMINATOR, y - 1) * y**2)) ** 2 - 1) / large
+    line = polynomial(_C_NUMERATOR, y - 1) + polynomial(_D_NUMERATOR, y - 1) * z
+    near = ((jnp.maximum(line, 0) / (polynomial(_DENOMINATOR, y - 1) * y**2)) ** 2 - 1) / large
     return jnp.where(is_far, far, near)

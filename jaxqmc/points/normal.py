@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import horner
+from jaxqmc._numerics import polynomial
 
 # A minimax fit to ndtri(u) / (2u - 1) in t = sqrt(4 - log(4u(1 - u))) - 2, for u >= 2^-33.
 # Highest degree first. All are positive, so nothing cancels in float32.
@@ -59,7 +59,7 @@ def inversion(words: Array) -> Array:
     tail = (from_end.astype(float) + 0.5) * 2.0**-31
     t = jnp.sqrt(4 - _log(tail * (2 - tail))) - 2
     signed = (centred.astype(float) + 0.5) * 2.0**-31
-    return signed * horner(_NUMERATOR, t) / horner(_DENOMINATOR, t)
+    return signed * polynomial(_NUMERATOR, t) / polynomial(_DENOMINATOR, t)
 
 
 def box_muller(words: Array) -> Array:
@@ -80,4 +80,4 @@ def _log(x: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - root_half) >> 52
     rest = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
-    return exponent.astype(jnp.int32).astype(float) * math.log(2) + rest * horner(_LOG_SERIES, rest)
+    return exponent.astype(jnp.int32).astype(float) * math.log(2) + rest * polynomial(_LOG_SERIES, rest)

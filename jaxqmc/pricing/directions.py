@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import from_zero, safe_sqrt
+from jaxqmc._numerics import safe_sqrt
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.pricing.scene import Scene
 
@@ -20,10 +20,10 @@ def closed_form_vectors(scene: Scene) -> Array | None:
     if not scene.model.is_lognormal("exact"):
         return None
     law = scene.lognormal.typical_steps(scene.timeline)
-    slopes = _feature_slopes(scene, law)
+    slopes = scene.contract.feature_slopes(law.forwards)
     if slopes is None:
         return None
-    exposures = law.start.exposures
+    exposures = law.forwards.exposures
     return jax.vmap(law.pulled_back)(slopes) if exposures is None else slopes * exposures
 
 
@@ -33,7 +33,7 @@ def lognormal_direction(scene: Scene, law: LogSteps) -> Array:
     It is the regression direction, adjusted to move every asset the way its weight points.
     """
     if scene.contract.is_exponential_sum:
-        slopes = _feature_slopes(scene, scene.lognormal.typical_steps(scene.timeline))
+        slopes = scene.contract.feature_slopes(law.forwards)
         assert slopes is not None
         slopes = jax.lax.stop_gradient(slopes[0])
     else:
@@ -62,11 +62,6 @@ def gradient_direction(scene: Scene) -> Array:
     )
     gradient = jax.grad(final_price)(jnp.zeros(scene.shocks.shape))
     return jax.lax.stop_gradient(_unit(jnp.nan_to_num(gradient), scene))
-
-
-def _feature_slopes(scene: Scene, law: LogSteps) -> Array | None:
-    forwards = law.start.replace(levels=from_zero(law.mean + law.scale**2 / 2))
-    return scene.contract.feature_slopes(forwards)
 
 
 def _unit(direction: Array, scene: Scene) -> Array:

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._checks import as_count, bad_argument, is_traced
+from jaxqmc._numerics import matmul
 from jaxqmc._pytree import static
-from jaxqmc.transforms._arrays import as_times, check_size, multiply, scale_rows, take_rows
-from jaxqmc.transforms._fft import sinusoid_sum
+from jaxqmc.transforms._arrays import as_times, check_size, like, multiply, scale_rows, take_rows
+from jaxqmc.transforms._fft import DENSE_LIMIT, sinusoid_sum
 from jaxqmc.transforms.base import Forward, Target, Transform
 from jaxqmc.transforms.combinators import Kronecker
 
@@ -53,6 +54,14 @@ class PCA(Transform):
     def transpose(self, x: Array) -> Array:
         matrix = self._uneven_matrix(x)
         return _even_pca(x) if matrix is None else multiply(matrix.T, x)
+
+    def apply_to_rows(self, x: Array) -> Array:
+        n = x.shape[1]
+        matrix = self._uneven_matrix(x.T)
+        if matrix is None and n > DENSE_LIMIT:
+            return super().apply_to_rows(x)
+        matrix = _even_components(range(n), n)[1] if matrix is None else matrix
+        return matmul(x, like(matrix.T, x))
 
     def fit(self, target: Target) -> Transform:
         """PCA on the target's dates and factors, in order of decreasing variance."""

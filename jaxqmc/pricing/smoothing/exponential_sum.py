@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import matmul, normal_cdf
+from jaxqmc._numerics import exp, matmul, normal_cdf
 from jaxqmc.contracts.base import Terms
 from jaxqmc.pricing.smoothing.roots import monotone_root
 
@@ -67,7 +67,7 @@ class ExponentialSum(NamedTuple):
         return side, jnp.where(abs(root) >= _ROOT_LIMIT, jnp.sign(root) * FAR, root)
 
     def _growth(self, x: Array) -> Array:
-        return jnp.exp(self.slopes * (x - self.slopes / 2))
+        return exp(self.slopes * (x - self.slopes / 2))
 
 
 def _lagrange_basis(slopes: Array) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ class Survival(Smoothing):
         law, shocks = scene.log_steps()
         # Everything is mirrored, so that the barrier is above.
         side, watched = barrier.side, scene.timeline.grid.watched(barrier.monitoring)
-        height = side * law.start.level_of(barrier.level)
+        height = side * law.forwards.level_of(barrier.level)
         means, scales = side * law.mean[:, 0], law.scale[:, 0]
 
         def room_for(level: Array, mean: Array, scale: Array, is_watched: Array) -> Array:
@@ -58,7 +58,7 @@ class Survival(Smoothing):
         stays = jnp.concatenate([today[None], stays, normal_cdf(room)[None]])
         levels = jnp.concatenate([jnp.zeros(1), levels, (last + means[-1])[None]])
 
-        path = law.start.replace(levels=side * levels[:, None])
+        path = law.forwards.replace(levels=side * levels[:, None])
         loading = jnp.zeros_like(path.levels).at[-1].set(side * scales[-1])
         margin, payout = option_sums(barrier.option, path, loading, compress=False)
         way, start = margin.crossing()
