@@ -84,7 +84,8 @@ class LevelRecord:
         first, second, third, fourth = self._powers.T / (self._drawn * self.replicates)
         variance = np.maximum(second - first**2, 0)
         central = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
-        return Moments(*variance, central[1] / variance[1] ** 2 if variance[1] > 0 else math.nan)
+        kurtosis = central[1] / variance[1] ** 2 if variance[1] > 0 else math.nan
+        return Moments(variance[0], variance[1], kurtosis)
 
     def _values(self, block: int) -> np.ndarray:
         """Fine and coarse, shape (2, replicates, points)."""

@@ -130,7 +130,7 @@ class Report(Module):
 
     def _growth(self, values: np.ndarray) -> float:
         levels = np.arange(len(values))
-        first = max(min(len(values) // 2, len(values) - 2), 1)
+        first = max(min(len(values) // 2, len(values) - 3), 1)
         used = (levels >= first) & (values > 0) & np.isfinite(values)
         if len(set(self.steps[used])) < 2:
             return np.nan
