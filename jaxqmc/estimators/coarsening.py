@@ -71,7 +71,9 @@ class Coarsening:
 
     def reflected(self, fine: Array) -> Array:
         """The fine normals with the same coarse ones, and the opposite bridge in between."""
-        return 2 * along_leading(np.sqrt(self.shares), fine) * self.normals(fine)[self.parent] - fine
+        return (
+            2 * along_leading(np.sqrt(self.shares), fine) * self.normals(fine)[self.parent] - fine
+        )
 
     def bridge(self, fine: Array) -> Array:
         """The Brownian bridge at the end of each fine step, in coarse standard deviations."""
