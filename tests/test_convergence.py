@@ -62,7 +62,8 @@ def test_means_and_variances_are_the_exact_ones(sound):
 def test_rates_are_the_exact_ones(sound):
     assert sound.alpha == pytest.approx(1, abs=0.03)
     assert sound.beta == pytest.approx(3, abs=0.06)
-    assert sound._with(seconds=1e-9 * sound.steps**1.5).gamma == pytest.approx(1.5)
+    steps = 8 * sound.steps
+    assert sound._with(steps=steps, seconds=1e-9 * steps**1.5).gamma == pytest.approx(1.5)
 
 
 def test_noise_gives_no_rate(sound):

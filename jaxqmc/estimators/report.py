@@ -23,6 +23,7 @@ _FALSE_ALARMS = 1e-3  # The share of sound hierarchies that the consistency chec
 _SIGNIFICANT = 3.0  # Standard errors.
 _HIGH_KURTOSIS = 100.0
 _ROUNDINGS = 4
+_STEPS_WORTH_TIMING = 16  # With fewer, the time is mostly overhead.
 
 
 class Report(Module):
@@ -82,7 +83,7 @@ class Report(Module):
     @property
     def gamma(self) -> float:
         """The rate at which the time grows. It is measured, so it varies from run to run."""
-        return self._growth(self.seconds)
+        return self._growth(self.seconds * (self.steps >= _STEPS_WORTH_TIMING))
 
     @property
     def consistency(self) -> np.ndarray:
