@@ -44,8 +44,8 @@ class Timeline:
         if isinstance(weights, np.ndarray):
             shares = np.concatenate([weights * (1 - lag), weights * lag])
             return np.bincount(targets, shares, len(self.times))
-        shares = jnp.concatenate([weights * (1 - lag), weights * lag])
-        return jnp.zeros_like(self.times).at[targets].add(shares)
+        traced = jnp.concatenate([weights * (1 - lag), weights * lag])
+        return jnp.zeros_like(self.times).at[targets].add(traced)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,6 +85,11 @@ class Path:
         """The variance of the Brownian motion that bridges each step, shape (steps,)."""
         assert self.exposures is not None, "only a diffusion of one asset is bridged"
         return jnp.sum(self.exposures**2, axis=1)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether one price, not its logarithm, is a Brownian bridge between the nodes."""
+        return self.spot is None and self.exposures is not None
 
     @property
     def finest(self) -> "Path":

@@ -126,6 +126,9 @@ class UserLevels(Hierarchy):
     def target(self, level: int, key: Array) -> Target:
         return function_target(lambda x: self.correction(level, x), self.size(level).dim, key)
 
+    def may_jump(self, level: int) -> bool:
+        return self.target(level, jax.random.key(0)).jumps
+
 
 def user_levels(function: LevelFunction, dim: int, method: Any, weak_order: float) -> UserLevels:
     if not isinstance(method, Multilevel):

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.special import ndtri
 
 import jaxqmc as jq
 from jaxqmc import Asian, Barrier, BlackScholes, Digital, European, Lookback, closed_form
@@ -110,3 +111,11 @@ def test_a_plan_serves_other_keys():
     model, contract, truth, _ = PAYOFFS["asian"]
     method = jq.plan(model, contract, key=jax.random.key(1), atol=2e-5)
     assert_trustworthy(runs(model, contract, method, None), truth(), 2e-5)
+
+
+def test_replicates_that_count_the_same_points_do_not_end_a_run():
+    def below(x):
+        return x[0] < ndtri(0.5 + 1e-5)
+
+    for key in KEYS[:10]:
+        assert abs(jq.integrate(below, 1, key=key, atol=1e-6).value - (0.5 + 1e-5)) < 3e-6

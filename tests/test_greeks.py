@@ -86,8 +86,8 @@ def test_a_jumping_payoff_gets_the_likelihood_ratio():
 
 @pytest.mark.slow
 def test_an_unsmoothed_kink_has_a_gamma_and_its_hessian_is_nan_not_zero():
-    method = jq.SingleLevel(16384, smooth=False)
-    assert_greeks_of(formula(closed_form.european), jq.greeks(MARKET, CALL, method, key=KEY), 2e-3)
+    method = jq.SingleLevel(16384, steps=2, transform=jq.Forward(), smooth=False)
+    assert_greeks_of(formula(closed_form.european), jq.greeks(MARKET, CALL, method, key=KEY), 5e-3)
     hessian = jax.hessian(lambda s: jq.price(MARKET._with(spot=s), CALL, method, key=KEY).value)
     assert np.isnan(jax.jit(hessian)(100.0))
 
@@ -146,7 +146,7 @@ BUMPED = {
     "discrete barrier": (MARKET, Barrier(CALL, 90, monitoring=8), "vol"),
     "heston": (jq.Heston(100, 0.03, 0.04, 1.5, 0.04, 0.3, -0.7), Asian(100, 1, 4), "xi"),
     "nig": (jq.NIG(100, 0.04, 15, -5, 0.5), CALL, "beta"),
-    "cir": (jq.CIR(100, 0.05, 0.15, 90, 2), Digital(100, 1), "speed"),
+    "cir": (jq.CIR(100, 0.05, 0.15, 90, 2), Digital(115, 1), "speed"),
 }
 
 

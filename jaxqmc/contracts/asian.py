@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqmc._checks import Rule, bad_argument, finite, one_of, positive
 from jaxqmc._grid import Schedule, as_schedule, horizon_of
-from jaxqmc._numerics import dot, safe_divide
+from jaxqmc._numerics import dot, safe_divide, safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number, static
 from jaxqmc.contracts.base import Option, Terms
@@ -75,6 +75,9 @@ class Asian(Option):
     def averages_continuously(self) -> bool:
         return self.fixings == "continuous"
 
+    def extra_normals(self, steps: int) -> int:
+        return int(self.averages_continuously)
+
     @property
     def thins_well(self) -> bool:
         return self.weights is None
@@ -85,6 +88,8 @@ class Asian(Option):
 
     def margins(self, path: Path, extra: Array) -> list[Array]:
         average = self._average(path)
+        if self.averages_continuously and path.is_gaussian and self._is_plain:
+            average = self._average(path.finest) + self._bridges_deviation(path.finest) * extra[0]
         if self.strike is None:
             return [self.sign * (self.asset.of(path.price_at(path.levels[-1])) - average)]
         return [self.sign * (average - self.strike)]
@@ -92,7 +97,7 @@ class Asian(Option):
     def margin_terms(self, path: Path, loading: Array) -> Terms:
         nodes, past = self._weights(path.timeline)
         if self._is_geometric:
-            weights, known = jnp.array([1.0, 0.0]), 0.0
+            weights, known = jnp.array([1.0, 0.0]), jnp.zeros(())
             values = jnp.stack([self._average(path), path.prices[-1, 0]])
             slopes = jnp.stack([jnp.sum(nodes * loading[:, 0]), loading[-1, 0]])
             final = jnp.array([0.0, 1.0])
@@ -108,6 +113,10 @@ class Asian(Option):
     @property
     def _is_geometric(self) -> bool:
         return self.average == "geometric"
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.underlying is None and not self._is_geometric
 
     @property
     def _past(self) -> Array:
@@ -127,6 +136,15 @@ class Asian(Option):
             prices = self.asset.of(path.prices)
             logs = jnp.where(prices <= 0, -1e30, jnp.log(jnp.where(prices <= 0, 1.0, prices)))
         return jnp.exp(dot(nodes, logs) + jnp.sum(past * jnp.log(self._past)))
+
+    @staticmethod
+    def _bridges_deviation(path: Path) -> Array:
+        """Of the Gaussian part of the average that the trapezoid rule misses.
+
+        With it, a coarse path that is interpolated to the fine nodes keeps its own level's law.
+        """
+        shares = np.diff(path.timeline.grid.nominal) / path.timeline.grid.horizon
+        return safe_sqrt(dot(shares**2 / 12, path.variances))
 
     def _weights(self, timeline: Timeline) -> tuple[Any, Any]:
         """The weights of the nodes, and those of the past fixings."""

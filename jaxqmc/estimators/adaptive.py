@@ -63,6 +63,7 @@ def run_adaptive(
     count = levels or max(len(start), min(_levels_to_see_bias(hierarchy), budget.levels))
     template = method._with(samples=None)
     runs: list[LevelRun] = []
+    shortfall: str | None
 
     with Progress(budget.progress) as progress:
 

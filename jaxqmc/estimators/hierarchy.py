@@ -42,6 +42,10 @@ class Hierarchy(Module):
         """What a transform on this level is fitted to."""
         raise NotImplementedError
 
+    def may_jump(self, level: int) -> bool:
+        """Whether the level's integrand may be discontinuous."""
+        return False
+
     def guarded(self) -> "Hierarchy":
         """The hierarchy to differentiate."""
         return self

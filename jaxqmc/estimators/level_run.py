@@ -16,6 +16,7 @@ from jaxqmc.estimators.sampling import LevelSampler, check_dimension, prepare_le
 
 _NUMBERS_PER_CALL = 2**25  # Short calls let an interrupt through.
 _LEAST_POINTS = 16
+_ROUNDING = 1e-12
 
 _prepare = jax.jit(prepare_level, static_argnames=("level", "shape", "samples"))
 _sums = jax.jit(LevelSampler.sums, static_argnames="mesh")
@@ -36,6 +37,7 @@ class LevelRun:
         check_dimension(hierarchy, level)
         self._size, self._method = hierarchy.size(level), method
         self._mesh, self._progress = mesh, progress
+        self._may_jump = functools.cache(lambda: hierarchy.may_jump(level))
         paths = block_shape(self._size.dim, 1, method.points.capacity).points
         step = min(max(paths // method.replicates, _LEAST_POINTS), method.points.capacity // 2)
         shape = block_shape(self._size.dim, method.replicates, step)
@@ -81,7 +83,13 @@ class LevelRun:
         """
         (before, earlier), (now, latest) = self._history[-2:]
         fastest_rate = 1 if self._method.points.independent else 2
-        return np.maximum(latest, earlier * (before / now) ** fastest_rate)
+        variance = np.maximum(latest, earlier * (before / now) ** fastest_rate)
+        # Across a jump in one direction, a net's replicates can all count the same points.
+        size = abs(flatten(jax.tree.map(lambda part: part[0], self.means())))
+        agree = (latest <= (_ROUNDING * size) ** 2) & (size > 0)
+        if agree.any() and self._may_jump():
+            return np.where(agree, np.maximum(variance, (size / now / 4) ** 2), variance)
+        return variance
 
 
 def flatten(tree: Any) -> np.ndarray:

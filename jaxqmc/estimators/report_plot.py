@@ -14,7 +14,7 @@ def four_panels(report: "Report") -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError('A plot needs matplotlib: pip install "jaxqmc[plot]".') from error
+        raise ImportError("A plot needs the `plot` extra: pip install matplotlib.") from error
 
     figure, axes = plt.subplots(2, 2, figsize=(9, 7), layout="constrained")
     for panel, draw in zip(axes.flat, (_variances, _means, _samples, _costs), strict=True):

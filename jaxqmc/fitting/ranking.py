@@ -51,7 +51,7 @@ class Ranking(tuple[Entry, ...]):
             try:
                 from matplotlib import pyplot
             except ImportError as error:
-                remedy = "install the `plot` extra, with pip install 'jaxqmc[plot]'"
+                remedy = "install the `plot` extra, with pip install matplotlib"
                 raise ImportError(f"Plots need matplotlib: {remedy}.") from error
             axes = pyplot.subplots(figsize=(6.4, 1 + 0.4 * len(self)), layout="constrained")[1]
         costs = [entry.cost for entry in self]

@@ -15,13 +15,16 @@ from jaxqmc.models.curve import integral_to, values_of
 from jaxqmc.models.lognormal import LognormalModel, LogSteps
 from jaxqmc.models.square_root import reverting_span, square_root_step
 
+_MOST_RHO = 0.99995
+
 
 class Heston(LognormalModel):
     """dS = (rate - dividend) S dt + sqrt(v) S dW, dv = kappa (theta - v) dt + xi sqrt(v) dB.
 
     W and B have the correlation `rho`, and v starts at `v0`. The default scheme, "quadratic",
     matches the variance's first two moments, and keeps its bias small where the Feller condition
-    fails. "euler" is full truncation. Vega is the sensitivity to sqrt(v0).
+    fails. "euler" is full truncation. Vega is the sensitivity to sqrt(v0). A `rho` of 1 or -1
+    is simulated as 0.99995 of that.
 
     >>> Heston(100, 0.03, v0=0.04, kappa=0.5, theta=0.04, xi=1.0, rho=-0.9).factors
     2
@@ -55,12 +58,19 @@ class Heston(LognormalModel):
         step = self._euler_step if scheme == "euler" else self._quadratic_step
         rows = (timeline.durations, reverting_span(self.kappa, timeline.durations), shocks[:, 0])
         variance, noise = jax.lax.scan(step, jnp.asarray(self.v0, dtype=shocks.dtype), rows)[1]
-        return self._law(timeline, variance, self.rho * noise, safe_sqrt(1 - self.rho**2))
+        return self._law(timeline, variance, self._rho * noise, jnp.sqrt(1 - self._rho**2))
 
     def typical_steps(self, timeline: Timeline) -> LogSteps:
         spans = jnp.diff(reverting_span(self.kappa, timeline.times))
         variance = self.theta * timeline.durations + (self.v0 - self.theta) * spans
         return self._law(timeline, variance, 0.0, 1.0)
+
+    @property
+    def _rho(self) -> Array:
+        """The price keeps a little noise of its own: with none to smooth by, gamma would read 0."""
+        return self.rho + jax.lax.stop_gradient(
+            jnp.clip(self.rho, -_MOST_RHO, _MOST_RHO) - self.rho
+        )
 
     def _law(self, timeline: Timeline, variance: Array, known: Any, unknown_share: Any) -> LogSteps:
         growth = integral_to(self.rate, timeline.times) - integral_to(self.dividend, timeline.times)
@@ -70,7 +80,7 @@ class Heston(LognormalModel):
             levels=growth[:, None],
             log_discounts=self.log_discounts(timeline),
             spot=jnp.full(1, self.spot, dtype=float),
-            exposures=deviation * jnp.array([self.rho, safe_sqrt(1 - self.rho**2)]),
+            exposures=deviation * jnp.array([self._rho, jnp.sqrt(1 - self._rho**2)]),
         )
         mean = jnp.diff(growth) - variance / 2 + known
         return LogSteps(forwards, mean[:, None], unknown_share * deviation)

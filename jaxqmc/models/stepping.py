@@ -27,7 +27,7 @@ class Stepper(NamedTuple):
     def path(self, shocks: Array, scheme: str, held: bool = False) -> tuple[Path, Array]:
         """The path, and if its prices are `held`, their log-likelihood under Euler's scheme."""
 
-        def step(state: Array, row: tuple[Any, Array]) -> tuple[Array, tuple[Array, ...]]:
+        def step(state: Array, row: tuple[Any, Array]) -> tuple[Array, Any]:
             data, shock = row
             drift, exposure = self.coefficients(data, state)
             after = state + drift + _times(exposure, shock)
@@ -67,5 +67,7 @@ def _log_density(noise: Array, exposure: Array) -> Array:
         is_noisy = variance > 0
         width = safe_sqrt(jnp.where(is_noisy, variance, 1.0))
         return -is_noisy.astype(float) * ((noise[0] / width) ** 2 / 2 + jnp.log(width))
+    from jax.scipy.stats import multivariate_normal
+
     covariance = matmul(exposure, exposure.T)
-    return jax.scipy.stats.multivariate_normal.logpdf(noise, jnp.zeros_like(noise), covariance)
+    return jnp.asarray(multivariate_normal.logpdf(noise, jnp.zeros_like(noise), covariance))

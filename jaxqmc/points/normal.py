@@ -80,4 +80,5 @@ def _log(x: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - root_half) >> 52
     rest = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
-    return exponent.astype(jnp.int32).astype(float) * math.log(2) + rest * polynomial(_LOG_SERIES, rest)
+    whole = exponent.astype(jnp.int32).astype(float) * math.log(2)
+    return whole + rest * polynomial(_LOG_SERIES, rest)

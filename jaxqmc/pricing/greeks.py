@@ -110,7 +110,7 @@ def _greeks(
         return estimate._with(converged=converged & jnp.isfinite(estimate.value).all())
 
     def parts(name: str) -> Any:
-        structure = jax.tree.structure(joint.value[name])
+        structure: Any = jax.tree.structure(joint.value[name])
         return structure.unflatten(part(name, index) for index in range(structure.num_leaves))
 
     named = {name: part(name) for name in _NAMED}

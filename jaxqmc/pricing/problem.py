@@ -118,6 +118,9 @@ class Problem(Hierarchy):
             key=key,
         )
 
+    def may_jump(self, level: int) -> bool:
+        return self.regularity == Regularity.JUMPS
+
     def guarded(self) -> "Problem":
         """The same problem, with NaN for every derivative that autodiff would get wrong."""
         model, contract, regularity = self.model, self.contract, self.regularity

@@ -92,7 +92,8 @@ class Scene:
         The fine path's own noise fills the steps, at the coarse path's volatility, so that the two
         reach nearly the same extremes (Giles and Waterhouse).
         """
-        if self.finer is None or not self.contract.bridges:
+        looks = self.contract.bridges or (self.contract.averages_continuously and path.is_gaussian)
+        if self.finer is None or not looks:
             return path
         coarsening, timeline, shocks = self.finer
         assert path.exposures is not None

@@ -99,7 +99,8 @@ def reflections_onto(directions: Array) -> tuple[Array, Array]:
         length = jnp.sqrt(jnp.where(is_new, square, 1.0))
         # Reflecting onto the far side never cancels, and barely moves the other columns.
         side = jnp.where(head < 0, -1.0, 1.0)
-        vector = is_new * (rest + side * length * axis) / jnp.sqrt(2 * length * (length + abs(head)))
+        size = jnp.sqrt(2 * length * (length + abs(head)))
+        vector = is_new * (rest + side * length * axis) / size
         pending -= 2 * matmul(pending, vector)[:, None] * vector
         return (pending, jnp.where(axis & is_new, -side, signs), done + is_new), vector
 

@@ -33,7 +33,7 @@ def monotone_root(f: Scalar, limit: float) -> Array:
             return after, low, high, abs(after - x), count + 1
 
         outside = jnp.full_like(start, 1.01 * limit)
-        state = (start, -outside, outside, outside, jnp.array(0))
+        state: tuple[Array, ...] = (start, -outside, outside, outside, jnp.array(0))
         return jax.lax.while_loop(lambda s: (s[3] > close) & (s[4] < _MOST_STEPS), step, state)[0]
 
     def divide(linear: Scalar, y: Array) -> Array:

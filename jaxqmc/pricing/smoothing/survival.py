@@ -1,5 +1,7 @@
 """Condition each step on not hitting a discrete barrier."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -45,7 +47,7 @@ class Survival(Smoothing):
             room = safe_divide(gap, scale, jnp.where(gap > 0, FAR, -FAR))
             return jnp.where(is_watched, jnp.clip(room, -FAR, FAR), FAR)
 
-        def step(level: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def step(level: Array, row: Any) -> tuple[Array, Any]:
             mean, scale, is_watched, uniform = row
             stays = normal_cdf(room_for(level, mean, scale, is_watched))
             level += mean + scale * normal_quantile(stays * uniform)

@@ -1,0 +1,114 @@
+"""The manual and the examples run, and say what is true."""
+
+import ast
+import re
+import runpy
+from pathlib import Path
+
+import jax.numpy as jnp
+import matplotlib
+import numpy as np
+import pytest
+
+import jaxqmc as jq
+from tests.oracles import KEY, MARKET
+
+matplotlib.use("Agg")
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::jaxqmc.ConvergenceWarning")
+@pytest.mark.parametrize("page", filter(code_blocks, PAGES), ids=lambda page: page.name)
+def test_a_pages_code_runs(page, capsys):
+    namespace = {"__name__": __name__}
+    for block in code_blocks(page):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert "not converged" not in capsys.readouterr().out
+
+
+PRINTS = {
+    "asian_option": r"transforms: 7\.73.*\n +10 +1024 +64 .*2e-5: 7\.736[45]",
+    "calibration": r"fitted vols \[0\.3[12]\d* +0\.2[56]\d* +0\.2[12]",
+    "local_volatility": r"CEV: 7\.9.*local vol: 7\.9",
+    "risk_ladder": r"99 +8\.15\d+ ± \S+ +0\.885",
+    "tuning": r"±",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_runs(script, capsys):
+    runpy.run_path(str(script), run_name="__main__")
+    assert re.search(PRINTS[script.stem], capsys.readouterr().out, re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    modules = (jq, jq.transforms, jq.fitting, jq.points, jq.convergence, jq.closed_form)
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text("utf-8"))) - {"jaxqmc"}
+    assert listed == {name for module in modules for name in module.__all__}
+
+
+def test_imports_run_one_way():
+    order = ["points", "transforms", "estimators", "fitting", "models", "contracts", "pricing"]
+    for rank, room in enumerate(order):
+        allowed = set(order[: rank + 1]) - ({"models"} if room == "contracts" else set())
+        for source in (ROOT / "jaxqmc" / room).rglob("*.py"):
+            nodes = ast.walk(ast.parse(source.read_text("utf-8")))
+            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+            rooms = {name.split(".")[1] for name in modules if name.startswith("jaxqmc.")}
+            assert {name for name in rooms if not name.startswith("_")} <= allowed, source
+
+
+MODELS = {
+    "BlackScholes": MARKET,
+    "Heston": jq.Heston(100, 0.04, v0=0.09, kappa=2, theta=0.09, xi=0.1, rho=-0.3),
+    "CIR": jq.CIR(100, 0.04, speed=0.04, mean=200, vol=3),
+    "SDE": jq.SDE(100, 0.04, lambda t, x, _: 0.04 * x, lambda t, x, _: 0.3 * x),
+    "NIG": jq.NIG(100, 0.04, alpha=50, beta=-1, delta=4.5),
+    "Several assets": jq.BlackScholes([100, 100], 0.04, 0.3, correlation=0.99),
+}
+CONTRACTS = {
+    "European": lambda **on: jq.European(100, 1, **on),
+    "Digital": lambda **on: jq.Digital(100, 1, **on),
+    "Asian, discrete": lambda **on: jq.Asian(100, 1, 2, **on),
+    "Asian, continuous": lambda **on: jq.Asian(100, 1, "continuous", **on),
+    "DoubleAverage": lambda **on: jq.DoubleAverage(0, 1, [0.75, 1], [0.25, 0.5], **on),
+    "Lookback, discrete": lambda **on: jq.Lookback(100, 1, 2, **on),
+    "Lookback, continuous": lambda **on: jq.Lookback(100, 1, "continuous", **on),
+    "Barrier, discrete": lambda **on: jq.Barrier(jq.European(100, 1, **on), 85, monitoring=2),
+    "Barrier, continuous": lambda **on: jq.Barrier(
+        jq.European(100, 1, **on), 85, "down-in", rebate=9
+    ),
+    "Payoff": lambda **on: jq.Payoff(jnp.max, 1, 2, **on),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", CONTRACTS)
+def test_the_support_table(row):
+    """The models are all near one lognormal law, so their prices must be near one another."""
+    text = (ROOT / "docs/contracts.md").read_text("utf-8")
+    assert f"| Contract | {' | '.join(MODELS)} |" in text
+    cells = re.search(rf"^\| {row} \| (.*) \|$", text, re.MULTILINE)[1].split(" | ")
+    method, prices = jq.SingleLevel(1024, steps=4, transform=jq.Forward()), []
+    for model, cell in zip(MODELS.values(), cells, strict=True):
+        contract = CONTRACTS[row](underlying=jq.Basket([0.5, 0.5]) if model.assets > 1 else None)
+        if cell == "yes":
+            prices.append(jq.price(model, contract, method, key=KEY).value)
+        else:
+            with pytest.raises(ValueError, match="not supported"):
+                jq.price(model, contract, method, key=KEY)
+    np.testing.assert_allclose(prices, prices[0], rtol=0.12)
