@@ -25,9 +25,9 @@ class Timeline:
 
     @staticmethod
     def of(grid: Grid, maturity: Any, interpolates: bool = True) -> "Timeline":
-        return Timeline(
-            grid, jnp.asarray(grid.fixed) + grid.share * jnp.asarray(maturity), interpolates
-        )
+        # Copies, since JAX remembers a cached array's precision after x64 is switched.
+        times = grid.fixed.copy() + grid.share.copy() * jnp.asarray(maturity)
+        return Timeline(grid, jnp.asarray(times), interpolates)
 
     @property
     def durations(self) -> Array:

@@ -76,7 +76,8 @@ def run_adaptive(
         while True:
             counts, means = [run.samples for run in runs], [run.means() for run in runs]
             with np.errstate(invalid="ignore"):
-                estimate = combine_levels(hierarchy, counts, means, method.replicates, np)
+                errors = [run.standard_error() for run in runs]
+                estimate = combine_levels(hierarchy, counts, means, errors, np)
             if not estimate.converged:
                 shortfall = "the integrand gave NaN or infinity"
                 break

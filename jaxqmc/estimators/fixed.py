@@ -39,23 +39,28 @@ def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | Non
         dim * shape.replicates * shape.points for dim, shape in zip(dims, shapes, strict=True)
     )
     means = with_bounded_vmap(lambda: list(map(replicate_means, range(len(counts)))), numbers)
-    return combine_levels(hierarchy, counts, means, method.replicates, jnp)
+    errors = jax.tree.map(lambda part: standard_error(part, jnp), means)
+    return combine_levels(hierarchy, counts, means, errors, jnp)
 
 
 def combine_levels(
-    hierarchy: Hierarchy, counts: Sequence[int], means: Sequence[Any], replicates: int, xp: Any
+    hierarchy: Hierarchy,
+    counts: Sequence[int],
+    means: Sequence[Any],
+    errors: Sequence[Any],
+    xp: Any,
 ) -> Estimate:
-    """The estimate from each level's replicate means, computed with NumPy or `jax.numpy`."""
+    """The estimate from each level's replicate means and standard error, by NumPy or jnp."""
     levels = tuple(
         LevelEstimate(
             hierarchy.size(level).steps,
             counts[level],
             jax.tree.map(lambda part: part.mean(axis=0), means[level]),
-            jax.tree.map(lambda part: standard_error(part, xp), means[level]),
+            errors[level],
         )
         for level in range(len(counts))
     )
-    terms, errors = [level.mean for level in levels], [level.stderr for level in levels]
+    terms, replicates = [level.mean for level in levels], len(jax.tree.leaves(means)[0])
     value = jax.tree.map(lambda *parts: sum(parts), *terms)
     stderr = jax.tree.map(lambda *parts: functools.reduce(xp.hypot, parts), *errors)
     bias = jax.tree.map(

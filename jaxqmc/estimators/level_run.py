@@ -76,6 +76,14 @@ class LevelRun:
     def cost_of(self, samples: int) -> int:
         return samples * self._method.replicates * self._size.steps
 
+    def standard_error(self) -> Any:
+        """The root of `cautious_variance`, with the structure of the integrand."""
+        parts, structure = jax.tree.flatten(self._sums)
+        ends = np.cumsum([part[0].size for part in parts])
+        errors = np.split(np.sqrt(self.cautious_variance()), ends[:-1])
+        shaped = [each.reshape(part.shape[1:]) for each, part in zip(errors, parts, strict=True)]
+        return jax.tree.unflatten(structure, shaped)
+
     def cautious_variance(self) -> np.ndarray:
         """The variance of the level's mean, but no less than the previous estimate allows.
 

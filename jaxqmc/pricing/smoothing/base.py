@@ -1,5 +1,6 @@
 """What a smoothing offers, and the one that does nothing."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._regularity import Regularity
@@ -7,6 +8,8 @@ from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
 from jaxqmc.pricing.derivatives import likelihood_ratio
 from jaxqmc.pricing.scene import Scene
+
+_WIDENING = 1.6
 
 
 class Smoothing:
@@ -43,3 +46,14 @@ class Plain(Smoothing):
             return scene.payoff(scene.path())
         path, log_likelihood = scene.held_path()
         return scene.payoff(path) * likelihood_ratio(log_likelihood)
+
+
+def widening(scene: Scene) -> float:
+    """The width at which to draw a normal. With few others, its tails would make the error."""
+    is_lone = scene.finer is None and len(scene.shocks) == 1 and scene.shocks.size <= 2
+    return _WIDENING if is_lone else 1.0
+
+
+def widening_weight(width: float, x: Array) -> Array:
+    """The weight that makes `width * x` count as a standard normal."""
+    return width * jnp.exp((1 - width**2) * x**2 / 2)

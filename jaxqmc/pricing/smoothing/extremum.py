@@ -5,7 +5,7 @@ from jax import Array
 from jaxqmc.contracts import Contract, Lookback
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene
-from jaxqmc.pricing.smoothing.base import Smoothing
+from jaxqmc.pricing.smoothing.base import Smoothing, widening, widening_weight
 
 
 class Extremum(Smoothing):
@@ -16,4 +16,6 @@ class Extremum(Smoothing):
 
     def value(self, scene: Scene) -> Array:
         assert isinstance(scene.contract, Lookback)
-        return scene.contract.expected_payoff(scene.path())
+        width = widening(scene)
+        value = scene.contract.expected_payoff(scene.replace(shocks=width * scene.shocks).path())
+        return value if width == 1 else value * widening_weight(width, scene.shocks).prod()

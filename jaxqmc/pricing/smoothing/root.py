@@ -13,11 +13,10 @@ from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
 from jaxqmc.pricing.directions import gradient_direction, lognormal_direction
 from jaxqmc.pricing.scene import Scene
-from jaxqmc.pricing.smoothing.base import Smoothing
+from jaxqmc.pricing.smoothing.base import Smoothing, widening, widening_weight
 from jaxqmc.pricing.smoothing.roots import monotone_root
 
 _LIMIT = 8.0
-_WIDENING = 1.6
 
 
 class RootSplit(Smoothing):
@@ -58,8 +57,7 @@ class RootSplit(Smoothing):
             return monotone_root(lambda x: jnp.stack(margins(x))[index], _LIMIT)
 
         roots = jnp.sort(jax.vmap(root)(jnp.arange(count)))
-        # With few other normals the tails make the error. Wider nodes, weighted back, tame them.
-        width = _WIDENING if scene.shocks.size <= 2 else 1.0
+        width = widening(scene)
         far = jnp.full(1, 2 * _LIMIT)
         low, high = jnp.concatenate([-far, roots / width]), jnp.concatenate([roots / width, far])
         # Pieces on the right are mirrored to the left, where the distribution keeps its digits.
@@ -67,8 +65,7 @@ class RootSplit(Smoothing):
         first, last = normal_cdf(way * low), normal_cdf(way * high)
         nodes = way * normal_quantile(first * normal_cdf(-x) + last * normal_cdf(x))
         payoffs = jax.vmap(lambda node: scene.payoff(path_at(width * node)))(nodes)
-        weights = way * (last - first) * width * jnp.exp((1 - width**2) * nodes**2 / 2)
-        return jnp.sum(weights * payoffs)
+        return jnp.sum(way * (last - first) * widening_weight(width, nodes) * payoffs)
 
     def _line(self, scene: Scene) -> tuple[Array, Callable[[Array], Path]]:
         """The draw's coordinate along the direction, and the path for any other value of it."""
