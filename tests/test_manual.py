@@ -25,7 +25,7 @@ def code_blocks(page):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::jaxqmc.ConvergenceWarning")
-@pytest.mark.parametrize("page", filter(code_blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(code_blocks, PAGES)], ids=lambda page: page.name)
 def test_a_pages_code_runs(page, capsys):
     namespace = {"__name__": __name__}
     for block in code_blocks(page):
@@ -37,7 +37,7 @@ PRINTS = {
     "asian_option": r"transforms: 7\.73.*\n +10 +1024 +64 .*2e-5: 7\.736[45]",
     "calibration": r"fitted vols \[0\.3[12]\d* +0\.2[56]\d* +0\.2[12]",
     "local_volatility": r"CEV: 7\.9.*local vol: 7\.9",
-    "risk_ladder": r"99 +8\.15\d+ ± \S+ +0\.885",
+    "risk_ladder": r"99 +8\.14\d+ ± \S+ +0\.885",
     "tuning": r"±",
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxqmc._grid import Grid
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.adaptive import Outcome, run_adaptive
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
@@ -15,8 +16,7 @@ from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import pose
 
 _DEFAULT_SHARE_OF_SPOT = 1e-4
-_REFINEMENT = 4  # Each level costs a compile, so they are few and far apart.
-_COARSEST_STEPS = 4
+_MANY_DATES = 32
 _THINNING = 8
 _LEAST_THINNED_STEPS = 12
 _LARGE_DIMENSION = 512
@@ -66,7 +66,7 @@ class Planner:
     def _best(self) -> Outcome:
         problem, _ = pose(self.model, self.contract, SingleLevel())
         if problem.bias_decay is not None:
-            return self._adapt(Multilevel(refinement=_REFINEMENT, steps=_COARSEST_STEPS), None)
+            return self._adapt(self._refining_levels(), None)
         dates, dim = problem.size(0).steps, problem.size(0).dim
         if not self.contract.thins_well or dates < _LEAST_THINNED_STEPS * _THINNING:
             return self._adapt(SingleLevel(), 1)
@@ -81,6 +81,13 @@ class Planner:
             return outcome
         levels = self._thinned_levels(dates, _THINNING, _LEAST_THINNED_STEPS)
         return self._adapt(Multilevel((1,) * levels, _THINNING, controls=_CONTROLS), levels)
+
+    def _refining_levels(self) -> Multilevel:
+        """Each level costs a compile, so they are few and far apart."""
+        dates = Grid.holding(self.contract.schedules(), self.contract.grid_horizon()).steps
+        if self.model.factors == 1 and dates < _MANY_DATES:
+            return Multilevel(refinement=8, steps=16)
+        return Multilevel(refinement=4, steps=8)
 
     def _single_level_within_bias(self, method: SingleLevel) -> Outcome:
         """Only differences between levels reveal a bias, so they choose the number of steps."""
