@@ -140,7 +140,7 @@ def test_the_plot_draws_the_report(sound):
 
 def test_the_plot_names_the_extra(sound, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"jaxqmc\[plot\]"):
+    with pytest.raises(ImportError, match="`plot` extra"):
         sound.plot()
 
 

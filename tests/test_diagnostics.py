@@ -89,7 +89,7 @@ def test_ranking_prints_and_plots():
 
 def test_plot_names_the_extra_without_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"jaxqmc\[plot\]"):
+    with pytest.raises(ImportError, match="`plot` extra"):
         RANKING.plot()
 
 

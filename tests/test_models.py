@@ -54,17 +54,31 @@ def test_the_square_root_step_has_the_exact_mean_and_variance(value):
 
 
 def test_heston_at_its_edges():
-    method = jq.SingleLevel(2048, steps=32)
+    method = jq.SingleLevel(2048, steps=32, smooth="preintegration")
     for v0, rho in [(0.04, -0.9), (0.0, -0.5), (0.04, -1.0), (0.04, 1.0)]:
         model = Heston(100, 0.03, v0=v0, kappa=1.5, theta=0.04, xi=0.6, rho=rho)
         truth = heston_call(model._with(rho=0.9999 * rho), 100, 1)
         assert_agrees(jq.price(model, CALL, method, key=KEY), truth, 0.03, slack=0.02)
 
 
+def test_hestons_moments_control_its_european():
+    method = jq.SingleLevel(256, steps=32)
+    andersen = Heston(100, 0, v0=0.04, kappa=0.5, theta=0.04, xi=1, rho=-0.9)
+    for model, strike, maturity in [(andersen, 60, 10), (andersen._with(rate=0.05), 105, 0.1)]:
+        estimate = jq.price(model, European(strike, maturity), method, key=KEY)
+        assert_agrees(estimate, heston_call(model, strike, maturity), 2e-3, slack=1e-3)
+    for kappa in (0, 2):
+        flat = Heston(100, 0.04, v0=0.09, kappa=kappa, theta=0.09, xi=0, rho=-0.5)
+        truth = closed_form.european(100, 100, 1, 0.04, 0.3)
+        assert_agrees(jq.price(flat, CALL, method, key=KEY), truth, 1e-4, slack=1e-6)
+    assert_agrees(jq.price(andersen, European(90, 0), method, key=KEY), 10, 1e-12)
+
+
 @pytest.mark.slow
 def test_hestons_bias_is_in_the_error_bar_when_the_feller_condition_fails():
     model = Heston(100, 0.04, v0=0.04, kappa=0.5, theta=0.04, xi=1, rho=-0.9)
-    estimate = jq.price(model, CALL, key=KEY, atol=0.01)
+    method = jq.Multilevel(refinement=8, steps=16, smooth="preintegration")
+    estimate = jq.price(model, CALL, method, key=KEY, atol=0.01)
     low, high = estimate.interval(0.999)
     assert estimate.converged and 0 < estimate.bias < 0.01 and high - low < 0.08
     assert low < heston_call(model, 100, 1) < high

@@ -65,6 +65,20 @@ class Heston(LognormalModel):
         variance = self.theta * timeline.durations + (self.v0 - self.theta) * spans
         return self._law(timeline, variance, 0.0, 1.0)
 
+    def moments(self, u: Array, maturity: Any) -> Array:
+        """E (S / its forward)^(1/2 + iu) at the maturity, in a form that allows xi = 0."""
+        size = u**2 + 0.25
+        pull = jnp.maximum(self.kappa, 1e-9) - self._rho * self.xi * (0.5 + 1j * u)
+        root = jnp.sqrt(pull**2 + self.xi**2 * size)
+        reached = -jnp.expm1(-root * maturity) / root
+        limit = size / (root + pull)
+        y = -(self.xi**2) * limit * reached / 2
+        is_small = abs(y) < 1e-4
+        large = jnp.where(is_small, 1.0, y)
+        log_ratio = jnp.where(is_small, 1 - y / 2 + y**2 / 3, jnp.log1p(large) / large)
+        level = self.kappa * self.theta * limit * (reached * log_ratio - maturity)
+        return jnp.exp(level - self.v0 * size * reached / (2 + 2 * y))
+
     @property
     def _rho(self) -> Array:
         """The price keeps a little noise of its own: with none to smooth by, gamma would read 0."""

@@ -7,11 +7,13 @@ from jaxqmc.models import Model
 from jaxqmc.pricing.smoothing.base import Plain, Smoothing
 from jaxqmc.pricing.smoothing.extremum import Extremum
 from jaxqmc.pricing.smoothing.last_step import LastStep
+from jaxqmc.pricing.smoothing.moments import Moments
 from jaxqmc.pricing.smoothing.preintegration import Preintegration
 from jaxqmc.pricing.smoothing.root import RootSplit
 from jaxqmc.pricing.smoothing.survival import Survival
 
 SMOOTHINGS: dict[str | bool, Smoothing] = {
+    "moments": Moments(),
     "preintegration": Preintegration(),
     "survival": Survival(),
     "extremum": Extremum(),
