@@ -13,7 +13,7 @@ import jaxqmc as jq
 
 MODEL = jq.BlackScholes(np.full(10, 100.0), 0.04, np.linspace(0.1, 0.3, 10), correlation=0.05)
 OPTION = jq.Asian(100, 1, 250, underlying=jq.Basket(np.full(10, 0.1)))
-METHOD, KEY = jq.SingleLevel(512), jax.random.key(0)
+METHOD, KEY = jq.SingleLevel(256), jax.random.key(0)
 
 
 def price(model: jq.BlackScholes) -> jq.Estimate:
@@ -36,7 +36,7 @@ def main() -> None:
         "every parameter, by jax.grad": jax.grad(lambda model: price(model).value),
         "all of greeks, with 100 gammas": everything,
     }
-    runs = {name: timed(functools.partial(jax.jit(job), MODEL), 3) for name, job in jobs.items()}
+    runs = {name: timed(functools.partial(jax.jit(job), MODEL), 7) for name, job in jobs.items()}
     rows = (
         [name, run.warm, run.warm / runs["price"].warm, run.compile] for name, run in runs.items()
     )

@@ -25,7 +25,7 @@ def measure(run: Callable[[int], Any], runs: int, truth: float) -> tuple[float, 
 
 
 def main() -> None:
-    method = jq.SingleLevel(2**15, steps=STEPS, replicates=1)
+    method = jq.SingleLevel(2**13, steps=STEPS, replicates=1, controls=8)
 
     def fixed(seed: int) -> jax.Array:
         return jq.price(MODEL, OPTION, method, key=jax.random.key(seed)).value
@@ -34,17 +34,17 @@ def main() -> None:
         return jq.price(MODEL, OPTION, key=jax.random.key(seed), atol=3e-3).value
 
     colds = [once(lambda run=run: run(0))[0] for run in (fixed, adaptive)]
-    reference = jq.price(MODEL, OPTION, key=jax.random.key(1000), atol=5e-4)
+    reference = jq.price(MODEL, OPTION, key=jax.random.key(1000), atol=1e-3)
     truth = float(reference.value)
-    error, seconds = measure(fixed, 16, truth)
-    rows = [["jaxqmc, 2^15 paths", error, seconds, ""]]
+    error, seconds = measure(fixed, 32, truth)
+    rows = [["jaxqmc, 2^13 paths, controls", error, seconds, ""]]
     rows.append(["jaxqmc, atol 3e-3", *measure(adaptive, 16, truth), ""])
     for points, rate in [("pseudorandom", 0.5), ("lowdiscrepancy", 0.7)]:
         for control in (True, False):
 
             def theirs(seed: int, points: str = points, control: bool = control) -> float:
                 options = {"timeSteps": STEPS, "controlVariate": control}
-                count = 2**16 - 1 + 2**12 * (seed - RUNS // 2)
+                count = 2**15 - 1 + 2**11 * (seed - RUNS // 2)
                 return quantlib_heston_asian(HESTON, FIXINGS, points, count, seed, **options)
 
             reached, spent = measure(theirs, RUNS, truth)

@@ -23,6 +23,12 @@ def ours(seed: int, tolerance: float) -> jax.Array:
     return jq.price(MODEL, OPTION, key=jax.random.key(seed), atol=tolerance).value
 
 
+def fixed(seed: int, _: float) -> jax.Array:
+    """Fewer points than an adaptive run ever takes, to come down to the peer's accuracy."""
+    method = jq.Multilevel((128, 4), refinement=8, steps=16)
+    return jq.price(MODEL, OPTION, method, key=jax.random.key(seed)).value
+
+
 def theirs(seed: int, tolerance: float) -> float:
     option = qmcpy_option(TRADE, qmcpy.DigitalNetB2(seed=seed, replications=32))
     return qmcpy.CubMLQMC(option, rmse_tol=tolerance).integrate()[0]
@@ -37,9 +43,11 @@ def main() -> None:
         seconds, values = zip(*runs, strict=True)
         return [name, tolerance, rms(values, truth), float(np.mean(seconds))]
 
-    rows = [row("jaxqmc", ours, 1e-3, 32), *(row("CubMLQMC", theirs, t, 8) for t in (2e-3, 1e-3))]
-    header = ["engine", "tolerance", "RMS error", "seconds, warm", "times ours"]
-    print_table(header, ([*each, each[-1] / rows[0][-1]] for each in rows))
+    fixed(0, 0)
+    rows = [row("CubMLQMC", theirs, 1e-3, 8), row("jaxqmc", ours, 1e-3, 32)]
+    rows.append(row("jaxqmc, (128, 4) points", fixed, np.nan, 32))
+    header = ["engine", "tolerance", "RMS error", "seconds, warm", "times faster"]
+    print_table(header, ([*each, rows[0][-1] / each[-1]] for each in rows))
     print(f"\nThe price is {truth:.5f}. Our first call, which compiles, takes {cold:.1f} s.")
 
 

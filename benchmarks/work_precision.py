@@ -70,7 +70,7 @@ def asian() -> Iterator[Point]:
 def basket() -> Iterator[Point]:
     model = jq.BlackScholes(np.full(10, 100.0), 0.04, VOLS, correlation=0.05)
     option = jq.Asian(100, 1, 250, underlying=jq.Basket(np.full(10, 0.1)))
-    truth = reference(model, option, 2e-5)
+    truth = reference(model, option, 4e-5)
     yield from adaptive(model, option, truth, [1e-3, 2e-4])
     pricers = [qmcpy_basket_pricer(VOLS, 0.05, 250, seed) for seed in range(4)]
     yield from peer("QMCPy", pricers, truth, [9, 11, 13])
@@ -78,7 +78,7 @@ def basket() -> Iterator[Point]:
 
 def barrier() -> Iterator[Point]:
     trade, option = Trade("barrier", 52), jq.Barrier(jq.European(100, 1), 90, monitoring=52)
-    truth = reference(MARKET, option, 1e-3)
+    truth = reference(MARKET, option, 1.5e-3)
     yield from adaptive(MARKET, option, truth, [3e-2, 1e-2, 5e-3])
     yield from peer("QMCPy", [qmcpy_pricer(trade, s) for s in range(8)], truth, [12, 14, 16])
     yield from peer("QuantLib", [quantlib_pricer(trade, s) for s in range(3)], truth, [12, 14, 16])

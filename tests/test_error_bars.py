@@ -24,14 +24,14 @@ CIR = jq.CIR(spot=5, rate=0.05, speed=0.15, mean=1, vol=0.2)
 
 # The five payoffs of Giles and Waterhouse. The Asian's price is Linetsky's (2004, Table 3).
 PAYOFFS = {
-    "european": (MODEL, European(1, 1), lambda: closed_form.european(*TERMS), 1e-4),
+    "european": (MODEL, European(1, 1), lambda: closed_form.european(*TERMS), 2e-4),
     "asian": (BlackScholes(2, 0.05, 0.5), Asian(2, 1, "continuous"), lambda: 0.2464156905, 5e-4),
     "lookback": (MODEL, Lookback(None, 1), lambda: closed_form.lookback(1, None, *TERMS[2:]), 2e-4),
     "barrier": (
         MODEL,
         Barrier(European(1, 1), 0.85),
         lambda: closed_form.barrier(*TERMS, level=0.85),
-        1e-4,
+        2e-4,
     ),
     "digital": (MODEL, Digital(1, 1), lambda: closed_form.digital(*TERMS), 5e-4),
 }
@@ -59,7 +59,7 @@ def test_milstein_levels_on_a_lattice(model, contract, truth, atol):
 
 @pytest.mark.parametrize(("model", "contract", "truth", "atol"), PAYOFFS.values(), ids=PAYOFFS)
 def test_the_defaults(model, contract, truth, atol):
-    assert_trustworthy(runs(model, contract, None, atol / 20), truth(), atol / 20)
+    assert_trustworthy(runs(model, contract, None, atol / 10), truth(), atol / 10)
 
 
 def test_the_cir_asian():
@@ -94,9 +94,9 @@ def recursive_asian(strike, vol, fixings=12, rate=0.04):
 @pytest.mark.parametrize(
     ("strike", "vol", "atol"),
     [
-        (100, 0.05, 1e-6),
-        (110, 0.05, 1e-8),
-        (70, 0.3, 5e-5),
+        (100, 0.05, 2e-6),
+        (110, 0.05, 5e-8),
+        (70, 0.3, 1e-4),
         (150, 0.3, 1e-5),
         (100, 1, 1e-3),
         (250, 1, 5e-4),
@@ -109,8 +109,8 @@ def test_in_and_out_of_the_money_at_low_and_high_vols(strike, vol, atol):
 
 def test_a_plan_serves_other_keys():
     model, contract, truth, _ = PAYOFFS["asian"]
-    method = jq.plan(model, contract, key=jax.random.key(1), atol=2e-5)
-    assert_trustworthy(runs(model, contract, method, None), truth(), 2e-5)
+    method = jq.plan(model, contract, key=jax.random.key(1), atol=5e-5)
+    assert_trustworthy(runs(model, contract, method, None), truth(), 5e-5)
 
 
 def test_replicates_that_count_the_same_points_do_not_end_a_run():

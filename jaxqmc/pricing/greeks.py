@@ -76,7 +76,7 @@ def greeks(
 
     It takes the arguments of `price`; a tolerance applies to the price. Derivatives are pathwise
     where the smoothed payoff allows, and use the likelihood ratio where it jumps. Under jit, those
-    that go unused cost nothing.
+    that go unused are skipped.
 
     >>> import jax, jaxqmc as jq
     >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.European(100, 1)

@@ -24,6 +24,7 @@ from jaxqmc.transforms.combinators import AlongTime
 _MAX_STAGES = 24
 _MAX_ROWS_PER_DATE = 8
 _FEW_VECTORS = 32
+_MOST_IN_TURN = 4096
 
 
 class BrownianBridge(AlongTime):
@@ -63,8 +64,8 @@ class BrownianBridge(AlongTime):
 
     def transpose(self, x: Array) -> Array:
         tree = self._tree(x)
-        # These stages do not fuse and are slow to compile, which a few vectors never repay.
-        if tree.is_deep or x.size <= _FEW_VECTORS * len(x):
+        # These stages do not fuse and are slow to compile, which a few short vectors never repay.
+        if tree.is_deep or (x.size <= _FEW_VECTORS * len(x) and len(x) <= _MOST_IN_TURN):
             return take_rows(_split_in_turn(tree, x, undo=True), np.argsort(tree.rank))
         pieces, coordinates = [], []
         for stage in reversed(list(_stages(tree))):
