@@ -1,5 +1,9 @@
 """Contracts as they are booked, at their edges too."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -98,7 +102,6 @@ SMOOTHED = {
     "double average": (MARKET, jq.DoubleAverage(0, 1, [0.75, 1], [0.25, 0.5], kind="put")),
     "asian spread": (PAIR, Asian(-3, 1, 4, underlying=jq.Basket([-1, 1]))),
     "digital basket": (PAIR, Digital(95, 1, pays="asset", underlying=jq.Basket([0.5, 0.5]))),
-    "worst-of barrier": (PAIR, Barrier(European(80, 1, underlying=jq.WorstOf()), 70, monitoring=4)),
     "asian barrier": (MARKET, Barrier(Asian(100, 1, 8), 115, "up-in", monitoring=4, rebate=1)),
     "discrete rebate": (MARKET, Barrier(Digital(100, 1, 10), 120, "up-out", 6, rebate=3)),
     "double barrier": (
@@ -114,6 +117,25 @@ SMOOTHED = {
 def test_smoothing_keeps_the_mean_of_the_plain_payoff(model, contract):
     plain = price(contract, model, PLAIN)
     assert_same_mean(price(contract, model, jq.SingleLevel(4096)), plain, 0.005 * plain.value)
+
+
+WORST_OF_BARRIER = """
+import jax, jaxqmc as jq
+jax.config.update("jax_enable_x64", True)
+model = jq.BlackScholes([100, 90], 0.04, [0.3, 0.2], correlation=-0.4)
+option = jq.Barrier(jq.European(80, 1, underlying=jq.WorstOf()), 70, monitoring=4)
+estimate = jq.price(model, option, jq.SingleLevel(4096), key=jax.random.key(0))
+print(estimate.value, estimate.stderr)
+"""
+
+
+@pytest.mark.slow
+def test_a_smoothed_worst_of_barrier():
+    """In its own process, since the quick emitters that conftest.py chooses get it wrong."""
+    command, env = [sys.executable, "-c", WORST_OF_BARRIER], os.environ | {"XLA_FLAGS": ""}
+    value, stderr = map(float, subprocess.check_output(command, env=env, text=True).split())
+    plain = price(Barrier(European(80, 1, underlying=jq.WorstOf()), 70, monitoring=4), PAIR, PLAIN)
+    assert_same_mean(plain._with(value=value, stderr=stderr), plain, 0.01)
 
 
 def test_a_users_payoff_is_the_contract_it_spells_out():

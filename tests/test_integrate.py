@@ -3,6 +3,7 @@
 import _thread
 import dataclasses
 import functools
+import signal
 import threading
 
 import chex
@@ -202,7 +203,10 @@ def test_nothing_but_zeros_does_not_meet_an_rtol():
         assert not jq.integrate(Partial(rarely, 0.0), 2, PLAIN, key=KEY, rtol=0.01).converged
 
 
-def test_an_interrupt_stops_a_long_run_within_a_call_or_two(monkeypatch):
+def test_an_interrupt_stops_a_long_run_within_a_call_or_two(monkeypatch, request):
+    # A shell's background job starts with interrupts ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     counts, advance = [], progress.Progress.advance
 
     def interrupting(self, count, **options):

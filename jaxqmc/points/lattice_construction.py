@@ -1,7 +1,6 @@
 """Fast component-by-component search for embedded base-2 lattices.
 
-The construction is that of Cools, Kuo and Nuyens, "Constructing embedded lattice rules for
-multivariate integration" (2006), with a sum over the sizes in place of their maximum.
+The idea is due to Cools, Kuo and Nuyens. Here the criterion is a sum over the lattice's sizes.
 """
 
 import numpy as np
