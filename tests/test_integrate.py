@@ -165,7 +165,7 @@ def test_independent_points_are_allocated_as_giles_does():
     assert_estimates(estimate, 0.0, 2e-3)
     samples = np.array([level.samples for level in estimate.levels[:3]])
     assert np.all((samples[:-1] > 4 * samples[1:]) & (samples[:-1] < 16 * samples[1:]))
-    least_cost = (1 + 1 / 2 + 1 / 4) ** 2 / (2e-3**2 / 2)
+    least_cost = (1 + 1 / 2 + 1 / 4) ** 2 / 2e-3**2  # With no bias, the variance gets it all.
     assert least_cost < estimate.cost < 2.5 * least_cost
 
 
