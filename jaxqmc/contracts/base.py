@@ -122,8 +122,6 @@ class Option(Contract):
     underlying: Underlying | None = dataclasses.field(default=None, kw_only=True)
 
     strike_can_float: ClassVar[bool] = False
-    terminal_only: ClassVar[bool] = False
-    """Whether the payoff is a + b S where S, the price at maturity, is beyond the strike."""
 
     def _normalize(self) -> None:
         one_of("kind", self.kind, ("call", "put"))

@@ -1,7 +1,7 @@
 """Options on the price at maturity alone."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 from jax import Array
 
@@ -18,8 +18,6 @@ class European(Option):
     >>> European(strike=100, maturity=1, kind="put").strike
     100.0
     """
-
-    terminal_only: ClassVar[bool] = True
 
     @property
     def is_exponential_sum(self) -> bool:
