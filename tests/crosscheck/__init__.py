@@ -1,0 +1,16 @@
+"""A cross-check of prices and Greeks over combinations of model, contract and method.
+
+    python -m tests.crosscheck                       # A fixed sample with every pair of choices.
+    python -m tests.crosscheck --seed 7 --count 300  # A fresh one.
+
+`choices` picks the combinations, and `draws` turns each into trades, which are plain data
+(`trade`). `library` prices them with jaxqmc and `oracle` by brute force, `checks` says what should
+agree, and `verdicts` whether it does.
+
+To add a model or a contract, name it in `choices`, draw its arguments in `draws`, and give it a
+function in `oracle.paths` or `oracle.payoffs`.
+"""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # On small products, more threads only spin.

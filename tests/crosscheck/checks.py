@@ -1,0 +1,89 @@
+"""What should agree. Each check maps names to the library's reading and the expected one.
+
+It may leave out the names that an earlier attempt has `settled`.
+"""
+
+import functools
+
+import numpy as np
+
+from . import oracle
+from .oracle.bumps import vol_of
+from .oracle.paths import integral
+from .reading import Reading
+
+
+def against_oracle(library, trade, attempt, settled, what="price"):
+    readings = library.read(trade, attempt, what)
+    readings = {name: each for name, each in readings.items() if name not in settled}
+    if trade.model.name == "SDE" or vol_of(trade.model) == 0:
+        readings.pop("vega", None)  # An SDE has none, and a vol of 0 cannot be bumped down.
+    answered = [name for name, each in readings.items() if each.converged and each.is_finite]
+    expected = oracle.measure(trade, answered, attempt, library.seed) if answered else {}
+    return {name: (each, expected.get(name, Reading(np.nan))) for name, each in readings.items()}
+
+
+def scaling(library, trade, attempt, settled):
+    factor = 1e3 if library.seed % 2 else 1e-2
+    price = library.price if library.choice.method == "tolerance" else library.price_on_grid
+    scaled = price(trade.scaled(factor), attempt) * (1 / factor)
+    return {"scaling": (scaled, price(trade, attempt))}
+
+
+def parity(library, trade, attempt, settled):
+    if trade.contract.name == "Barrier":
+        return {"in-out parity": _in_and_out(library, trade.with_contract(rebate=0.0), attempt)}
+    discount = Reading(float(np.exp(-integral(trade.model.rate, trade.option.maturity))))
+
+    def price(kind, **terms):
+        return library.price(trade.with_option(kind=kind, **terms), attempt)
+
+    if trade.contract.name == "Digital":
+        both = price("call", pays="cash") + price("put", pays="cash")
+        return {"put-call parity": (both, discount * trade.option.cash)}
+    # A call less a put is a forward. Between two strikes, even its unknown mean cancels.
+    strike, gap = trade.option.strike or trade.size, 0.2 * trade.size
+    low, high = (price("call", strike=k) - price("put", strike=k) for k in (strike, strike + gap))
+    return {"put-call parity": (low - high, discount * gap)}
+
+
+def as_payoff(library, trade, attempt, settled):
+    if trade.contract.name == "Barrier":
+        trade = trade.with_contract(rebate=0.0)  # A Payoff cannot pay at the hit.
+    written = library.read(trade, attempt, "as-payoff")["price"]
+    return {"as a Payoff": (written, library.price(trade, attempt))}
+
+
+def eager(library, trade, attempt, settled):
+    plain = library.but(call="eager").price(trade, attempt)
+    return {"jit against eager": (library.price(trade, attempt), plain)}
+
+
+def telescope(library, trade, attempt, settled):
+    finest = library.but(method="one-level").price_on_grid(trade, attempt)
+    return {"telescoping": (library.price_on_grid(trade, attempt), finest)}
+
+
+def checks_for(check, regime):
+    if check in ("greeks", "grad"):
+        return [functools.partial(against_oracle, what=check)]
+    if check == "as-payoff" and regime != "ordinary":  # Each such Payoff compiles anew.
+        return [against_oracle]
+    identities = {
+        "scaling": scaling,
+        "parity": parity,
+        "as-payoff": as_payoff,
+        "eager": eager,
+        "telescope": telescope,
+    }
+    return [against_oracle, identities[check]]
+
+
+def _in_and_out(library, trade, attempt):
+    side = trade.contract.knock.split("-")[0]
+    knock_in, knock_out = (
+        library.price(trade.with_contract(knock=f"{side}-{effect}"), attempt)
+        for effect in ("in", "out")
+    )
+    plain = library.price(trade._replace(contract=trade.contract.option), attempt)
+    return knock_in + knock_out, plain

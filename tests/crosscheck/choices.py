@@ -1,0 +1,101 @@
+"""The choices that make a case, which of them go together, and samples of them."""
+
+import collections
+import functools
+import itertools
+import math
+import random
+
+import numpy as np
+
+CHOICES = {
+    "model": ("flat", "curves", "two-assets", "near-singular", "heston", "cir", "nig", "sde"),
+    "contract": (
+        *("european", "digital", "asian", "double-average", "lookback"),
+        *("barrier", "nested", "payoff", "jumping-payoff"),
+    ),
+    "underlying": ("single", "basket", "spread", "best-or-worst"),
+    "schedule": ("none", "count", "continuous", "from-today", "uneven", "early"),
+    "method": ("tolerance", "one-level", "multilevel"),
+    "option": ("default", "unsmoothed", "transform", "points", "scheme"),
+    # "leaves" puts the numbers into objects that were built with others, as an optimiser does.
+    "call": ("eager", "jit", "leaves"),
+    "precision": ("float64", "float32"),
+    # Every case compares its price with the oracle's, and makes one of these checks too.
+    "check": ("greeks", "grad", "scaling", "parity", "as-payoff", "eager", "telescope"),
+}
+Combination = collections.namedtuple("Combination", CHOICES)
+
+# Greeks go wrong most often, and where paths matter, so free choices lean that way.
+WEIGHTS = {"greeks": 6, "nested": 2, "barrier": 2, "jumping-payoff": 2, "continuous": 3}
+
+
+def is_exact(combination):
+    """Whether the contract's dates are all the time steps that are needed."""
+    stepped = combination.model in ("heston", "cir", "sde") or combination.option == "scheme"
+    return not stepped and combination.schedule != "continuous"
+
+
+def is_feasible(c):
+    several = c.model in ("two-assets", "near-singular")
+    has_extremes = c.contract in ("lookback", "barrier", "nested")
+    is_payoff = c.contract in ("payoff", "jumping-payoff")
+    can_be_continuous = c.contract == "asian" or (has_extremes and not several and c.model != "nig")
+    return (
+        several == (c.underlying != "single")
+        and (c.schedule == "none") == (c.contract in ("european", "digital"))
+        and (c.schedule != "continuous" or can_be_continuous)
+        and (c.option, c.model) != ("scheme", "nig")
+        and (c.method, c.call) != ("tolerance", "jit")
+        and (c.check, c.model) != ("greeks", "near-singular")  # Hundreds of gammas take minutes.
+        # Each count that an adaptive run ends on compiles the Greeks of every level anew.
+        and (
+            (c.check, c.method) != ("greeks", "tolerance")
+            or (is_exact(c) and c.option == "default")
+        )
+        and (c.check not in ("grad", "eager") or c.call == "jit")
+        and (c.check != "parity" or not (is_payoff or c.contract == "lookback"))
+        and (c.check != "as-payoff" or not (is_payoff or c.schedule == "continuous"))
+        # A traced maturity may lay the steps out differently.
+        and (c.check != "telescope" or (c.method == "multilevel" and c.call != "jit"))
+    )
+
+
+@functools.cache
+def feasible():
+    return list(filter(is_feasible, map(Combination._make, itertools.product(*CHOICES.values()))))
+
+
+def pairs_of(combination):
+    return set(itertools.combinations(zip(CHOICES, combination, strict=True), 2))
+
+
+def random_sample(seed, count, among=None):
+    """Its first cases do not depend on the count."""
+    among = feasible() if among is None else among
+    return random.Random(seed).choices(among, _weights(among), k=count)
+
+
+@functools.cache
+def pairwise_sample():
+    """Few combinations that hold every feasible pair of choices, found greedily."""
+    index = collections.defaultdict(itertools.count().__next__)
+    everything = feasible()
+    pairs = np.array(
+        [[index[p] for p in itertools.combinations(enumerate(c), 2)] for c in everything]
+    )
+    worth = np.bincount(pairs.ravel()) ** -0.5  # Rare pairs first: the common ones come free.
+    rng = random.Random(0)
+    leaning = np.array([1 + 0.03 * np.log(w) + 0.01 * rng.random() for w in _weights(everything)])
+    sample = []
+    while worth.any():
+        best = np.argmax(worth[pairs].sum(axis=1) * leaning)
+        sample.append(everything[best])
+        worth[pairs[best]] = 0
+    return sample
+
+
+def _weights(combinations):
+    """Each model is as likely as another, however many underlyings it takes."""
+    counts = collections.Counter(c.model for c in combinations)
+    return [math.prod(WEIGHTS.get(x, 1) for x in c) / counts[c.model] for c in combinations]

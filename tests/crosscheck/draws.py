@@ -1,0 +1,241 @@
+"""From a combination of choices to trades, with awkward numbers among them."""
+
+import random
+
+import numpy as np
+
+from .choices import is_exact
+from .formulas import CONTINUOUS_PAYOFFS, JUMPING_PAYOFFS, LOCAL_VOLS
+from .oracle.payoffs import underlying_of
+from .trade import Spec, Trade, dates_of
+
+CASH = 20.0
+
+
+def trades_of(combination, seed):
+    """Trades by regime. They differ only in their numbers, so one compiled program serves all."""
+    awkward = ["high vol", "zero vol", "negative rate"]
+    random.Random(seed).shuffle(awkward)
+    regimes = ["ordinary"]
+    if combination.contract in ("barrier", "nested"):
+        regimes.append("at the barrier")
+    if combination.model == "two-assets":
+        regimes.append("correlation 1")
+    count = 2 if combination.method == "tolerance" else 4  # Adaptive runs compile as they go.
+    return {r: Draw(combination, seed, r).trade() for r in (regimes + awkward)[:count]}
+
+
+class Draw:
+    """`shape` decides what is compiled, and is the same in every regime; `number` is not."""
+
+    def __init__(self, combination, seed, regime):
+        self.choice, self.regime = combination, regime
+        self.shape = random.Random(f"{seed} shape")
+        self._numbers = random.Random(f"{seed} {regime}")
+        self.maturity = self.pick(0.25, 1.0, 1.0, 3.0, 10.0 if is_exact(combination) else 2.0)
+        self.vol = self._vol()
+        self.model = getattr(self, combination.model.replace("-", "_"))()
+        self.underlying = self._underlying()
+
+    def trade(self):
+        return Trade(self.model, getattr(self, self.choice.contract.replace("-", "_"))())
+
+    def pick(self, *options):
+        return self.shape.choice(options)
+
+    def number(self, low, high):
+        return float(f"{self._numbers.uniform(low, high):.4g}")
+
+    def numbers(self, low, high, count):
+        return np.array([self.number(low, high) for _ in range(count)])
+
+    # Models
+
+    def flat(self):
+        return Spec("BlackScholes", **self._market(), vol=self.vol, dividend=self.number(0, 0.02))
+
+    def curves(self):
+        def curve(level, *shares):
+            times = tuple(round(self.maturity * share, 6) for share in shares)
+            values = (level * self.numbers(0.6, 1.4, len(times))).round(5)
+            return Spec("Curve", times=times, values=values)
+
+        flat = self.flat()
+        return flat.replace(
+            rate=curve(flat.rate, 0.4, 1.5),
+            vol=curve(flat.vol, 0.2, 0.55, 0.8),
+            dividend=curve(flat.dividend, 0.5, 1),
+        )
+
+    def two_assets(self):
+        perfect = self.regime == "correlation 1"
+        correlation = 1.0 if perfect else self.number(-0.7, 0.9)
+        vols = self.vol * np.array([1, self.number(1.1, 2) if perfect else self.number(0.6, 1.2)])
+        spots = self.numbers(95, 105, 2) + np.array([0.003, 0])  # Never a tie.
+        return self.flat().replace(spot=spots, vol=vols.round(4), correlation=correlation)
+
+    def near_singular(self):
+        """Like the futures of one commodity, with neighbours almost the same."""
+        count = self.pick(24, 36) if is_exact(self.choice) else 8  # Time steps are dear.
+        places = np.arange(count) / self.number(8, 16)
+        return self.flat().replace(
+            spot=(self.numbers(95, 105, count) + np.arange(count) / 10_000).round(4),
+            vol=(self.vol * self.numbers(0.8, 1.2, count)).round(4),
+            correlation=np.exp(-(np.subtract.outer(places, places) ** 2)),
+        )
+
+    def heston(self):
+        still = self.regime == "zero vol"  # Of the variance.
+        variance = round((0.2 if still else self.vol) ** 2, 4)
+        return Spec(
+            "Heston",
+            **self._market(),
+            v0=variance,
+            kappa=self.number(1, 3),
+            theta=round(variance * self.number(0.7, 1.3), 4),
+            xi=0.0 if still else self.number(0.3, 0.9),
+            rho=self.number(-0.9, 0),
+            dividend=self.number(0, 0.02),
+        )
+
+    def cir(self):
+        speed, mean = self.number(0.1, 1), self.number(80, 120)
+        return Spec("CIR", **self._market(), speed=speed, mean=mean, vol=round(10 * self.vol, 4))
+
+    def nig(self):
+        alpha = self.number(8, 20)
+        delta = round(max(self.vol, 0.1) ** 2 * alpha, 4)
+        return Spec("NIG", **self._market(), alpha=alpha, beta=self.number(-5, 1), delta=delta)
+
+    def sde(self):
+        shape = self.pick(*LOCAL_VOLS, "kinked")
+        return Spec("SDE", **self._market(), vol=round(0.7 * self.vol, 4), shape=shape, pivot=100.0)
+
+    # Contracts
+
+    def european(self):
+        return self._option("European", self._strike())
+
+    def digital(self):
+        pays = self.pick("cash", "cash", "asset")
+        return self._option("Digital", self._strike(), cash=CASH, pays=pays)
+
+    def asian(self):
+        fixings = self._schedule()
+        geometric = self.pick(False, False, True) and self.choice.underlying != "spread"
+        terms = {"fixings": fixings, "average": "geometric" if geometric else "arithmetic"}
+        if fixings != "continuous":
+            past = self.pick(0, 0, 2)
+            if past:
+                terms["past_fixings"] = np.array([self._price(-1, 1) for _ in range(past)])
+            if self.pick(False, False, True):
+                weights = self.numbers(0.2, 1, past + len(dates_of(fixings, 1)))
+                terms["weights"] = (weights / weights.sum()).round(4)
+        return self._option("Asian", self.pick(self._strike(), self._strike(), None), **terms)
+
+    def double_average(self):
+        schedules = {"fixings": self._schedule(), "strike_fixings": self._listed(0, 6, 2)}
+        return self._option("DoubleAverage", self.number(-3, 3), **schedules)
+
+    def lookback(self):
+        strike = self.pick(self._strike(), self._strike(), None)
+        option = self._option("Lookback", strike, monitoring=self._schedule())
+        side = 1 if (option.kind == "call") == (strike is not None) else -1
+        return self.pick(option, option, option.replace(extremum=self._price(0.1, 0.5, side)))
+
+    def barrier(self):
+        return self._around(self.pick(self.european, self.european, self.digital)())
+
+    def nested(self):
+        def other_barrier():
+            return self._around(self.european(), outermost=False)
+
+        return self._around(self.pick(self.lookback, self.asian, other_barrier, self.payoff)())
+
+    def payoff(self, formulas=CONTINUOUS_PAYOFFS):
+        # On a schedule from today, the payoffs that are struck at today's spot matter most.
+        relative = [name for name in formulas if name in ("forward start", "> s[0]")]
+        leaning = relative * len(formulas) * (self.choice.schedule == "from-today")
+        fixings = self._schedule()
+        return Spec(
+            "Payoff",
+            formula=self.pick(*formulas, *leaning),
+            strike=2.5 if self.choice.underlying == "spread" else 101.5,  # Part of the function.
+            cash=CASH,
+            maturity=self.maturity,
+            fixings=4 if fixings == "continuous" else fixings,
+            underlying=self.underlying,
+        )
+
+    def jumping_payoff(self):
+        return self.payoff(JUMPING_PAYOFFS)
+
+    # Their parts
+
+    def _vol(self):
+        if self.regime == "zero vol":
+            return 0.0
+        if self.regime != "high vol":
+            return self.number(0.15, 0.4)
+        if is_exact(self.choice) and self.choice.model != "nig":
+            return round(self.number(2, 7) / self.maturity**0.5, 3)
+        return self.number(0.45, 0.6)  # More would need more time steps than the oracle takes.
+
+    def _market(self):
+        rates = (-0.03, -0.005) if self.regime == "negative rate" else (0.03, 0.07)
+        return {"spot": self.number(94, 106), "rate": self.number(*rates)}
+
+    def _underlying(self):
+        kind, count = self.choice.underlying, np.size(self.model.spot)
+        if kind == "basket":
+            weights = self.numbers(0.1, 1, count) ** 3
+            return Spec("Basket", weights=(weights / weights.sum()).round(4))
+        if kind == "spread":
+            return Spec("Basket", weights=np.eye(count)[0] - np.eye(count)[-1])
+        return None if kind == "single" else Spec(self.pick("BestOf", "WorstOf"))
+
+    def _price(self, low, high, side=1):
+        """Between `low` and `high` deviations away from the underlying's price today."""
+        holder = Trade(self.model, Spec("European", underlying=self.underlying))
+        today = underlying_of(holder, np.reshape(self.model.spot, (1, -1, 1))).item()
+        move = side * self.number(low, high) * np.clip(self.vol * self.maturity**0.5, 0.05, 0.5)
+        spread = self.choice.underlying == "spread"
+        return round(float(today + 60 * move if spread else today * np.exp(move)), 5)
+
+    def _strike(self):
+        return self._price(-0.6, 0.6)
+
+    def _option(self, name, strike, **terms):
+        common = {"kind": self.pick("call", "put"), "underlying": self.underlying}
+        return Spec(name, strike=strike, maturity=self.maturity, **terms, **common)
+
+    def _around(self, option, outermost=True):
+        side, effect = self.pick(1, -1), self.pick("out", "out", "in")
+        distance = (0.004, 0.012) if outermost and self.regime == "at the barrier" else (0.6, 1.4)
+        rebate = self.pick(0.0, self.number(1, 8))
+        return Spec(
+            "Barrier",
+            option=option,
+            level=self._price(*distance, side),
+            knock=f"{'up' if side > 0 else 'down'}-{effect}",
+            monitoring=self._schedule(),
+            # The manual does not say whether an outer barrier cancels an inner one's rebate.
+            rebate=rebate if outermost else 0.0,
+        )
+
+    def _schedule(self):
+        kind = self.choice.schedule
+        if kind == "count":
+            return (
+                self.pick(2, 4, 8) if self.choice.check == "telescope" else self.pick(3, 4, 7, 12)
+            )
+        if kind == "from-today":
+            return (0.0, *self._listed(2, 15, self.pick(1, 3)), self.maturity)
+        if kind == "uneven":
+            return (*self._listed(1, 15, self.pick(2, 4)), self.maturity)
+        return self._listed(1, 4, 2) if kind == "early" else "continuous"
+
+    def _listed(self, first, last, count):
+        """Dates among the sixteenths of the maturity, so that finer grids of even steps agree."""
+        sixteenths = sorted(self.shape.sample(range(first, last + 1), count))
+        return tuple(self.maturity * each / 16 for each in sixteenths)

@@ -1,0 +1,101 @@
+"""Each Greek as a weighted sum of the prices of bumped trades. Of several assets, the first."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..trade import Spec
+from .payoffs import underlying_of
+
+
+class Difference(NamedTuple):
+    """`weights @ prices` is the estimate, and `error @ prices` bounds the bump's bias."""
+
+    trades: list
+    weights: np.ndarray
+    error: np.ndarray
+
+
+def difference(trade, quantity, step):
+    """`step` is the size of a bump in money."""
+    if quantity == "price":
+        return Difference([trade], np.ones(1), np.zeros(1))
+    move, order = MOVES[quantity]
+    if quantity == "vega":
+        step = 0.08 * vol_of(trade.model)
+    # The price has a kink or a jump where today's spot meets a level, so no bump may cross one.
+    for size in step * 0.5 ** np.arange(20):
+        for offsets in size * np.array(
+            [[-2, -1, 0, 1, 2], [0, 0.5, 1, 2, 2], [0, -0.5, -1, -2, -2]]
+        ):
+            offsets = np.unique(offsets)
+            trades = [move(trade, by) if by else trade for by in offsets]
+            if all(_today(each) == _today(trade) for each in trades):
+                return Difference(trades, *_weights(offsets, order))
+    raise ValueError(f"{trade} has no {quantity}: the spot is on a level")
+
+
+def vol_of(model):
+    """What vega is the derivative in; for a curve, the lowest of the values that move together."""
+    if model.name == "Heston":
+        return model.v0**0.5
+    if model.name == "NIG":
+        return (model.delta * model.alpha**2 / (model.alpha**2 - model.beta**2) ** 1.5) ** 0.5
+    return model.vol.values.min() if isinstance(model.vol, Spec) else np.ravel(model.vol)[0]
+
+
+def _weights(offsets, order):
+    """Of the three points nearest 0, and of twice their disagreement with all the points."""
+
+    def through(count):
+        nearest = np.argsort(np.abs(offsets))[:count]
+        weights = np.zeros(len(offsets))
+        weights[nearest] = (
+            order * np.linalg.inv(np.vander(offsets[nearest], increasing=True))[order]
+        )
+        return weights
+
+    return through(3), 2 * (through(3) - through(len(offsets)))
+
+
+def _today(trade):
+    """The outcome of every comparison that the contract can make today."""
+    spots = np.atleast_1d(trade.model.spot)
+    if not any(s == "continuous" or (isinstance(s, tuple) and s[0] == 0) for s in trade.schedules):
+        return []
+    levels = [barrier.level for barrier in trade.layers[:-1]]
+    if trade.option.name == "Lookback":
+        levels += [trade.option.strike, trade.option.get("extremum")]
+    price = underlying_of(trade, spots[None, :, None]).item()
+    sets_the_price = price == spots[0]
+    return [sets_the_price, *(price > level for level in levels if level is not None)]
+
+
+def _first_moved(values, by):
+    return values + by * (np.arange(len(values)) == 0) if np.ndim(values) else values + by
+
+
+def _move_spot(trade, by):
+    return trade.with_model(spot=_first_moved(trade.model.spot, by))
+
+
+def _move_strike(trade, by):
+    return trade.with_option(strike=trade.option.strike + by)
+
+
+def _move_vol(trade, by):
+    model = trade.model
+    if model.name in ("Heston", "NIG"):
+        field = "v0" if model.name == "Heston" else "delta"
+        return trade.with_model(**{field: model.get(field) * (1 + by / vol_of(model)) ** 2})
+    if isinstance(model.vol, Spec):
+        return trade.with_model(vol=model.vol.replace(values=model.vol.values + by))
+    return trade.with_model(vol=_first_moved(model.vol, by))
+
+
+MOVES = {
+    "delta": (_move_spot, 1),
+    "gamma": (_move_spot, 2),
+    "vega": (_move_vol, 1),
+    "dual delta": (_move_strike, 1),
+}

@@ -1,0 +1,82 @@
+"""Averages over replicates, with allowances for the time step and the bump."""
+
+import itertools
+
+import numpy as np
+
+from ..reading import Reading
+from ..trade import rows_of
+from .bumps import difference
+from .noise import replicates
+from .paths import EXACT, PROPORTIONAL, factors_of, simulate
+from .payoffs import mean_payoff, underlying_of
+
+REPLICATES = 16
+NORMALS = 2**17  # In one replicate, at the least effort.
+STEPS = 32  # Half as many where the model is exact, and only the monitoring needs them.
+
+
+def measure(trade, quantities=("price",), effort=0, seed=0):
+    """A `Reading` of each quantity. Each unit of effort buys four times the paths.
+
+    From an effort of 2, the time steps and the bumps are halved too.
+    """
+    rng = np.random.default_rng([seed, effort])
+    fineness = 2 if effort >= 2 else 1
+    stepped = trade.model.name not in EXACT or "continuous" in trade.schedules
+    times = np.union1d(0.0, trade.dates)
+    if stepped:
+        times = _divided(times, STEPS * fineness // (2 if trade.model.name in EXACT else 1))
+    factors = factors_of(trade.model)
+    paths = 2 ** int(np.clip(np.log2(NORMALS / (len(times) - 1) / factors), 9, 13)) * 4**effort
+    noises = replicates(times, factors, paths, 1 + REPLICATES, rng)
+
+    step = _bump(trade, next(noises)) / fineness
+    differences = {quantity: difference(trade, quantity, step) for quantity in quantities}
+    trades = {str(each): each for d in differences.values() for each in d.trades}
+    fine, coarse = [], []
+    for noise in noises:
+        fine.append(_prices(trades, noise))
+        coarse.append(_prices(trades, noise.halved()) if stepped else fine[-1])
+    return {quantity: _reading(d, fine, coarse) for quantity, d in differences.items()}
+
+
+def _divided(times, steps):
+    """An even number of steps from each time to the next, so that they can be halved."""
+    pieces = [
+        np.linspace(start, end, 2 * int(np.ceil((end - start) / times[-1] * steps / 2)) + 1)[1:]
+        for start, end in itertools.pairwise(times)
+    ]
+    return np.concatenate([[0.0], *pieces])
+
+
+def _bump(trade, noise):
+    """A quarter of the deviation on the first date: the price is smooth over that distance."""
+    first = rows_of(trade.dates[trade.dates > 0][0], noise.times)
+    deviation = underlying_of(trade, simulate(trade.model, noise).prices)[first].std()
+    return np.clip(deviation / 4, 1e-4 * trade.size, 0.06 * trade.size)
+
+
+def _prices(trades, noise):
+    """Each trade's price on the same noise. Trades share their paths where they can."""
+    simulated, prices = {}, {}
+    for label, trade in trades.items():
+        model, spot = trade.model, 1.0
+        if model.name in PROPORTIONAL:
+            model, spot = model.replace(spot=np.ones_like(model.spot)), model.spot
+        if repr(model) not in simulated:
+            simulated[repr(model)] = simulate(model, noise)
+        paths = simulated[repr(model)]
+        paths = paths._replace(prices=paths.prices * np.reshape(spot, (-1, 1)))
+        prices[label] = mean_payoff(trade, paths, noise)
+    return prices
+
+
+def _reading(difference, fine, coarse):
+    labels = [str(trade) for trade in difference.trades]
+    fine, coarse = (np.array([[run[x] for x in labels] for run in runs]) for runs in (fine, coarse))
+    values = fine @ difference.weights
+    # At weak order 1, halving the steps adds as much bias as there was. Half as much again is room.
+    step_bias = 1.5 * abs(np.mean((fine - coarse) @ difference.weights))
+    bump_bias = abs(np.mean(fine @ difference.error))
+    return Reading(values.mean(), values.std(ddof=1) / len(values) ** 0.5, step_bias + bump_bias)

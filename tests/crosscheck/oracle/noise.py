@@ -1,0 +1,48 @@
+"""The random numbers of one replicate, which every bumped trade shares."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+SOBOL_DIMENSIONS = 16  # The principal components past these matter too little to repay the cost.
+
+
+class Noise(NamedTuple):
+    times: np.ndarray
+    brownian: np.ndarray  # (times, factors, paths)
+    exponentials: np.ndarray  # (2, steps, paths), for each step's high and low.
+    uniform: np.ndarray  # (paths,)
+    seed: int  # For a model that needs more.
+
+    @property
+    def durations(self):
+        return np.diff(self.times)[:, None]
+
+    @property
+    def increments(self):
+        return np.diff(self.brownian, axis=0)
+
+    def halved(self):
+        """The same Brownian paths at every other time."""
+        return self._replace(
+            times=self.times[::2],
+            brownian=self.brownian[::2],
+            exponentials=self.exponentials[:, ::2],
+        )
+
+
+def replicates(times, factors, paths, count, rng):
+    """Independent sets of paths, each with scrambled Sobol' points on its main components."""
+    steps = len(times) - 1
+    variances, vectors = np.linalg.eigh(np.minimum.outer(times[1:], times[1:]))
+    components = np.pad((vectors * np.sqrt(variances))[:, ::-1], [(1, 0), (0, 0)])
+    leading = min(steps * factors, SOBOL_DIMENSIONS)
+    for _ in range(count):
+        points = qmc.Sobol(leading + 1, seed=rng).random(paths).T + 2.0**-31
+        rest = rng.standard_normal((steps * factors - leading, paths))
+        normals = np.concatenate([ndtri(points[:-1]), rest]).reshape(steps, -1)
+        brownian = (components @ normals).reshape(steps + 1, factors, paths)
+        exponentials = rng.standard_exponential((2, steps, paths))
+        yield Noise(times, brownian, exponentials, points[-1], rng.integers(2**32))

@@ -1,0 +1,106 @@
+"""Trades as plain data, which the library and the oracle each read in their own way."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+AMOUNTS = ("spot", "mean", "pivot", "strike", "level", "cash", "rebate", "extremum", "past_fixings")
+
+
+class Spec:
+    """A constructor's name and keywords. Floats and arrays may be traced; the rest is structure."""
+
+    def __init__(self, name, /, **fields):
+        self.name, self.fields = name, fields
+
+    def __getattr__(self, field):
+        try:
+            return vars(self)["fields"][field]
+        except KeyError:
+            raise AttributeError(field) from None
+
+    def __repr__(self):
+        fields = (
+            f"{field}={value.tolist() if isinstance(value, np.ndarray) else value!r}"
+            for field, value in self.fields.items()
+        )
+        return f"{self.name}({', '.join(fields)})"
+
+    def get(self, field, default=None):
+        return self.fields.get(field, default)
+
+    def replace(self, **changes):
+        return Spec(self.name, **self.fields | changes)
+
+
+class Trade(NamedTuple):
+    model: Spec
+    contract: Spec
+
+    def __str__(self):
+        return f"{self.model}, {self.contract}"
+
+    @property
+    def layers(self):
+        """The barriers from the outside in, and then the option."""
+        layers = [self.contract]
+        while layers[-1].name == "Barrier":
+            layers.append(layers[-1].option)
+        return layers
+
+    @property
+    def option(self):
+        return self.layers[-1]
+
+    @property
+    def schedules(self):
+        fields = ("fixings", "strike_fixings", "monitoring")
+        return [each.get(field) for each in self.layers for field in fields if each.get(field)]
+
+    @property
+    def dates(self):
+        """Every date on a schedule, and the maturity."""
+        maturity = self.option.maturity
+        listed = [dates_of(each, maturity) for each in self.schedules if each != "continuous"]
+        return np.unique(np.concatenate([*listed, [maturity]]).round(12))
+
+    @property
+    def size(self):
+        """The amount of money that errors are measured against."""
+        return float(np.max(self.model.spot))
+
+    def with_model(self, **changes):
+        return self._replace(model=self.model.replace(**changes))
+
+    def with_contract(self, **changes):
+        return self._replace(contract=self.contract.replace(**changes))
+
+    def with_option(self, **changes):
+        contract = self.option.replace(**changes)
+        for barrier in reversed(self.layers[:-1]):
+            contract = barrier.replace(option=contract)
+        return self._replace(contract=contract)
+
+    def scaled(self, factor):
+        """The same trade in another currency."""
+
+        def scale(spec):
+            amounts = {f: spec.get(f) * factor for f in AMOUNTS if spec.get(f) is not None}
+            if spec.name == "Barrier":
+                amounts["option"] = scale(spec.option)
+            if spec.name == "CIR":
+                amounts["vol"] = spec.vol * factor**0.5
+            return spec.replace(**amounts)
+
+        return Trade(scale(self.model), scale(self.contract))
+
+
+def dates_of(schedule, maturity):
+    if isinstance(schedule, int):
+        return maturity * np.arange(1, schedule + 1) / schedule
+    return np.array(schedule)
+
+
+def rows_of(dates, times):
+    """Where each of the dates is among the times."""
+    return np.abs(np.subtract.outer(dates, times)).argmin(axis=-1)
