@@ -30,6 +30,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def array_module(*values: Any) -> Any:
+    """`jax.numpy` if any of `values` is traced, and otherwise NumPy, which need not compile."""
+    return jnp if is_traced(values) else np
+
+
 def enforce(rules: Iterable[Rule]) -> None:
     """Raise for the first concrete rule that fails."""
     for rule in rules:

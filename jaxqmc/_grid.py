@@ -39,6 +39,10 @@ def as_schedule(name: str, value: Any, maturity: Any, least: int = 1) -> Schedul
     return tuple(dates.astype(float).tolist())
 
 
+def starts_today(schedule: Schedule) -> bool:
+    return schedule == "continuous" or (isinstance(schedule, tuple) and 0 in schedule[:1])
+
+
 def horizon_of(maturity: Any, *schedules: Schedule) -> float:
     """The maturity that listed dates are measured against. Without them any will do, so it is 1."""
     listed = [date for each in schedules if isinstance(each, tuple) for date in each if date > 0]

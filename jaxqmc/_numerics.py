@@ -81,6 +81,24 @@ def safe_divide(x: Any, y: Any, otherwise: Any = 0.0) -> Array:
     return jnp.where(vanishes, otherwise, x / jnp.where(vanishes, 1.0, y))
 
 
+@jax.custom_jvp
+def largest(x: Array) -> Array:
+    """The maximum along the last axis, with a derivative that survives rounding.
+
+    That of `jnp.max` looks for the entries that equal the result, and is NaN if XLA computes them
+    twice, with different roundings.
+    """
+    return jnp.max(x, axis=-1)
+
+
+@largest.defjvp
+def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), top = primals, largest(*primals)
+    place = jax.lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1)
+    is_top = (place == jnp.argmax(x, axis=-1, keepdims=True)) | (x == top[..., None])
+    return top, jnp.where(is_top, tangents[0], 0).sum(axis=-1) / is_top.sum(axis=-1)
+
+
 def normal_cdf(x: Any) -> Array:
     """Phi(x), with full relative accuracy in the left tail."""
     return jax.lax.erfc(jnp.asarray(x, dtype=float) * -(0.5**0.5)) / 2

@@ -36,8 +36,9 @@ class Module:
         leaves = [field.name for field in fields if field.name not in fixed]
 
         def flatten(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            # A static field that a pickle is too old to have takes the class's default.
             values = vars(module)
-            return [values[name] for name in leaves], tuple(values[name] for name in fixed)
+            return [values[name] for name in leaves], tuple(getattr(module, name) for name in fixed)
 
         def flatten_with_keys(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
             children, metadata = flatten(module)

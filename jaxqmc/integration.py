@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from jaxqmc._checks import as_count, bad_argument
 from jaxqmc._pytree import static
+from jaxqmc._regularity import Regularity, regularity_of
 from jaxqmc.estimators.adaptive import Outcome, run_adaptive
 from jaxqmc.estimators.blocks import flat_mesh
 from jaxqmc.estimators.estimate import Estimate
@@ -126,8 +127,9 @@ class UserLevels(Hierarchy):
     def target(self, level: int, key: Array) -> Target:
         return function_target(lambda x: self.correction(level, x), self.size(level).dim, key)
 
-    def may_jump(self, level: int) -> bool:
-        return self.target(level, jax.random.key(0)).jumps
+    def regularity_on(self, level: int) -> Regularity:
+        z = jax.ShapeDtypeStruct((self.size(level).dim,), jnp.result_type(float))
+        return regularity_of(lambda z: self.correction(level, z), z)
 
 
 def user_levels(function: LevelFunction, dim: int, method: Any, weak_order: float) -> UserLevels:
@@ -140,7 +142,7 @@ def user_levels(function: LevelFunction, dim: int, method: Any, weak_order: floa
 
 def with_transform(method: Method) -> Method:
     """A method for a user's function, with the default transform if it names none."""
-    for name in ("scheme", "smooth", "steps", "antithetic"):
+    for name in ("scheme", "smooth", "steps", "antithetic", "tilt"):
         if getattr(method, name, None):
             raise bad_argument(name, getattr(method, name), "it belongs to price; leave it out")
     return method._with(transform=method.transform or Choice((Forward(), Regression())))

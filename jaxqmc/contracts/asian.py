@@ -83,6 +83,10 @@ class Asian(Option):
         return self.weights is None
 
     @property
+    def crosses_once(self) -> bool:
+        return self.underlying is None and self.weights is None
+
+    @property
     def is_linear(self) -> bool:
         return self.asset.linear and not self._is_geometric
 

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, finite, is_traced, one_of
+from jaxqmc._checks import Rule, array_module, bad_argument, finite, is_traced, one_of
+from jaxqmc._derivatives import spoiled
 from jaxqmc._grid import Schedule, as_schedule, horizon_of
-from jaxqmc._numerics import running_product
+from jaxqmc._numerics import largest, running_product
 from jaxqmc._path import Path
 from jaxqmc._pytree import number, static
 from jaxqmc._regularity import Regularity
@@ -49,8 +49,7 @@ class Barrier(Contract):
         one_of("knock", self.knock, ("down-out", "down-in", "up-out", "up-in"))
         self._set(monitoring=as_schedule("monitoring", self.monitoring, self.maturity))
         self._set(_horizon=horizon_of(self.maturity, *self.schedules()))
-        timed = self.knocks_out and not self._is_continuous
-        self._set(_has_rebate=timed and (is_traced(self.rebate) or bool(np.any(self.rebate))))
+        self._set(_has_rebate=is_traced(self.rebate) or bool(np.any(self.rebate)))
 
     def rules(self) -> Iterator[Rule]:
         yield finite("level", self.level)
@@ -84,6 +83,16 @@ class Barrier(Contract):
     def grid_horizon(self) -> float:
         return self._horizon
 
+    def rebooked(self) -> Contract:
+        has_rebate = self._has_rebate if is_traced(self.rebate) else bool(np.any(self.rebate))
+        return self._with(option=self.option.rebooked(), _has_rebate=has_rebate)
+
+    def scale(self, spots: Any) -> Any:
+        inner = self.option.scale(spots)
+        if inner is None:
+            return None
+        return array_module(inner, self.rebate).maximum(inner, abs(self.rebate))
+
     @property
     def averages_continuously(self) -> bool:
         return self.option.averages_continuously
@@ -98,29 +107,48 @@ class Barrier(Contract):
     def coefficients(self, assets: int) -> Array:
         return self.option.coefficients(assets)
 
-    def spoiled(self, spoil: Any) -> Contract:
-        return jax.tree.map(spoil, self)._with(option=self.option.spoiled(spoil))
+    def spoiled(self) -> Contract:
+        return spoiled(self, Regularity.JUMPS)._with(option=self.option.spoiled())
 
     def regularity(self, assets: int) -> Regularity:
         own = Regularity.KINKS if self._is_continuous else Regularity.JUMPS
         return min(own, self.option.regularity(assets))
 
     def regularity_between_margins(self, assets: int) -> Regularity:
-        # A discrete barrier's rebate jumps whenever the date of the hit changes.
-        discrete = Regularity.JUMPS if self._has_rebate else Regularity.KINKS
+        # A discrete knock-out's rebate jumps whenever the date of the hit changes.
+        discrete = Regularity.JUMPS if self._has_rebate and self.knocks_out else Regularity.KINKS
         own = Regularity.SMOOTH if self._is_continuous else discrete
         return min(own, self.option.regularity_between_margins(assets))
 
+    def regularity_today(self, assets: int) -> Regularity:
+        return self.option.regularity_today(assets)
+
     def payoff(self, path: Path, extra: Array) -> Array:
         inner = self.option.payoff(path, self._inner_extra(path, extra))
-        if self._is_continuous:
-            fine = path.finest
-            room = self._room(fine)
-            stays = chance_below(room[:-1], room[1:], fine.variances)
-            discounts = self._hit_discounts(fine, room, extra[-1]) if self.knocks_out else 0.0
-        else:
+        if not self._is_continuous:
             stays = (self._watched_room(path) > 0).astype(float)
-            discounts = jnp.exp(path.log_discounts)
+            value = self._value(inner, stays, jnp.exp(path.log_discounts), path)
+            if self._has_rebate or not self.knocks_out:
+                return value
+            # A traced rebate may have left the 0 that it was booked with, and brought its jumps.
+            return spoiled(value, Regularity.JUMPS, when=self.rebate != 0)
+        if path.detail is None or not (self.option.bridges or self.option.averages_continuously):
+            return self._bridged(inner, path.finest, extra)
+        # A level takes the option and the barrier as independent between its nodes. If both looked
+        # at the finer detail they would not be, and the levels would not add up. So each looks in
+        # turn, and what is left of the correction is the product of their two changes.
+        bare = path.replace(detail=None)
+        rough = self.option.payoff(bare, self._inner_extra(path, extra))
+        change = self._bridged(rough, path.detail, extra) - self._bridged(rough, bare, extra)
+        return self._bridged(inner, bare, extra) + change
+
+    def _bridged(self, inner: Array, path: Path, extra: Array) -> Array:
+        room = self._room(path)
+        stays = chance_below(room[:-1], room[1:], path.variances)
+        discounts = self._hit_discounts(path, room, extra[-1]) if self.knocks_out else 0.0
+        return self._value(inner, stays, discounts, path)
+
+    def _value(self, inner: Array, stays: Array, discounts: Any, path: Path) -> Array:
         survival, at_hit = self.survival(stays, discounts)
         return self.combine(inner, inner * survival, survival, at_hit, path.discount)
 
@@ -140,12 +168,12 @@ class Barrier(Contract):
 
     def margins(self, path: Path, extra: Array) -> list[Array]:
         # Survival between the nodes is smooth enough, except as the last price nears the barrier.
-        own = self._room(path)[-1] if self._is_continuous else self._watched_room(path).min()
+        own = self._room(path)[-1] if self._is_continuous else -largest(-self._watched_room(path))
         return [*self.option.margins(path, self._inner_extra(path, extra)), own]
 
     def features(self, path: Path, extra: Array) -> list[Array]:
         room = self._room(path) if self._is_continuous else self._watched_room(path)
-        return [room[1:].min(), *self.option.features(path, self._inner_extra(path, extra))]
+        return [-largest(-room[1:]), *self.option.features(path, self._inner_extra(path, extra))]
 
     def feature_slopes(self, forwards: Path) -> Array | None:
         inner = self.option.feature_slopes(forwards)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._checks import Rule, bad_argument, finite, non_negative, one_of
-from jaxqmc._grid import Schedule
+from jaxqmc._derivatives import spoiled
+from jaxqmc._grid import Schedule, starts_today
 from jaxqmc._path import Path
 from jaxqmc._pytree import Module, number, static
 from jaxqmc._regularity import Regularity
@@ -46,6 +47,14 @@ class Contract(Module):
         """The maturity that the schedules' listed dates were set against."""
         return 1.0
 
+    def rebooked(self) -> "Contract":
+        """As if built from its present numbers, which a tree operation may have changed."""
+        return self
+
+    def scale(self, spots: Any) -> Any:
+        """The size of its payments, from those of the assets' prices; None if it is not known."""
+        return None
+
     def check_shapes(self, assets: int) -> None:
         """Refuse a batch of contracts, or one that does not fit this many assets."""
 
@@ -73,6 +82,11 @@ class Contract(Module):
     def regularity_between_margins(self, assets: int) -> Regularity:
         """That of the payoff away from the zeros of `margins`."""
         return self.regularity(assets)
+
+    def regularity_today(self, assets: int) -> Regularity:
+        """That of the payoff in today's price, when all later prices are held."""
+        reads_today = any(map(starts_today, self.schedules()))
+        return self.regularity(assets) if reads_today else Regularity.SMOOTH
 
     def margins(self, path: Path, extra: Array) -> list[Array]:
         """Numbers that are 0 where the payoff has a kink or a jump."""
@@ -106,9 +120,9 @@ class Contract(Module):
         """The way in which each asset moves the underlying."""
         return jnp.ones(assets)
 
-    def spoiled(self, spoil: Any) -> "Contract":
-        """A copy with `spoil` applied to every number but the maturity."""
-        return jax.tree.map(spoil, self)._with(maturity=self.expiry)
+    def spoiled(self) -> "Contract":
+        """A copy with NaN for the derivative in every number but the maturity."""
+        return spoiled(self, Regularity.JUMPS)._with(maturity=self.expiry)
 
 
 class Option(Contract):
@@ -155,8 +169,16 @@ class Option(Contract):
         self.asset.check_assets(assets)
         check_scalars(self, "strike", "maturity")
 
+    def scale(self, spots: Any) -> Any:
+        return self.asset.scale(spots)
+
     def coefficients(self, assets: int) -> Array:
         return self.asset.coefficients(assets)
+
+    @property
+    def crosses_once(self) -> bool:
+        """Whether the margin is sure to change sign only once as all prices rise together."""
+        return self.underlying is None
 
     def regularity(self, assets: int) -> Regularity:
         return Regularity.KINKS

@@ -44,6 +44,10 @@ class DoubleAverage(Option):
         return self._horizon
 
     @property
+    def crosses_once(self) -> bool:
+        return False
+
+    @property
     def is_linear(self) -> bool:
         return self.asset.linear
 

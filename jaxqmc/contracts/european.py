@@ -64,6 +64,9 @@ class Digital(European):
         super().check_shapes(assets)
         check_scalars(self, "cash")
 
+    def scale(self, spots: Any) -> Any:
+        return abs(self.cash) if self.pays == "cash" else super().scale(spots)
+
     def regularity(self, assets: int) -> Regularity:
         return Regularity.JUMPS
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqmc._checks import Rule, finite
 from jaxqmc._grid import Grid, Schedule, as_schedule, horizon_of
-from jaxqmc._numerics import safe_sqrt
+from jaxqmc._numerics import largest, safe_sqrt
 from jaxqmc._path import Path
 from jaxqmc._pytree import number, static
 from jaxqmc._regularity import Regularity
@@ -97,9 +97,9 @@ class Lookback(Option):
         """The mean of a continuous lookback's payoff, over the bridges between the nodes."""
         fine = path.finest
         levels = self.side * fine.levels[:, 0]
-        reached = self._at_least_floor(self._price(fine, levels.max()))
+        reached = self._at_least_floor(self._price(fine, largest(levels)))
         start = self.side * fine.level_of(self.side * reached)
-        deviation = safe_sqrt(fine.variances.max())
+        deviation = safe_sqrt(largest(fine.variances))
         span = deviation * (4 if fine.spot is None else 4 + deviation)
         nodes, weights = gauss_legendre(20)
         heights = start + span * nodes
@@ -133,8 +133,8 @@ class Lookback(Option):
     def _highest(self, path: Path, extra: Array) -> Array:
         if not self.bridges:
             watched = path.timeline.grid.watched(self.monitoring)
-            return jnp.max(jnp.where(watched, self.side * self.asset.of(path.prices), -jnp.inf))
+            return largest(jnp.where(watched, self.side * self.asset.of(path.prices), -jnp.inf))
         fine = path.finest
         levels = self.side * fine.levels[:, 0]
-        peaks = sampled_maximum(levels[:-1], levels[1:], fine.variances, extra)
-        return self._price(fine, peaks.max())
+        peaks = sampled_maximum(levels[:-1], levels[1:], fine.variances, extra[: len(levels) - 1])
+        return self._price(fine, largest(peaks))

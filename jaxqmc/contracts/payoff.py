@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._checks import Rule, bad_argument, non_negative, one_of
+from jaxqmc._derivatives import call_guarded, users_regularity
 from jaxqmc._grid import Schedule, as_schedule, horizon_of
 from jaxqmc._path import Path
 from jaxqmc._pytree import Module, number, static
-from jaxqmc._regularity import Regularity, regularity_of
+from jaxqmc._regularity import Regularity
 from jaxqmc.contracts.base import Contract, check_scalars
 from jaxqmc.contracts.underlying import Underlying
 
@@ -27,7 +28,8 @@ class Payoff(Contract):
         fixings: A count, or year fractions.
         underlying: `Basket(weights)`, `BestOf()` or `WorstOf()`, to make one price of several.
         jumps: Whether `fn` is discontinuous; if so, derivatives use the likelihood ratio. By
-            default any comparison or rounding in `fn` is taken for a jump, which is safe but noisy.
+            default any operation that is not known to be continuous, such as a comparison, is
+            taken for a jump, which is safe but noisy.
 
     >>> cliquet = Payoff(lambda s: jnp.clip(s[1:] / s[:-1] - 1, 0, 0.05).sum(), 1.0, [0, 0.5, 1])
     >>> cliquet.regularity(assets=1).name
@@ -68,13 +70,10 @@ class Payoff(Contract):
         return self._horizon
 
     def regularity(self, assets: int) -> Regularity:
-        if self.jumps:
-            return Regularity.JUMPS
-        seen = regularity_of(self._amount, self._example(assets))
-        return seen if self.jumps is None else max(seen, Regularity.KINKS)
+        return users_regularity(self._amount, self._example(assets), self.jumps)
 
     def payoff(self, path: Path, extra: Array) -> Array:
-        return path.discount * self._amount(path.on_dates(self.fixings))
+        return path.discount * call_guarded(self._amount, path.on_dates(self.fixings), self.jumps)
 
     def _amount(self, prices: Array) -> Array:
         if self.underlying is not None:

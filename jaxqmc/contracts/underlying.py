@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._checks import Rule, bad_argument, finite
+from jaxqmc._numerics import largest
 from jaxqmc._pytree import Module, number
 
 
@@ -23,6 +24,10 @@ class Underlying(Module):
     def coefficients(self, assets: int) -> Array:
         """The weights of a linear underlying; for another, the way in which each asset moves it."""
         return jnp.ones(assets)
+
+    def scale(self, spots: Any) -> Any:
+        """The size of its price, when the assets' prices are of the sizes `spots`."""
+        return spots.max()
 
     def check_assets(self, assets: int) -> None:
         """Refuse a model with the wrong number of assets."""
@@ -62,6 +67,9 @@ class Basket(Underlying):
     def coefficients(self, assets: int) -> Array:
         return jnp.asarray(self.weights)
 
+    def scale(self, spots: Any) -> Any:
+        return (spots * abs(self.weights)).sum()
+
     def check_assets(self, assets: int) -> None:
         if np.shape(self.weights) != (assets,):
             raise bad_argument("weights", self.weights, f"give {assets}, one for each asset")
@@ -75,7 +83,7 @@ class BestOf(Underlying):
     """
 
     def of(self, prices: Array) -> Array:
-        return jnp.max(prices, axis=-1)
+        return largest(prices)
 
 
 class WorstOf(Underlying):
@@ -86,4 +94,4 @@ class WorstOf(Underlying):
     """
 
     def of(self, prices: Array) -> Array:
-        return jnp.min(prices, axis=-1)
+        return -largest(-prices)

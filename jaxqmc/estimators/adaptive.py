@@ -1,6 +1,5 @@
 """Extend the samples, and add levels, until the error is within a tolerance."""
 
-import itertools
 import warnings
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxqmc._checks import bad_argument
-from jaxqmc.estimators.estimate import Estimate
+from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.estimators.fixed import combine_levels
 from jaxqmc.estimators.hierarchy import Hierarchy
 from jaxqmc.estimators.level_run import LevelRun, flatten
@@ -23,7 +22,9 @@ from jaxqmc.points.base import MAX_DIMENSION
 _LEAST_REPLICATES = 4
 _FINE_STEPS = 128  # One correction this fine shows the bias; coarser ones take two.
 _VARIANCE_MARGIN = 0.8  # The variance is itself an estimate.
-_SEARCH_COST = 2**24  # How long to look for a value other than 0.
+_SEARCH_COST = 2**24  # How long to look for what the samples so far may have missed.
+_SEARCH_PATHS = 2**20
+_DISTRUST = 25  # The factor on a variance that a few samples make up.
 
 
 class Outcome(NamedTuple):
@@ -32,10 +33,19 @@ class Outcome(NamedTuple):
     estimate: Estimate
     method: Method
     shortfall: str | None
+    bound: Any = None
+
+    def short_of(self, shortfall: str | None) -> "Outcome":
+        """The same outcome, which has failed for this reason unless it is None."""
+        if shortfall is None:
+            return self
+        reasons = Reasons(shortfall, shortfall)
+        estimate = self.estimate._with(converged=jnp.asarray(np.False_), _reasons=reasons)
+        return self._replace(estimate=estimate, shortfall=shortfall)
 
     def warn(self) -> "Outcome":
         if self.shortfall:
-            message = f"The tolerance was not met: {self.shortfall}. Best estimate: {self.estimate}"
+            message = f"The tolerance was not met. Best estimate: {self.estimate}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return self
 
@@ -48,6 +58,7 @@ def run_adaptive(
     budget: Budget,
     mesh: Mesh | None,
     levels: int | None,
+    reasons: Reasons | None = None,
 ) -> Outcome:
     """Adapt `method`, on that many `levels` or, for None, on as many as the bias needs.
 
@@ -58,43 +69,47 @@ def run_adaptive(
     if method.replicates < _LEAST_REPLICATES:
         remedy = f"a tolerance needs a standard error; use at least {_LEAST_REPLICATES}"
         raise bad_argument("replicates", method.replicates, remedy)
-    grow = _optimal_allocation if method.points.independent else _doubling
-    start = method.counts or ()
+    start, reasons = method.counts or (), reasons or Reasons()
     count = levels or max(len(start), min(_levels_to_see_bias(hierarchy), budget.levels))
-    template = method._with(samples=None)
+    template, unseen_size = method._with(samples=None), hierarchy.unseen_size()
     runs: list[LevelRun] = []
-    shortfall: str | None
+    shortfall: str | None = None
 
     with Progress(budget.progress) as progress:
 
-        def add_level(least: int = 0) -> None:
-            runs.append(LevelRun(hierarchy, template, key, len(runs), mesh, progress))
-            runs[-1].extend_to(least)
+        def add_level(levels_to_come: int = 1) -> str | None:
+            level, left = len(runs), budget.cost - _cost(runs, {})
+            if runs and method.replicates * hierarchy.size(level).steps > left:
+                return _out_of_budget(budget)
+            run = LevelRun(hierarchy, template, key, level, mesh, progress, left / levels_to_come)
+            least = (
+                min(start[level], left / levels_to_come // run.cost_of(1)) if start[level:] else 0
+            )
+            run.extend_to(int(least))
+            runs.append(run)
+            return _out_of_budget(budget) if run.samples < 2 else None
 
-        for least in itertools.islice(itertools.chain(start, itertools.repeat(0)), count):
-            add_level(least)
+        for level in range(count):
+            shortfall = add_level(count - level)
+            if len(runs) == level:
+                break
         while True:
             counts, means = [run.samples for run in runs], [run.means() for run in runs]
             with np.errstate(invalid="ignore"):
                 errors = [run.standard_error() for run in runs]
-                estimate = combine_levels(hierarchy, counts, means, errors, np)
-            if not estimate.converged:
-                shortfall = "the integrand gave NaN or infinity"
-                break
+                estimate = combine_levels(hierarchy, counts, means, errors, unseen_size, np)
             value, bias = flatten(estimate.value), flatten(estimate.bias)
+            bound = tolerance.bound(value, runs[0].scale())
+            if not estimate.converged:
+                shortfall = reasons.nan
+            elif hierarchy.is_out_of_reach():
+                shortfall = reasons.unconverged
+            if shortfall:
+                break
             tolerance.check_reachable(value)
-            bound = tolerance.bound(value)
             progress.show(estimate, bound)
-            if np.any(bound == 0):
-                # Nothing has been seen, so an error bar of 0 means nothing.
-                wanted = {0: 2 * runs[0].samples}
-                if estimate.cost > _SEARCH_COST:
-                    shortfall = "every sample was 0, which no rtol can bound; give an atol"
-                    break
-            else:
-                taken = np.fmin((2 * bias) ** 2, bound**2 / 2)  # The bias is only an estimate.
-                wanted = grow(runs, _VARIANCE_MARGIN * (bound**2 - taken))
-            shortfall = _past_budget(runs, wanted, budget, method)
+            wanted, shortfall = _next_samples(runs, estimate, bound, method)
+            shortfall = shortfall or _past_budget(runs, wanted, budget, method)
             biased = levels is None and not np.all(bias <= bound / np.sqrt(2))
             if shortfall or not (wanted or biased):
                 break
@@ -104,19 +119,50 @@ def run_adaptive(
                 if len(runs) >= budget.levels or hierarchy.size(len(runs)).dim > MAX_DIMENSION:
                     shortfall = f"the bias is still too large after {len(runs)} levels"
                     break
-                add_level()
+                shortfall = add_level()
 
-    estimate = jax.tree.map(jnp.asarray, estimate._with(converged=shortfall is None))
-    return Outcome(estimate, method.with_counts(counts), shortfall)
+    estimate = jax.tree.map(jnp.asarray, estimate)
+    return Outcome(estimate, method.with_counts(counts), None, bound).short_of(shortfall)
+
+
+def _next_samples(
+    runs: list[LevelRun], estimate: Estimate, bound: np.ndarray, method: Method
+) -> tuple[dict[int, int], str | None]:
+    """The levels to extend and their new counts; or else why no count would do."""
+    first = runs[0]
+    is_searched = first.cost_of(first.samples) >= _SEARCH_COST
+    if np.any(bound == 0) and is_searched:
+        return {}, "every sample was 0, which gives no size to a tolerance; give an atol"
+    is_searched |= first.samples * method.replicates >= _SEARCH_PATHS
+    if np.any(bound == 0) or (not is_searched and first.has_seen_nothing()):
+        return {0: 2 * first.samples}, None
+
+    grow = _optimal_allocation if method.points.independent else _doubling
+    taken = np.fmin((2 * flatten(estimate.bias)) ** 2, bound**2 / 2)  # The bias is an estimate.
+    allowed = _VARIANCE_MARGIN * (bound**2 - taken)
+    variances = np.array([run.cautious_variance() / allowed for run in runs])
+    if variances.sum(axis=0).max() > 1:
+        return grow(runs, variances), None
+    lopsided = np.array([run.is_lopsided() for run in runs])
+    wanted = grow(runs, np.where(lopsided, _DISTRUST, 1) * variances)
+    costs = [runs[level].cost_of(count) for level, count in wanted.items() if lopsided[level].any()]
+    if max(costs, default=0) > 4 * _SEARCH_COST:
+        return (
+            {},
+            "a few samples make up the variance, so a heavy tail or a rare event may be missed",
+        )
+    return wanted, None
 
 
 def _levels_to_see_bias(hierarchy: Hierarchy) -> int:
     return 2 if hierarchy.size(1).steps >= _FINE_STEPS else 3
 
 
-def _doubling(runs: list[LevelRun], allowed: Any) -> dict[int, int]:
-    """Double the level that removes the most variance for its cost, unless there is no need."""
-    variances = np.array([run.cautious_variance() / allowed for run in runs])
+def _doubling(runs: list[LevelRun], variances: np.ndarray) -> dict[int, int]:
+    """Double the level that removes the most variance for its cost, unless there is no need.
+
+    `variances` has the shape (levels, entries), and is in units of what is allowed.
+    """
     worst = variances[:, np.argmax(variances.sum(axis=0))]
     if worst.sum() <= 1:
         return {}
@@ -124,15 +170,15 @@ def _doubling(runs: list[LevelRun], allowed: Any) -> dict[int, int]:
     return {level: 2 * runs[level].samples}
 
 
-def _optimal_allocation(runs: list[LevelRun], allowed: Any) -> dict[int, int]:
+def _optimal_allocation(runs: list[LevelRun], variances: np.ndarray) -> dict[int, int]:
     """N_l in proportion to sqrt(V_l / C_l), approached in steps while V_l is still uncertain."""
-    variances = np.array([np.max(run.cautious_variance() / allowed) for run in runs])
+    variances = variances.max(axis=1)
     if variances.sum() <= 1:
         return {}
-    drawn = np.array([run.samples for run in runs])
+    drawn, strides = np.array([(run.samples, run.stride) for run in runs]).T
     unit_variances, unit_costs = variances * drawn, np.array([run.cost_of(1) for run in runs])
     optimal = np.sqrt(unit_variances / unit_costs) * np.sqrt(unit_variances * unit_costs).sum()
-    wanted = np.ceil(np.minimum(optimal, 4 * drawn)).astype(int)
+    wanted = strides * np.ceil(np.minimum(optimal, 4 * drawn) / strides)
     return {level: int(n) for level, n in enumerate(wanted) if n > drawn[level]}
 
 
@@ -141,7 +187,12 @@ def _past_budget(
 ) -> str | None:
     if max(wanted.values(), default=0) > method.points.capacity:
         return f"the {method.points.capacity} points ran out; use more replicates"
-    cost = sum(run.cost_of(wanted.get(level, run.samples)) for level, run in enumerate(runs))
-    if wanted and cost > budget.cost:
-        return f"the budget of {budget.cost:.3g} time steps ran out; pass budget=Budget(cost=...)"
-    return None
+    return _out_of_budget(budget) if wanted and _cost(runs, wanted) > budget.cost else None
+
+
+def _cost(runs: list[LevelRun], wanted: dict[int, int]) -> int:
+    return sum(run.cost_of(wanted.get(level, run.samples)) for level, run in enumerate(runs))
+
+
+def _out_of_budget(budget: Budget) -> str:
+    return f"the budget of {budget.cost:.3g} time steps ran out; pass budget=Budget(cost=...)"

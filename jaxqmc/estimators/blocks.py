@@ -15,6 +15,7 @@ from jaxqmc.points.base import Blocks
 _CPU_NUMBERS = 2**18  # Fits the caches, yet is enough for XLA to share among threads.
 _ACCELERATOR_NUMBERS = 2**24
 _CPU_PATHS = 2**13
+_LEAST_POINTS = 16
 _MOST_RANDOMISED = 2**25  # Each replicate keeps a few dozen words for each dimension.
 
 
@@ -30,14 +31,21 @@ def block_shape(dim: int, replicates: int, samples: int) -> BlockShape:
     if replicates * dim > _MOST_RANDOMISED:
         remedy = f"in {dim} dimensions use at most {_MOST_RANDOMISED // dim}, and more samples"
         raise bad_argument("replicates", replicates, remedy)
-    if jax.default_backend() == "cpu":
-        paths = min(_CPU_NUMBERS // dim, _CPU_PATHS)
-    else:
-        paths = _ACCELERATOR_NUMBERS // dim
-    paths = 1 << (max(paths, 8).bit_length() - 1)
+    paths = _paths_in_a_block(dim, on_cpu=jax.default_backend() == "cpu")
     points = min(paths, 1 << (samples - 1).bit_length())
     together = max(n for n in range(1, min(paths // points, replicates) + 1) if replicates % n == 0)
     return BlockShape(together, points)
+
+
+def first_samples(dim: int, replicates: int) -> int:
+    """A replicate's points in an adaptive run's first reading: a CPU's block, on any platform."""
+    points = max(_paths_in_a_block(dim, on_cpu=True) // replicates, _LEAST_POINTS)
+    return 1 << (points - 1).bit_length()
+
+
+def _paths_in_a_block(dim: int, on_cpu: bool) -> int:
+    paths = min(_CPU_NUMBERS // dim, _CPU_PATHS) if on_cpu else _ACCELERATOR_NUMBERS // dim
+    return 1 << (max(paths, 8).bit_length() - 1)
 
 
 def sum_blocks(

@@ -23,7 +23,9 @@ class Controls(Module):
         """`sums` less the polynomial's sums on the block `x` of shape (replicates, points, dim)."""
         totals = sum_points(_hermite(x[..., : self.coordinates]))
         return jax.tree.map(
-            lambda part, weights: part - contract_leading(totals, weights), sums, self.coefficients
+            lambda part, weights: part.at[:, 0].add(-contract_leading(totals, weights)),
+            sums,
+            self.coefficients,
         )
 
 

@@ -1,5 +1,6 @@
 """The result of an integration: a value, and what is known of its error."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,6 +9,17 @@ import numpy as np
 
 from jaxqmc._checks import bad_argument, is_traced
 from jaxqmc._pytree import Module, static
+
+
+@dataclasses.dataclass(frozen=True)
+class Reasons:
+    """What an estimate says if it is NaN, and if it is finite but has not converged.
+
+    All are equal, so that estimates with different ones still have one pytree structure.
+    """
+
+    nan: str = dataclasses.field(default="the integrand gave NaN or infinity", compare=False)
+    unconverged: str = dataclasses.field(default="", compare=False)
 
 
 class LevelEstimate(Module):
@@ -31,10 +43,12 @@ class Estimate(Module):
 
     Attributes:
         value: The estimate.
-        stderr: Its standard error, from the spread of the replicates; NaN if there is only one.
+        stderr: Its standard error, from the spread of the replicates, and widened if they or
+            the samples are skewed; NaN if there is only one replicate.
         bias: The estimated size of the time-step bias. It is 0 where sampling is exact, and NaN
             where there is a bias that a single level cannot measure.
-        converged: Whether the value is finite and, in an adaptive run, the tolerance was met.
+        converged: Whether the value is finite, the points reach its mass and, in an adaptive run,
+            the tolerance was met. If not, printing the estimate says why.
         cost: Fine time steps simulated, over all levels and replicates.
         levels: A `LevelEstimate` for each level.
         replicates: The number of independent randomisations.
@@ -50,6 +64,7 @@ class Estimate(Module):
     cost: Any
     levels: tuple[LevelEstimate, ...]
     replicates: int = static()
+    _reasons: Reasons = static(default=Reasons(), init=False, repr=False)
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The Student-t confidence interval (low, high), widened by the bias where it is known."""
@@ -87,7 +102,10 @@ class Estimate(Module):
         bias = np.max([np.max(part, initial=0.0) for part in jax.tree.leaves(self.bias)])
         if bias != 0:
             text += ", bias not estimated" if np.isnan(bias) else f", bias about {bias:.1g}"
-        return text if np.all(self.converged) else f"{text} (not converged)"
+        if not all(np.isfinite(part).all() for part in jax.tree.leaves(self.value)):
+            return f"{text} (not converged: {self._reasons.nan})"
+        reason = self._reasons.unconverged and f": {self._reasons.unconverged}"
+        return text if np.all(self.converged) else f"{text} (not converged{reason})"
 
 
 def _describe(value: Any, stderr: Any) -> str:

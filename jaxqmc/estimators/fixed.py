@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -15,7 +16,7 @@ from jaxqmc.estimators.estimate import Estimate, LevelEstimate
 from jaxqmc.estimators.hierarchy import Hierarchy
 from jaxqmc.estimators.methods import Method
 from jaxqmc.estimators.sampling import check_dimension, prepare_level
-from jaxqmc.estimators.statistics import remaining_bias, standard_error, with_rounding
+from jaxqmc.estimators.statistics import remaining_bias, skewed_error, with_floor
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
@@ -24,23 +25,30 @@ def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | Non
     counts = method.counts
     assert counts is not None, "only a tolerance can stand in for the counts"
     check_dimension(hierarchy, len(counts) - 1)
-    validity, hierarchy = jax.lax.stop_gradient(hierarchy).validity(), hierarchy.guarded()
+    frozen, hierarchy = jax.lax.stop_gradient(hierarchy), hierarchy.guarded()
+    validity = frozen.validity()
     dims = [hierarchy.size(level).dim for level in range(len(counts))]
     shares = [-(-samples // (1 if mesh is None else mesh.size)) for samples in counts]
     shapes = [block_shape(dim, method.replicates, n) for dim, n in zip(dims, shares, strict=True)]
 
-    def replicate_means(level: int) -> Any:
+    def mean_powers(level: int) -> Any:
         samples, shape = counts[level], shapes[level]
         sampler = prepare_level(hierarchy, method, key, level, shape, samples)
-        sums = sampler.sums(0, -(-samples // shape.points), mesh, stop=samples)
+        kept = np.uint32([0, samples - 1]) if samples % shape.points else None
+        sums = sampler.sums(0, -(-samples // shape.points), mesh, kept)
         return jax.tree.map(lambda total: total * (validity / float(samples)), sums)
 
     numbers = max(
         dim * shape.replicates * shape.points for dim, shape in zip(dims, shapes, strict=True)
     )
-    means = with_bounded_vmap(lambda: list(map(replicate_means, range(len(counts)))), numbers)
-    errors = jax.tree.map(lambda part: standard_error(part, jnp), means)
-    return combine_levels(hierarchy, counts, means, errors, jnp)
+    powers = with_bounded_vmap(lambda: list(map(mean_powers, range(len(counts)))), numbers)
+    errors = [
+        jax.tree.map(functools.partial(skewed_error, samples=samples, xp=jnp), each)
+        for each, samples in zip(powers, counts, strict=True)
+    ]
+    means = jax.tree.map(lambda part: part[:, 0], powers)
+    estimate = combine_levels(frozen, counts, means, errors, frozen.unseen_size(), jnp)
+    return estimate._with(converged=estimate.converged & ~jnp.asarray(frozen.is_out_of_reach()))
 
 
 def combine_levels(
@@ -48,6 +56,7 @@ def combine_levels(
     counts: Sequence[int],
     means: Sequence[Any],
     errors: Sequence[Any],
+    unseen_size: Any,
     xp: Any,
 ) -> Estimate:
     """The estimate from each level's replicate means and standard error, by NumPy or jnp."""
@@ -63,7 +72,8 @@ def combine_levels(
     terms, replicates = [level.mean for level in levels], len(jax.tree.leaves(means)[0])
     value = jax.tree.map(lambda *parts: sum(parts), *terms)
     stderr = jax.tree.map(lambda *parts: functools.reduce(xp.hypot, parts), *errors)
-    stderr = jax.tree.map(functools.partial(with_rounding, xp=xp), stderr, value)
+    unseen = unseen_size / float(replicates * counts[0])
+    stderr = jax.tree.map(functools.partial(with_floor, unseen=unseen, xp=xp), stderr, value)
     bias = jax.tree.map(
         lambda *parts: remaining_bias(
             parts[: len(levels)], parts[len(levels) :], hierarchy.bias_decay, xp

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._pytree import Module
+from jaxqmc._regularity import Regularity
 from jaxqmc.transforms import Target
 
 
@@ -42,8 +43,16 @@ class Hierarchy(Module):
         """What a transform on this level is fitted to."""
         raise NotImplementedError
 
-    def may_jump(self, level: int) -> bool:
-        """Whether the level's integrand may be discontinuous."""
+    def regularity_on(self, level: int) -> Regularity:
+        """That of the level's integrand."""
+        return Regularity.SMOOTH
+
+    def unseen_size(self) -> Any:
+        """How much a sample may differ from the others, if all that were drawn are alike."""
+        return 0.0
+
+    def is_out_of_reach(self) -> Any:
+        """Whether the mean is known to lie where the points do not fall."""
         return False
 
     def guarded(self) -> "Hierarchy":
@@ -61,7 +70,7 @@ class Hierarchy(Module):
     def totals(self, level: int, z: Array, total: Callable[[Any], Any]) -> Any:
         """`total` of the corrections on a block `z` of shape (replicates, points, dim).
 
-        `total` takes arrays of shape (replicates, points, ...), and sums each replicate's.
+        `total` takes arrays of shape (replicates, points, ...), and gives their `power_sums`.
         """
         values = jax.vmap(lambda point: self.correction(level, point))(jax.lax.collapse(z, 0, 2))
         return total(jax.tree.map(lambda part: part.reshape(z.shape[:2] + part.shape[1:]), values))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqmc._checks import as_count, bad_argument
+from jaxqmc._checks import as_count, bad_argument, one_of
 from jaxqmc._pytree import Module, static
 from jaxqmc.points import Points, Sobol
 from jaxqmc.transforms import Transform
@@ -29,6 +29,8 @@ class Method(Module):
             one: "moments", "lower-bound", "preintegration", "survival", "extremum", "last-step"
             or "root".
         controls: Fit control variates of degree 1 and 2 in this many leading coordinates.
+        tilt: Shift some of the points to where very volatile prices have their mass. By default,
+            on if a log price's deviation is above 2, which only numbers that are not traced show.
     """
 
     replicates: int = static(default=16, kw_only=True)
@@ -37,6 +39,7 @@ class Method(Module):
     scheme: str | None = static(default=None, kw_only=True)
     smooth: bool | str | None = static(default=None, kw_only=True)
     controls: int | None = static(default=None, kw_only=True)
+    tilt: bool | None = static(default=None, kw_only=True)
 
     @property
     def counts(self) -> tuple[int, ...] | None:
@@ -48,6 +51,7 @@ class Method(Module):
 
     def _normalize(self) -> None:
         self._set(replicates=as_count("replicates", self.replicates, most=MAX_REPLICATES))
+        one_of("tilt", self.tilt, (None, True, False))
         if self.points is None:
             self._set(points=Sobol())
         if not isinstance(self.points, Points):

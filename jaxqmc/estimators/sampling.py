@@ -14,6 +14,7 @@ from jaxqmc.estimators.blocks import BlockShape, sum_blocks
 from jaxqmc.estimators.controls import Controls, fit_controls
 from jaxqmc.estimators.hierarchy import Hierarchy
 from jaxqmc.estimators.methods import Method
+from jaxqmc.estimators.statistics import power_sums
 from jaxqmc.points.base import MAX_DIMENSION, Blocks, Points
 from jaxqmc.transforms import Transform
 
@@ -34,17 +35,21 @@ class LevelSampler(Module):
         first_block: int | Array,
         blocks: int | Array,
         mesh: Mesh | None,
-        stop: int | None = None,
+        kept: Any = None,
     ) -> Any:
-        """Each replicate's sum over these blocks, without the points from index `stop` on."""
+        """Each replicate's `power_sums` over these blocks.
+
+        `kept` holds the first and the last index that count, as uint32; by default all do.
+        """
 
         def totals(words: Array, indices: Array) -> Any:
             def total(values: Any) -> Any:
-                return jax.tree.map(sum_points, values)
+                return jax.tree.map(lambda part: power_sums(part, sum_points), values)
 
             def sum_points(part: Array) -> Array:
-                if stop is not None and stop % self.shape.points:
-                    part = jnp.where(along_leading(indices[None] < jnp.uint32(stop), part), part, 0)
+                if kept is not None:
+                    counts = (kept[0] <= indices) & (indices <= kept[1])
+                    part = jnp.where(along_leading(counts[None], part), part, 0)
                 return part.sum(axis=1)
 
             x = self.points.to_normal(jax.lax.collapse(words, 0, 2))[:, : self.dim]

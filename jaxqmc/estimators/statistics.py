@@ -1,29 +1,85 @@
 """Standard errors and the bias estimate, for NumPy or `jax.numpy` as `xp`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
 _SHARED_ROUNDINGS = 2
+# Cornish and Fisher: a skew g moves the quantile t by g (2 t^2 + 1) / 6, which at 95% is 0.8 g t.
+_WIDENING_BY_SKEW = 0.8
+_SLOWEST_DECAY = 1 / 8  # As a power of the expected one.
+
+
+def power_sums(values: Array, sum_points: Callable[[Array], Array]) -> Array:
+    """From (replicates, points, ...) to (replicates, 3, ...): the sums of v, d^2 and |d|^3.
+
+    Here d is a value v less the mean of its block, so that float32 keeps its digits.
+    """
+    total, count = sum_points(values), sum_points(jnp.ones_like(values))
+    sizes = abs(jax.lax.stop_gradient(values - (total / jnp.maximum(count, 1))[:, None]))
+    return jnp.stack([total, sum_points(sizes**2), sum_points(sizes**3)], axis=1)
+
+
+def bare_sums(total: Array) -> Array:
+    """One replicate's power sums, of shape (3, ...), where only the total is known."""
+    return jnp.stack([total, jnp.zeros_like(total), jnp.zeros_like(total)])
 
 
 def standard_error(means: Any, xp: Any) -> Any:
     """The standard error of the average of independent `means`, along the leading axis."""
     if len(means) == 1:
         return xp.full_like(means[0], xp.nan)
-    deviations = means - means.mean(axis=0)
-    # Scaling first keeps the squares of tiny prices from flushing to zero in float32.
-    scale = xp.abs(deviations).max(axis=0)
-    agree = scale == 0
-    variance = ((deviations / xp.where(agree, 1, scale)) ** 2).sum(axis=0) / (len(means) - 1)
-    return scale * xp.sqrt(xp.where(agree, 1, variance) / len(means))
+    deviations, scale = _scaled_deviations(means, xp)
+    variance = (deviations**2).sum(axis=0) / (len(means) - 1)
+    return scale * xp.sqrt(xp.where(scale == 0, 1, variance) / len(means))
 
 
-def with_rounding(stderr: Any, value: Any, xp: Any) -> Any:
-    """A sampled value's error is no less than the rounding that all of its replicates share."""
-    rounding = _SHARED_ROUNDINGS * float(jnp.finfo(jnp.result_type(float)).eps) * xp.abs(value)
-    return xp.where((stderr > 0) & (stderr < rounding), rounding, stderr)
+def skewed_error(powers: Any, samples: int, xp: Any) -> Any:
+    """The standard error from each replicate's mean powers, widened for the estimate's skew.
+
+    A skewed estimate is usually short of the truth, and with a small spread. Its skew shows in the
+    replicates, beyond their noise, or sooner in the single samples.
+    """
+    means = powers[:, 0]
+    deviations, scale = _scaled_deviations(means, xp)
+    squares = xp.where(scale == 0, 1, (deviations**2).sum(axis=0))
+    among_replicates = abs((deviations**3).sum(axis=0)) / squares**1.5 - 6**0.5 / len(means)
+    skew = xp.maximum(among_replicates, lopsidedness(powers, samples, xp))
+    return standard_error(means, xp) * (1 + _WIDENING_BY_SKEW * skew)
+
+
+def lopsidedness(powers: Any, samples: int, xp: Any) -> Any:
+    """About 1 / sqrt(k) if k samples make up the variance, and 0 if the samples are normal.
+
+    It is Lyapunov's ratio, sum |d|^3 / (sum d^2)^(3/2), less its value for normal samples.
+    """
+    squares = powers[:, 1].mean(axis=0)
+    deviation = xp.sqrt(xp.where(squares > 0, squares, 1))
+    ratio = xp.nan_to_num(size_of_deviations(powers, xp) / deviation, posinf=0.0)
+    return xp.maximum(ratio - (8 / xp.pi) ** 0.5, 0) / (samples * len(powers)) ** 0.5
+
+
+def size_of_deviations(powers: Any, xp: Any) -> Any:
+    """That of the deviations that make up the variance: for a rare payment, the payment."""
+    squares, cubes = powers[:, 1].mean(axis=0), powers[:, 2].mean(axis=0)
+    return cubes / xp.where(squares > 0, squares, 1)
+
+
+def rounding_of(value: Any) -> Any:
+    return _SHARED_ROUNDINGS * float(jnp.finfo(jnp.result_type(float)).eps) * abs(value)
+
+
+def with_floor(stderr: Any, value: Any, unseen: Any, xp: Any) -> Any:
+    """A sampled value's error is no less than the rounding that all of its replicates share.
+
+    If they agree to within that, it is `unseen`: what one more sample could have changed.
+    """
+    rounding = rounding_of(value)
+    floored = xp.where((stderr > 0) & (stderr < rounding), rounding, stderr)
+    return xp.where(stderr <= rounding, xp.maximum(floored, unseen), floored)
 
 
 def remaining_bias(
@@ -31,8 +87,9 @@ def remaining_bias(
 ) -> Any:
     """The size of the corrections past the last level, taken to fall geometrically.
 
-    They fall by `decay` a level, or by as little as its square root if the last two say so
-    beyond their noise. The larger of those two counts, in case one is near zero by chance.
+    They fall by `decay` a level, or more slowly if the last two say so beyond their noise. The
+    larger of those two counts, in case one is near zero by chance. One correction alone shows no
+    rate, so it is taken to fall at half the expected order.
     """
     if decay is None:
         return xp.zeros_like(means[0])
@@ -40,10 +97,17 @@ def remaining_bias(
         return xp.full_like(means[0], xp.nan)
     last = xp.abs(means[-1])
     if len(means) == 2:
-        return last / (decay - 1)
+        return last / (decay**0.5 - 1)
     before = xp.abs(means[-2])
     at_most, at_least = before + 2 * errors[-2], last - 2 * errors[-1]
     slower = at_most < decay * at_least
     seen = xp.where(slower, at_most / xp.where(slower, at_least, 1), decay)
-    ratio = xp.maximum(seen, decay**0.5)
+    ratio = xp.maximum(seen, decay**_SLOWEST_DECAY)
     return xp.maximum(last, before / ratio) / (ratio - 1)
+
+
+def _scaled_deviations(means: Any, xp: Any) -> tuple[Any, Any]:
+    """Scaling keeps the powers of tiny prices from flushing to zero in float32."""
+    deviations = means - means.mean(axis=0, keepdims=True)
+    scale = xp.abs(deviations).max(axis=0)
+    return deviations / xp.where(scale == 0, 1, scale)[None], scale

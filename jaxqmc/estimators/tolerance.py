@@ -22,7 +22,8 @@ class Budget:
     """The limits of an adaptive run. At one of them it warns, and returns its best estimate.
 
     Attributes:
-        cost: Fine time steps, over all levels and replicates.
+        cost: Fine time steps, over all levels and replicates. One point is always drawn in each
+            replicate.
         levels: The number of levels.
         progress: Whether a run that lasts over two seconds shows a progress bar.
 
@@ -48,10 +49,14 @@ def as_budget(budget: Any) -> Budget:
 
 @dataclasses.dataclass(frozen=True)
 class Tolerance:
-    """A bound on the root-mean-square error: the larger of `atol` and `rtol` times the value."""
+    """A bound on the root-mean-square error: the larger of `atol` and `rtol` times the value.
+
+    `of_scale` is a share of the integrand's larger values, for one whose size is not known before.
+    """
 
     atol: float | None
     rtol: float | None
+    of_scale: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -59,18 +64,22 @@ class Tolerance:
                 raise bad_argument(name, value, "use a plain number: it decides the run's shape")
             if value is not None and not (_is_number(value) and 0 <= value < math.inf):
                 raise bad_argument(name, value, "use a finite number above 0")
-        if not self.atol and not self.rtol:
+        if not (self.atol or self.rtol or self.of_scale):
             name = "rtol" if self.atol is None else "atol"
             raise bad_argument(name, getattr(self, name), "use an atol or an rtol above 0")
 
-    def bound(self, value: Any) -> Any:
-        return np.maximum(self.atol or 0.0, (self.rtol or 0.0) * np.abs(value))
+    def bound(self, value: Any, scale: Any = 0.0) -> Any:
+        relative = np.maximum((self.rtol or 0.0) * np.abs(value), self.of_scale * scale)
+        return np.maximum(self.atol or 0.0, relative)
+
+    def times(self, factor: float) -> "Tolerance":
+        return Tolerance(*(each and factor * each for each in dataclasses.astuple(self)))
 
     def check_reachable(self, value: Any) -> None:
         """Refuse a tolerance that rounding alone would break, for values of this size."""
         dtype = jnp.result_type(float)
         floor = _ROUNDING_STEPS * float(jnp.finfo(dtype).eps) * np.abs(value)
-        if np.any(self.bound(value) < floor):
+        if np.any(self.bound(value, np.abs(value)) < floor):
             name = "atol" if self.atol else "rtol"
             remedy = f"{dtype.name} cannot resolve it; ask for less"
             if dtype != jnp.float64:

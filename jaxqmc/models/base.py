@@ -9,6 +9,7 @@ from jax import Array
 from jaxqmc._checks import Rule, bad_argument, finite
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import Module, number
+from jaxqmc._regularity import Regularity
 from jaxqmc.models.curve import integral_to, shape_at_a_time, values_of
 
 
@@ -43,6 +44,17 @@ class Model(Module):
     def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
         """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
         raise NotImplementedError
+
+    def regularity(self, scheme: str) -> Regularity:
+        """That of a path under this scheme, as a function of the parameters."""
+        return Regularity.JUMPS
+
+    def spread(self, maturity: Any) -> Any:
+        """Roughly the deviation of the widest log price, by NumPy unless a number is traced.
+
+        It is 0 for a price whose tail is lighter than a lognormal one.
+        """
+        return 0.0
 
     def has_likelihood(self, scheme: str) -> bool:
         """Whether `simulate_held` works under this scheme."""

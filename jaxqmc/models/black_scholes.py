@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, finite, non_negative, positive
+from jaxqmc._checks import Rule, array_module, bad_argument, finite, non_negative, positive
 from jaxqmc._numerics import matmul, safe_divide, safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
+from jaxqmc._regularity import Regularity
 from jaxqmc.models.correlation import as_matrix, correlation_rules, lower_root
 from jaxqmc.models.curve import Curve, integral_to, integrals, mapped, shape_at_a_time, values_of
 from jaxqmc.models.lognormal import LognormalModel, LogSteps
@@ -60,6 +61,13 @@ class BlackScholes(LognormalModel):
             if shape_at_a_time(value) not in ((), shape):
                 forms = f"one number or the shape {shape}" if shape else "one number or a Curve"
                 raise bad_argument(name, value, f"use {forms}, and jax.vmap to price many models")
+
+    def regularity(self, scheme: str) -> Regularity:
+        return Regularity.SMOOTH
+
+    def spread(self, maturity: Any) -> Any:
+        xp = array_module(self.vol, maturity)
+        return xp.sqrt(integral_to(mapped(lambda vol: vol**2, self.vol), xp.ravel(maturity)).max())
 
     def is_lognormal(self, scheme: str) -> bool:
         return scheme == "exact"

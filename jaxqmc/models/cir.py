@@ -11,6 +11,7 @@ from jaxqmc._checks import Rule, non_negative
 from jaxqmc._numerics import safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
+from jaxqmc._regularity import Regularity
 from jaxqmc.models.base import Model
 from jaxqmc.models.square_root import reverting_span, square_root_step
 from jaxqmc.models.stepping import Stepper
@@ -37,6 +38,9 @@ class CIR(Model):
         yield from super().rules()
         for name in ("spot", "speed", "mean", "vol"):
             yield non_negative(name, getattr(self, name))
+
+    def regularity(self, scheme: str) -> Regularity:
+        return Regularity.SMOOTH if scheme == "quadratic" else Regularity.KINKS
 
     def has_likelihood(self, scheme: str) -> bool:
         return scheme == "euler"

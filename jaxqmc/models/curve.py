@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, finite, is_traced
+from jaxqmc._checks import Rule, array_module, bad_argument, finite, is_traced
 from jaxqmc._numerics import contract_leading
 from jaxqmc._pytree import Module, number, static
 
@@ -53,20 +53,25 @@ def shape_at_a_time(parameter: Any) -> tuple[int, ...]:
 
 def mapped(function: Any, parameter: Any) -> Any:
     """`function` of the parameter's value at each time."""
+    xp = array_module(parameter)
     if not isinstance(parameter, Curve):
-        return function(jnp.asarray(parameter))
-    return parameter._with(values=jnp.stack([function(value) for value in parameter.values]))
+        return function(xp.asarray(parameter))
+    return parameter._with(
+        values=xp.stack([function(value) for value in xp.asarray(parameter.values)])
+    )
 
 
-def integral_to(parameter: Any, times: Array) -> Array:
+def integral_to(parameter: Any, times: Any) -> Any:
     """The integral of a number or a curve from 0 to each of `times`, shape (times, ...)."""
     if not isinstance(parameter, Curve):
-        return times.reshape((-1,) + (1,) * jnp.ndim(parameter)) * parameter
+        return times.reshape((-1,) + (1,) * np.ndim(parameter)) * parameter
     starts = np.array([0.0, *parameter.times[:-1]])
     ends = np.array([*parameter.times[:-1], np.inf])
     # A time on a knot belongs to the bucket that ends there, which settles its derivative.
-    t = times[:, None]
-    reached = jnp.where(t > starts, jnp.where(t <= ends, t, ends) - starts, 0.0)
+    t, xp = times[:, None], array_module(parameter, times)
+    reached = xp.where(t > starts, xp.where(t <= ends, t, ends) - starts, 0.0)
+    if xp is np:
+        return np.tensordot(reached, parameter.values, axes=1)
     return contract_leading(reached, jnp.asarray(parameter.values))
 
 

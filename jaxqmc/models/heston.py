@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, finite, non_negative, positive
+from jaxqmc._checks import Rule, array_module, finite, non_negative, positive
 from jaxqmc._numerics import safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
+from jaxqmc._regularity import Regularity
 from jaxqmc.models.curve import integral_to, values_of
 from jaxqmc.models.lognormal import LognormalModel, LogSteps
 from jaxqmc.models.square_root import reverting_span, square_root_step
@@ -50,6 +51,14 @@ class Heston(LognormalModel):
             yield non_negative(name, getattr(self, name))
         yield Rule("rho", self.rho, abs(self.rho) <= 1, "use a number from -1 to 1")
         yield finite("dividend", values_of(self.dividend))
+
+    def regularity(self, scheme: str) -> Regularity:
+        return Regularity.SMOOTH_IN_SPOT if scheme == "euler" else Regularity.SMOOTH
+
+    def spread(self, maturity: Any) -> Any:
+        xp = array_module(self, maturity)
+        start_lasts = maturity / (1 + self.kappa * maturity)
+        return xp.sqrt(self.theta * maturity + (self.v0 - self.theta) * start_lasts)
 
     def vega(self, gradient: Any) -> Any:
         return 2 * jnp.sqrt(self.v0) * gradient.v0

@@ -12,6 +12,7 @@ from jaxqmc._checks import Rule, finite, positive
 from jaxqmc._numerics import from_zero
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
+from jaxqmc._regularity import Regularity
 from jaxqmc.models.base import Model
 from jaxqmc.models.curve import integrals, values_of
 from jaxqmc.models.lognormal import hold_prices
@@ -45,12 +46,17 @@ class NIG(Model):
         yield Rule("beta", self.beta, has_mean, "keep |beta| and |beta + 1| below alpha")
         yield finite("dividend", values_of(self.dividend))
 
+    def regularity(self, scheme: str) -> Regularity:
+        return Regularity.SMOOTH
+
+    def spread(self, maturity: Any) -> Any:
+        return (self._variance * maturity) ** 0.5
+
     def has_likelihood(self, scheme: str) -> bool:
         return True
 
     def vega(self, gradient: Any) -> Any:
-        variance = self.delta * self.alpha**2 / (self.alpha**2 - self.beta**2) ** 1.5
-        return 2 * self.delta / jnp.sqrt(variance) * gradient.delta
+        return 2 * self.delta / jnp.sqrt(self._variance) * gradient.delta
 
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
         # Steps of one length share a table.
@@ -73,6 +79,10 @@ class NIG(Model):
         jumps = jnp.diff(path.levels[:, 0]) - self._drifts(timeline)
         densities = log_density(jumps, self.alpha, self.beta, self._scales(timeline))
         return path, jnp.sum(jnp.where(timeline.durations > 0, densities, 0.0))
+
+    @property
+    def _variance(self) -> Any:
+        return self.delta * self.alpha**2 / (self.alpha**2 - self.beta**2) ** 1.5
 
     def _scales(self, timeline: Timeline) -> Array:
         return self.delta * jnp.where(timeline.durations > 0, timeline.durations, 1.0)

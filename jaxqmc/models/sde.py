@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, as_numbers, bad_argument, finite
+from jaxqmc._checks import Rule, as_numbers, bad_argument, finite, one_of
+from jaxqmc._derivatives import call_guarded, users_regularity
 from jaxqmc._numerics import safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import static
+from jaxqmc._regularity import Regularity
 from jaxqmc.models.base import Model
 from jaxqmc.models.curve import shape_at_a_time
 from jaxqmc.models.stepping import Stepper
@@ -28,6 +30,7 @@ class SDE(Model):
         drift: Gives the shape of X.
         diffusion: Gives the shape of X, for independent noises, or (d, factors).
         params: Any pytree of numbers. Greeks are taken with respect to each.
+        jumps: Whether `drift` or `diffusion` is discontinuous, as for a `Payoff`.
 
     >>> cev = SDE(100.0, 0.05, lambda t, x, p: 0.05 * x,
     ...           lambda t, x, p: p["vol"] * jnp.maximum(x, 0) ** 0.5, {"vol": 2.0})
@@ -38,6 +41,7 @@ class SDE(Model):
     drift: Callable[[Array, Array, Any], Any] = static()
     diffusion: Callable[[Array, Array, Any], Any] = static()
     params: Any = None
+    jumps: bool | None = static(default=None, kw_only=True)
 
     schemes: ClassVar[tuple[str, ...]] = ("milstein", "euler")
 
@@ -45,6 +49,7 @@ class SDE(Model):
         for name in ("drift", "diffusion"):
             if not callable(getattr(self, name)):
                 raise bad_argument(name, getattr(self, name), "use a function of (t, x, params)")
+        one_of("jumps", self.jumps, (None, True, False))
         self._set(params=jax.tree.map(lambda leaf: as_numbers("params", leaf), self.params))
 
     @property
@@ -75,6 +80,16 @@ class SDE(Model):
                 remedy = f"it returns the shape {shape}; return {' or '.join(map(str, shapes))}"
                 raise bad_argument(name, getattr(self, name), remedy)
 
+    def regularity(self, scheme: str) -> Regularity:
+        def coefficients(x: Array) -> list[Any]:
+            return [each(jnp.zeros(()), x, self.params) for each in (self.drift, self.diffusion)]
+
+        state = jax.ShapeDtypeStruct(np.shape(self.spot), jnp.result_type(float))
+        return users_regularity(coefficients, state, self.jumps)
+
+    def spread(self, maturity: Any) -> Any:
+        return _tail_vol(self) * maturity**0.5
+
     def has_likelihood(self, scheme: str) -> bool:
         return scheme == "euler" and self.factors >= self.assets
 
@@ -90,12 +105,17 @@ class SDE(Model):
 
         return jax.eval_shape(at_start, 0.0, self.spot, self.params).shape
 
+    def _at(self, coefficient: Callable[[Array, Array, Any], Any], t: Any, x: Array) -> Array:
+        return call_guarded(
+            lambda x: jnp.asarray(coefficient(t, x, self.params), float), x, self.jumps
+        )
+
     def _stepper(self, timeline: Timeline) -> Stepper:
         def coefficients(step: tuple[Array, ...], state: Array) -> tuple[Array, Array]:
             t, duration, root = step
             x = state.reshape(np.shape(self.spot))
-            drift = jnp.asarray(self.drift(t, x, self.params)) * jnp.ones_like(state)
-            diffusion = jnp.asarray(self.diffusion(t, x, self.params))
+            drift = self._at(self.drift, t, x) * jnp.ones_like(state)
+            diffusion = self._at(self.diffusion, t, x)
             if diffusion.ndim > x.ndim:
                 return drift * duration, diffusion.reshape(len(state), -1) * root
             return drift * duration, diffusion * jnp.eye(len(state)) * root
@@ -103,3 +123,16 @@ class SDE(Model):
         data = (timeline.times[:-1], timeline.durations, safe_sqrt(timeline.durations))
         start = jnp.ravel(jnp.asarray(self.spot, dtype=float))
         return Stepper(coefficients, data, start, timeline, self.log_discounts(timeline))
+
+
+@jax.jit
+def _tail_vol(model: SDE) -> Array:
+    """The largest of the assets' relative vols: at the spot, or well above it if less there."""
+
+    def vols(x: Array) -> Array:
+        diffusion = jnp.asarray(model.diffusion(jnp.zeros(()), x, model.params))
+        sizes = jnp.linalg.norm(diffusion, axis=-1) if diffusion.ndim > x.ndim else abs(diffusion)
+        return sizes / abs(x)
+
+    spot = jnp.asarray(model.spot, dtype=float)
+    return jnp.nan_to_num(jnp.fmin(vols(spot), vols(4 * spot)), posinf=0.0).max()

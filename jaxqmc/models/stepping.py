@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import matmul, safe_sqrt
+from jaxqmc._numerics import matmul
 from jaxqmc._path import Path, Timeline
 
 Coefficients = Callable[[Any, Array], tuple[Array, Array]]
@@ -63,10 +63,9 @@ def _milstein_term(exposure_at: Callable[[Array], Array], state: Array, shock: A
 
 def _log_density(noise: Array, exposure: Array) -> Array:
     if len(noise) == 1:
+        # A step with no noise has no density: the logarithm then makes the derivatives NaN.
         variance = jnp.sum(exposure**2)
-        is_noisy = variance > 0
-        width = safe_sqrt(jnp.where(is_noisy, variance, 1.0))
-        return -is_noisy.astype(float) * ((noise[0] / width) ** 2 / 2 + jnp.log(width))
+        return -(noise[0] ** 2 / variance + jnp.log(variance)) / 2
     from jax.scipy.stats import multivariate_normal
 
     covariance = matmul(exposure, exposure.T)

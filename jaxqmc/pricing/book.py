@@ -144,7 +144,7 @@ class _Book:
                 return np.inf
             estimate = self.rows[place]["price"]
             error = np.hypot(estimate.stderr, np.nan_to_num(estimate.bias))
-            bound = planner(place)._tolerance.bound(estimate.value)
+            bound = planner(place).tolerance.bound(estimate.value, abs(estimate.value))
             return error / bound if bound > 0 and error >= 0 else np.inf
 
         while places:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import bad_argument, enforce, one_of
+from jaxqmc._checks import bad_argument, enforce, is_traced, one_of
 from jaxqmc._pytree import all_rules
 from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
@@ -16,6 +16,7 @@ from jaxqmc.models import Model
 from jaxqmc.pricing.problem import Problem, weak_order
 from jaxqmc.pricing.smoothing import SMOOTHINGS, choose_smoothing
 from jaxqmc.pricing.smoothing.preintegration import Preintegration
+from jaxqmc.pricing.tilt import SPREAD_TO_TILT
 
 _SINGLE_LEVEL_STEPS = 64
 _COMPONENTS = 24  # As good as all of PCA, and quicker to run and to compile than the bridge.
@@ -33,18 +34,19 @@ def checked(model: Any, contract: Any) -> tuple[Model, Contract]:
         reason = "a model with jumps" if model.has_jumps else "an underlying of several assets"
         remedy = f"it is not supported for {reason}; give a count or a list of dates"
         raise bad_argument("monitoring", "continuous", remedy)
-    pair = jax.tree.map(_as_float, (model, contract))
+    pair = jax.tree.map(_as_float, (model, contract.rebooked()))
     enforce(all_rules(pair))
     return pair
 
 
 def pose(model: Model, contract: Contract, method: Method) -> tuple[Problem, Method]:
     """The problem that `method` sees, and the method with every choice made."""
-    scheme = method.scheme or _best_scheme(model, contract, method.smooth)
+    tilt = _tilt_pays(model, contract) if method.tilt is None else bool(method.tilt)
+    scheme = method.scheme or _best_scheme(model, contract, method.smooth, tilt)
     one_of("scheme", scheme, model.schemes)
-    smooth = choose_smoothing(model, contract, scheme, method.smooth)
+    smooth = choose_smoothing(model, contract, scheme, method.smooth, tilt)
     is_exact = weak_order(model, contract, scheme) is None
-    problem = Problem(model, contract, scheme, smooth)
+    problem = Problem(model, contract, scheme, smooth, tilt=tilt)
     if isinstance(method, Multilevel):
         thins = is_exact and method.steps is None and method.samples is not None
         antithetic = method.antithetic
@@ -60,14 +62,19 @@ def pose(model: Model, contract: Contract, method: Method) -> tuple[Problem, Met
     elif isinstance(method, SingleLevel):
         problem = problem._with(steps=method.steps or (1 if is_exact else _SINGLE_LEVEL_STEPS))
     transform = method.transform or Regression(components=_COMPONENTS)
-    return problem, method._with(scheme=scheme, smooth=smooth, transform=transform)
+    return problem, method._with(scheme=scheme, smooth=smooth, transform=transform, tilt=tilt)
 
 
-def _best_scheme(model: Model, contract: Contract, smooth: Any) -> str:
-    """The model's first scheme, unless only another one can differentiate the payoff's jumps."""
+def _tilt_pays(model: Model, contract: Contract) -> bool:
+    spread = model.spread(contract.expiry)
+    return not is_traced(spread) and bool(spread > SPREAD_TO_TILT)
+
+
+def _best_scheme(model: Model, contract: Contract, smooth: Any, tilt: bool) -> str:
+    """The model's first scheme, unless only another one can differentiate the jumps."""
     best = model.schemes[0]
-    smoothing = SMOOTHINGS[choose_smoothing(model, contract, best, smooth)]
-    if smoothing.regularity(model, contract, best) > Regularity.JUMPS:
+    smoothing = SMOOTHINGS[choose_smoothing(model, contract, best, smooth, tilt)]
+    if min(smoothing.regularity(model, contract, best), model.regularity(best)) > Regularity.JUMPS:
         return best
     return next(filter(model.has_likelihood, model.schemes), best)
 
@@ -81,6 +88,6 @@ def _antithetic_pays(model: Model, contract: Contract, scheme: str, smooth: str 
 
 def _as_float(leaf: Any) -> Any:
     dtype = jnp.result_type(float)
-    if not isinstance(leaf, jax.Array):
+    if not is_traced(leaf):
         return np.asarray(leaf, dtype)
     return leaf if leaf.dtype == dtype and not leaf.weak_type else jnp.asarray(leaf, dtype)

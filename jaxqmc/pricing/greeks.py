@@ -1,6 +1,7 @@
 """A price and its sensitivities, each with an error bar."""
 
 import functools
+import operator
 from typing import Any
 
 import jax
@@ -13,14 +14,17 @@ from jaxqmc._pytree import Module
 from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.blocks import flat_mesh
-from jaxqmc.estimators.estimate import Estimate
+from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.methods import Method, is_fixed
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.estimators.tolerance import Budget
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import checked, pose
+from jaxqmc.pricing.differences import first_derivative, second_derivative
 from jaxqmc.pricing.price import adapt
+from jaxqmc.pricing.problem import Problem
+from jaxqmc.pricing.reasons import explained, why_no_derivative
 from jaxqmc.pricing.sensitivities import Sensitivities
 
 _NAMED = ("price", "delta", "gamma", "vega", "rho", "theta")
@@ -28,6 +32,8 @@ _NAMED = ("price", "delta", "gamma", "vega", "rho", "theta")
 
 class Greeks(Module):
     """An `Estimate` of each sensitivity, with the shape of its parameter.
+
+    One that cannot be had is NaN, and printing it says why.
 
     Attributes:
         price: The price itself.
@@ -89,14 +95,28 @@ def greeks(
         price, method, _ = adapt(model, contract, method, key, atol, rtol, budget, mesh).warn()
     assert method is not None
     problem, method = pose(*checked(model, contract), method)
-    if problem.regularity == Regularity.JUMPS and not model.has_likelihood(problem.scheme):
+    smoothed = problem.smoothing.regularity(problem.model, problem.contract, problem.scheme)
+    if smoothed == Regularity.JUMPS and not model.has_likelihood(problem.scheme):
         remedy = "the payoff jumps, and this scheme has no likelihood ratio; use smooth=True"
         usable = [scheme for scheme in model.schemes if model.has_likelihood(scheme)]
         raise bad_argument("scheme", problem.scheme, remedy + "".join(f" or {s!r}" for s in usable))
     method = method._with(controls=None)  # Fitting them for every Greek costs more than it saves.
     converged = price is None or bool(price.converged)
     result = _greeks(Sensitivities(problem), method, as_key(key), flat_mesh(mesh), converged)
-    return result if price is None else result._with(price=price)
+    price = explained(result.price, problem) if price is None else price
+    return _with_reasons(result._with(price=price), problem)
+
+
+def _with_reasons(result: Greeks, problem: Problem) -> Greeks:
+    def explain(name: str) -> Any:
+        reasons = Reasons(why_no_derivative(problem, name), result.price._reasons.unconverged)
+        return jax.tree.map(
+            lambda estimate: estimate._with(_reasons=reasons),
+            getattr(result, name),
+            is_leaf=lambda node: isinstance(node, Estimate),
+        )
+
+    return result._with(**{name: explain(name) for name in vars(result) if name != "price"})
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
@@ -105,14 +125,27 @@ def _greeks(
 ) -> Greeks:
     joint = run_fixed(sensitivities, method, key, mesh)
 
-    def part(name: str, index: int = 0) -> Estimate:
-        estimate = joint.select(lambda tree: jax.tree.leaves(tree[name])[index])
-        return estimate._with(converged=converged & jnp.isfinite(estimate.value).all())
+    converged &= ~jnp.asarray(sensitivities.is_out_of_reach())
 
     def parts(name: str) -> Any:
         structure: Any = jax.tree.structure(joint.value[name])
-        return structure.unflatten(part(name, index) for index in range(structure.num_leaves))
+        return structure.unflatten(
+            joint.select(lambda tree, index=index: jax.tree.leaves(tree[name])[index])
+            for index in range(structure.num_leaves)
+        )
 
-    named = {name: part(name) for name in _NAMED}
-    named["gamma"] = named["gamma"]._with(bias=named["gamma"].bias + abs(joint.value["gamma_bias"]))
-    return Greeks(**named, model=parts("model"), contract=parts("contract"))
+    found = {
+        name: joint.select(operator.itemgetter(name)) for name in _NAMED if name in joint.value
+    }
+    regularity = sensitivities.problem.regularity_in_spot
+    if regularity == Regularity.KINKS:
+        found["gamma"] = first_derivative(found["gamma"])
+    elif regularity == Regularity.JUMPS:
+        found["gamma"] = second_derivative(found["delta"], sensitivities.bumps)
+        found["delta"] = first_derivative(found["delta"])
+    model = parts("model")._with(spot=found["delta"])
+    return jax.tree.map(
+        lambda each: each._with(converged=converged & jnp.isfinite(each.value).all()),
+        Greeks(**found, model=model, contract=parts("contract")),
+        is_leaf=lambda node: isinstance(node, Estimate),
+    )

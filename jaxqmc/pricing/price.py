@@ -14,6 +14,7 @@ from jaxqmc.estimators.tolerance import Budget, as_budget
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import checked, pose
 from jaxqmc.pricing.planning import Planner
+from jaxqmc.pricing.reasons import explained
 
 
 def price(
@@ -31,7 +32,8 @@ def price(
 
     With a `method` that has sample counts and no tolerance, this is a pure function: it can be
     used under jit, vmap and grad. Otherwise it adapts until the root-mean-square error, bias
-    included, is within max(atol, rtol * |price|); by default 1e-4 of the spot.
+    included, is within max(atol, rtol * |price|); by default 1e-4 of the contract's scale: its
+    underlying's spot, a digital's cash, or the size of a `Payoff`'s larger payments.
 
     Args:
         model: The dynamics, such as `BlackScholes`.
@@ -51,7 +53,9 @@ def price(
     """
     if is_fixed(method, atol, rtol):
         assert method is not None
-        return run_fixed(*pose(*checked(model, contract), method), as_key(key), flat_mesh(mesh))
+        problem, method = pose(*checked(model, contract), method)
+        estimate = run_fixed(problem, method, as_key(key), flat_mesh(mesh))
+        return explained(estimate, problem)
     return adapt(model, contract, method, key, atol, rtol, budget, mesh).warn().estimate
 
 

@@ -1,10 +1,14 @@
 """A model and a contract, joined into a hierarchy of integrands."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqmc._checks import array_module
+from jaxqmc._derivatives import spoiled, tied
 from jaxqmc._grid import Grid
 from jaxqmc._path import Timeline
 from jaxqmc._pytree import nan_unless_valid, static
@@ -12,10 +16,11 @@ from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.models import Model
-from jaxqmc.pricing.derivatives import without_derivatives, without_second_derivatives
 from jaxqmc.pricing.directions import closed_form_vectors
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing import SMOOTHINGS, Smoothing
+from jaxqmc.pricing.smoothing.preintegration import Preintegration
+from jaxqmc.pricing.tilt import SPREAD_OUT_OF_REACH, TILT_NORMALS, tilted
 from jaxqmc.transforms import Target
 
 
@@ -28,6 +33,7 @@ class Problem(Hierarchy):
         refinement: The ratio of steps from one level to the next.
         finest: If set, this level is the contract's schedule and the lower ones thin it out.
         antithetic: Whether a fine value is the average over a path and its mirror image.
+        tilt: Whether the last of the extra normals shift the shocks.
     """
 
     model: Model
@@ -38,6 +44,7 @@ class Problem(Hierarchy):
     refinement: int = static(default=2)
     finest: int | None = static(default=None)
     antithetic: bool = static(default=False)
+    tilt: bool = static(default=False)
 
     def __post_init__(self) -> None:
         """The model and the contract have been checked already."""
@@ -48,7 +55,23 @@ class Problem(Hierarchy):
 
     @property
     def regularity(self) -> Regularity:
-        return self.smoothing.regularity(self.model, self.contract, self.scheme)
+        smoothed = self.smoothing.regularity(self.model, self.contract, self.scheme)
+        return min(smoothed, self.model.regularity(self.scheme))
+
+    @property
+    def uses_likelihood(self) -> bool:
+        return self.smoothing.uses_likelihood(self.model, self.contract, self.scheme)
+
+    @property
+    def regularity_in_spot(self) -> Regularity:
+        """That of what a derivative in the spot takes pathwise."""
+        if self.uses_likelihood:
+            return self.contract.regularity_today(self.model.assets)
+        return self.regularity
+
+    @property
+    def spread(self) -> Any:
+        return self.model.spread(self.contract.expiry)
 
     @property
     def bias_decay(self) -> float | None:
@@ -66,17 +89,32 @@ class Problem(Hierarchy):
             steps = int(self._dates.parts_for(self.steps).sum()) * self.refinement**level
         else:
             steps = self.grid(level).steps
-        return LevelSize(steps, steps * self.model.factors, self.contract.extra_normals(steps))
+        extra = self.contract.extra_normals(steps) + self.tilt * TILT_NORMALS
+        return LevelSize(steps, steps * self.model.factors, extra)
 
     def scenes(self, level: int, z: Array) -> list[Scene]:
         """The fine scene, and above level 0 the coarse one."""
         size = self.size(level)
         shocks = z[: size.driving].reshape(size.steps, -1)
-        timeline = self._timeline(level)
-        fine = Scene(self.model, self.contract, self.scheme, timeline, shocks, z[size.driving :])
+        timeline, extra = (
+            self._timeline(level),
+            z[size.driving : size.dim - self.tilt * TILT_NORMALS],
+        )
+        fine = Scene(self.model, self.contract, self.scheme, timeline, shocks, extra, self.tilt)
         return [fine, fine.coarsened(self._timeline(level - 1))] if level else [fine]
 
     def pair(self, level: int, z: Array) -> tuple[Array, Array]:
+        fine, coarse = self._tilted_pair(level, z) if self.tilt else self._pair(level, z)
+        return tied(fine, self) if self.regularity == Regularity.JUMPS else fine, coarse
+
+    def _tilted_pair(self, level: int, z: Array) -> tuple[Array, Array]:
+        scene = self.scenes(level, z)[0]
+        integrated = self._direction(scene) if isinstance(self.smoothing, Preintegration) else None
+        shocks, weight = tilted(scene, integrated, z[-TILT_NORMALS:])
+        fine, coarse = self._pair(level, z.at[: shocks.size].set(shocks.ravel()))
+        return weight * fine, weight * coarse
+
+    def _pair(self, level: int, z: Array) -> tuple[Array, Array]:
         fine, *coarse = self.scenes(level, z)
         if not coarse:
             return (self.smoothing.value(fine),) * 2
@@ -103,9 +141,7 @@ class Problem(Hierarchy):
 
         scenes = self.scenes(level, jnp.zeros(size.dim))
         vectors = [self._on_fine_grid(closed_form_vectors(scene), scene) for scene in scenes]
-        direction = self.smoothing.direction(scenes[0])
-        if direction is not None:
-            direction = jnp.pad(direction, [(0, 0), (self.model.factors - direction.shape[1], 0)])
+        direction = self._direction(scenes[0])
         return Target(
             times=tuple(self.grid(level).nominal[1:].tolist()),
             factors=self.model.factors,
@@ -118,22 +154,32 @@ class Problem(Hierarchy):
             key=key,
         )
 
-    def may_jump(self, level: int) -> bool:
-        return self.regularity == Regularity.JUMPS
+    def regularity_on(self, level: int) -> Regularity:
+        return self.regularity
+
+    def unseen_size(self) -> Any:
+        """A payoff that is not smoothed is flat in places, and all the points may fall on one."""
+        if self.regularity > Regularity.KINKS:
+            return 0.0
+        spots = sizes_of_spots(self.model)
+        scale = self.contract.scale(spots)
+        return (self.spread > 0) * (spots.max() if scale is None else scale)
+
+    def is_out_of_reach(self) -> Any:
+        is_integrated = isinstance(self.smoothing, Preintegration) and self.size(0).dim == 1
+        return not (self.tilt or is_integrated) and self.spread > SPREAD_OUT_OF_REACH
 
     def guarded(self) -> "Problem":
         """The same problem, with NaN for every derivative that autodiff would get wrong."""
-        model, contract, regularity = self.model, self.contract, self.regularity
-        if regularity == Regularity.JUMPS:
-            if self.model.has_likelihood(self.scheme):
-                return self._with(contract=contract.spoiled(without_derivatives))
-            return jax.tree.map(without_derivatives, self)
-        if regularity == Regularity.SMOOTH:
-            return self
-        guarded = jax.tree.map(without_second_derivatives, self)
-        if regularity == Regularity.SMOOTH_IN_SPOT:
-            return guarded._with(model=guarded.model._with(spot=model.spot))
-        return guarded
+        spot, in_spot = self.model.spot, self.regularity_in_spot
+        if self.uses_likelihood:
+            problem = self._with(contract=self.contract.spoiled())
+            problem = spoiled(problem, max(in_spot, Regularity.KINKS))
+        else:
+            problem = spoiled(self, self.regularity)
+        if in_spot < Regularity.SMOOTH_IN_SPOT:
+            spot = spoiled(spot, in_spot)
+        return problem._with(model=problem.model._with(spot=spot))
 
     def validity(self) -> Array:
         """1, or NaN if a traced input is bad: the maturity may even have passed a listed date."""
@@ -143,6 +189,13 @@ class Problem(Hierarchy):
     @property
     def _dates(self) -> Grid:
         return Grid.holding(self.contract.schedules(), self.contract.grid_horizon())
+
+    def _direction(self, scene: Scene) -> Array | None:
+        """The smoothing's direction, among the shocks of all factors."""
+        direction = self.smoothing.direction(scene)
+        if direction is None:
+            return None
+        return jnp.pad(direction, [(0, 0), (self.model.factors - direction.shape[1], 0)])
 
     def _timeline(self, level: int) -> Timeline:
         return Timeline.of(self.grid(level), self.contract.expiry, interpolates=bool(self.smooth))
@@ -161,3 +214,9 @@ def weak_order(model: Model, contract: Contract, scheme: str) -> int | None:
     if scheme != "exact" or contract.bridges > model.bridges_exactly(scheme):
         return 1
     return 2 if contract.averages_continuously else None
+
+
+def sizes_of_spots(model: Model) -> Any:
+    """Shape (assets,). A spot of 0 says nothing of a price's size, so it counts as 1."""
+    xp = array_module(model.spot)
+    return xp.where(model.spot == 0, 1.0, abs(model.spot)) * np.ones(model.assets)

@@ -25,7 +25,10 @@ class Finer(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Scene:
-    """`shocks` has the shape (steps, factors); `extra` holds the contract's own normals."""
+    """`shocks` has the shape (steps, factors); `extra` holds the contract's own normals.
+
+    If it is `tilted`, its shocks may lie many deviations out.
+    """
 
     model: Model
     contract: Contract
@@ -33,6 +36,7 @@ class Scene:
     timeline: Timeline
     shocks: Array
     extra: Array
+    tilted: bool = False
     finer: Finer | None = None
 
     def replace(self, **changes: object) -> "Scene":

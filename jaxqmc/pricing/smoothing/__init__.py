@@ -25,7 +25,13 @@ SMOOTHINGS: dict[str | bool, Smoothing] = {
 }
 
 
-def choose_smoothing(model: Model, contract: Contract, scheme: str, smooth: object) -> str | bool:
+# Their controls' means are large beside what they sample, and weights would scatter them.
+_SPOILED_BY_A_TILT = ("moments", "lower-bound")
+
+
+def choose_smoothing(
+    model: Model, contract: Contract, scheme: str, smooth: object, tilted: bool
+) -> str | bool:
     """The key in `SMOOTHINGS` that a method's `smooth` stands for."""
     one_of("smooth", smooth, (None, True, *SMOOTHINGS))
     usable = [name for name, each in SMOOTHINGS.items() if each.applies(model, contract, scheme)]
@@ -37,6 +43,9 @@ def choose_smoothing(model: Model, contract: Contract, scheme: str, smooth: obje
     if smooth is not None and not smooth:
         # Giles and Waterhouse's plain estimator of a digital already averages the last step.
         return "last-step" if jumps and "last-step" in usable else False
+    if smooth is None and model.regularity(scheme) == Regularity.JUMPS:
+        return False  # Only the likelihood ratio can differentiate such a model.
+    usable = [name for name in usable if not (tilted and name in _SPOILED_BY_A_TILT)]
     # To find a root, any other model has to simulate the whole path again and again.
     is_cheap = model.is_lognormal(scheme) or (scheme == "exact" and not contract.schedules())
     if usable[0] == "root" and not (smooth or jumps or is_cheap):

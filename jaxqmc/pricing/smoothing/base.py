@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqmc._derivatives import likelihood_ratio
 from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
-from jaxqmc.pricing.derivatives import likelihood_ratio
 from jaxqmc.pricing.scene import Scene
 
 _WIDENING = 1.6
@@ -23,8 +23,12 @@ class Smoothing:
         raise NotImplementedError
 
     def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
-        """That of `value`, as a function of the parameters."""
+        """That of `value`, as a function of the model's paths."""
         return Regularity.SMOOTH
+
+    def uses_likelihood(self, model: Model, contract: Contract, scheme: str) -> bool:
+        """Whether derivatives leave the later prices alone, and move their density instead."""
+        return False
 
     def direction(self, scene: Scene) -> Array | None:
         """The direction among the shocks that `value` integrates over, if there is one."""
@@ -40,10 +44,12 @@ class Plain(Smoothing):
     def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
         return contract.regularity(model.assets)
 
+    def uses_likelihood(self, model: Model, contract: Contract, scheme: str) -> bool:
+        regularity = min(contract.regularity(model.assets), model.regularity(scheme))
+        return regularity == Regularity.JUMPS and model.has_likelihood(scheme)
+
     def value(self, scene: Scene) -> Array:
-        model = scene.model
-        jumps = scene.contract.regularity(model.assets) == Regularity.JUMPS
-        if not (jumps and model.has_likelihood(scene.scheme)):
+        if not self.uses_likelihood(scene.model, scene.contract, scene.scheme):
             return scene.payoff(scene.path())
         path, log_likelihood = scene.held_path()
         return scene.payoff(path) * likelihood_ratio(log_likelihood)
@@ -52,7 +58,7 @@ class Plain(Smoothing):
 def widening(scene: Scene) -> float:
     """The width at which to draw a normal. With few others, its tails would make the error."""
     is_lone = scene.finer is None and len(scene.shocks) == 1 and scene.shocks.size <= 2
-    return _WIDENING if is_lone else 1.0
+    return _WIDENING if is_lone and not scene.tilted else 1.0
 
 
 def widening_weight(width: float | np.ndarray, x: Array) -> Array:

@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxqmc._numerics import exp, matmul, normal_cdf
 from jaxqmc.contracts.base import Terms
-from jaxqmc.pricing.smoothing.roots import monotone_root
+from jaxqmc.pricing.smoothing.roots import rising_root
 
 _NODES = 12
 _ROOT_LIMIT = 12.0
+_RETURN_LIMIT = 8.0
 FAR = 40.0
 """So many deviations out that no mass is left, even in float64."""
 
@@ -65,11 +66,23 @@ class ExponentialSum(NamedTuple):
 
     def crossing(self) -> tuple[Array, Array]:
         """(side, start), such that the sum is positive for side * x > start if it is monotone."""
-        zero = jnp.zeros(())
-        slope = jax.jvp(jax.lax.stop_gradient(self).log_ratio, (zero,), (zero + 1,))[1]
-        side = jnp.where(slope < 0, -1.0, 1.0)
-        root = monotone_root(lambda x: self.log_ratio(side * x), _ROOT_LIMIT)
-        return side, jnp.where(abs(root) >= _ROOT_LIMIT, jnp.sign(root) * FAR, root)
+        fixed, zero = jax.lax.stop_gradient(self), jnp.zeros(())
+        slope = jax.jvp(fixed.log_ratio, (zero,), (zero + 1,))[1]
+        mean_slope = jnp.sum((fixed.gains - fixed.losses) * fixed.slopes)
+        side = jnp.where(jnp.where(slope == 0, mean_slope, slope) < 0, -1.0, 1.0)
+        limit = _ROOT_LIMIT + abs(fixed.slopes).max()  # A term's mass is centred on its slope.
+        root = rising_root(lambda x: self.log_ratio(side * x), limit)
+        return side, jnp.where(abs(root) >= limit, jnp.sign(root) * (FAR + limit), root)
+
+    def return_crossing(self, side: Array, start: Array) -> tuple[Array, Array]:
+        """(way, start), such that `crossing` has the sign wrong for way * side * x > start."""
+        way = jnp.where(jax.lax.stop_gradient(self).log_ratio(side * _RETURN_LIMIT) > 0, -1.0, 1.0)
+        way = jnp.where(start > _RETURN_LIMIT, -1.0, way)
+        root = rising_root(
+            lambda x: -way * self.log_ratio(way * side * x), _RETURN_LIMIT, way * start
+        )
+        is_found = (root < _RETURN_LIMIT) & (root > way * start)
+        return way, jnp.where(is_found, root, 2 * FAR)
 
     def _growth(self, x: Array) -> Array:
         return exp(self.slopes * (x - self.slopes / 2))

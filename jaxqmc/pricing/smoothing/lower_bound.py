@@ -43,7 +43,7 @@ class LowerBound(Preintegration):
         section = Section.of(scene.replace(shocks=shocks.reshape(scene.shocks.shape)))
 
         expected_path = section.law.forwards.shifted(-(section.loading**2) / 2)
-        expected = option_sums(scene.contract, expected_path, section.loading, compress=True)[0]
+        expected = option_sums(scene.contract, expected_path, section.loading, not scene.tilted)[0]
         boundary = expected.crossing()
         gap = section.integral() - section.margin.beyond(*boundary)
         weight = widening_weight(widths, normals).prod()

@@ -37,7 +37,7 @@ class Moments(Preintegration):
 
     def value(self, scene: Scene) -> Array:
         section = Section.of(scene)
-        control = _SHARE * self._control(scene, section)
+        control = self._control(scene, section)
         return section.law.forwards.discount * (section.integral() - control)
 
     def _control(self, scene: Scene, section: Section) -> Array:
@@ -65,12 +65,17 @@ class Moments(Preintegration):
         least = 2 * positive_strike / period * dot(sampled - expected, 1 / (u**2 + 0.25))
         growth = forward * (jnp.exp(offset + mean + variance / 2) - jnp.exp(offset + logs[-1].real))
         # A call is G - min(G, K), and the rule's periodic images add a share of G to the minimum.
-        control = ((option.kind == "call") - jax.nn.sigmoid(-period / 2)) * growth - least
+        # All of G goes, since its variance can be infinite; what is left is bounded, as a put is.
+        minimum = least + jax.nn.sigmoid(-period / 2) * growth
+        control = (option.kind == "call") * growth - _SHARE * minimum
         if not is_a_sum:
             return control
         # The gap between the two averages has a known mean too, and counts where it is exercised.
         gap = margin.mean - option.sign * (forward - strike + growth)
-        return control + normal_cdf(option.sign * (moneyness / deviation + deviation / 2)) * gap
+        return (
+            control
+            + _SHARE * normal_cdf(option.sign * (moneyness / deviation + deviation / 2)) * gap
+        )
 
 
 def _linearised(option: Option, forwards: Path) -> tuple[Array, Array, Array]:

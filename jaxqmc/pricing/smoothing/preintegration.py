@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxqmc._derivatives import spoiled
 from jaxqmc._numerics import dot
 from jaxqmc._path import Path
 from jaxqmc.contracts import Contract
@@ -14,14 +16,15 @@ from jaxqmc.pricing.directions import lognormal_direction
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing
 from jaxqmc.pricing.smoothing.exponential_sum import ExponentialSum
+from jaxqmc.pricing.smoothing.roots import shows_a_missed_root
 
 
 class Preintegration(Smoothing):
     """For a lognormal model and a margin that is a sum of exponentials in the leading direction x.
 
     The option is exercised on one side of the margin's root, where the payout has a closed-form
-    integral. Should the margin cross 0 again, the sampled x makes up the difference: there is no
-    bias either way.
+    integral. A spread's margin may cross 0 twice. Should it do so yet again, the sampled x makes
+    up the difference, so there is no bias; but derivatives that would miss that crossing are NaN.
     """
 
     def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
@@ -38,6 +41,7 @@ class Preintegration(Smoothing):
 class Section(NamedTuple):
     """The line through one draw in the leading direction, along which `x` is the draw's place."""
 
+    option: Option
     law: LogSteps
     loading: Array
     x: Array
@@ -51,14 +55,25 @@ class Section(NamedTuple):
         x = dot(shocks, direction)
         loading = law.loading(direction)
         path = law.path(shocks).shifted(-x * loading)
-        shares_slopes = scene.model.factors == scene.model.assets
-        return Section(law, loading, x, *option_sums(scene.contract, path, loading, shares_slopes))
+        option = scene.contract
+        assert isinstance(option, Option)
+        compress = scene.model.factors == scene.model.assets and not scene.tilted
+        return Section(option, law, loading, x, *option_sums(option, path, loading, compress))
 
     def integral(self) -> Array:
         """The undiscounted payoff's mean along the line."""
         side, start = self.margin.crossing()
-        missed = (self.margin.at(self.x) > 0).astype(float) - (side * self.x > start)
-        return self.payout.beyond(side, start) + missed * self.payout.at(self.x)
+        value, distance = self.payout.beyond(side, start), side * self.x - start
+        counted = (distance > 0).astype(float)
+        if not self.option.crosses_once:
+            way, start = self.margin.return_crossing(side, start)
+            value -= way * self.payout.beyond(way * side, start)
+            counted -= way * (way * side * self.x > start)
+            distance = jnp.minimum(abs(distance), abs(way * side * self.x - start))
+        missed = (self.margin.at(self.x) > 0) - counted
+        value += missed * self.payout.at(self.x)
+        regularity = self.option.regularity(self.loading.shape[1])
+        return spoiled(value, regularity, when=shows_a_missed_root(missed != 0, self.x, distance))
 
 
 def option_sums(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqmc._derivatives import spoiled
 from jaxqmc._numerics import dot, normal_cdf, normal_quantile
 from jaxqmc._path import Path
 from jaxqmc._regularity import Regularity
@@ -14,16 +15,18 @@ from jaxqmc.models import Model
 from jaxqmc.pricing.directions import gradient_direction, lognormal_direction
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing, widening, widening_weight
-from jaxqmc.pricing.smoothing.roots import monotone_root
+from jaxqmc.pricing.smoothing.roots import rising_root, shows_a_missed_root
 
 _LIMIT = 8.0
+_SECANT = 5.0
 
 
 class RootSplit(Smoothing):
     """Root finding and quadrature, for any model.
 
     Each piece has one node, at the quantile that the leading coordinate samples. Such a rule is
-    unbiased wherever the cuts fall, so a root that is missed costs only smoothness.
+    unbiased wherever the cuts fall. A root that is missed shows in the signs of the margins at the
+    nodes, and makes NaN of the derivatives that needed it.
     """
 
     def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
@@ -46,18 +49,21 @@ class RootSplit(Smoothing):
     def value(self, scene: Scene) -> Array:
         x, path_at = self._line(scene)
 
-        def margins(x: Array) -> list[Array]:
-            return scene.contract.margins(path_at(x), scene.extra)
+        def margins(x: Array) -> Array:
+            return jnp.array(scene.contract.margins(path_at(x), scene.extra))
 
         count = len(jax.eval_shape(margins, x))
         if count == 0:
             return scene.payoff(path_at(x))
 
-        def root(index: Array) -> Array:
-            return monotone_root(lambda x: jnp.stack(margins(x))[index], _LIMIT)
+        def root(index: Array, side: Array) -> Array:
+            return rising_root(lambda x: side * margins(x)[index], _LIMIT)
 
-        roots = jnp.sort(jax.vmap(root)(jnp.arange(count)))
-        width = widening(scene)
+        # A secant, since a margin that counts today's price is flat along much of the line.
+        left, right = jax.vmap(margins)(jnp.array([-_SECANT, _SECANT]))
+        sides = jnp.where(right < left, -1.0, 1.0)
+        crossings = jax.vmap(root)(jnp.arange(count), sides)
+        roots, width = jnp.sort(crossings), widening(scene)
         far = jnp.full(1, 2 * _LIMIT)
         low, high = jnp.concatenate([-far, roots / width]), jnp.concatenate([roots / width, far])
         # Pieces on the right are mirrored to the left, where the distribution keeps its digits.
@@ -65,7 +71,13 @@ class RootSplit(Smoothing):
         first, last = normal_cdf(way * low), normal_cdf(way * high)
         nodes = way * normal_quantile(first * normal_cdf(-x) + last * normal_cdf(x))
         payoffs = jax.vmap(lambda node: scene.payoff(path_at(width * node)))(nodes)
-        return jnp.sum(way * (last - first) * widening_weight(width, nodes) * payoffs)
+        value = jnp.sum(way * (last - first) * widening_weight(width, nodes) * payoffs)
+
+        places = width * nodes[:, None]
+        distances = places - crossings[None]
+        surprises = sides[None] * jax.vmap(margins)(width * nodes) * distances < 0
+        missed = shows_a_missed_root(surprises, places, distances).any()
+        return spoiled(value, scene.contract.regularity(scene.model.assets), when=missed)
 
     def _line(self, scene: Scene) -> tuple[Array, Callable[[Array], Path]]:
         """The draw's coordinate along the direction, and the path for any other value of it."""

@@ -1,0 +1,102 @@
+"""Derivative rules that keep autodiff honest: each is an identity, or a 1, in value."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxqmc._checks import is_traced
+from jaxqmc._regularity import Regularity, regularities, regularity_of
+
+
+@jax.custom_jvp
+def likelihood_ratio(log_likelihood: Array) -> Array:
+    """1, with the derivatives of exp(log_likelihood) / exp(its present value), of every order."""
+    return jnp.ones_like(log_likelihood)
+
+
+@likelihood_ratio.defjvp
+def _likelihood_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    ratio = likelihood_ratio(*primals)
+    return ratio, ratio * tangents[0]
+
+
+def spoiled(tree: Any, regularity: Regularity, when: Any = True) -> Any:
+    """`tree`, with NaN for the derivatives that `regularity` does not allow, if `when` holds."""
+    if regularity == Regularity.SMOOTH:
+        return tree
+    spoil = _spoil_first if regularity == Regularity.JUMPS else _spoil_second
+
+    def spoil_leaf(leaf: Any) -> Any:
+        if not _is_float(leaf):
+            return leaf
+        return spoil(leaf, jnp.where(when, jnp.nan, 1).astype(jnp.result_type(leaf)))
+
+    return jax.tree.map(spoil_leaf, tree)
+
+
+def tied(value: Array, tree: Any) -> Array:
+    """`value`, which takes on any NaN derivative of `tree`: a comparison alone would drop it."""
+    leaves = [each for each in jax.tree.leaves(tree) if _is_float(each)]
+    return value + sum(map(_nothing, leaves)) if leaves else value
+
+
+def declared(seen: Regularity, jumps: bool | None) -> Regularity:
+    """The regularity of a user's function, given what the user says of its jumps."""
+    if jumps is None:
+        return seen
+    return Regularity.JUMPS if jumps else max(seen, Regularity.KINKS)
+
+
+def users_regularity(function: Callable[[Any], Any], x: Any, jumps: bool | None) -> Regularity:
+    """That of a user's function in `x`, of which only the shape matters."""
+    return declared(regularity_of(function, x), jumps)
+
+
+def call_guarded(function: Callable[[Array], Array], x: Array, jumps: bool | None) -> Array:
+    """`function(x)`, with NaN for the derivatives that would be wrong in what it closes over.
+
+    The caller answers for `x`.
+    """
+    traced = jax.make_jaxpr(function)(x)
+    constants, jumping = [], []
+    for constant, seen in zip(traced.consts, regularities(traced.jaxpr), strict=False):
+        regularity = declared(seen, jumps) if is_traced(constant) else Regularity.SMOOTH
+        constants.append(spoiled(constant, regularity))
+        jumping += constants[-1:] * (regularity == Regularity.JUMPS)
+    return tied(jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(x)[0], jumping)
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
+
+
+@jax.custom_jvp
+def _nothing(x: Array) -> Array:
+    return jnp.zeros((), jnp.result_type(x))
+
+
+_nothing.defjvps(lambda tangent, *_: 0 * jnp.sum(tangent))
+
+
+@jax.custom_jvp
+def _spoil_first(x: Any, factor: Array) -> Any:
+    return x
+
+
+@_spoil_first.defjvp
+def _spoil_first_jvp(primals: tuple[Any, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    return _spoil_first(*primals), primals[1] * tangents[0]
+
+
+@jax.custom_jvp
+def _spoil_second(x: Any, factor: Array) -> Any:
+    return x
+
+
+@_spoil_second.defjvp
+def _spoil_second_jvp(primals: tuple[Any, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    return _spoil_second(*primals), (1 + 0 * _spoil_first(*primals)) * tangents[0]

@@ -1,0 +1,90 @@
+"""Derivatives in the spot by differences on common points, where no pathwise one is right."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc.estimators.estimate import Estimate
+
+_BUMP, _LEAST_BUMP = 0.005, 1e-4  # Of the spot.
+_BUMPS_IN_A_SPREAD = 20
+_STANDS_OUT = 4
+
+
+class Stencil(NamedTuple):
+    """From a function at 0, 1 and 2 bumps either way; each field is for the left, centre and right.
+
+    Attributes:
+        slopes: The derivative, from the three points on that side: shape (3, assets, ...).
+        bends: The change of the slope over one bump, in the same shape.
+    """
+
+    slopes: Array
+    bends: Array
+
+
+def bump_sizes(spot: Array, spread: Any) -> Array:
+    """Small beside the spot, and beside the distance that it is likely to move."""
+    share = jnp.where(spread > 0, jnp.clip(spread / _BUMPS_IN_A_SPREAD, _LEAST_BUMP, _BUMP), _BUMP)
+    return share * jnp.where(spot == 0, 1.0, abs(spot)).ravel()
+
+
+def stencil(
+    function: Callable[[Array], Array], centre: Array, spot: Array, sizes: Array
+) -> Stencil:
+    """That of `function`, which is `centre` at `spot`, as each asset in turn is bumped."""
+    bumps = jnp.array([-2.0, -1.0, 1.0, 2.0])[:, None, None] * jnp.diag(sizes)[None]
+    values = jax.lax.map(function, spot[None] + bumps.reshape(-1, *spot.shape))
+    changes = (values - centre[None]).reshape(4, spot.size, -1) / sizes[None, :, None]
+    steps = jnp.diff(jnp.insert(changes, 2, 0.0, axis=0), axis=0)
+    bends = jnp.diff(steps, axis=0)
+    left, right = steps[1] + bends[0] / 2, steps[2] - bends[2] / 2
+    shape = (3, *spot.shape, *centre.shape)
+    slopes = jnp.stack([left, (steps[1] + steps[2]) / 2, right])
+    return Stencil(slopes.reshape(shape), bends.reshape(shape))
+
+
+def first_derivative(estimate: Estimate) -> Estimate:
+    """From an estimate of a `Stencil`: the central difference, unless it straddles a break.
+
+    The price itself has a kink where the spot meets a barrier, or a strike that today's fixing
+    counts against. The side with the smaller bend is then clear of it.
+    """
+    bends = estimate.value.bends
+    side, straddles = _clear_side(estimate)
+
+    def chosen(stencil: Stencil) -> Array:
+        left, centre, right = stencil.slopes
+        return jnp.where(straddles, jnp.where(side, right, left), centre)
+
+    central_bias = abs(jnp.diff(bends, axis=0)).min(axis=0) / 6
+    bias = jnp.where(straddles, jnp.minimum(abs(bends[0]), abs(bends[2])) / 2, central_bias)
+    result = estimate.select(chosen)
+    return result._with(bias=result.bias + bias)
+
+
+def second_derivative(estimate: Estimate, sizes: Array) -> Estimate:
+    """From an estimate of a number's `Stencil`: its Hessian, with NaN for what one bump misses."""
+    left, centre, right = estimate.value.bends
+    sizes = sizes.reshape(centre.shape)
+    is_known = ~_clear_side(estimate)[1]
+
+    def diagonal(values: Array) -> Array:
+        values = jnp.where(is_known, values / sizes, jnp.nan)
+        return jnp.where(jnp.eye(values.size), values.reshape(1, -1), jnp.nan).reshape(
+            2 * sizes.shape
+        )
+
+    result = estimate.select(lambda stencil: diagonal(stencil.bends[1]))
+    return result._with(bias=result.bias + diagonal(abs(left - 2 * centre + right) / 12))
+
+
+def _clear_side(estimate: Estimate) -> tuple[Array, Array]:
+    """Whether the right bends less than the left, and whether the centre bends far more."""
+    bends, errors = abs(estimate.value.bends), estimate.stderr.bends
+    side = bends[2] < bends[0]
+    least, error = jnp.where(side, bends[2], bends[0]), jnp.where(side, errors[2], errors[0])
+    return side, bends[1] > _STANDS_OUT * (least + jnp.hypot(errors[1], error))

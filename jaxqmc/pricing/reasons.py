@@ -1,0 +1,67 @@
+"""Why a price or a Greek is NaN or not converged, in the user's words.
+
+Which results fail is known only at run time, perhaps under jit. So these are the causes that a
+problem allows, and an estimate shows its own only if it fails.
+"""
+
+import warnings
+
+import numpy as np
+
+from jaxqmc._checks import is_traced
+from jaxqmc._regularity import Regularity
+from jaxqmc.estimators.estimate import Estimate, Reasons
+from jaxqmc.estimators.tolerance import ConvergenceWarning
+from jaxqmc.models import SDE
+from jaxqmc.pricing.problem import Problem
+from jaxqmc.pricing.tilt import SPREAD_TO_TILT
+
+_VOL_IN_PER_CENT = 4.0
+
+
+def explained(estimate: Estimate, problem: Problem) -> Estimate:
+    """A fixed run's price with its reasons. It warns if the prices' spread has made it fail."""
+    estimate, spread = estimate._with(_reasons=price_reasons(problem)), problem.spread
+    # Asking only then leaves every other call to run on in the background.
+    if not is_traced((estimate, spread)) and spread > SPREAD_TO_TILT and not estimate.converged:
+        warnings.warn(f"The price is {estimate}", ConvergenceWarning, stacklevel=3)
+    return estimate
+
+
+def price_reasons(problem: Problem) -> Reasons:
+    nan = "the integrand gave NaN or infinity"
+    far = "the prices spread so far that their mean lies where no point falls; use tilt=True"
+    vol = problem.model.spread(1.0)
+    if is_traced(vol):
+        return Reasons(f"a traced input is invalid, or {nan}", far)
+    if vol < _VOL_IN_PER_CENT:
+        return Reasons(nan, far)
+    hint = f" (a vol of {np.float64(vol):.3g} is {vol:.0%}: if it is in per cent, divide by 100)"
+    return Reasons(nan + hint, far + hint)
+
+
+def why_no_derivative(problem: Problem, name: str) -> str:
+    """The cause of a NaN in the field `name` of `Greeks`."""
+    is_sde = isinstance(problem.model, SDE)
+    if name == "vega" and is_sde:
+        return "an SDE has no one vol; see model.params"
+    if name == "gamma" and problem.regularity_in_spot == Regularity.JUMPS:
+        return "a jump moves with the spot, and bumps give no cross-gammas, nor any across a break"
+    causes = []
+    if problem.regularity > Regularity.JUMPS:
+        if problem.smooth:
+            causes.append("the payoff has a kink or a jump that smoothing missed; try smooth=False")
+        if name == "contract" or problem.smooth == "root":
+            causes.append("a traced rebate has left 0, which brings jumps; build the barrier anew")
+    elif not problem.uses_likelihood:
+        causes.append("the payoff or the model jumps, and this method has no likelihood ratio")
+    elif name == "contract":
+        causes.append("the payoff or the model jumps, and a likelihood ratio misses these numbers")
+    else:
+        causes.append(
+            "the payoff or the model jumps, and a likelihood ratio needs noise of each asset's "
+            "own in every step, which a vol of 0 or a singular correlation denies"
+        )
+    if is_sde and name in ("theta", "model", "contract"):
+        causes.insert(0, "it moves a jump in the drift or the diffusion, unless jumps=False")
+    return "; or ".join(causes) or "the path has no derivative at these numbers"

@@ -1,0 +1,65 @@
+"""Move some of the points to where a volatile price has its mass.
+
+A lognormal price whose logarithm has the deviation s gets its mean from s deviations out, where
+for a large s no point falls. Under the measure that has that price as its numeraire, the shocks
+are shifted just so far. Each point takes one asset's shift up to one horizon, or none, and is weighted
+by the density of the whole mixture. That bounds any payoff that grows no faster than the prices,
+and leaves every mean as it was, whatever the shifts are.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._numerics import dot, matmul, normal_cdf, safe_divide
+from jaxqmc._path import Timeline
+from jaxqmc.pricing.scene import Scene
+
+TILT_NORMALS = 2
+"""One chooses the horizon, and the other the asset."""
+SPREAD_TO_TILT = 2.0
+SPREAD_OUT_OF_REACH = 2.5
+"""Without a tilt, a tenth of such a price's mean then lies beyond ten thousand points."""
+_HORIZONS = np.linspace(0, 1, 18)  # Shares of the maturity.
+_CHANCES = np.array([8, *[1] * 16, 8]) / 32
+
+
+def tilted(scene: Scene, integrated: Array | None, normals: Array) -> tuple[Array, Array]:
+    """The scene's shocks, shifted as `normals` choose, and their weight.
+
+    The `integrated` direction, of the shocks' shape, needs no points and so takes no shift.
+    """
+    timeline = Timeline(scene.timeline.grid, jax.lax.stop_gradient(scene.timeline.times))
+    loadings = _loadings(scene.replace(timeline=timeline))
+    direction = jnp.zeros_like(scene.shocks) if integrated is None else integrated
+    direction = jax.lax.stop_gradient(direction)
+    elapsed = safe_divide(timeline.times, timeline.times[-1], 1.0)[None]
+    # The share of each step that lies before each horizon: (horizons, steps).
+    before = jnp.clip(safe_divide(_HORIZONS[:, None] - elapsed[:, :-1], jnp.diff(elapsed)), 0, 1)
+
+    horizon = jnp.sum(normal_cdf(normals[0]) > np.cumsum(_CHANCES)[:-1])
+    asset = jnp.sum(normal_cdf(normals[1]) * len(loadings) > np.arange(1, len(loadings)))
+    shift = before[horizon][:, None] * loadings[asset]
+    shocks = scene.shocks + shift - jnp.sum(shift * direction) * direction
+
+    def products(vector: Array, power: int = 1) -> Array:
+        """Each shift's product with `vector`: (assets, horizons)."""
+        return matmul(jnp.sum(loadings * vector, axis=2), before.T**power)
+
+    along = products(direction[None])
+    log_densities = products(shocks[None]) - products(loadings, power=2) / 2
+    log_densities -= along * (jnp.sum(shocks * direction) - along / 2)
+    return shocks, 1 / dot(_CHANCES, jnp.exp(log_densities).mean(axis=0))
+
+
+def _loadings(scene: Scene) -> Array:
+    """How each last log price moves with the shocks, when they are 0: (assets, steps, factors)."""
+    model = jax.lax.stop_gradient(scene.model)
+
+    def last_logs(shocks: Array) -> Array:
+        path = model.simulate(scene.timeline, shocks, scene.scheme)
+        return jnp.log(abs(path.levels[-1])) if path.spot is None else path.levels[-1]
+
+    slopes = jax.jacrev(last_logs)(jnp.zeros_like(scene.shocks))
+    return jax.lax.stop_gradient(jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0))

@@ -1,0 +1,200 @@
+"""Ordinary variations on textbook trades: each Greek is right, or is NaN and says why."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from scipy.stats import norm
+
+import jaxqmc as jq
+from jaxqmc import Asian, Barrier, BlackScholes, Digital, European, Lookback, closed_form
+from tests.oracles import KEY, MARKET, assert_agrees, assert_same_mean
+
+METHOD = jq.SingleLevel(4096)
+QUARTERS = [0, 0.25, 0.5, 0.75, 1]
+SPREAD = jq.Basket([1, -1])
+
+
+def greek(names, model, contract, method=METHOD):
+    def chosen(key):
+        greeks = jq.greeks(model, contract, method, key=key)
+        return [getattr(greeks, name) for name in names.split()]
+
+    return jax.jit(chosen)(KEY)
+
+
+def call(prices):
+    return jnp.maximum(prices[-1] - 100, 0)
+
+
+def differences(function, x, bump=1e-2):
+    down, here, up = (function(x + step) for step in (-bump, 0, bump))
+    return (up - down) / (2 * bump), (up - 2 * here + down) / bump**2
+
+
+def test_a_note_struck_at_todays_spot_does_not_move_with_it():
+    note = jq.Payoff(lambda s: 100.0 * (s[1] > s[0]), 1, [0, 1])
+    delta, gamma, vega = greek("delta gamma vega", MARKET, note)
+    assert_agrees(delta, 0, 1e-9)
+    assert_agrees(gamma, 0, 1e-9)
+    exact = jax.grad(lambda vol: closed_form.digital(100, 100, 1, 0.04, vol, cash=100))(0.3)
+    assert_agrees(vega, exact, 0.5)
+    slope = jax.grad(lambda spot: jq.price(MARKET._with(spot=spot), note, METHOD, key=KEY).value)
+    assert np.isnan(slope(100.0))
+
+
+@pytest.mark.slow
+def test_a_jump_that_moves_in_part_with_todays_spot():
+    note = jq.Payoff(lambda s: 100.0 * (s[0] + s[1] > 200), 1, [0, 1])
+    delta, gamma = greek("delta gamma", MARKET, note, jq.SingleLevel(2**16))
+    exact = differences(lambda s: closed_form.digital(s, 200 - s, 1, 0.04, 0.3, cash=100), 100.0)
+    assert_agrees(delta, exact[0], 2e-3)
+    assert_agrees(gamma, exact[1], 5e-3)
+
+
+@pytest.mark.slow
+def test_a_kink_in_todays_fixing_under_the_likelihood_ratio():
+    option = Barrier(Asian(100, 1, [0, 1]), 1, monitoring=1)  # Half a call at 200 - spot.
+    (gamma,) = greek("gamma", MARKET, option, jq.SingleLevel(2**14, smooth=False))
+    exact = differences(lambda s: closed_form.european(s, 200 - s, 1, 0.04, 0.3) / 2, 100.0)
+    assert_agrees(gamma, exact[1], 5e-4)
+
+
+@pytest.mark.slow
+def test_watching_today_changes_nothing_for_a_barrier_that_is_not_hit():
+    model = BlackScholes([100, 100], 0.04, [0.3, 0.2], correlation=0.5)
+    option = European(90, 1, underlying=jq.WorstOf())
+    (delta,) = greek("delta", model, Barrier(option, 110, "up-out", QUARTERS))
+    assert_agrees(delta, [0.011, -0.030], 1e-3, slack=5e-4)
+
+
+@pytest.mark.slow
+def test_a_lookback_that_watches_today():
+    option = Lookback(95, 1, QUARTERS, kind="put")
+    (gamma,) = greek("gamma", BlackScholes(100, 0.04, 0.2), option)
+    assert_agrees(gamma, 0.01653, 1e-4, slack=1e-5)
+
+
+@pytest.mark.slow
+def test_a_kink_in_the_diffusion():
+    def diffusion(t, x, _):
+        return x * jnp.interp(x, jnp.array([60.0, 95, 140]), jnp.array([0.45, 0.2, 0.2]))
+
+    model = jq.SDE(100.0, 0.04, lambda t, x, _: 0.04 * x, diffusion)
+    (gamma,) = greek("gamma", model, European(100, 1), jq.SingleLevel(4096, steps=128))
+    assert_agrees(gamma, 0.0225, 3e-4, slack=3e-4)
+
+
+@pytest.mark.slow
+def test_a_jump_in_the_drift():
+    def drift(t, x, params):
+        return jnp.where(x > params["level"], -20.0, 20.0)
+
+    model = jq.SDE(100.0, 0.0, drift, lambda t, x, _: 20.0, {"level": 105.0})
+    method, forward = jq.SingleLevel(2**14, steps=8), jq.Payoff(jnp.sum, 1, 1)
+    delta, each = greek("delta model", model, forward, method)
+    exact = differences(
+        lambda spot: jq.price(model._with(spot=spot), forward, method, key=KEY).value, 100.0, 2.0
+    )
+    assert exact[0] < 0.5  # Path by path it is 1.
+    assert_agrees(delta, exact[0], 0.02, slack=0.01)
+    assert "moves a jump" in str(each.params["level"]) and np.isnan(each.params["level"].value)
+
+
+@pytest.mark.parametrize(
+    "jump",
+    [
+        lambda s: jnp.maximum(s[0], 100) == s[0],
+        pytest.param(lambda s: 1 - jnp.signbit(s[0] - 100), marks=pytest.mark.slow),
+        pytest.param(lambda s: jnp.argsort(jnp.append(s, 100))[0], marks=pytest.mark.slow),
+    ],
+)
+def test_a_digital_however_it_is_written(jump):
+    assert_agrees(*greek("delta", MARKET, jq.Payoff(jump, 1, 1)), 0.01277488, 2e-5)
+
+
+def test_numbers_that_a_payoff_closes_over():
+    def value(strike, cash):
+        digital = jq.Payoff(lambda s: cash * (s[-1] > strike), 1, 1)
+        return jq.price(MARKET, digital, METHOD, key=KEY).value
+
+    in_strike, in_cash = jax.grad(value, (0, 1))(100.0, 100.0)
+    assert np.isnan(in_strike) and in_cash == pytest.approx(0.47400669, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_no_second_derivative_in_a_number_that_moves_a_kink():
+    def value(strike):
+        option = jq.Payoff(lambda s: jnp.maximum(s[-1] - strike, 0), 1, 1)
+        return jq.price(MARKET, option, METHOD, key=KEY).value
+
+    slope, curvature = jax.jvp(jax.grad(value), (100.0,), (1.0,))
+    assert slope == pytest.approx(-0.47400669, abs=1e-4) and np.isnan(curvature)
+
+
+def test_a_level_that_is_only_compared_has_no_derivative_of_zero():
+    option, method = Barrier(European(100, 1), 90, monitoring=2), jq.SingleLevel(64, smooth=False)
+    (terms,) = greek("contract", MARKET, option, method)
+    assert np.isnan(terms.level.value) and "likelihood ratio misses" in str(terms.level)
+
+
+@pytest.mark.slow
+def test_a_spread_that_crosses_its_strike_twice():
+    def exact(spot):
+        def margin(x):
+            return spot * np.exp(0.04 - 0.125 + x / 2) - 100 * np.exp(0.04 - 0.5 + x) - 25
+
+        return 100 * np.exp(-0.04) * np.diff(norm.cdf([brentq(margin, a, -0.5) for a in (-8, 8)]))
+
+    model = BlackScholes([100, 100], 0.04, [0.5, 1], correlation=1)
+    delta, gamma = greek("delta gamma", model, Digital(25, 1, 100, underlying=SPREAD))
+    np.testing.assert_allclose(
+        [delta.value[0], gamma.value[0, 0]], np.ravel(differences(exact, 100.0)), rtol=1e-5
+    )
+
+
+@pytest.mark.slow
+def test_a_spread_call_whose_gamma_comes_from_two_crossings():
+    model = BlackScholes([110, 100], 0.05, [0.2, 0.22], 0.05, correlation=1)
+    (gamma,) = greek("gamma", model, European(10, 1, underlying=SPREAD))
+    assert_agrees(gamma.select(lambda x: x[0, 0]), 1.05258, 1e-4, slack=1e-5)
+
+
+@pytest.mark.slow
+def test_a_root_that_is_missed_is_noticed():
+    """The worse of two opposite assets rises and then falls, along any direction."""
+    model = BlackScholes([100, 100], 0.04, 0.3, correlation=-1)
+    price, delta = greek("price delta", model, Digital(90, 1, underlying=jq.WorstOf()))
+    reach = (np.log(100 / 90) + 0.04 - 0.045) / 0.3
+    assert_agrees(price, np.exp(-0.04) * (2 * norm.cdf(reach) - 1), 1e-3)
+    assert np.isnan(delta.value).all() and "smoothing missed" in str(delta)
+
+
+@pytest.mark.parametrize("spot", [90.2, pytest.param(89.9, marks=pytest.mark.slow)])
+def test_gamma_beside_a_barrier(spot):
+    option = Barrier(jq.Payoff(call, 1, 1), 90)
+    (gamma,) = greek("gamma", BlackScholes(spot, 0.04, 0.3), option, jq.SingleLevel(2**14))
+    assert gamma.bias < 1e-3
+    assert_agrees(gamma, -0.0090485 if spot > 90 else 0, 3e-4)
+
+
+@pytest.mark.slow
+def test_gamma_of_a_kink_that_is_hours_away():
+    method = jq.SingleLevel(2**14, smooth=False)
+    (gamma,) = greek("gamma", MARKET, European(100, 1e-4), method)
+    exact = jax.hessian(lambda spot: closed_form.european(spot, 100, 1e-4, 0.04, 0.3))(100.0)
+    assert gamma.bias < 0.01 * exact
+    assert_agrees(gamma, exact, 0.01 * exact)
+
+
+@pytest.mark.slow
+def test_a_rebate_that_a_tree_operation_moved_from_zero():
+    model, option = BlackScholes(100, 0.3, 0.3), jq.Payoff(call, 1, 1)
+    booked, built = (Barrier(option, 95, monitoring=4, rebate=each) for each in (0, 50))
+    moved = jax.tree.structure(booked).unflatten(jax.tree.leaves(built))
+    (truth,) = greek("delta", model, built)
+    assert_same_mean(*greek("delta", model, moved), truth, 0.02)
+    delta = jax.jit(lambda contract: jq.greeks(model, contract, METHOD, key=KEY).delta)
+    assert np.isfinite(delta(booked).value)
+    assert np.isnan(delta(moved).value) and "rebate" in str(delta(moved))
