@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
@@ -52,6 +53,29 @@ def non_negative(name: str, value: Any) -> Rule:
 def one_of(name: str, value: Any, options: Collection[Any]) -> None:
     if value not in list(options):
         raise bad_argument(name, value, f"use one of {', '.join(map(repr, options))}")
+
+
+def plain_spelling(value: Any) -> Any:
+    """A name in lower case with hyphens between its words. Anything else passes through."""
+    if not isinstance(value, str):
+        return value
+    words = re.split(r"[\s_/()-]+|(?<=[a-z])(?=[A-Z])", value)
+    return "-".join(word.lower() for word in words if word)
+
+
+def as_option(name: str, value: Any, options: Collection[Any]) -> Any:
+    """The option that `value` spells, whatever its case, its separators and a joining "and"."""
+    if not isinstance(value, str):
+        one_of(name, value, options)
+        return value
+    if value in options:
+        return str(value)
+    for option in options:
+        if isinstance(option, str):
+            words = map(re.escape, plain_spelling(option).split("-"))
+            if re.fullmatch("(?:and|&)?".join(words), plain_spelling(value).replace("-", "")):
+                return option
+    return one_of(name, value, options)
 
 
 def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:

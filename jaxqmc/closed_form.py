@@ -25,11 +25,12 @@ from jaxqmc._checks import (
     Rule,
     as_count,
     as_numbers,
+    as_option,
     bad_argument,
     enforce,
     finite,
     non_negative,
-    one_of,
+    plain_spelling,
     positive,
 )
 from jaxqmc._numerics import safe_sqrt
@@ -91,7 +92,7 @@ def digital(
         >>> print(f"{digital(100, 100, 1, 0.04, 0.3):.4f}")
         0.4740
     """
-    one_of("pays", pays, ("cash", "asset"))
+    pays = as_option("pays", pays, ("cash", "asset"))
     market, terms = _checked(spot, maturity, rate, vol, dividend, strike=strike, cash=cash)
     return _digital(market, _sign(kind), pays == "asset", **terms)
 
@@ -123,7 +124,7 @@ def barrier(
         >>> print(f"{barrier(100, 100, 1, 0.05, 0.3, 0.02, level=90, knock='down-in'):.3f}")
         4.510
     """
-    one_of("knock", knock, _KNOCKS)
+    knock = as_option("knock", knock, _KNOCKS)
     market, terms = _checked(
         spot, maturity, rate, vol, dividend, strike=strike, level=level, rebate=rebate
     )
@@ -223,8 +224,7 @@ class _Market(NamedTuple):
 
 
 def _sign(kind: str) -> int:
-    one_of("kind", kind, _SIGNS)
-    return _SIGNS[kind]
+    return _SIGNS[as_option("kind", kind, _SIGNS)]
 
 
 def _checked(*market: Any, **terms: Any) -> tuple[_Market, dict[str, Array]]:
@@ -254,7 +254,7 @@ def _nan_unless(rules: Sequence[Rule]) -> Array:
 
 def _fixing_moments(fixings: Any, maturity: Any) -> tuple[Any, Any]:
     """The means of t_i and of min(t_i, t_j)."""
-    if isinstance(fixings, str) and fixings == "continuous":
+    if isinstance(fixings, str) and plain_spelling(fixings) == "continuous":
         return maturity / 2, maturity / 3
     remedy = 'use a count, a sequence of year fractions or "continuous"'
     if fixings is None or isinstance(fixings, str):

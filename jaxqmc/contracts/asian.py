@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, finite, one_of, positive
+from jaxqmc._checks import Rule, as_option, bad_argument, finite, positive
 from jaxqmc._grid import Schedule, as_schedule, horizon_of
 from jaxqmc._numerics import dot, rows_at, safe_divide, safe_sqrt
 from jaxqmc._path import Path, Timeline
@@ -39,7 +39,7 @@ class Asian(Option):
 
     def _normalize(self) -> None:
         super()._normalize()
-        one_of("average", self.average, ("arithmetic", "geometric"))
+        self._set(average=as_option("average", self.average, ("arithmetic", "geometric")))
         if np.ndim(self.past_fixings) == 0:
             raise bad_argument("past_fixings", self.past_fixings, "use a sequence of prices")
         past = self.past_fixings.shape[-1]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, finite, is_traced, one_of
+from jaxqmc._checks import Rule, as_option, bad_argument, finite, is_traced
 from jaxqmc._grid import Schedule, as_schedule, horizon_of
 from jaxqmc._numerics import running_product
 from jaxqmc._path import Path
@@ -46,7 +46,7 @@ class Barrier(Contract):
     def _normalize(self) -> None:
         if not isinstance(self.option, Contract):
             raise bad_argument("option", self.option, "use a contract, such as European(100, 1)")
-        one_of("knock", self.knock, ("down-out", "down-in", "up-out", "up-in"))
+        self._set(knock=as_option("knock", self.knock, ("down-out", "down-in", "up-out", "up-in")))
         self._set(monitoring=as_schedule("monitoring", self.monitoring, self.maturity))
         self._set(_horizon=horizon_of(self.maturity, *self.schedules()))
         timed = self.knocks_out and not self._is_continuous

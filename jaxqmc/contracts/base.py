@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, finite, non_negative, one_of
+from jaxqmc._checks import Rule, as_option, bad_argument, finite, non_negative
 from jaxqmc._grid import Schedule
 from jaxqmc._path import Path
 from jaxqmc._pytree import Module, number, static
@@ -129,7 +129,7 @@ class Option(Contract):
     strike_can_float: ClassVar[bool] = False
 
     def _normalize(self) -> None:
-        one_of("kind", self.kind, ("call", "put"))
+        self._set(kind=as_option("kind", self.kind, ("call", "put")))
         if self.maturity is None or (self.strike is None and not self.strike_can_float):
             raise bad_argument(
                 "maturity" if self.maturity is None else "strike", None, "use a number"

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxqmc._checks import Rule, finite, one_of
+from jaxqmc._checks import Rule, as_option, finite
 from jaxqmc._path import Path
 from jaxqmc._pytree import number, static
 from jaxqmc._regularity import Regularity
@@ -54,7 +54,7 @@ class Digital(European):
 
     def _normalize(self) -> None:
         super()._normalize()
-        one_of("pays", self.pays, ("cash", "asset"))
+        self._set(pays=as_option("pays", self.pays, ("cash", "asset")))
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqmc._checks import as_count, bad_argument
+from jaxqmc._checks import as_count, bad_argument, plain_spelling
 from jaxqmc._pytree import Module, static
 from jaxqmc.points import Points, Sobol
 from jaxqmc.transforms import Transform
@@ -48,6 +48,7 @@ class Method(Module):
 
     def _normalize(self) -> None:
         self._set(replicates=as_count("replicates", self.replicates, most=MAX_REPLICATES))
+        self._set(scheme=plain_spelling(self.scheme), smooth=plain_spelling(self.smooth))
         if self.points is None:
             self._set(points=Sobol())
         if not isinstance(self.points, Points):

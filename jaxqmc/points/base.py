@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqmc._checks import as_count, bad_argument, is_traced, one_of
+from jaxqmc._checks import as_count, as_option, bad_argument, is_traced
 from jaxqmc._pytree import Module, static
 from jaxqmc.points.normal import SAMPLERS, to_uniform
 
@@ -33,7 +33,7 @@ class Points(Module):
     """Whether the points are independent, so that the error falls as N^(-1/2) exactly."""
 
     def _normalize(self) -> None:
-        one_of("sampler", self.sampler, SAMPLERS)
+        self._set(sampler=as_option("sampler", self.sampler, SAMPLERS))
 
     @property
     def capacity(self) -> int:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import one_of
+from jaxqmc._checks import as_option
 from jaxqmc._pytree import static
 from jaxqmc.points.base import Blocks, Points
 from jaxqmc.points.pseudo_random import padded
@@ -39,7 +39,11 @@ class Sobol(Points):
 
     def _normalize(self) -> None:
         super()._normalize()
-        one_of("randomize", self.randomize, ("scramble", "digital_shift", "shift", "none"))
+        self._set(
+            randomize=as_option(
+                "randomize", self.randomize, ("scramble", "digital_shift", "shift", "none")
+            )
+        )
 
     def blocks(self, key: Array, dim: int, size: int, index_bits: int) -> Blocks:
         if dim > TABLE_DIMENSION:
