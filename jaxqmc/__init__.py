@@ -13,6 +13,7 @@ from jaxqmc.contracts import (
     Payoff,
     WorstOf,
 )
+from jaxqmc.dates import year_fractions
 from jaxqmc.estimators.coarsening import coarsen
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.methods import Multilevel, SingleLevel
@@ -74,4 +75,5 @@ __all__ = [
     "target_of",
     "transforms",
     "tune",
+    "year_fractions",
 ]

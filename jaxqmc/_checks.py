@@ -1,5 +1,6 @@
 """Input checks whose messages name the argument, the value and the remedy."""
 
+import datetime
 import math
 import numbers
 import re
@@ -87,6 +88,24 @@ def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> i
     return int(value)
 
 
+def refuse_dates(name: str, value: Any) -> None:
+    """Raise for dates or spans of time, which NumPy would read as counts of days or less."""
+    if _holds_dates(value):
+        remedy = "use years, not dates or days; jaxqmc.year_fractions(dates, today) gives them"
+        raise bad_argument(name, value, remedy)
+
+
+def _holds_dates(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return not set(map(type, value)) <= {float, int} and any(map(_holds_dates, value))
+    if isinstance(value, str):
+        return bool(re.match(r"\s*\d+([-/.])\d+\1\d+", value))
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind in ("O", "U"):
+        return _holds_dates(np.asarray(value).ravel().tolist())
+    return kind in ("m", "M") or isinstance(value, datetime.date | datetime.timedelta)
+
+
 def as_numbers(name: str, value: Any) -> Any:
     """Scalars as Python floats and sequences as float arrays. None and modules pass through."""
     if value is None or hasattr(value, "rules"):
@@ -100,5 +119,6 @@ def as_numbers(name: str, value: Any) -> Any:
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "iuf":
+        refuse_dates(name, value)
         raise bad_argument(name, value, "use a real number or an array of them")
     return float(array) if array.ndim == 0 else array.astype(float)

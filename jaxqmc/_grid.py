@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxqmc._checks import as_count, bad_argument, is_traced
+from jaxqmc._checks import as_count, bad_argument, is_traced, refuse_dates
 
 Schedule = int | tuple[float, ...] | Literal["continuous"]
 MAX_DATES = 2**20
@@ -20,6 +20,7 @@ _SAME_DATE = 1e-6  # Relative to the maturity, and wide enough for dates that we
 
 def as_schedule(name: str, value: Any, maturity: Any, least: int = 1) -> Schedule:
     """A count, "continuous", or a sorted tuple of year fractions."""
+    refuse_dates(name, value)
     forms = 'use a count, a sorted sequence of year fractions, or "continuous"'
     if is_traced(value):
         raise bad_argument(name, value, "dates shape the computation; give a list or a NumPy array")

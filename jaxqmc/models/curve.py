@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, finite, is_traced
+from jaxqmc._checks import Rule, bad_argument, finite, is_traced, refuse_dates
 from jaxqmc._numerics import contract_leading
 from jaxqmc._pytree import Module, number, static
 
@@ -29,6 +29,7 @@ class Curve(Module):
     values: Array = number()
 
     def _normalize(self) -> None:
+        refuse_dates("times", self.times)
         remedy = "use a list or NumPy array of increasing year fractions above 0"
         if is_traced(self.times) or np.ndim(self.times) != 1 or len(self.times) == 0:
             raise bad_argument("times", self.times, remedy)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import bad_argument, is_traced
+from jaxqmc._checks import bad_argument, is_traced, refuse_dates
 from jaxqmc._numerics import along_leading, contract_leading
 
 
@@ -57,6 +57,7 @@ def as_order(name: str, value: Any) -> tuple[int, ...]:
 
 def as_times(name: str, value: Any) -> tuple[float, ...]:
     """Increasing positive dates as a tuple."""
+    refuse_dates(name, value)
     times = _as_vector(value)
     if times is None or not np.all(np.isfinite(times)) or np.any(np.diff(times, prepend=0) <= 0):
         raise bad_argument(name, value, "use a fixed sequence of dates, above 0 and increasing")
