@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +11,7 @@ from jaxqmc._checks import Rule, bad_argument, finite, non_negative, positive
 from jaxqmc._numerics import matmul, safe_divide, safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
-from jaxqmc.models.correlation import as_matrix, correlation_rules, lower_root
+from jaxqmc.models.correlation import as_matrix, correlation_root, correlation_rules
 from jaxqmc.models.curve import Curve, integral_to, integrals, mapped, shape_at_a_time, values_of
 from jaxqmc.models.lognormal import LognormalModel, LogSteps
 from jaxqmc.models.stepping import Stepper
@@ -79,7 +78,7 @@ class BlackScholes(LognormalModel):
             return None
         vol = jnp.asarray(values_of(self.vol))
         vol = vol.mean(axis=0) if isinstance(self.vol, Curve) else vol
-        loadings = (self.spot * vol * jnp.ones(self.assets))[:, None] * lower_root(
+        loadings = (self.spot * vol * jnp.ones(self.assets))[:, None] * correlation_root(
             self._correlation
         )
         return matmul(loadings.T, loadings)
@@ -90,14 +89,16 @@ class BlackScholes(LognormalModel):
     def typical_steps(self, timeline: Timeline) -> LogSteps:
         def integrated(parameter: Any) -> Array:
             per_asset = integral_to(parameter, timeline.times).reshape(len(timeline.times), -1)
-            return per_asset * jnp.ones(self.assets)
+            return per_asset * jnp.ones((1, self.assets))
 
         growth = integrated(self.rate) - integrated(self.dividend)
         variance = jnp.diff(integrated(mapped(jnp.square, self.vol)), axis=0)
         if isinstance(self.vol, Curve):
             scale = safe_sqrt(variance)
         else:  # Without a square root of the vol, vega stays right at vol 0.
-            scale = safe_sqrt(timeline.durations)[:, None] * self.vol * jnp.ones(self.assets)
+            scale = (
+                safe_sqrt(timeline.durations)[:, None] * (self.vol * jnp.ones(self.assets))[None]
+            )
         mean = jnp.diff(growth, axis=0) - variance / 2
         forwards = Path(
             timeline,
@@ -126,15 +127,23 @@ class BlackScholes(LognormalModel):
         if self.assets == 1:
             return None
         if not (isinstance(self.vol, Curve) and shape_at_a_time(self.vol)):
-            return lower_root(self._correlation)
+            return correlation_root(self._correlation)
         # Vols that change within a step, each in its own way, weaken that step's correlation.
         products = integrals(mapped(lambda vol: jnp.outer(vol, vol), self.vol), timeline.times)
         overlap = safe_divide(products, scale[:, :, None] * scale[:, None, :], jnp.eye(self.assets))
-        return jax.vmap(lower_root)(self._correlation * overlap)
+        # A step's integral is a difference of two that may be far larger.
+        blur = (
+            4
+            * jnp.finfo(scale.dtype).eps
+            * safe_divide((scale**2).sum(axis=0)[None], scale**2).max()
+        )
+        return correlation_root(self._correlation, overlap, blur)
 
     def _stepper(self, timeline: Timeline) -> Stepper:
         law = self.typical_steps(timeline)
-        exposures = law.scale[:, :, None] * (1.0 if law.mixing is None else law.mixing)
+        exposures = law.scale[:, :, None] * (
+            1.0 if law.mixing is None else jnp.array(law.mixing, ndmin=3)
+        )
         assert law.forwards.spot is not None
         return Stepper(
             lambda step, price: (step[0] * price, step[1] * price[:, None]),

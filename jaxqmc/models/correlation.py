@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._checks import Rule, is_traced
+from jaxqmc._cholesky import is_singular, lower_root, zero_without_slope
 
 _SLACK = 1e-6  # Enough for a matrix that has been through float32.
 
@@ -40,18 +41,27 @@ def correlation_rules(correlation: Any, assets: int) -> Iterator[Rule]:
         yield rule(abs(matrix - xp.swapaxes(matrix, -1, -2)) <= _SLACK, "it must be symmetric")
         diagonal = xp.diagonal(matrix, axis1=-2, axis2=-1)
         yield rule(abs(diagonal - 1) <= _SLACK, "its diagonal must be 1")
-        yield rule(xp.linalg.eigvalsh(matrix) >= -_SLACK * matrix.shape[-1], definite)
+        if xp is np:
+            yield rule(np.linalg.eigvalsh(matrix) >= -_SLACK * matrix.shape[-1], definite)
+        else:  # The root itself is asked, since a payoff's comparisons would swallow its NaN.
+            root_of = jnp.vectorize(correlation_root, signature="(n,n)->(n,n)")
+            yield rule(jnp.isfinite(root_of(as_matrix(matrix, assets))), definite)
 
 
-def lower_root(matrix: Array) -> Array:
-    """Cholesky's factor, with a column of zeros where LAPACK's would fail on a zero pivot."""
-    position = jnp.arange(len(matrix))
-    negligible = 4 * len(matrix) * jnp.finfo(matrix.dtype).eps
+@jax.jit  # Traced once, however many times a program asks for it.
+def correlation_root(correlation: Array, overlap: Array | None = None, blur: Any = 0.0) -> Array:
+    """A lower triangular root of a matrix that the rules accept, and NaN for one far from those.
 
-    def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
-        is_free = rest[index, index] > negligible
-        pivot = jnp.sqrt(jnp.where(is_free, rest[index, index], 1.0))
-        column = jnp.where(is_free & (position >= index), rest[index] / pivot, 0.0)
-        return rest - jnp.outer(column, column), column
-
-    return jax.lax.scan(eliminate, matrix, position)[1].T
+    Args:
+        correlation: Shape (assets, assets). Where it is singular, derivatives in it are NaN.
+        overlap: A factor on it for each step, shape (steps, assets, assets): a root for each.
+        blur: How far rounding may have moved the entries of `overlap`.
+    """
+    slack = len(correlation) * (2 * _SLACK + blur)
+    if overlap is None:
+        root, shift = lower_root(correlation, slack)
+    else:
+        root, shift = jax.vmap(lambda each: lower_root(correlation * each, slack))(overlap)
+    return root + jnp.broadcast_to(
+        zero_without_slope(correlation, is_singular(root, shift)), root.shape
+    )

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._checks import Rule, as_numbers, bad_argument, enforce, is_traced
+from jaxqmc._cholesky import is_singular, lower_root, zero_without_slope
 from jaxqmc._numerics import matmul, running_sum, safe_divide, safe_sqrt
 from jaxqmc.transforms._arrays import as_times, like, multiply, scale_rows, take_rows
 from jaxqmc.transforms.base import Forward, Target
 from jaxqmc.transforms.custom import as_transform
+from jaxqmc.transforms.validity import validity_of
 
 
 def brownian_path(
@@ -45,7 +47,11 @@ def brownian_path(
         root = _covariance_root(covariance)
         target = Target(times, len(root), matmul(root.T, root))
     x = _as_rows("x", x, target.dim)
-    z = as_transform(transform).fit(target).apply(x)
+    transform = as_transform(transform)
+    fitted = transform.fit(target)
+    z, validity = fitted.apply(x), validity_of(transform, fitted, target.dim)
+    if validity is not None:
+        z *= like(validity, z)
     if root is not None:
         z = z.reshape(len(times), len(root), *x.shape[1:])
         z = multiply(root, z.swapaxes(0, 1)).swapaxes(0, 1)
@@ -123,12 +129,10 @@ def _covariance_root(covariance: Any) -> Array:
     enforce([Rule("covariance", covariance, definite, "use a positive semi-definite matrix")])
 
     matrix = jnp.asarray(matrix, dtype=float)
-    index = jnp.arange(len(matrix))
-
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        pivot = jnp.where(rest[j, j] > rounding * matrix[j, j], rest[j, j], 0)
-        column = safe_divide(jnp.where(index >= j, rest[j], 0), safe_sqrt(pivot))
-        return rest - column[:, None] * column, column
-
-    root = jax.lax.scan(eliminate, (matrix + matrix.T) / 2, index)[1].T
-    return root * jnp.where(symmetric & definite, 1.0, jnp.nan)
+    deviations = safe_sqrt(jnp.diagonal(matrix))
+    products = jnp.outer(deviations, deviations)
+    correlation = safe_divide((matrix + matrix.T) / 2, products, jnp.eye(len(matrix)))
+    # The slack that the checks above allow weighs most on the least variance.
+    root, shift = lower_root(correlation, 2 * safe_divide(slack, products).max())
+    root += zero_without_slope(matrix, is_singular(root, shift))
+    return deviations[:, None] * root * jnp.where(symmetric & definite, 1.0, jnp.nan)
