@@ -57,6 +57,7 @@ def test_the_interval_is_students_and_includes_a_known_bias():
 )
 def test_the_bar_waits_for_sampling_time(monkeypatch, capsys, enabled, compiled, shown):
     monkeypatch.setattr(progress, "monotonic", iter([0.0, 0.5, 60.0, 60.5]).__next__)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     with progress.Progress(enabled) as bar:
         bar.advance(1000)
         assert not capsys.readouterr().err

@@ -148,7 +148,9 @@ def test_tuning_finds_the_axes_of_a_sum_that_the_active_subspace_cannot_tell_apa
     assert "Tuned in 300 steps" in str(pickle.loads(pickle.dumps(tuning)))
 
 
-def test_a_search_that_harms_returns_its_start_and_says_so(capsys):
+def test_a_search_that_harms_returns_its_start_and_says_so(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+
     def harmful(transform, target, key):
         return jnp.sum(transform.transpose(A) ** 4)  # Least when every coordinate matters alike.
 

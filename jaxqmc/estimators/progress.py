@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxqmc._terminal import is_watched
 from jaxqmc.estimators.estimate import Estimate
 
 _QUIET_SECONDS = 2.0
@@ -15,7 +16,7 @@ class Progress:
     """Counts work on stderr, once the sampling has gone on for a while."""
 
     def __init__(self, enabled: bool, unit: str = "steps", total: int | None = None) -> None:
-        self._enabled = enabled and jax.process_index() == 0
+        self._enabled = enabled and is_watched() and jax.process_index() == 0
         self._unit, self._total = unit, total
         self._last_advance = monotonic()
         self._seconds = 0.0

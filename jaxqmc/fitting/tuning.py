@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxqmc._checks import as_count, bad_argument, is_traced
 from jaxqmc._pytree import Module
+from jaxqmc._terminal import is_watched
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.active_subspace import ActiveSubspace
 from jaxqmc.fitting.choice import Choice
@@ -155,7 +156,9 @@ def _train(
     from tqdm.auto import tqdm
 
     state = transform, optimizer.init(transform), jnp.zeros(steps)
-    with tqdm(total=steps, desc="tuning", leave=False, disable=not progress) as bar:
+    with tqdm(
+        total=steps, desc="tuning", leave=False, disable=not (progress and is_watched())
+    ) as bar:
         for first in range(0, steps, _STEPS_AT_ONCE):
             last = min(first + _STEPS_AT_ONCE, steps)
             state = _take_steps(state, target, key, first, last, objective, optimizer)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxqmc._checks import as_count, as_numbers, bad_argument, enforce, positive
+from jaxqmc._terminal import is_watched
 from jaxqmc.points.lattice import GeneratingVector, default_generator
 
 MAX_LOG2_POINTS = 24  # past this, float64 rounding hides the differences between candidates
@@ -56,7 +57,9 @@ def search_lattice(
     candidates = np.minimum(powers, n - powers)
     errors = _EmbeddedErrors(powers)
     chosen: list[int] = []
-    for gamma in tqdm(gammas, "lattice search", unit="dim", delay=2, disable=not progress):
+    for gamma in tqdm(
+        gammas, "lattice search", unit="dim", delay=2, disable=not (progress and is_watched())
+    ):
         score, rounding = errors.score(gamma, smallest)
         score[chosen] = np.inf
         # Exact ties are common, and must not be left to one platform's rounding.
