@@ -1,6 +1,8 @@
 """The frozen dataclass pytree that every part of the library is built on."""
 
+import contextlib
 import dataclasses
+import json
 from collections.abc import Iterable, Iterator
 from typing import Any, Self, dataclass_transform
 
@@ -50,6 +52,7 @@ class Module:
             return module
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        _register_for_export(cls)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
@@ -73,6 +76,33 @@ class Module:
         module = object.__new__(type(self))
         vars(module).update(vars(self), **values)
         return module
+
+
+@dataclasses.dataclass(frozen=True)
+class _LeftOut:
+    """Stands in a deserialised export for a static field that is not data, such as a function."""
+
+    description: str
+
+
+def _register_for_export(cls: type) -> None:
+    """Static fields travel as JSON: a pickle would refuse lambdas, and run code when it is read."""
+
+    def serialize(metadata: tuple[Any, ...]) -> bytes:
+        return json.dumps(metadata, default=lambda value: {"left out": repr(value)}).encode()
+
+    def restored(value: Any) -> Any:
+        if isinstance(value, dict):
+            return _LeftOut(value["left out"])
+        return tuple(map(restored, value)) if isinstance(value, list) else value
+
+    with contextlib.suppress(ValueError):  # A class that is defined again finds its name taken.
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=f"{cls.__module__}.{cls.__qualname__}",
+            serialize_auxdata=serialize,
+            deserialize_auxdata=lambda text: restored(json.loads(text)),
+        )
 
 
 def all_rules(tree: Any) -> Iterator[Rule]:
