@@ -1,18 +1,33 @@
 """Small numerical kernels that are fast on each platform and safe to differentiate."""
 
+import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 _WIDE = 32
 # e^r for |r| <= log(2) / 2, by interpolating (e^r - 1) / r: e^0 stays exactly 1.
 _EXP_NODES = np.polynomial.chebyshev.chebpts1(10) * math.log(2) / 2
 _EXP_SERIES = [*np.polyfit(_EXP_NODES, np.expm1(_EXP_NODES) / _EXP_NODES, 9).tolist(), 1.0]
+
+
+def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` with NumPy's broadcasting, whatever `jax_numpy_rank_promotion` is set to."""
+
+    @functools.wraps(function)
+    def allowed(*arguments: P.args, **options: P.kwargs) -> T:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **options)
+
+    return allowed
 
 
 def matmul(a: Any, b: Any) -> Array:
@@ -58,6 +73,11 @@ def exp(x: Array) -> Array:
     """e^x to 14 digits. In float64 it takes half the time of XLA's, which divides."""
     if x.dtype != jnp.float64:
         return jnp.exp(x)
+    # A TPU emulates float64, and has no bit pattern of it to offer.
+    return jax.lax.platform_dependent(x, tpu=jnp.exp, default=_exp_by_bits)
+
+
+def _exp_by_bits(x: Array) -> Array:
     # At the ends of this range, the power of two below is 0 or infinity.
     x = jnp.clip(x, -709, 710)
     twos = jnp.round(x / math.log(2))

@@ -34,7 +34,8 @@ def fit_controls(batch: Callable[[Array], Any], dim: int, coordinates: int, key:
     x = Sobol().normal(key, count, dim)
     basis = _hermite(x[:, :coordinates]).T
     basis -= basis.mean(axis=1, keepdims=True)
-    projection = jnp.linalg.solve(matmul(basis, basis.T), basis)
+    # By Cholesky's factor, since a TPU has no LU decomposition in float64.
+    projection = jax.scipy.linalg.solve(matmul(basis, basis.T), basis, assume_a="pos")
     coefficients = jax.tree.map(lambda values: contract_leading(projection, values), batch(x))
     return Controls(coefficients, coordinates)
 

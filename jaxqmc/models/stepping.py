@@ -48,7 +48,7 @@ class Stepper(NamedTuple):
 
 
 def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector, axis=-1)
+    return jnp.sum(matrix * vector[None], axis=-1)
 
 
 def _milstein_term(exposure_at: Callable[[Array], Array], state: Array, shock: Array) -> Array:
@@ -57,7 +57,9 @@ def _milstein_term(exposure_at: Callable[[Array], Array], state: Array, shock: A
     slopes = jax.vmap(slope, in_axes=1)(exposure)
     products = jnp.outer(shock, shock) - jnp.eye(len(shock))
     # Where a diffusion like sqrt(x) has died out, its slope is infinite but moves nothing.
-    slopes = jnp.where(jnp.any(exposure != 0, axis=1)[:, None] | jnp.isfinite(slopes), slopes, 0.0)
+    slopes = jnp.where(
+        jnp.any(exposure != 0, axis=1)[None, :, None] | jnp.isfinite(slopes), slopes, 0.0
+    )
     return jnp.sum(slopes * products[:, None, :], axis=(0, 2)) / 2
 
 
@@ -67,7 +69,7 @@ def _log_density(noise: Array, exposure: Array) -> Array:
         is_noisy = variance > 0
         width = safe_sqrt(jnp.where(is_noisy, variance, 1.0))
         return -is_noisy.astype(float) * ((noise[0] / width) ** 2 / 2 + jnp.log(width))
-    from jax.scipy.stats import multivariate_normal
-
-    covariance = matmul(exposure, exposure.T)
-    return jnp.asarray(multivariate_normal.logpdf(noise, jnp.zeros_like(noise), covariance))
+    # JAX's own multivariate normal takes its products at the default precision.
+    root = jnp.linalg.cholesky(matmul(exposure, exposure.T))
+    shock = jax.scipy.linalg.solve_triangular(root, noise, lower=True)
+    return -jnp.sum(shock**2 / 2 + jnp.log(jnp.diagonal(root)))

@@ -1,5 +1,9 @@
 """The one sum of sinusoids behind every Fourier-like transform."""
 
+import functools
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,6 +30,23 @@ def sinusoid_sum(
         angles = _angle(np.outer(index + a, index + b), period)
         return multiply(scale * np.cos(angles - phase), x)
 
+    def by_rows(x: Array) -> Array:
+        def row(j: Array) -> Array:
+            angles = _angle((j + a) * (jnp.arange(n, dtype=x.dtype) + b), period)
+            return multiply(scale * jnp.cos(angles - phase), x)
+
+        return jax.lax.map(row, jnp.arange(n, dtype=x.dtype), batch_size=DENSE_LIMIT)
+
+    by_fft = functools.partial(_by_fft, period=period, shifts=shifts, phase=phase, scale=scale)
+    if x.dtype != jnp.float64:
+        return by_fft(x)
+    return jax.lax.platform_dependent(x, tpu=by_rows, default=by_fft)  # A TPU has no complex128.
+
+
+def _by_fft(
+    x: Array, period: int, shifts: tuple[float, float], phase: float, scale: float
+) -> Array:
+    (a, b), index = shifts, np.arange(len(x))
     # A whole shift of j picks other frequencies; only a half shift needs complex input.
     frequency = index + int(a)
     after = _angle((index + a) * b, period) - phase
@@ -42,6 +63,6 @@ def sinusoid_sum(
     return real + scale_rows(scale * np.sin(after), spectrum.imag)
 
 
-def _angle(product: np.ndarray, period: int) -> np.ndarray:
+def _angle(product: Any, period: int) -> Any:
     # The remainder is exact, so that large angles lose no digits.
     return 2 * np.pi / period * (product % period)
