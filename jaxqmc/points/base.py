@@ -15,9 +15,20 @@ from jaxqmc.points.normal import SAMPLERS, to_uniform
 
 MAX_DIMENSION = 2**20
 _MOST_AT_ONCE = 2**31
+_THREEFRY = "threefry2x32"
 
 Blocks = Partial
 """A callable pytree that maps a uint32 index `start` to that block: uint32, shape (size, dim)."""
+
+
+def portable_key(key: Array) -> Array:
+    """`key` as a Threefry key. Under `vmap`, the draws of an "rbg" key depend on its batch."""
+    if jax.random.key_impl(key) == _THREEFRY:
+        return key
+    words = jax.random.key_data(key)
+    return functools.reduce(
+        jax.random.fold_in, words[2:], jax.random.wrap_key_data(words[:2], impl=_THREEFRY)
+    )
 
 
 class Points(Module):
@@ -95,7 +106,7 @@ def _range(
     bits = (count - 1).bit_length()
     index_bits = bits if first is None else (points.capacity - 1).bit_length()
     block = points.blocks(
-        key, points.words_for(dim) if normal else dim, 2**bits, max(index_bits, 1)
+        portable_key(key), points.words_for(dim) if normal else dim, 2**bits, max(index_bits, 1)
     )
     if first is None:
         words = block(jnp.uint32(0))[:count]

@@ -103,7 +103,7 @@ class Lattice(Points):
 
 def _shifted(offsets: Array, z: Array, shift: Array, start: Array) -> Array:
     # A block's start and its offsets share no bits, so their radical inverses add.
-    return offsets[:, None] * z + (_mirror_bits(start) * z + shift)
+    return offsets[:, None] * z[None] + (_mirror_bits(start) * z + shift)[None]
 
 
 def _folded(offsets: Array, z: Array, shift: Array, start: Array) -> Array:

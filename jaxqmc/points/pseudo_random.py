@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc.points.base import Blocks, Points
+from jaxqmc.points.base import Blocks, Points, portable_key
 
 
 class PseudoRandom(Points):
@@ -21,7 +21,8 @@ class PseudoRandom(Points):
     independent: ClassVar[bool] = True
 
     def blocks(self, key: Array, dim: int, size: int, index_bits: int) -> Blocks:
-        return Blocks(_block, key, jnp.zeros(dim, jnp.uint32), jnp.arange(size, dtype=jnp.uint32))
+        offsets = jnp.arange(size, dtype=jnp.uint32)
+        return Blocks(_block, portable_key(key), jnp.zeros(dim, jnp.uint32), offsets)
 
 
 def padded(points: Points, most: int, key: Array, dim: int, size: int, index_bits: int) -> Blocks:

@@ -13,6 +13,7 @@ from jaxqmc._checks import as_option
 from jaxqmc._pytree import static
 from jaxqmc.points.base import Blocks, Points
 from jaxqmc.points.pseudo_random import padded
+from jaxqmc.points.sobol_table import recovered_table
 
 TABLE_DIMENSION = 21201
 _BITS = 32
@@ -69,12 +70,12 @@ def _digitally_shifted(
 ) -> Array:
     low, high = tables
     # As a reduction this is done once a row; XLA would repeat a plain XOR for every word.
-    rows = _xor(jnp.stack(jnp.broadcast_arrays(high, _digits(columns, start[None]) ^ shift)))
-    return jax.lax.collapse(rows[:, None] ^ low, 0, 2)
+    rows = _xor(jnp.stack(jnp.broadcast_arrays(high, _digits(columns, start[None]) ^ shift[None])))
+    return jax.lax.collapse(rows[:, None] ^ low[None], 0, 2)
 
 
 def _shifted(tables: Sequence[Array], columns: Array, shift: Array, start: Array) -> Array:
-    return _digitally_shifted(tables, columns, jnp.zeros_like(shift), start) + shift
+    return _digitally_shifted(tables, columns, jnp.zeros_like(shift), start) + shift[None]
 
 
 def _xor(words: Array) -> Array:
@@ -89,7 +90,7 @@ def _xor_selected(words: Array, bits: Array) -> Array:
 def _digits(columns: Array, indices: Array) -> Array:
     """C_j i for columns of shape (bits, dim): shape (indices, dim)."""
     position = jnp.arange(len(columns), dtype=jnp.uint32)[:, None, None]
-    return _xor_selected(columns[:, None, :], indices[:, None] >> position)
+    return _xor_selected(columns[:, None, :], indices[None, :, None] >> position)
 
 
 def _all_digits(columns: Array) -> Array:
@@ -99,9 +100,9 @@ def _all_digits(columns: Array) -> Array:
 def _scramble(columns: Array, seeds: Array) -> Array:
     """L C_j, with L unit lower triangular. C_j is upper triangular: L's first columns suffice."""
     position = jnp.arange(len(columns), dtype=jnp.uint32)[:, None, None]
-    noise = _avalanche(seeds + position * jnp.uint32(0x9E3779B9))
+    noise = _avalanche(seeds[None, None] + position * jnp.uint32(0x9E3779B9))
     lower = (noise | jnp.uint32(1 << (_BITS - 1))) >> position
-    return _xor_selected(lower, columns >> (_BITS - 1 - position))
+    return _xor_selected(lower, columns[None] >> (_BITS - 1 - position))
 
 
 def _avalanche(words: Array) -> Array:
@@ -122,7 +123,10 @@ def _joe_kuo_table() -> tuple[np.ndarray, np.ndarray]:
 @functools.lru_cache(maxsize=32)
 def direction_numbers(dim: int) -> np.ndarray:
     """The columns of C_1..C_dim as words, first digit highest: shape (32, dim)."""
-    polynomial, initial = (part[:dim] for part in _joe_kuo_table())
+    try:
+        polynomial, initial = (part[:dim] for part in _joe_kuo_table())
+    except (OSError, KeyError, ValueError):  # The file is private, so SciPy may move or change it.
+        polynomial, initial = recovered_table(dim)
     degree = np.frexp(polynomial)[1] - 1
     numbers = np.zeros((_BITS, dim), np.int64)
     numbers[: initial.shape[1]] = initial.T
