@@ -1,5 +1,7 @@
 """Keep memory bounded when a user maps an estimate over a large batch."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +10,30 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.sharding import AxisType, PartitionSpec
 
 _NUMBERS_AT_ONCE = 2**20
 _LEAST_CHUNK = 8  # Members of one chunk share whatever work does not differ between them.
+
+
+def on_automatic_axes(run: Callable[..., Any]) -> Callable[..., Any]:
+    """`run`, with the compiler laying out any inputs that lie on explicit axes.
+
+    On those, each gather would have to name its layout, and so would a user's own functions.
+    """
+
+    @functools.wraps(run)
+    def automatic(hierarchy: Any, method: Any, key: Any, mesh: Any) -> Any:
+        inputs = hierarchy, method, key
+        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
+        explicit = [each for each in meshes if AxisType.Explicit in (each.axis_types or ())]
+        if mesh is not None or not explicit:
+            return run(*inputs, mesh)
+        with jax.sharding.use_abstract_mesh(explicit[0]):
+            shared = functools.partial(run, mesh=None)
+            return jax.sharding.auto_axes(shared, out_sharding=PartitionSpec())(*inputs)
+
+    return automatic
 
 
 def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
@@ -55,9 +78,20 @@ def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
 
 
 def _map_in_chunks(function: Callable, batch: list[Any], size: int, most: int) -> list[Any]:
-    """`vmap(function)(batch)`, in equal chunks: padding spares compiling a second shape."""
+    """`vmap(function)(batch)`, with each device taking its own part of the batch in chunks."""
     if size <= most:
         return jax.vmap(function)(batch)
+    # On automatic axes a traced array shows its mesh, but not how it is laid out on it.
+    parts = math.gcd(size, max(max(jax.typeof(x).sharding.mesh.size, 1) for x in batch))
+    if parts == 1:
+        return _in_equal_chunks(function, batch, size, most)
+    split = [x.reshape(parts, size // parts, *x.shape[1:]) for x in batch]
+    outputs = jax.vmap(lambda part: _in_equal_chunks(function, part, size // parts, most))(split)
+    return [jax.lax.collapse(part, 0, 2) for part in outputs]
+
+
+def _in_equal_chunks(function: Callable, batch: list[Any], size: int, most: int) -> list[Any]:
+    """Padding the last chunk spares compiling a second shape."""
     chunks = -(-size // most)
     members = jnp.arange(chunks * -(-size // chunks)).reshape(chunks, -1) % size
     outputs = jax.lax.map(lambda some: jax.vmap(function)([x[some] for x in batch]), members)

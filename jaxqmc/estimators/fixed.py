@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc.estimators.batching import with_bounded_vmap
+from jaxqmc._numerics import broadcasting
+from jaxqmc.estimators.batching import on_automatic_axes, with_bounded_vmap
 from jaxqmc.estimators.blocks import block_shape
 from jaxqmc.estimators.estimate import Estimate, LevelEstimate
 from jaxqmc.estimators.hierarchy import Hierarchy
@@ -19,6 +20,8 @@ from jaxqmc.estimators.statistics import remaining_bias, standard_error, with_ro
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
+@on_automatic_axes
+@broadcasting
 def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | None) -> Estimate:
     """Average every level over the method's points, and add the levels up."""
     counts = method.counts
