@@ -32,8 +32,9 @@ from jaxqmc._checks import (
     non_negative,
     plain_spelling,
     positive,
+    refuse_dates,
 )
-from jaxqmc._numerics import safe_sqrt
+from jaxqmc._numerics import broadcasting, safe_sqrt
 
 __all__ = ["barrier", "digital", "european", "geometric_asian", "lookback"]
 
@@ -48,6 +49,7 @@ _RULES = {
 }
 
 
+@broadcasting
 def european(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -72,6 +74,7 @@ def european(
     return _european(market, _sign(kind), **terms)
 
 
+@broadcasting
 def digital(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -97,6 +100,7 @@ def digital(
     return _digital(market, _sign(kind), pays == "asset", **terms)
 
 
+@broadcasting
 def barrier(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -132,6 +136,7 @@ def barrier(
     return _barrier(market, _sign(kind), side, knock.endswith("out"), **terms)
 
 
+@broadcasting
 def lookback(
     spot: ArrayLike,
     strike: ArrayLike | None,
@@ -162,6 +167,7 @@ def lookback(
     return _lookback(market, _sign(kind), **terms)
 
 
+@broadcasting
 def geometric_asian(
     spot: ArrayLike,
     strike: ArrayLike | None,
@@ -256,6 +262,7 @@ def _fixing_moments(fixings: Any, maturity: Any) -> tuple[Any, Any]:
     """The means of t_i and of min(t_i, t_j)."""
     if isinstance(fixings, str) and plain_spelling(fixings) == "continuous":
         return maturity / 2, maturity / 3
+    refuse_dates("fixings", fixings)
     remedy = 'use a count, a sequence of year fractions or "continuous"'
     if fixings is None or isinstance(fixings, str):
         raise bad_argument("fixings", fixings, remedy)

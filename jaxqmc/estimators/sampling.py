@@ -8,14 +8,15 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxqmc._checks import bad_argument
-from jaxqmc._numerics import along_leading
+from jaxqmc._numerics import along_leading, broadcasting
 from jaxqmc._pytree import Module, static
 from jaxqmc.estimators.blocks import BlockShape, sum_blocks
 from jaxqmc.estimators.controls import Controls, fit_controls
 from jaxqmc.estimators.hierarchy import Hierarchy
 from jaxqmc.estimators.methods import Method
-from jaxqmc.points.base import MAX_DIMENSION, Blocks, Points
+from jaxqmc.points.base import MAX_DIMENSION, Blocks, Points, portable_key
 from jaxqmc.transforms import Transform
+from jaxqmc.transforms.validity import validity_of
 
 
 class LevelSampler(Module):
@@ -28,7 +29,9 @@ class LevelSampler(Module):
     generators: Blocks
     level: int = static()
     shape: BlockShape = static()
+    validity: Array | None = None
 
+    @broadcasting
     def sums(
         self,
         first_block: int | Array,
@@ -54,7 +57,8 @@ class LevelSampler(Module):
                 return sums
             return self.controls.subtract_from(sums, x.reshape(z.shape), sum_points)
 
-        return sum_blocks(totals, self.generators, self.shape, first_block, blocks, mesh)
+        sums = sum_blocks(totals, self.generators, self.shape, first_block, blocks, mesh)
+        return sums if self.validity is None else jax.tree.map(lambda x: x * self.validity, sums)
 
     @property
     def dim(self) -> int:
@@ -67,13 +71,14 @@ class LevelSampler(Module):
         return z if driving == self.dim else jnp.hstack([z, x[:, driving:]])
 
 
+@broadcasting
 def prepare_level(
     hierarchy: Hierarchy, method: Method, key: Array, level: int, shape: BlockShape, samples: int
 ) -> LevelSampler:
     """Fit and randomise one level, for up to `samples` points in each replicate."""
     assert method.transform is not None, "the problem chooses a transform first"
     # One split, since each takes long to compile.
-    keys = jax.random.split(key, (level + 1, method.replicates + 2))[level]
+    keys = jax.random.split(portable_key(key), (level + 1, method.replicates + 2))[level]
     transform_key, controls_key, points_keys = keys[0], keys[1], keys[2:]
     # The mean is the same under every orthogonal map, so the fit has no true derivative to give.
     frozen = jax.lax.stop_gradient(hierarchy)
@@ -84,6 +89,8 @@ def prepare_level(
         points_keys
     )
     sampler = LevelSampler(hierarchy, method.points, transform, None, generators, level, shape)
+    driving = hierarchy.size(level).driving
+    sampler = sampler._with(validity=validity_of(method.transform, transform, driving))
     if not method.controls:
         return sampler
     pilot = jax.lax.stop_gradient(sampler)

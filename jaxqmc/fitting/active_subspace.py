@@ -44,5 +44,5 @@ def _principal_directions(rows: Array, count: int) -> Array:
     is_wide = rows.shape[1] > len(rows)  # The eigenproblem can have the smaller of the two sizes.
     energies, vectors = jnp.linalg.eigh(matmul(rows, rows.T) if is_wide else matmul(rows.T, rows))
     is_real = energies > 100 * jnp.finfo(rows.dtype).eps * energies[-1]
-    leading = (vectors * is_real).T[::-1][:count]
+    leading = (vectors * is_real[None]).T[::-1][:count]
     return matmul(leading, rows) if is_wide else leading

@@ -99,7 +99,7 @@ def _linear_fraction(integrand: Integrand, key: Array, samples: int) -> Ratio:
 
     vectors, means, variances = jax.lax.map(moments, jax.random.split(key, _REPLICATES))
     # Products of different replicates leave out the noise that a square would add.
-    products = jnp.sum(vectors * (vectors.sum(axis=0) - vectors), axis=1) / (_REPLICATES - 1)
+    products = jnp.sum(vectors * (vectors.sum(axis=0)[None] - vectors), axis=1) / (_REPLICATES - 1)
     # Each replicate is in a product twice over, and so is its error.
     return ratio_of_means(2 * products - products.mean(), variances + means.var(ddof=1))
 
@@ -142,7 +142,9 @@ def _mean_dimension(target: Any, transform: Transform, key: Array, samples: int)
         def group_total(group: Array) -> Array:
             first, size = group
             chosen = first + jnp.minimum((place * size).astype(int), size - 1)
-            return size * replicate.variance_touching(jnp.arange(integrand.dim) == chosen[:, None])
+            return size * replicate.variance_touching(
+                jnp.arange(integrand.dim)[None] == chosen[:, None]
+            )
 
         totals = jax.lax.map(group_total, np.stack([edges[:-1], np.diff(edges)], axis=1))
         return totals.sum(), replicate.values.mean(), replicate.values.var()

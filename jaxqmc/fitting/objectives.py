@@ -93,7 +93,9 @@ def unexplained_variance(
     values -= values.mean(axis=1, keepdims=True)
     # With the points held still, U moves only the polynomials, which are smooth.
     count = min(_COORDINATES, target.dim)
-    columns = transform.apply(jnp.eye(target.dim, count)) * _DISCOUNT ** (np.arange(count) / 2)
+    columns = transform.apply(jnp.eye(target.dim, count)) * _DISCOUNT ** (
+        np.arange(count)[None] / 2
+    )
     leading = matmul(z[:, : target.dim], columns).reshape(2, samples, count)
     linear = jnp.mean(values * leading, axis=1)
     quadratic = matmul(leading.mT, values * leading) / samples

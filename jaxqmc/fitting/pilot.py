@@ -59,8 +59,10 @@ def regression_vectors(target: Target, pilot: int) -> Array:
     if not target.jumps:
         return vectors
     residuals = jnp.nan_to_num(evaluate(vector_valued, points)) - matmul(points, vectors.T)
-    residuals -= residuals.mean(axis=0)
+    residuals -= residuals.mean(axis=0, keepdims=True)
     # Smooth vectors are sparse in the bridge's basis, where noise is not: keep what stands out.
     sampled = basis.transpose(matmul(points.T, residuals)) / len(points)
     noise = residuals.std(axis=0) / len(points) ** 0.5
-    return vectors + basis.apply(jnp.where(abs(sampled) > _SIGNIFICANT * noise, sampled, 0.0)).T
+    return (
+        vectors + basis.apply(jnp.where(abs(sampled) > _SIGNIFICANT * noise[None], sampled, 0.0)).T
+    )

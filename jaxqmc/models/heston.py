@@ -106,7 +106,7 @@ class Heston(LognormalModel):
             levels=growth[:, None],
             log_discounts=self.log_discounts(timeline),
             spot=jnp.full(1, self.spot, dtype=float),
-            exposures=deviation * jnp.array([self._rho, jnp.sqrt(1 - self._rho**2)]),
+            exposures=deviation * jnp.array([[self._rho, jnp.sqrt(1 - self._rho**2)]]),
         )
         mean = jnp.diff(growth) - variance / 2 + known
         return LogSteps(forwards, mean[:, None], unknown_share * deviation)

@@ -51,9 +51,9 @@ class LogSteps:
         if self.mixing is None:
             return mixed
         is_free = jnp.diagonal(self.mixing, axis1=-2, axis2=-1) > 0
-        regular = self.mixing + ~is_free[..., None] * jnp.eye(mixed.shape[1])
+        regular = self.mixing + jnp.where(is_free[..., None], 0, jnp.eye(mixed.shape[1]))
         if self.mixing.ndim == 2:
-            return is_free * solve_triangular(regular, mixed.T, lower=True).T
+            return is_free[None] * solve_triangular(regular, mixed.T, lower=True).T
         return is_free * solve_triangular(regular, mixed[..., None], lower=True)[..., 0]
 
     def pulled_back(self, slopes: Array) -> Array:
@@ -90,7 +90,7 @@ class LognormalModel(Model):
         implied = law.unmixed(safe_divide(jnp.diff(path.levels, axis=0) - law.mean, law.scale))
         pivots = 1.0 if law.mixing is None else jnp.diagonal(law.mixing, axis1=-2, axis2=-1)
         lasts = timeline.durations[:, None] > 0
-        widths = jnp.where(lasts, law.scale * pivots, 1.0)
+        widths = jnp.where(lasts, law.scale * jnp.atleast_2d(pivots), 1.0)
         # A step with no noise has no density: the logarithm then makes the derivatives NaN.
         return path, -jnp.sum(implied**2 / 2 + jnp.log(widths))
 
@@ -98,6 +98,6 @@ class LognormalModel(Model):
 def hold_prices(path: Path) -> Path:
     """A path with a spot, whose later prices have no derivatives."""
     assert path.spot is not None
-    log_spot = jnp.log(path.spot)
+    log_spot = jnp.log(path.spot)[None]
     later = jax.lax.stop_gradient(path.levels[1:]) + (jax.lax.stop_gradient(log_spot) - log_spot)
     return path.replace(levels=jnp.concatenate([path.levels[:1], later]))

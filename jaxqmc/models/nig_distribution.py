@@ -149,6 +149,6 @@ def _scaled_bessel(x: Array) -> Array:
 
     # The trapezoid rule, on the integral of 2 v^2 exp(-v^2) sqrt(2 x + v^2) over v > 0.
     h = 0.32
-    squares = (h * np.arange(1, 21)) ** 2
+    squares = np.array((h * np.arange(1, 21)) ** 2, ndmin=x.ndim + 1)
     terms = 2 * h * squares * np.exp(-squares) * jnp.sqrt(2 * large[..., None] + squares)
     return jnp.where(near, jnp.exp(small) * (1 + series), terms.sum(axis=-1))

@@ -98,7 +98,7 @@ class SDE(Model):
             diffusion = jnp.asarray(self.diffusion(t, x, self.params))
             if diffusion.ndim > x.ndim:
                 return drift * duration, diffusion.reshape(len(state), -1) * root
-            return drift * duration, diffusion * jnp.eye(len(state)) * root
+            return drift * duration, diffusion.reshape(1, -1) * jnp.eye(len(state)) * root
 
         data = (timeline.times[:-1], timeline.durations, safe_sqrt(timeline.durations))
         start = jnp.ravel(jnp.asarray(self.spot, dtype=float))

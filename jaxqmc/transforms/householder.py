@@ -50,7 +50,7 @@ class LowRankUpdate(Transform):
     signs: Array
 
     def apply(self, x: Array) -> Array:
-        return self._signed(x) - _through(self.left, self.right * self.signs, x)
+        return self._signed(x) - _through(self.left, self.right * self.signs[None], x)
 
     def transpose(self, x: Array) -> Array:
         return self._signed(x - _through(self.right, self.left, self._checked(x)))
@@ -101,7 +101,7 @@ def reflections_onto(directions: Array) -> tuple[Array, Array]:
         side = jnp.where(head < 0, -1.0, 1.0)
         size = jnp.sqrt(2 * length * (length + abs(head)))
         vector = is_new * (rest + side * length * axis) / size
-        pending -= 2 * matmul(pending, vector)[:, None] * vector
+        pending -= 2 * matmul(pending, vector)[:, None] * vector[None]
         return (pending, jnp.where(axis & is_new, -side, signs), done + is_new), vector
 
     start = (_unit(directions), jnp.ones(len(position), directions.dtype), jnp.array(0))
@@ -138,5 +138,7 @@ def _through(left: Array, right: Array, x: Array) -> Array:
         return matmul(matmul(x, right.T), left)
     inner = contract_leading(right, x)
     if len(left) <= 2:  # These outer products fuse with what follows; a matrix product would not.
-        return sum((along_leading(row, x) * inner[j] for j, row in enumerate(left)), 0 * inner[0])
+        return sum(
+            (along_leading(row, x) * inner[j : j + 1] for j, row in enumerate(left)), 0 * inner[:1]
+        )
     return contract_leading(left.T, inner)

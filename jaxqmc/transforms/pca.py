@@ -122,7 +122,7 @@ def leading_components(target: Target, k: int) -> Array:
     vectors, order = _rank_products(target, variances)
     component, factor = order[:k] // target.factors, order[:k] % target.factors
     xp = jnp if is_traced(order) else np
-    columns = xp.asarray(in_time)[:, None, component] * vectors[:, factor]
+    columns = xp.asarray(in_time)[:, None, component] * vectors[:, factor][None]
     return jnp.asarray(columns.reshape(target.dim, k), dtype=float)
 
 
@@ -199,6 +199,6 @@ def _rank_products(target: Target, variances: np.ndarray) -> tuple[Any, Any]:
     negated, vectors = xp.linalg.eigh(-gram)
     # Unequal weights, as a symmetric Gram matrix has eigenvectors that sum to 0.
     tilt = xp.asarray(1 + 1 / np.sqrt(np.arange(2, factors + 2)))
-    vectors = vectors * xp.where((tilt[:, None] * vectors).sum(axis=0) < 0, -1, 1)
-    products = xp.asarray(variances)[:, None] * xp.minimum(negated, 0)
+    vectors = vectors * xp.where((tilt[:, None] * vectors).sum(axis=0) < 0, -1, 1)[None]
+    products = xp.asarray(variances)[:, None] * xp.minimum(negated, 0)[None]
     return vectors, xp.argsort(products.ravel(), stable=True)
