@@ -1,7 +1,9 @@
 """Input checks whose messages name the argument, the value and the remedy."""
 
+import datetime
 import math
 import numbers
+import re
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
@@ -59,6 +61,29 @@ def one_of(name: str, value: Any, options: Collection[Any]) -> None:
         raise bad_argument(name, value, f"use one of {', '.join(map(repr, options))}")
 
 
+def plain_spelling(value: Any) -> Any:
+    """A name in lower case with hyphens between its words. Anything else passes through."""
+    if not isinstance(value, str):
+        return value
+    words = re.split(r"[\s_/()-]+|(?<=[a-z])(?=[A-Z])", value)
+    return "-".join(word.lower() for word in words if word)
+
+
+def as_option(name: str, value: Any, options: Collection[Any]) -> Any:
+    """The option that `value` spells, whatever its case, its separators and a joining "and"."""
+    if not isinstance(value, str):
+        one_of(name, value, options)
+        return value
+    if value in options:
+        return str(value)
+    for option in options:
+        if isinstance(option, str):
+            words = map(re.escape, plain_spelling(option).split("-"))
+            if re.fullmatch("(?:and|&)?".join(words), plain_spelling(value).replace("-", "")):
+                return option
+    return one_of(name, value, options)
+
+
 def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """`value` as a Python integer within limits."""
     whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == math.floor(value)
@@ -66,6 +91,24 @@ def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> i
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise bad_argument(name, value, f"use a whole number {limits}")
     return int(value)
+
+
+def refuse_dates(name: str, value: Any) -> None:
+    """Raise for dates or spans of time, which NumPy would read as counts of days or less."""
+    if _holds_dates(value):
+        remedy = "use years, not dates or days; jaxqmc.year_fractions(dates, today) gives them"
+        raise bad_argument(name, value, remedy)
+
+
+def _holds_dates(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return not set(map(type, value)) <= {float, int} and any(map(_holds_dates, value))
+    if isinstance(value, str):
+        return bool(re.match(r"\s*\d+([-/.])\d+\1\d+", value))
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind in ("O", "U"):
+        return _holds_dates(np.asarray(value).ravel().tolist())
+    return kind in ("m", "M") or isinstance(value, datetime.date | datetime.timedelta)
 
 
 def as_numbers(name: str, value: Any) -> Any:
@@ -81,5 +124,6 @@ def as_numbers(name: str, value: Any) -> Any:
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "iuf":
+        refuse_dates(name, value)
         raise bad_argument(name, value, "use a real number or an array of them")
     return float(array) if array.ndim == 0 else array.astype(float)

@@ -25,14 +25,16 @@ from jaxqmc._checks import (
     Rule,
     as_count,
     as_numbers,
+    as_option,
     bad_argument,
     enforce,
     finite,
     non_negative,
-    one_of,
+    plain_spelling,
     positive,
+    refuse_dates,
 )
-from jaxqmc._numerics import safe_sqrt
+from jaxqmc._numerics import broadcasting, safe_sqrt
 
 __all__ = ["barrier", "digital", "european", "geometric_asian", "lookback"]
 
@@ -47,6 +49,7 @@ _RULES = {
 }
 
 
+@broadcasting
 def european(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -71,6 +74,7 @@ def european(
     return _european(market, _sign(kind), **terms)
 
 
+@broadcasting
 def digital(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -91,11 +95,12 @@ def digital(
         >>> print(f"{digital(100, 100, 1, 0.04, 0.3):.4f}")
         0.4740
     """
-    one_of("pays", pays, ("cash", "asset"))
+    pays = as_option("pays", pays, ("cash", "asset"))
     market, terms = _checked(spot, maturity, rate, vol, dividend, strike=strike, cash=cash)
     return _digital(market, _sign(kind), pays == "asset", **terms)
 
 
+@broadcasting
 def barrier(
     spot: ArrayLike,
     strike: ArrayLike,
@@ -123,7 +128,7 @@ def barrier(
         >>> print(f"{barrier(100, 100, 1, 0.05, 0.3, 0.02, level=90, knock='down-in'):.3f}")
         4.510
     """
-    one_of("knock", knock, _KNOCKS)
+    knock = as_option("knock", knock, _KNOCKS)
     market, terms = _checked(
         spot, maturity, rate, vol, dividend, strike=strike, level=level, rebate=rebate
     )
@@ -131,6 +136,7 @@ def barrier(
     return _barrier(market, _sign(kind), side, knock.endswith("out"), **terms)
 
 
+@broadcasting
 def lookback(
     spot: ArrayLike,
     strike: ArrayLike | None,
@@ -161,6 +167,7 @@ def lookback(
     return _lookback(market, _sign(kind), **terms)
 
 
+@broadcasting
 def geometric_asian(
     spot: ArrayLike,
     strike: ArrayLike | None,
@@ -223,8 +230,7 @@ class _Market(NamedTuple):
 
 
 def _sign(kind: str) -> int:
-    one_of("kind", kind, _SIGNS)
-    return _SIGNS[kind]
+    return _SIGNS[as_option("kind", kind, _SIGNS)]
 
 
 def _checked(*market: Any, **terms: Any) -> tuple[_Market, dict[str, Array]]:
@@ -254,8 +260,9 @@ def _nan_unless(rules: Sequence[Rule]) -> Array:
 
 def _fixing_moments(fixings: Any, maturity: Any) -> tuple[Any, Any]:
     """The means of t_i and of min(t_i, t_j)."""
-    if isinstance(fixings, str) and fixings == "continuous":
+    if isinstance(fixings, str) and plain_spelling(fixings) == "continuous":
         return maturity / 2, maturity / 3
+    refuse_dates("fixings", fixings)
     remedy = 'use a count, a sequence of year fractions or "continuous"'
     if fixings is None or isinstance(fixings, str):
         raise bad_argument("fixings", fixings, remedy)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, array_module, bad_argument, finite, is_traced, one_of
+from jaxqmc._checks import Rule, array_module, as_option, bad_argument, finite, is_traced
 from jaxqmc._derivatives import spoiled
 from jaxqmc._grid import Schedule, as_schedule, horizon_of
 from jaxqmc._numerics import largest, running_product
@@ -46,7 +46,7 @@ class Barrier(Contract):
     def _normalize(self) -> None:
         if not isinstance(self.option, Contract):
             raise bad_argument("option", self.option, "use a contract, such as European(100, 1)")
-        one_of("knock", self.knock, ("down-out", "down-in", "up-out", "up-in"))
+        self._set(knock=as_option("knock", self.knock, ("down-out", "down-in", "up-out", "up-in")))
         self._set(monitoring=as_schedule("monitoring", self.monitoring, self.maturity))
         self._set(_horizon=horizon_of(self.maturity, *self.schedules()))
         self._set(_has_rebate=is_traced(self.rebate) or bool(np.any(self.rebate)))
