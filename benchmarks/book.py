@@ -1,106 +1,172 @@
-"""A book of 10,000 Asians with delta and vega, beside QuantLib's price alone at equal error.
+"""Books of trades that each have their own dates, from a new process and on the next day.
 
-Run `python benchmarks/book.py [trades]`. Errors are shares of the spot, measured on a sample of the
-book against a far longer run, which QuantLib's own convergence to it checks.
+Run `python benchmarks/book.py asians` for 1,000 seasoned Asians beside QuantLib at equal error, and
+`python benchmarks/book.py mixed` for 10,000 trades of four kinds with delta and vega. There is no
+compilation cache. `python benchmarks/book.py counts` prices one schedule with fixed counts.
 """
 
 import resource
+import subprocess
 import sys
-from collections.abc import Iterator, Sequence
-from typing import Any
+import time
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import QuantLib as ql
 from common import once, print_table, rms
 
 import jaxqmc as jq
 
-RATE, FIXINGS, SAMPLE = 0.04, 52, 12
-METHOD = jq.SingleLevel(32, replicates=4)
-REFERENCE = jq.SingleLevel(4096)
-TODAY, DAYS = ql.Date(1, 1, 2025), ql.Actual364()
+jax.config.update("jax_enable_compilation_cache", False)
+
+RATE, ATOL, SAMPLE = 0.04, 5e-4, 24
+KEY = jax.random.key(0)
+COMPILES: list[str] = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: COMPILES.append(event) if "backend_compile" in event else None
+)
 
 
-def terms(count: int) -> np.ndarray:
-    """Rows of spot, strike and vol."""
-    draws = np.random.default_rng(0).uniform([50, 0.8, 0.1], [150, 1.2, 0.5], (count, 3))
-    return np.column_stack([draws[:, 0], draws[:, 0] * draws[:, 1], draws[:, 2]])
+class Terms(NamedTuple):
+    """`days` are those from the first morning to each fixing that is still to come."""
+
+    spot: float
+    strike: float
+    vol: float
+    kind: str
+    days: np.ndarray
+    past: list[float]
+
+    def after(self, days: int) -> "Terms":
+        made = [self.spot] * int(np.sum(self.days <= days))
+        return self._replace(days=self.days[self.days > days] - days, past=self.past + made)
+
+    @property
+    def model(self) -> jq.BlackScholes:
+        return jq.BlackScholes(self.spot, RATE, self.vol)
+
+    def asian(self) -> jq.Asian:
+        dates = self.days / 365
+        return jq.Asian(self.strike, dates[-1], dates, past_fixings=self.past, kind=self.kind)
+
+    def contract(self, index: int) -> Any:
+        dates = self.days / 365
+        european = jq.European(self.strike, dates[-1], kind=self.kind)
+        if index % 4 == 2:
+            knock, share = ("down-out", 0.8) if self.kind == "call" else ("up-out", 1.2)
+            return jq.Barrier(european, share * self.spot, knock, dates)
+        if index % 4 == 3:
+            return jq.Lookback(self.strike, dates[-1], dates, kind=self.kind)
+        return self.asian() if index % 4 else european
 
 
-def trades(rows: np.ndarray) -> list[Any]:
-    return [(jq.BlackScholes(s, RATE, vol), jq.Asian(k, 1.0, FIXINGS)) for s, k, vol in rows]
+def draw(count: int) -> list[Terms]:
+    """6 to 24 roughly monthly dates to come, and up to 6 that have passed."""
+    rng = np.random.default_rng(0)
+
+    def one() -> Terms:
+        spot, gaps = rng.uniform(90, 110), rng.integers(27, 35, rng.integers(6, 25))
+        days = np.cumsum(gaps) - rng.integers(0, 27)
+        past = (spot * rng.uniform(0.9, 1.1, rng.integers(0, 7))).tolist()
+        kind = str(rng.choice(["call", "put"]))
+        return Terms(spot, spot * rng.uniform(0.9, 1.1), rng.uniform(0.15, 0.4), kind, days, past)
+
+    return [one() for _ in range(count)]
 
 
-def ours(rows: np.ndarray, seed: int = 0) -> list[Any]:
-    return jq.greeks_book(trades(rows), METHOD, key=jax.random.key(seed), only=["delta", "vega"])
+def quantlib(terms: Terms, paths: int) -> float:
+    """Sobol' points, the Brownian bridge and the geometric control variate.
 
+    Past fixings are moved into the strike, since its control suits a fresh average best.
+    """
+    import QuantLib as ql
 
-def prices(book: Sequence[Any]) -> np.ndarray:
-    return np.array([each.price.value for each in book])
-
-
-def quantlib(spot: float, strike: float, vol: float, paths: int, antithetic: bool) -> float:
-    """Sobol' points, the Brownian bridge and the geometric control variate."""
+    today, basis = ql.Date(22, 12, 2026), ql.Actual365Fixed()
+    ql.Settings.instance().evaluationDate = today
     dividends, rates = (
-        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS)) for rate in (0.0, RATE)
+        ql.YieldTermStructureHandle(ql.FlatForward(today, r, basis)) for r in (0.0, RATE)
     )
-    vols = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS))
-    quote = ql.QuoteHandle(ql.SimpleQuote(spot))
-    process = ql.BlackScholesMertonProcess(quote, dividends, rates, vols)
-    dates = [TODAY + 7 * week for week in range(1, FIXINGS + 1)]
-    payoff, exercise = ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(dates[-1])
-    option = ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, dates, payoff, exercise)
-    settings = {"brownianBridge": True, "controlVariate": True, "antitheticVariate": antithetic}
-    engine = ql.MCDiscreteArithmeticAPEngine(
-        process, "lowdiscrepancy", requiredSamples=paths, seed=1, **settings
+    vols = ql.BlackVolTermStructureHandle(
+        ql.BlackConstantVol(today, ql.NullCalendar(), terms.vol, basis)
     )
-    option.setPricingEngine(engine)
-    return option.NPV()
+    process = ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(ql.SimpleQuote(terms.spot)), dividends, rates, vols
+    )
+    dates, count = [today + int(day) for day in terms.days], len(terms.days) + len(terms.past)
+    share, strike = len(dates) / count, (count * terms.strike - sum(terms.past)) / len(dates)
+    payoff = ql.PlainVanillaPayoff(
+        ql.Option.Call if terms.kind == "call" else ql.Option.Put, strike
+    )
+    option = ql.DiscreteAveragingAsianOption(
+        ql.Average.Arithmetic, 0.0, 0, dates, payoff, ql.EuropeanExercise(dates[-1])
+    )
+    settings = {"brownianBridge": True, "controlVariate": True, "requiredSamples": paths, "seed": 1}
+    option.setPricingEngine(ql.MCDiscreteArithmeticAPEngine(process, "lowdiscrepancy", **settings))
+    return share * option.NPV()
 
 
-def quantlib_runs(
-    rows: np.ndarray, truth: np.ndarray, antithetic: bool, goal: float, to_beat: float
-) -> Iterator[tuple[int, float, float]]:
-    """Paths, RMS error and seconds a trade, with twice the paths until the error is `goal`."""
-    for paths in 2 ** np.arange(15, 19) - 1:
-        seconds, values = once(lambda n=int(paths): [quantlib(*r, n, antithetic) for r in rows])
-        error = rms((values - truth) / rows[:, 0], 0.0)
-        yield paths, error, seconds / len(rows)
-        if error <= goal or seconds / len(rows) > to_beat:
-            return
+def asians(count: int = 1000) -> None:
+    book, rows = draw(count), []
+
+    def priced(book: list[Terms], atol: float = ATOL, key: jax.Array = KEY) -> np.ndarray:
+        estimates = jq.price_book([(t.model, t.asian()) for t in book], key=key, atol=atol)
+        assert all(each.converged for each in estimates)
+        return np.array([each.value for each in estimates])
+
+    for name, terms in [("first day", book), ("next day", [each.after(1) for each in book])]:
+        before = len(COMPILES)
+        seconds, _ = once(lambda terms=terms: priced(terms))
+        seconds += 0.0 if rows else start_up()
+        rows.append((name, seconds, len(COMPILES) - before))
+    truth = priced(book[:SAMPLE], ATOL / 100, jax.random.key(1000))
+    ours = rms([priced(book[:SAMPLE], key=jax.random.key(k)) - truth for k in range(8)], 0.0)
+
+    runs = []
+    for paths in 2 ** np.arange(11, 21) - 1:
+        seconds, values = once(lambda n=int(paths): [quantlib(t, n) for t in book[:SAMPLE]])
+        runs.append((paths, rms(values - truth, 0.0), seconds * count / SAMPLE))
+        if runs[-1][1] <= ours:
+            break
+    print_table(["QuantLib's paths", "RMS error", f"seconds for {count}"], runs)
+    _, errors, times = np.log(runs[::-1]).T
+    at_atol, at_ours = (np.exp(np.interp(np.log(e), errors, times)) for e in (ATOL, ours))
+    print(f"\nOur RMS error is {ours:.1e}. QuantLib takes {at_ours:.0f} s for that, and")
+    print(f"{at_atol:.0f} s for an RMS error of {ATOL}, both from {SAMPLE} of the trades.")
+    header = ["jaxqmc", "seconds", "compiles", "times sooner: at our error", "at the tolerance"]
+    print_table(header, [(*row, at_ours / row[1], at_atol / row[1]) for row in rows])
 
 
-def main(count: int = 10_000) -> None:
-    ql.Settings.instance().evaluationDate = TODAY
-    rows = terms(count)
-    hardest = np.argmax(rows[:, 2] * rows[:, 0] / rows[:, 1])  # Volatile and in the money.
-    sample = rows[[*range(SAMPLE), hardest]]
-    start_up, _ = once(lambda: ours(sample))
-    seconds, book = once(lambda: ours(rows))
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    assert all(each.price.converged and each.vega.converged for each in book)
+def start_up() -> float:
+    """The seconds that a new process takes to import the library."""
+    return once(lambda: subprocess.run([sys.executable, "-c", "import jaxqmc"], check=True))[0]
 
-    reference = jq.price_book(trades(sample), REFERENCE, key=jax.random.key(1000))
-    truth = np.array([each.value for each in reference])
-    errors = (np.array([prices(ours(sample, seed)) for seed in range(32)]) - truth) / sample[:, 0]
-    error, worst = rms(errors[:, :SAMPLE], 0.0), np.sqrt(np.mean(errors**2, axis=0)).max()
-    print(f"{count} trades in {seconds:.1f} s after a first call of {start_up:.1f} s.")
-    print(f"Peak memory {gigabytes:.2f} GB.")
-    print(f"Over 32 keys: RMS error {error:.1e}, and {worst:.1e} on the worst of the sample.")
 
-    our_paths = METHOD.samples * METHOD.replicates
-    table = [("jaxqmc: price, delta, vega", our_paths, error, 1e3 * seconds / count)]
-    best = np.inf
-    for antithetic in (False, True):
-        runs = list(quantlib_runs(sample[:SAMPLE], truth[:SAMPLE], antithetic, error, best))
-        name = "QuantLib: price" + ", antithetic" * antithetic
-        table += [(name, paths, reached, 1e3 * time) for paths, reached, time in runs]
-        _, reached, times = np.log(runs[-2:][::-1]).T
-        best = min(best, np.exp(np.interp(np.log(error), reached, times)))
-    print_table(["engine", "paths", "RMS error", "ms a trade"], table)
-    print(f"\nAt our error QuantLib takes {1e3 * best:.0f} ms: {best * count / seconds:.0f} times.")
+def mixed(count: int = 10_000) -> None:
+    book = draw(count)
+
+    def run(size: int) -> tuple[int, float, float, int, float]:
+        before, started = len(COMPILES), time.perf_counter()
+        trades = [(terms.model, terms.contract(index)) for index, terms in enumerate(book[:size])]
+        results = jq.greeks_book(trades, key=KEY, only=["delta", "vega"], atol=0.02)
+        seconds = time.perf_counter() - started
+        assert all(each.price.converged and each.vega.converged for each in results)
+        gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        return size, seconds, 1e3 * seconds / size, len(COMPILES) - before, gigabytes
+
+    header = ["trades", "seconds", "ms a trade", "compiles", "peak GB"]
+    print_table(header, map(run, (count // 100, count // 10, count)))
+
+
+def counts(count: int = 10_000) -> None:
+    trades = [(terms.model, jq.Asian(terms.strike, 1.0, 52)) for terms in draw(count)]
+
+    def run(size: int) -> tuple[int, float]:
+        method, only = jq.SingleLevel(32, replicates=4), ["delta", "vega"]
+        return size, once(lambda: jq.greeks_book(trades[:size], method, key=KEY, only=only))[0]
+
+    print_table(["trades", "seconds"], map(run, (16, count)))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    name, *size = sys.argv[1:] or ["asians"]
+    {"asians": asians, "mixed": mixed, "counts": counts}[name](*map(int, size))

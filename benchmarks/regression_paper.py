@@ -91,8 +91,8 @@ def nonlinear_share(rate: float, variance: float, fixings: int = 1000) -> float:
 
 @functools.partial(jax.jit, static_argnames="fixings")
 def regression_vector(model: Model, fixings: int) -> jax.Array:
-    problem, _ = pose(*checked(model, jq.Asian(1.0, 1.0, fixings)), plain(jq.Forward(), 1))
-    return problem.target(0, jax.random.key(0)).vectors[0]
+    problem, _ = pose(*checked(model, jq.Asian(1.0, 1.0, fixings)), plain(jq.Forward(), 1), None)
+    return problem.staged(0).target(0, jax.random.key(0)).vectors[0]
 
 
 def table_1() -> None:

@@ -1,124 +1,240 @@
-"""Schedules, and the time grids that hold them.
+"""Time grids as data: a trade's dates are arrays, and only their rounded-up number is static.
 
-A grid's structure is known before tracing, while its times follow a maturity that may be traced:
-each date is a fixed number of years plus a share of the maturity.
+Each date is a fixed number of years plus a share of the maturity, so that a count of dates
+stretches with the maturity and listed ones do not. A grid is padded at its end, by steps of no
+length. The set-up is written once, for NumPy where the dates are known and for JAX where not.
 """
 
-import dataclasses
 import functools
-import numbers
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import as_count, bad_argument, is_traced, refuse_dates
+from jaxqmc._checks import array_module, is_traced
+from jaxqmc._programs import on_host_or_traced
+from jaxqmc._pytree import Module, static
+from jaxqmc._schedule import SAME_DATE, Schedule, Slot, date_count, listed_dates
 
-Schedule = int | tuple[float, ...] | Literal["continuous"]
-MAX_DATES = 2**20
-_SAME_DATE = 1e-6  # Relative to the maturity, and wide enough for dates that were float32.
-
-
-def as_schedule(name: str, value: Any, maturity: Any, least: int = 1) -> Schedule:
-    """A count, "continuous", or a sorted tuple of year fractions."""
-    refuse_dates(name, value)
-    forms = 'use a count, a sorted sequence of year fractions, or "continuous"'
-    if is_traced(value):
-        raise bad_argument(name, value, "dates shape the computation; give a list or a NumPy array")
-    if isinstance(value, str) or value is None:
-        if value != "continuous":
-            raise bad_argument(name, value, forms)
-        return "continuous"
-    if isinstance(value, numbers.Real) or np.ndim(value) == 0:
-        return as_count(name, np.asarray(value).item(), least, MAX_DATES) or ()
-    dates = np.asarray(value)
-    if dates.ndim != 1 or dates.dtype.kind not in "iuf" or not least <= len(dates) <= MAX_DATES:
-        raise bad_argument(name, value, f"{forms}; the limit is {MAX_DATES} dates")
-    if not np.all(np.isfinite(dates) & (dates >= 0)) or np.any(np.diff(dates) < 0):
-        raise bad_argument(name, value, "use finite year fractions from 0 on, in increasing order")
-    if not is_traced(maturity) and np.any(dates > np.min(maturity) * (1 + _SAME_DATE)):
-        raise bad_argument(name, value, f"no date may come after the maturity, {maturity}")
-    return tuple(dates.astype(float).tolist())
+_SIZES = (1, 4, 16, 32, 48, 64, 96, 128)
+_SIZES_IF_WIDE = (1, 2, 4, 8, 16, 24, 32, 48, 64, 96, 128)
+_WIDE = 5  # With so many factors, padding costs more than compiling.
 
 
-def starts_today(schedule: Schedule) -> bool:
-    return schedule == "continuous" or (isinstance(schedule, tuple) and 0 in schedule[:1])
+def rounded_up(count: int, factors: int = 1) -> int:
+    """One of a few sizes. Past 128 there are four to an octave."""
+    sizes = _SIZES_IF_WIDE if factors >= _WIDE else _SIZES
+    if count <= sizes[-1]:
+        return next(size for size in sizes if size >= count)
+    unit = 1 << ((count - 1).bit_length() - 3)
+    return -(-count // unit) * unit
 
 
-def horizon_of(maturity: Any, *schedules: Schedule) -> float:
-    """The maturity that listed dates are measured against. Without them any will do, so it is 1."""
-    listed = [date for each in schedules if isinstance(each, tuple) for date in each if date > 0]
-    if not listed:
-        return 1.0
-    if is_traced(maturity) or np.ptp(maturity) > 0:
-        return max(listed) * (1 + 4 * _SAME_DATE)
-    return float(np.max(maturity))
+class Placement(NamedTuple):
+    """Where a schedule's dates fall on a grid. Its last slots are padding, on the last node.
+
+    Attributes:
+        nodes: For each slot, the node at or after its date.
+        equal: Equal weights on the dates, which sum to 1, and 0 on the padding.
+        watched: For each node, whether it stands for a date.
+        lag: On a thinned grid, how far each date is behind its node, in steps.
+    """
+
+    nodes: Any
+    equal: Any
+    watched: Any
+    lag: Any = None
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Grid:
-    """Nodes at the times `fixed + share * maturity`, from 0 to the maturity."""
+class Grid(Module):
+    """Nodes from today to the maturity.
 
-    fixed: np.ndarray
-    share: np.ndarray
-    horizon: float
+    Attributes:
+        places: Four rows, with a column for each node: its fixed years; its share of the maturity;
+            its lead, which is 1 from the first date on and 0 today; and its nominal time, as a
+            share of the present maturity.
+        placements: One for each schedule; None for a continuous one.
+        lengths: If asked for, one step of each distinct length, and each step's place among those.
+        known_times: The steps' nominal ends, for a transform that cannot take them as data.
+    """
 
-    @staticmethod
-    @functools.lru_cache(maxsize=64)
-    def holding(schedules: tuple[Schedule, ...], horizon: float) -> "Grid":
-        """The smallest grid that has today, the maturity, and every date of the schedules."""
-        parts = [(np.zeros(2), np.arange(2.0))] + [_dates(each, horizon) for each in schedules]
-        fixed, share = (np.concatenate(column) for column in zip(*parts, strict=True))
-        order = np.argsort(fixed + share * horizon, kind="stable")
-        nominal = (fixed + share * horizon)[order]
-        distinct = order[np.diff(nominal, prepend=-np.inf) > 1e-9 * horizon]
-        return Grid(fixed[distinct], share[distinct], horizon)
+    places: Any
+    placements: tuple[Placement | None, ...]
+    lengths: tuple[Any, Any] | None = None
+    known_times: tuple[float, ...] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        """There is nothing to check."""
 
     @property
     def steps(self) -> int:
-        return len(self.fixed) - 1
+        return self.places.shape[1] - 1
 
     @property
-    def nominal(self) -> np.ndarray:
-        """The times when the maturity is the horizon."""
-        return self.fixed + self.share * self.horizon
+    def shares(self) -> Any:
+        """Each step's share of the whole, which is 0 on the padding. It has no derivative."""
+        return array_module(self.places).diff(_frozen(self.places[3]))
 
-    def parts_for(self, steps: int) -> np.ndarray:
-        """How to divide each step, so that none is longer than 1 / `steps` of the whole."""
-        return np.ceil(np.diff(self.nominal) / self.horizon * steps - 1e-4).clip(1).astype(np.int64)
-
-    def divided(self, parts: np.ndarray) -> "Grid":
-        """Step j in `parts[j]` equal pieces."""
-        old = np.concatenate([[0], np.cumsum(parts)])
-        new = np.arange(old[-1] + 1)
-        return Grid(np.interp(new, old, self.fixed), np.interp(new, old, self.share), self.horizon)
-
-    def thinned(self, stride: int) -> "Grid":
-        """Every `stride`-th node, and the last."""
-        kept = np.append(np.arange(0, self.steps, min(stride, self.steps)), self.steps)
-        return Grid(self.fixed[kept], self.share[kept], self.horizon)
-
-    def nodes_from(self, times: np.ndarray) -> np.ndarray:
-        """The first node at or after each nominal time."""
-        return np.searchsorted(self.nominal, times - 2e-9 * self.horizon).clip(max=self.steps)
-
-    def locate(self, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-        """For each date, the node at or after it, and its lag behind that node, in steps."""
-        fixed, share = _dates(schedule, self.horizon)
-        times = fixed + share * self.horizon
-        nodes = self.nodes_from(times)
-        lag = (self.nominal[nodes] - times) / np.diff(self.nominal, prepend=-1.0)[nodes]
-        return nodes, np.where(lag > 1e-7, lag, 0.0)
-
-    def watched(self, schedule: Schedule) -> np.ndarray:
-        """Whether each node stands for a date of the schedule."""
-        return np.isin(np.arange(self.steps + 1), self.locate(schedule)[0])
+    def times(self, maturity: Any, elapsed: Any = 0.0) -> Any:
+        """The nodes' times, once today has moved on by `elapsed` and every date has stayed."""
+        fixed, share, lead, _ = self.places
+        return fixed + share * maturity + (1 - lead) * elapsed
 
 
-def _dates(schedule: Schedule, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-    """Fixed parts and shares. A listed date that falls on the maturity moves with it."""
-    if isinstance(schedule, tuple):
-        dates = np.array(schedule)
-        at_maturity = dates >= horizon * (1 - _SAME_DATE)
-        return np.where(at_maturity, 0.0, dates), at_maturity.astype(float)
-    count = 1 if schedule == "continuous" else schedule
-    return np.zeros(count), np.arange(1, count + 1) / count
+class Calendar:
+    """All of a contract's dates in order, from which each level's grid is made.
+
+    Args:
+        schedules: The contract's.
+        maturity: Years to the last node.
+        steps: No step on level 0 is longer than 1 / steps of the maturity.
+        factors: The model's normals a step; None if the grids must not be padded.
+        least: The least size for listed dates.
+        booked: The maturity that the contract was built with, if it is known.
+
+    Attributes:
+        size: The steps on level 0, padding included.
+        steps: The same without the padding; for traced dates, the most that there can be.
+        slots: What each schedule becomes in the sampling program.
+        fits: Whether the dates fit the size. Only a traced maturity that has left the booked one,
+            under a transform that allows no padding, can outgrow it.
+    """
+
+    def __init__(
+        self,
+        schedules: Sequence[Schedule],
+        maturity: Any,
+        steps: int,
+        factors: int | None,
+        least: int = 1,
+        booked: float | None = None,
+    ) -> None:
+        counts = [date_count(each) for each in schedules]
+        listed = [listed_dates(each) for each in schedules]
+        is_listed = any(each is not None and len(each) for each in listed)
+        xp = array_module(listed)
+        fixed, share = [np.zeros(2)], [np.arange(2.0)]
+        for dates, count in zip(listed, counts, strict=True):
+            fixed.append(np.zeros(count) if dates is None else dates)
+            share.append(np.arange(1, count + 1) / count if dates is None else np.zeros(count))
+        dates = xp.concatenate(fixed), np.concatenate(share)
+        self._order = on_host_or_traced(
+            _in_order, *dates, maturity if is_listed else 1, steps=steps
+        )
+
+        self._known: _Order | None = None if is_traced(self._order) else self._order
+        if self._known is None and factors is None and booked is not None and xp is np:
+            self._known = _in_order(*dates, booked, steps=steps, xp=np)
+        if self._known is None:
+            self.intervals = 1 + sum(counts) - sum(isinstance(each, int) for each in schedules)
+            self.steps = self.intervals + steps - 1
+        else:
+            ends = self._known.ends
+            self.intervals, self.steps = int(np.count_nonzero(np.diff(ends))), int(ends[-1])
+
+        self.is_padded = factors is not None
+        self.size, slots = self.steps, counts
+        if factors is not None and any(counts):
+            # Below its bound, the number of steps would change from one day to the next.
+            bound = self.intervals + steps - 1 if is_listed and self.intervals < steps else 0
+            least = least if is_listed and factors < _WIDE else 1
+            self.size = rounded_up(max(self.steps, bound, least), factors)
+            slots = [rounded_up(max(self.intervals, count, least), factors) for count in counts]
+        self.fits = self._order.ends[-1] <= self.size
+        self.slots: tuple[Schedule, ...] = tuple(
+            "continuous" if isinstance(each, str) else Slot(index, size + 1)
+            for index, (each, size) in enumerate(zip(schedules, slots, strict=True))
+        )
+        self._counts, self._is_listed = tuple(counts), is_listed
+
+    def grid(self, parts: int = 1, stride: int = 1, with_lengths: bool = False) -> Grid:
+        """Level 0's grid with each step in `parts`, or with only every `stride`-th node."""
+        shape = {"size": self.size, "parts": parts, "stride": stride}
+        grid = on_host_or_traced(_grid, self._order, counts=self._counts, slots=self.slots, **shape)
+        if with_lengths:
+            grid = grid._with(lengths=self._distinct_lengths(grid))
+        if self.is_padded:
+            return grid
+        if self._known is None:
+            return grid._with(known_times=tuple(range(1, grid.steps + 1)))
+        times = _places(self._known, xp=np, **shape)[3, 1:]
+        return grid._with(known_times=tuple(times.tolist()))
+
+    def _distinct_lengths(self, grid: Grid) -> tuple[Any, Any]:
+        if is_traced(grid):
+            return (np.arange(grid.steps),) * 2
+        lengths = np.diff(grid.places[:3]).round(12)
+        lengths = np.where(grid.shares > 0, lengths, lengths[:, :1])
+        _, first, kinds = np.unique(lengths, axis=1, return_index=True, return_inverse=True)
+        size = min(rounded_up(max(len(first), 16)), grid.steps) if self._is_listed else len(first)
+        return np.resize(first, size), kinds.ravel()
+
+
+class _Order(NamedTuple):
+    """Today, the maturity and every schedule's dates, in time: `places` is as in `Grid`."""
+
+    places: Any
+    ends: Any  # The node of each, on level 0.
+    nodes: Any  # The same, in the order in which they were given.
+
+
+def _in_order(fixed: Any, share: Any, maturity: Any, *, steps: int, xp: Any) -> _Order:
+    """A listed date that falls on the maturity moves with it."""
+    horizon = _frozen(xp.where(maturity > 0, maturity, 1.0))
+    at_end = fixed >= horizon * (1 - SAME_DATE)
+    fixed, share = xp.where(at_end, 0.0, fixed), xp.where(at_end, 1.0, share)
+    nominal = _frozen(fixed) / horizon + share
+    order = xp.argsort(nominal, stable=True)
+    gaps = xp.diff(nominal[order], prepend=0.0)
+    parts = xp.maximum(xp.ceil(gaps * steps - 1e-4), 1).astype(int)
+    ends = xp.cumsum(xp.where(gaps > _resolution(jnp.result_type(float)), parts, 0))
+    places = xp.stack([fixed[order], share[order], 1.0 * (ends > 0), nominal[order]])
+    return _Order(places, ends, ends[xp.argsort(order)])
+
+
+def _places(order: _Order, *, size: int, parts: int, stride: int, xp: Any) -> Any:
+    ends = order.ends * parts
+    node = xp.minimum(np.append(np.arange(0, size * parts, stride), size * parts), ends[-1])
+    after = xp.searchsorted(ends, node)
+    before = xp.maximum(after - 1, 0)
+    left = (ends[after] - node) / xp.maximum(ends[after] - ends[before], 1)
+    return order.places[:, after] - left[None] * (order.places[:, after] - order.places[:, before])
+
+
+def _grid(
+    order: _Order, *, counts: tuple[int, ...], slots: tuple[Schedule, ...], xp: Any, **shape: int
+) -> Grid:
+    places = _places(order, xp=xp, **shape)
+    nominal, stride, last = places[3], shape["stride"], places.shape[1] - 1
+
+    def placed(first: int, count: int, slot: Schedule) -> Placement | None:
+        if not isinstance(slot, Slot):
+            return None
+        dates = order.nodes[first : first + count]
+        nodes = -(-dates * shape["parts"] // stride)
+        padding = np.full(slot.size - count, last)
+        every = np.arange(last + 1)
+        watched = xp.searchsorted(nodes, every, side="right") > xp.searchsorted(nodes, every)
+        equal = (np.arange(slot.size) < count) / max(count, 1)
+        placement = Placement(xp.concatenate([nodes, padding]).astype(np.int32), equal, watched)
+        if stride == 1:
+            return placement
+        behind = nominal[nodes] - order.places[3, xp.searchsorted(order.ends, dates)]
+        lag = behind / xp.diff(nominal, prepend=-1.0)[nodes]
+        return placement._replace(lag=_frozen(xp.concatenate([lag, 0.0 * padding])))
+
+    firsts = 2 + np.cumsum([0, *counts])
+    rows = zip(firsts, counts, slots, strict=False)
+    return Grid(places, tuple(placed(*row) for row in rows))
+
+
+@functools.cache
+def _resolution(dtype: Any) -> float:
+    """Dates that are closer than this share of the maturity are one."""
+    return max(1e-9, 4 * float(jnp.finfo(dtype).eps))
+
+
+def _frozen(x: Any) -> Any:
+    return jax.lax.stop_gradient(x) if is_traced(x) else x

@@ -51,12 +51,12 @@ def along_leading(vector: Any, x: Array) -> Array:
     return vector.reshape(vector.shape + (1,) * (x.ndim - vector.ndim))
 
 
-def rows_at(x: Array, indices: np.ndarray) -> Array:
-    """`x[indices]`, as a slice if they are evenly spaced: that is quicker than a gather."""
-    strides = set(np.diff(indices).tolist()) or {1}
-    if len(strides) > 1 or min(strides) < 1:
-        return x[indices]
-    return jax.lax.slice_in_dim(x, indices[0], indices[-1] + 1, min(strides))
+def rows_at(x: Array, indices: Array | None) -> Array:
+    """`x[indices]`, for sorted indices that are in range; None stands for all."""
+    if indices is None:
+        return x
+    rows = jnp.asarray(x).at[indices]
+    return rows.get(mode="promise_in_bounds", indices_are_sorted=True, wrap_negative_indices=False)
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:

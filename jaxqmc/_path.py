@@ -4,16 +4,16 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxqmc._grid import Grid, Schedule
+from jaxqmc._grid import Grid, Placement
 from jaxqmc._numerics import exp, rows_at
+from jaxqmc._schedule import Schedule, Slot, date_count
 
 
 @dataclasses.dataclass(frozen=True)
 class Timeline:
-    """A grid with its times, of shape (steps + 1,).
+    """A grid with its times, of shape (steps + 1,). The first is 0, but has a derivative.
 
     On a grid that has been thinned, a missing date is interpolated between its neighbours if
     `interpolates`, and otherwise takes the next node's price, as in Irrgeher and Leobacher.
@@ -23,36 +23,35 @@ class Timeline:
     times: Array
     interpolates: bool = True
 
-    @staticmethod
-    def of(grid: Grid, maturity: Any, interpolates: bool = True) -> "Timeline":
-        # Copies, since JAX remembers a cached array's precision after x64 is switched.
-        times = grid.fixed.copy() + grid.share.copy() * jnp.asarray(maturity)
-        return Timeline(grid, jnp.asarray(times), interpolates)
-
     @property
     def durations(self) -> Array:
         return jnp.diff(self.times)
 
-    def locate(self, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-        nodes, lag = self.grid.locate(schedule)
-        return nodes, lag * self.interpolates
+    @property
+    def is_real(self) -> Array:
+        """Whether each step is more than padding."""
+        return self.grid.shares > 0
 
-    def nodes_for(self, schedule: Schedule) -> np.ndarray:
-        """The nodes that `spread` gives weight to, and the maturity's."""
+    def placement(self, schedule: Schedule) -> Placement:
+        assert isinstance(schedule, Slot), "only a contract's `as_data()` is simulated"
+        placement = self.grid.placements[schedule.index]
+        assert placement is not None
+        return placement if self.interpolates else placement._replace(lag=None)
+
+    def nodes_for(self, schedule: Schedule) -> Array | None:
+        """The nodes of its slots, of which the last is the maturity; None where all are as few."""
         if schedule == "continuous":
-            return np.arange(self.grid.steps + 1)
-        nodes, lag = self.locate(schedule)
-        return np.unique(np.concatenate([nodes, nodes[lag > 0] - 1, [self.grid.steps]]))
+            return None
+        nodes, _, _, lag = self.placement(schedule)
+        return nodes if lag is None and len(nodes) <= self.grid.steps else None
 
-    def spread(self, schedule: Schedule, weights: Any) -> Any:
-        """Weights on the schedule's dates, as weights on the nodes."""
-        nodes, lag = self.locate(schedule)
-        targets = np.concatenate([nodes, np.maximum(nodes - 1, 0)])
-        if isinstance(weights, np.ndarray):
-            shares = np.concatenate([weights * (1 - lag), weights * lag])
-            return np.bincount(targets, shares, len(self.times))
-        traced = jnp.concatenate([weights * (1 - lag), weights * lag])
-        return jnp.zeros_like(self.times).at[targets].add(traced)
+    def spread(self, schedule: Schedule, weights: Array) -> Array:
+        """Weights on the schedule's slots, as weights on all the nodes."""
+        nodes, _, _, lag = self.placement(schedule)
+        if lag is not None:
+            nodes = jnp.concatenate([nodes, jnp.maximum(nodes - 1, 0)])
+            weights = jnp.concatenate([weights * (1 - lag), weights * lag])
+        return jnp.zeros_like(self.times).at[nodes].add(weights, mode="promise_in_bounds")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,11 +112,13 @@ class Path:
 
     def on_dates(self, schedule: Schedule) -> Array:
         """The prices on the schedule's dates, shape (dates, assets)."""
-        nodes, lag = self.timeline.locate(schedule)
-        prices = self.prices
-        if np.any(lag):
-            return prices[nodes] + lag[:, None] * (prices[np.maximum(nodes - 1, 0)] - prices[nodes])
-        return rows_at(prices, nodes)
+        nodes, _, _, lag = self.timeline.placement(schedule)
+        nodes = nodes[: date_count(schedule)]
+        prices = self.price_at(rows_at(self.levels, nodes))
+        if lag is None:
+            return prices
+        earlier = self.price_at(rows_at(self.levels, jnp.maximum(nodes - 1, 0)))
+        return prices + lag[: len(nodes), None] * (earlier - prices)
 
     def shifted(self, change: Array) -> "Path":
         return self.replace(levels=self.levels + change)

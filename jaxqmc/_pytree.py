@@ -11,6 +11,8 @@ import jax.numpy as jnp
 
 from jaxqmc._checks import Rule, as_numbers, enforce
 
+_IS_A_LEAF = "<leaf>"
+
 
 def static(**options: Any) -> Any:
     """A field that shapes the computation: hashable, and a change recompiles."""
@@ -39,17 +41,27 @@ class Module:
 
         def flatten(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
             # A static field that a pickle is too old to have takes the class's default.
-            values = vars(module)
-            return [values[name] for name in leaves], tuple(getattr(module, name) for name in fixed)
+            children = [getattr(module, name) for name in leaves]
+            metadata = [getattr(module, name) for name in fixed]
+            for place, value in enumerate(metadata):
+                if type(value) is Leaf:
+                    children.append(value)
+                    metadata[place] = _IS_A_LEAF
+            return children, tuple(metadata)
+
+        def names_of_children(metadata: tuple[Any, ...]) -> list[str]:
+            moved = (name for name, value in zip(fixed, metadata, strict=True) if _marks(value))
+            return [*leaves, *moved]
 
         def flatten_with_keys(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
             children, metadata = flatten(module)
-            keys = map(jax.tree_util.GetAttrKey, leaves)
+            keys = map(jax.tree_util.GetAttrKey, names_of_children(metadata))
             return list(zip(keys, children, strict=True)), metadata
 
         def unflatten(metadata: tuple[Any, ...], children: Iterable[Any]) -> Module:
             module = object.__new__(cls)
-            vars(module).update(zip(fixed + leaves, (*metadata, *children), strict=True))
+            vars(module).update(zip(fixed, metadata, strict=True))
+            vars(module).update(zip(names_of_children(metadata), children, strict=True))
             return module
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -72,11 +84,19 @@ class Module:
     def _set(self, **values: Any) -> None:
         vars(self).update(values)
 
+    def _with_statics_of(self, other: "Module") -> Self:
+        names = (each.name for each in dataclasses.fields(other) if each.metadata.get("static"))  # type: ignore[arg-type]
+        return without_static_leaves(self._with(**{name: getattr(other, name) for name in names}))
+
     def _with(self, **values: Any) -> Self:
         """A copy with some fields changed, and no checks."""
         module = object.__new__(type(self))
         vars(module).update(vars(self), **values)
         return module
+
+
+def _marks(value: Any) -> bool:
+    return type(value) is str and value == _IS_A_LEAF
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +124,27 @@ def _register_for_export(cls: type) -> None:
             serialize_auxdata=serialize,
             deserialize_auxdata=lambda text: restored(json.loads(text)),
         )
+
+
+class Leaf(Module):
+    """Makes data of what a static field holds: it can be traced, and a change does not recompile.
+
+    So dates can be leaves inside the library, while a user's objects keep the leaves they have.
+    """
+
+    value: Any
+
+    def __post_init__(self) -> None:
+        """Its owner has the rules."""
+
+
+def without_static_leaves(tree: Any) -> Any:
+    """`tree`, with None in place of each `Leaf`."""
+
+    def is_moved(node: Any) -> bool:
+        return type(node) is Leaf
+
+    return jax.tree.map(lambda node: None if is_moved(node) else node, tree, is_leaf=is_moved)
 
 
 def all_rules(tree: Any) -> Iterator[Rule]:

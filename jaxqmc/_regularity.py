@@ -88,7 +88,7 @@ def _follow(jaxpr: Any, inputs: Sequence[_Dependence]) -> list[_Dependence]:
 def _outputs(equation: Any, inputs: list[_Dependence]) -> list[_Dependence]:
     name, merged = equation.primitive.name, _merged(inputs)
     parameters = (getattr(each, "jaxpr", each) for each in jax.tree.leaves(equation.params))
-    inner = [each for each in parameters if hasattr(each, "eqns")]
+    inner: list[Any] = [each for each in parameters if hasattr(each, "eqns")]
     if equation.params.get("name") == "_interp" and len(inputs) == 3:
         merged = merged.at_most(Regularity.KINKS)  # `jnp.interp` compares only to find its piece.
     elif name in _CALLS:

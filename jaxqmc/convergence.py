@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument, is_traced
+from jaxqmc._checks import as_count, bad_argument
+from jaxqmc._programs import is_eager
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.methods import MAX_LEVELS, Multilevel, SingleLevel
 from jaxqmc.estimators.report import Report, survey
@@ -53,7 +54,7 @@ def report(
     """
     method, levels = _method_and_levels(method, levels)
     pair = checked(model, contract)
-    _require_concrete(pair, key, method)
+    _require_concrete()
     whole, _ = pose(*pair, SingleLevel(scheme=method.scheme, smooth=method.smooth))
     if whole.bias_decay is None and method.steps is None:
         dates = whole.size(0).steps
@@ -90,7 +91,7 @@ def report_levels(
     """
     method, levels = _method_and_levels(method, levels)
     hierarchy = user_levels(level_function, dim, method, weak_order)
-    _require_concrete(hierarchy, key, method)
+    _require_concrete()
     pair = jax.eval_shape(lambda z: hierarchy.pair(1, z), jnp.zeros(hierarchy.size(1).dim))
     if any(getattr(value, "shape", None) != () for value in pair):
         remedy = "a report is on one quantity; return one number for fine, and one for coarse"
@@ -107,6 +108,6 @@ def _method_and_levels(method: Multilevel | None, levels: int | None) -> tuple[M
     return method, as_count("levels", levels, least=2, most=MAX_LEVELS)
 
 
-def _require_concrete(*inputs: object) -> None:
-    if is_traced((inputs, jnp.zeros(()) + 0)):
+def _require_concrete() -> None:
+    if not is_eager():
         raise TypeError("A report reads its own results: make it outside jit, vmap and grad.")

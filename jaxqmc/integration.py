@@ -14,6 +14,7 @@ from jaxqmc._pytree import static
 from jaxqmc._regularity import Regularity, regularity_of
 from jaxqmc.estimators.adaptive import Outcome, run_adaptive
 from jaxqmc.estimators.blocks import flat_mesh
+from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
@@ -56,7 +57,7 @@ def integrate(
             "method", method, "f has one level; use SingleLevel, or integrate_levels"
         )
     levels = UserLevels(Partial(_only_level, _as_pytree("f", f)), dim)
-    return _run(levels, method, key, atol, rtol, budget, mesh).warn().estimate
+    return on_device(_run(levels, method, key, atol, rtol, budget, mesh).warn().estimate)
 
 
 def integrate_levels(
@@ -91,7 +92,7 @@ def integrate_levels(
     """
     method = Multilevel() if method is None else method
     levels = user_levels(level_function, dim, method, weak_order)
-    return _run(levels, method, key, atol, rtol, budget, mesh).warn().estimate
+    return on_device(_run(levels, method, key, atol, rtol, budget, mesh).warn().estimate)
 
 
 class UserLevels(Hierarchy):
@@ -161,7 +162,7 @@ def _run(
     method, key, mesh = with_transform(method or SingleLevel()), as_key(key), flat_mesh(mesh)
     if fixed:
         return Outcome(run_fixed(levels, method, key, mesh), method, None)
-    require_concrete(levels, key, method, levels.correction(0, jnp.zeros(levels.dim)))
+    require_concrete()
     tolerance = _DEFAULT_TOLERANCE if atol is None and rtol is None else Tolerance(atol, rtol)
     count = 1 if levels.weak_order is None else None
     return run_adaptive(levels, method, key, tolerance, as_budget(budget), mesh, count)

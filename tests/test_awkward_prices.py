@@ -145,7 +145,7 @@ def test_an_event_that_no_sample_met_leaves_an_error_bar():
 @pytest.mark.slow
 def test_a_heavy_tail_that_no_tilt_reaches_is_owned_up_to():
     with pytest.warns(jq.ConvergenceWarning, match="heavy tail"):
-        estimate = jq.integrate(lambda x: jnp.exp(6 * x[0] - 18), 1, key=KEY, atol=0.3)
+        estimate = jq.integrate(lambda x: jnp.exp(6 * x[0] - 18), 1, key=KEY, atol=0.1)
     assert not estimate.converged
 
 

@@ -1,5 +1,6 @@
 """Books against closed forms, and against their trades priced one at a time."""
 
+import functools
 import math
 import re
 
@@ -9,7 +10,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxqmc as jq
-from jaxqmc.pricing.book import _batches, _run_batch, greeks_book, price_book
+from jaxqmc.pricing.book import greeks_book, price_book
 
 KEY = jax.random.key(0)
 MODEL = jq.BlackScholes(100, 0.04, 0.3)
@@ -49,19 +50,18 @@ def test_a_mixed_book_keeps_its_order_and_compiles_once_a_shape(caplog):
 
     with jax.log_compiles():
         book = price_book(iter(trades), FIXED, key=KEY)
-        assert compiles() == 3  # Calls, puts and the ladder.
+        assert compiles() == 2  # Calls and puts, and the ladder.
         price_book(europeans(50, 3), FIXED, key=jax.random.key(1))
-        assert compiles() == 3
+        assert compiles() == 2
     for estimate, trade in zip(book, trades, strict=True):
         assert abs(estimate.value - black_scholes(*trade)["price"]) < 5 * estimate.stderr < 0.2
-        if trade[1].kind == "call":
-            alone = jq.price(*trade, FIXED, key=KEY)
-            np.testing.assert_allclose(estimate.value, alone.value, rtol=1e-12)
+        alone = jq.price(*trade, FIXED, key=KEY)
+        np.testing.assert_allclose(estimate.value, alone.value, rtol=1e-12)
     assert price_book([], key=KEY) == []
 
 
 def test_forward_greeks_are_the_textbooks():
-    trades, only = europeans(4, 0), ("delta", "vega", "rho")
+    trades, only = europeans(6, 0), ("delta", "vega", "rho")
     for result, trade in zip(greeks_book(trades, FIXED, key=KEY, only=only), trades, strict=True):
         assert result.gamma is None and result.model is None
         for name in ("price", *only):
@@ -88,21 +88,23 @@ def test_forward_and_adjoint_greeks_agree_under_heston():
 
 
 @pytest.mark.slow
-def test_strikes_share_their_paths():
-    def exponentials(axes):
+def test_strikes_share_their_paths(monkeypatch):
+    def exponentials(spots):
         """The most numbers that one call of exp takes."""
-        leaves, structure = jax.tree.flatten((MODEL, jq.Asian(100, 1, 64)))
-        stacked = [
-            x if axis is None else np.full(16, x) for x, axis in zip(leaves, axes, strict=True)
-        ]
-        method = jq.SingleLevel(128, replicates=2)
-        lowered = _run_batch.lower(structure.unflatten(stacked), method, KEY, axes, (), None)
-        shapes = re.findall(r"stablehlo.exponential .*tensor<([\dx]+)xf64>", lowered.as_text())
+        texts = []
+
+        def lowering(function, *arguments, **static):
+            program = jax.jit(functools.partial(function, **static))
+            texts.append(program.lower(*arguments).as_text())
+            return jax.tree.map(lambda x: np.ones(x.shape), program.eval_shape(*arguments))
+
+        monkeypatch.setattr("jaxqmc.pricing.book.run_compiled", lowering)
+        trades = [(MODEL._with(spot=s), jq.Asian(90 + i, 1, 64)) for i, s in enumerate(spots)]
+        price_book(trades, jq.SingleLevel(128, replicates=2), key=KEY)
+        shapes = re.findall(r"stablehlo.exponential .*tensor<([\dx]+)xf64>", *texts)
         return max(math.prod(map(int, shape.split("x"))) for shape in shapes)
 
-    ladder = [(MODEL, jq.Asian(strike, 1, 64)) for strike in range(90, 106)]
-    (batch,) = _batches(ladder, list(range(16)))
-    assert exponentials(batch.axes) < exponentials((0,) * len(batch.axes)) / 4
+    assert exponentials([100.0] * 16) < exponentials(np.linspace(90, 110, 16)) / 4
 
 
 @pytest.mark.slow
@@ -119,7 +121,9 @@ def test_every_trade_meets_a_tolerance():
 @pytest.mark.slow
 def test_a_trade_that_misses_its_tolerance_is_named_and_spoils_no_other():
     trades = [(MODEL, jq.European(1e6, 1)), (MODEL, jq.European(100, 1))]
-    with pytest.warns(jq.ConvergenceWarning, match=r"1 trades, such as trades\[0\]") as caught:
+    with pytest.warns(
+        jq.ConvergenceWarning, match=r"1 trades have not converged, such as trades\[0\]"
+    ) as caught:
         missed, met = price_book(trades, PLAIN, key=KEY, rtol=1e-2, budget=jq.Budget(cost=1e5))
     assert caught[0].filename == __file__
     assert not missed.converged and met.converged and abs(met.value - 13.7533) < 0.1

@@ -27,7 +27,10 @@ def estimate(value, stderr, bias=0.0, converged=True, replicates=16):
         (estimate(3.605e-7, 2e-9), "3.605e-07 ± 2e-09"),
         (estimate(0.0, 0.0), "0 ± 0"),
         (estimate(jnp.array(1.5), jnp.array(jnp.nan), replicates=1), "1.5 ± nan"),
-        (estimate(np.nan, np.nan, converged=False), "nan ± nan (not converged)"),
+        (
+            estimate(np.nan, np.nan, converged=False),
+            "nan ± nan (not converged: the integrand gave NaN or infinity)",
+        ),
         (estimate(1.0, 0.1, 0.02), "1.00 ± 0.1, bias about 0.02"),
         (estimate(1.0, 0.1, np.nan), "1.00 ± 0.1, bias not estimated"),
         (
@@ -84,10 +87,10 @@ def test_coarsening_refuses_what_it_cannot_divide():
         jq.coarsen(1.0)
 
 
-@pytest.mark.parametrize("kept", [[0, 3, 6], [0, 1, 4, 6]])
+@pytest.mark.parametrize("kept", [[0, 3, 6], [0, 4, 6]])
 def test_uneven_grids_share_a_path_and_leave_an_independent_bridge(kept):
     times = np.array([0.0, 0.1, 0.15, 0.4, 0.5, 0.9, 1.0])
-    grids = Coarsening(times, np.array(kept))
+    grids = Coarsening(np.diff(times), np.array(kept))
     coarse, bridge = map(
         np.asarray, jax.jit(lambda x: (grids.normals(x), grids.bridge(x)))(np.eye(6))
     )
@@ -100,5 +103,5 @@ def test_uneven_grids_share_a_path_and_leave_an_independent_bridge(kept):
 
 
 def test_mirroring_reverses_each_coarse_step():
-    grids = Coarsening(np.arange(7.0), np.array([0, 3, 6]))
+    grids = Coarsening(np.ones(6), np.array([0, 3, 6]))
     assert grids.mirrored(np.arange(6)).tolist() == [2, 1, 0, 5, 4, 3]

@@ -36,6 +36,7 @@ def test_a_pages_code_runs(page, capsys):
 PRINTS = {
     "asian_option": r"transforms: 7\.73.*\n +10 +1024 +64 .*2e-5: 7\.736[45]",
     "calibration": r"fitted vols \[0\.3[12]\d* +0\.2[56]\d* +0\.2[12]",
+    "first_price": r"2026-12-22 \d\.\d{4,} ± .*\n2026-12-23 \d\.\d{4,} ± ",
     "local_volatility": r"CEV: 7\.9.*local vol: 7\.9",
     "risk_ladder": r"99 +8\.14\d+ ± \S+ +0\.885",
     "tuning": r"±",

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 import jaxqmc as jq
 from jaxqmc import Asian, BlackScholes, Curve, European, Heston, closed_form
-from jaxqmc._grid import Grid
+from jaxqmc._grid import Calendar
 from jaxqmc._path import Timeline
 from jaxqmc.models.square_root import reverting_span, square_root_step
 from tests.oracles import KEY, assert_agrees, fourier_call, heston_call, nig_call
@@ -101,7 +101,8 @@ def test_nig_agrees_with_its_fourier_price_at_daily_steps():
 
     # Sampling is too noisy to show 1e-4 of the spot, so one simulated day is also convolved.
     z = np.linspace(-7, 7, 20001)
-    day = Timeline.of(Grid.holding((), 1.0), 1 / 252)
+    grid = Calendar((), 1.0, 1, 1).grid(with_lengths=True)
+    day = Timeline(grid, jax.numpy.asarray(grid.times(1 / 252)))
     moves = jax.jit(jax.vmap(lambda x: NIG.simulate(day, x[None, None], "exact").levels[1, 0]))(z)
     moves, weights = np.asarray(moves) - 0.03 / 252, np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
 

@@ -185,7 +185,7 @@ def lowered(program, platform):
     [
         lambda key: jq.price(MODEL, jq.Asian(100, 1, 600), plain(transform=jq.PCA()), key=key),
         lambda key: jq.price(MODEL, ASIAN, jq.SingleLevel(64, controls=2), key=key),
-        lambda key: jq.price(HESTON, CALL, jq.SingleLevel(16, 2, smooth="preintegration"), key=key),
+        lambda key: jq.price(HESTON, CALL, jq.SingleLevel(16, 2), key=key),
         pytest.param(lambda key: jq.greeks(MODEL, ASIAN, jq.SingleLevel(64), key=key), marks=slow),
     ],
 )

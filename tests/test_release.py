@@ -80,6 +80,10 @@ def test_results_print_and_give_intervals(name):
 
 def test_the_leaves_of_results_fit_those_of_today():
     for name, like in jax.eval_shape(lambda: make.estimates(make.inputs(), KEY)).items():
+        if isinstance(like, jq.Greeks):  # The decay's leaves come after all the released ones.
+            released = dataclasses.replace(like, decay=None)
+            assert jax.tree.leaves(like) == jax.tree.leaves((released, like.decay))
+            like = released
         shapes = [leaf.shape for leaf in RECORD["leaves"][name]]
         assert [leaf.shape for leaf in jax.tree.leaves(like)] == shapes
         assert_prints_with_its_interval(restored(name, like), name)

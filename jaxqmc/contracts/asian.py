@@ -1,18 +1,25 @@
 """Options on an average price."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, as_option, bad_argument, finite, positive
-from jaxqmc._grid import Schedule, as_schedule, horizon_of
+from jaxqmc._checks import Rule, array_module, as_option, bad_argument, finite, positive
 from jaxqmc._numerics import dot, rows_at, safe_divide, safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number, static
-from jaxqmc.contracts.base import Option, Terms
+from jaxqmc._schedule import Schedule, date_count
+from jaxqmc.contracts.base import Contract, Option, Terms
+
+
+class _Past(NamedTuple):
+    """What is left of past fixings: their weighted sum, and the equal weights' share to come."""
+
+    total: Any
+    share_to_come: Any
 
 
 class Asian(Option):
@@ -33,9 +40,9 @@ class Asian(Option):
     average: str = static(default="arithmetic")
     weights: Any = number(default=None)
     past_fixings: Any = number(default=())
-    _horizon: float = static(init=False, repr=False, default=1.0)
 
     strike_can_float: ClassVar[bool] = True
+    schedule_fields: ClassVar[tuple[str, ...]] = ("fixings",)
 
     def _normalize(self) -> None:
         super()._normalize()
@@ -43,13 +50,13 @@ class Asian(Option):
         if np.ndim(self.past_fixings) == 0:
             raise bad_argument("past_fixings", self.past_fixings, "use a sequence of prices")
         past = self.past_fixings.shape[-1]
-        fixings = as_schedule("fixings", self.fixings, self.maturity, least=0 if past else 1)
+        self._book_dates(least=0 if past else 1)
         self._set(past_fixings=self.past_fixings if past else ())  # An empty leaf would trip vmap.
-        self._set(fixings=fixings, _horizon=horizon_of(self.maturity, fixings))
+        fixings, count = self.fixings, past + date_count(self.fixings)
         if fixings == "continuous" and (past or self.weights is not None):
             raise bad_argument("fixings", fixings, "weights and past_fixings need discrete dates")
-        if self.weights is not None and np.shape(self.weights)[-1:] != (past + self._to_come,):
-            remedy = f"give {past + self._to_come}: one for each fixing, the past ones first"
+        if self.weights is not None and np.shape(self.weights)[-1:] != (count,):
+            remedy = f"give {count}: one for each fixing, the past ones first"
             raise bad_argument("weights", self.weights, remedy)
 
     def rules(self) -> Iterator[Rule]:
@@ -65,11 +72,27 @@ class Asian(Option):
             if np.ndim(getattr(self, name)) > 1:
                 raise bad_argument(name, getattr(self, name), "use jax.vmap to price many")
 
-    def schedules(self) -> tuple[Schedule, ...]:
-        return (self.fixings,)
+    def as_data(self, slots: Iterator[Schedule]) -> Contract:
+        data, past = super().as_data(slots), len(self.past_fixings)
+        weights, values = self._past_terms()
+        summary = _Past((weights * values).sum(), np.float64(1 - past / self._count))
+        if self.weights is None:
+            return data._with(past_fixings=summary)
+        padding = date_count(data.schedules()[0]) - date_count(self.fixings)
+        future = array_module(self.weights).pad(self.weights[past:], (0, padding))
+        return data._with(past_fixings=summary, weights=future)
 
-    def grid_horizon(self) -> float:
-        return self._horizon
+    def pulled_back(self, gradient: Any) -> Contract:
+        (weights, values), slope = self._past_terms(), gradient.past_fixings.total
+        found: dict[str, Any] = {"past_fixings": ()}
+        if len(weights):
+            found["past_fixings"] = (
+                slope * weights / (self.past_fixings if self._is_geometric else 1)
+            )
+        if self.weights is not None:
+            parts = [slope * values, gradient.weights[: date_count(self.fixings)]]
+            found["weights"] = array_module(parts).concatenate(parts)
+        return super().pulled_back(gradient._with(**found))
 
     @property
     def averages_continuously(self) -> bool:
@@ -103,7 +126,7 @@ class Asian(Option):
         return [self.sign * (average - self.strike)]
 
     def margin_terms(self, path: Path, loading: Array) -> Terms:
-        nodes, future, past = self._weights(path.timeline)
+        nodes, future, known = self._weights(path.timeline)
         loading = rows_at(loading, nodes)
         if self._is_geometric:
             weights, known = jnp.array([1.0, 0.0]), jnp.zeros(())
@@ -112,7 +135,7 @@ class Asian(Option):
             final = jnp.array([0.0, 1.0])
         else:
             assets = self.coefficients(loading.shape[1])
-            weights, known = jnp.outer(future, assets), jnp.sum(past * self._past)
+            weights = jnp.outer(future, assets)
             values, slopes = path.price_at(rows_at(path.levels, nodes)), loading
             final = jnp.zeros_like(weights).at[-1].set(assets)
         if self.strike is None:
@@ -128,24 +151,27 @@ class Asian(Option):
         return self.underlying is None and not self._is_geometric
 
     @property
-    def _past(self) -> Array:
-        return jnp.asarray(self.past_fixings, dtype=float)
+    def _count(self) -> int:
+        return max(len(self.past_fixings) + date_count(self.fixings), 1)
 
-    @property
-    def _to_come(self) -> int:
-        return self.fixings if isinstance(self.fixings, int) else len(self.fixings)
+    def _past_terms(self) -> tuple[Any, Any]:
+        """The past fixings' weights, and the prices or the logarithms that they multiply."""
+        xp, past = array_module(self.past_fixings), len(self.past_fixings)
+        weights = np.full(past, 1 / self._count) if self.weights is None else self.weights[:past]
+        prices = xp.asarray(self.past_fixings, dtype=float)
+        return weights, xp.log(prices) if self._is_geometric else prices
 
     def _average(self, path: Path) -> Array:
-        nodes, future, past = self._weights(path.timeline)
+        nodes, future, known = self._weights(path.timeline)
         levels = rows_at(path.levels, nodes)
         prices = self.asset.of(path.price_at(levels))
         if not self._is_geometric:
-            return dot(future, prices) + jnp.sum(past * self._past)
+            return dot(future, prices) + known
         if path.spot is not None and self.underlying is None:
             logs = levels[:, 0] + jnp.log(path.spot)
         else:  # A price of 0 makes the average 0.
             logs = jnp.where(prices <= 0, -1e30, jnp.log(jnp.where(prices <= 0, 1.0, prices)))
-        return jnp.exp(dot(future, logs) + jnp.sum(past * jnp.log(self._past)))
+        return jnp.exp(dot(future, logs) + known)
 
     @staticmethod
     def _bridges_deviation(path: Path) -> Array:
@@ -153,16 +179,15 @@ class Asian(Option):
 
         With it, a coarse path that is interpolated to the fine nodes keeps its own level's law.
         """
-        shares = np.diff(path.timeline.grid.nominal) / path.timeline.grid.horizon
-        return safe_sqrt(dot(shares**2 / 12, path.variances))
+        return safe_sqrt(dot(path.timeline.grid.shares**2 / 12, path.variances))
 
-    def _weights(self, timeline: Timeline) -> tuple[np.ndarray, Any, Any]:
-        """The nodes that count, their weights, and the weights of the past fixings."""
-        nodes, past = timeline.nodes_for(self.fixings), len(self.past_fixings)
+    def _weights(self, timeline: Timeline) -> tuple[Array | None, Array, Array]:
+        """The nodes that count or None for all, their weights, and the past's part of the sum."""
+        nodes, (known, share) = timeline.nodes_for(self.fixings), self.past_fixings
         if self.fixings == "continuous":
-            nominal = np.diff(timeline.grid.nominal) / timeline.grid.horizon
-            halves = safe_divide(timeline.durations, timeline.times[-1], nominal) / 2
-            return nodes, jnp.pad(halves, (0, 1)) + jnp.pad(halves, (1, 0)), np.zeros(0)
-        count = past + self._to_come
-        weights = np.full(count, 1 / count) if self.weights is None else self.weights
-        return nodes, timeline.spread(self.fixings, weights[past:])[nodes], weights[:past]
+            halves = safe_divide(timeline.durations, timeline.times[-1], timeline.grid.shares) / 2
+            gone = safe_divide(timeline.times[:1], timeline.times[-1])  # At today's price.
+            return nodes, jnp.pad(halves, (0, 1)) + jnp.concatenate([gone, halves]), known
+        equal = share * timeline.placement(self.fixings).equal
+        weights = equal if self.weights is None else self.weights
+        return nodes, timeline.spread(self.fixings, weights) if nodes is None else weights, known

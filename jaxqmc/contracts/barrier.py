@@ -1,7 +1,7 @@
 """A knock-in or knock-out barrier around any contract."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxqmc._checks import Rule, array_module, as_option, bad_argument, finite, is_traced
 from jaxqmc._derivatives import spoiled
-from jaxqmc._grid import Schedule, as_schedule, horizon_of
 from jaxqmc._numerics import largest, running_product
 from jaxqmc._path import Path
-from jaxqmc._pytree import number, static
+from jaxqmc._pytree import Leaf, number, static
 from jaxqmc._regularity import Regularity
+from jaxqmc._schedule import Schedule
 from jaxqmc.contracts.base import Contract, check_scalars
 from jaxqmc.contracts.extremes import chance_below, hitting_slopes, hitting_times
 from jaxqmc.contracts.underlying import OnlyAsset, Underlying
@@ -40,18 +40,20 @@ class Barrier(Contract):
     knock: str = static(default="down-out")
     monitoring: Schedule = static(default="continuous")
     rebate: Any = number(default=0.0)
-    _horizon: float = static(init=False, repr=False, default=1.0)
     _has_rebate: bool = static(init=False, repr=False, default=False)
+    _side: Leaf | None = static(init=False, repr=False, default=None)
+
+    schedule_fields: ClassVar[tuple[str, ...]] = ("monitoring",)
 
     def _normalize(self) -> None:
         if not isinstance(self.option, Contract):
             raise bad_argument("option", self.option, "use a contract, such as European(100, 1)")
         self._set(knock=as_option("knock", self.knock, ("down-out", "down-in", "up-out", "up-in")))
-        self._set(monitoring=as_schedule("monitoring", self.monitoring, self.maturity))
-        self._set(_horizon=horizon_of(self.maturity, *self.schedules()))
+        self._book_dates()
         self._set(_has_rebate=is_traced(self.rebate) or bool(np.any(self.rebate)))
 
     def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
         yield finite("level", self.level)
         yield finite("rebate", self.rebate)
 
@@ -64,8 +66,10 @@ class Barrier(Contract):
         return self.knock.endswith("out")
 
     @property
-    def side(self) -> int:
+    def side(self) -> Any:
         """1 if the barrier is above the price, and -1 if it is below."""
+        if self._side is not None:
+            return self._side.value
         return 1 if self.knock.startswith("up") else -1
 
     @property
@@ -80,8 +84,15 @@ class Barrier(Contract):
     def schedules(self) -> tuple[Schedule, ...]:
         return (*self.option.schedules(), self.monitoring)
 
-    def grid_horizon(self) -> float:
-        return self._horizon
+    def as_data(self, slots: Iterator[Schedule]) -> Contract:
+        option, knock = self.option.as_data(slots), "out" if self.knocks_out else "in"
+        # Under a continuous barrier or a knock-in, a rebate brings no jump of its own.
+        has_rebate = self._has_rebate or self._is_continuous or not self.knocks_out
+        data = super().as_data(slots)._with(option=option, knock=knock, _has_rebate=has_rebate)
+        return data._with(_side=Leaf(np.float64(self.side)))
+
+    def pulled_back(self, gradient: Any) -> Contract:
+        return super().pulled_back(gradient._with(option=self.option.pulled_back(gradient.option)))
 
     def rebooked(self) -> Contract:
         has_rebate = self._has_rebate if is_traced(self.rebate) else bool(np.any(self.rebate))
@@ -128,7 +139,7 @@ class Barrier(Contract):
         if not self._is_continuous:
             stays = (self._watched_room(path) > 0).astype(float)
             value = self._value(inner, stays, jnp.exp(path.log_discounts), path)
-            if self._has_rebate or not self.knocks_out:
+            if self._has_rebate:
                 return value
             # A traced rebate may have left the 0 that it was booked with, and brought its jumps.
             return spoiled(value, Regularity.JUMPS, when=self.rebate != 0)
@@ -198,7 +209,8 @@ class Barrier(Contract):
         return self.side * (self.level - self.underlying.of(path.prices))
 
     def _watched_room(self, path: Path) -> Array:
-        return jnp.where(path.timeline.grid.watched(self.monitoring), self._room(path), jnp.inf)
+        watched = path.timeline.placement(self.monitoring).watched
+        return jnp.where(watched, self._room(path), jnp.inf)
 
     @staticmethod
     def _hit_discounts(path: Path, room: Array, normal: Array) -> Array:

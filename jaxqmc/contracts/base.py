@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, as_option, bad_argument, finite, non_negative
+from jaxqmc._checks import Rule, as_option, bad_argument, finite, is_traced, non_negative
 from jaxqmc._derivatives import spoiled
-from jaxqmc._grid import Schedule, starts_today
 from jaxqmc._path import Path
-from jaxqmc._pytree import Module, number, static
+from jaxqmc._pytree import Leaf, Module, number, static
 from jaxqmc._regularity import Regularity
+from jaxqmc._schedule import Schedule, as_schedule, may_start_today, schedule_rules
 from jaxqmc.contracts.underlying import OnlyAsset, Underlying
 
 
@@ -28,12 +28,24 @@ class Terms(NamedTuple):
 
 
 class Contract(Module):
-    """A claim on a path. `payoff` and `maturity` are enough; the rest lets it be priced faster."""
+    """A claim on a path. `payoff` and `maturity` are enough; the rest lets it be priced faster.
+
+    Only its `as_data()` meets a path.
+    """
+
+    _horizon: float | None = static(default=None, init=False, repr=False)
+
+    schedule_fields: ClassVar[tuple[str, ...]] = ()
 
     @property
     def expiry(self) -> Any:
         """The maturity in years."""
         return self.maturity  # type: ignore[attr-defined]
+
+    @property
+    def booked_maturity(self) -> float | None:
+        """The maturity that listed dates were booked with, if it was one known number."""
+        return self._horizon
 
     def payoff(self, path: Path, extra: Array) -> Array:
         """Today's value of what is paid on this path. `extra` holds `extra_normals` normals."""
@@ -41,11 +53,29 @@ class Contract(Module):
 
     def schedules(self) -> tuple[Schedule, ...]:
         """The dates that the grid must hold, besides today and the maturity."""
-        return ()
+        return tuple(getattr(self, name) for name in self.schedule_fields)
 
-    def grid_horizon(self) -> float:
-        """The maturity that the schedules' listed dates were set against."""
-        return 1.0
+    def as_data(self, slots: Iterator[Schedule]) -> "Contract":
+        """The form in which nothing that a trade is booked with is static.
+
+        `slots` stand for its `schedules`, in their order.
+        """
+        return self._with(_horizon=None, **{n: next(slots) for n in self.schedule_fields})
+
+    def pulled_back(self, gradient: "Contract") -> "Contract":
+        """Derivatives in the numbers of `as_data()`, as its own: each a multiple of one."""
+        return gradient._with_statics_of(self)
+
+    def rules(self) -> Iterator[Rule]:
+        yield non_negative("maturity", self.expiry)
+        for name in self.schedule_fields:
+            yield from schedule_rules(name, getattr(self, name), self.expiry)
+
+    def _book_dates(self, least: int = 1) -> None:
+        self._set(**{n: as_schedule(n, getattr(self, n), least) for n in self.schedule_fields})
+        is_listed = any(isinstance(each, tuple) for each in self.schedules())
+        if is_listed and not is_traced(self.expiry) and np.ptp(self.expiry) == 0:
+            self._set(_horizon=float(np.max(self.expiry)))
 
     def rebooked(self) -> "Contract":
         """As if built from its present numbers, which a tree operation may have changed."""
@@ -85,7 +115,7 @@ class Contract(Module):
 
     def regularity_today(self, assets: int) -> Regularity:
         """That of the payoff in today's price, when all later prices are held."""
-        reads_today = any(map(starts_today, self.schedules()))
+        reads_today = any(map(may_start_today, self.schedules()))
         return self.regularity(assets) if reads_today else Regularity.SMOOTH
 
     def margins(self, path: Path, extra: Array) -> list[Array]:
@@ -155,10 +185,16 @@ class Option(Contract):
     def rules(self) -> Iterator[Rule]:
         if self.strike is not None:
             yield finite("strike", self.strike)
-        yield non_negative("maturity", self.maturity)
+        yield from super().rules()
+
+    def as_data(self, slots: Iterator[Schedule]) -> Contract:
+        return super().as_data(slots)._with(kind=Leaf(np.float64(self.sign)))
 
     @property
-    def sign(self) -> int:
+    def sign(self) -> Any:
+        """1 for a call, and -1 for a put."""
+        if isinstance(self.kind, Leaf):
+            return self.kind.value
         return 1 if self.kind == "call" else -1
 
     @property

@@ -1,16 +1,15 @@
 """The option that exchanges one average for another."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxqmc._checks import bad_argument
-from jaxqmc._grid import Schedule, as_schedule, horizon_of
 from jaxqmc._numerics import dot
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import static
+from jaxqmc._schedule import Schedule
 from jaxqmc.contracts.base import Option, Terms
 
 
@@ -27,21 +26,15 @@ class DoubleAverage(Option):
 
     fixings: Schedule = static()
     strike_fixings: Schedule = static()
-    _horizon: float = static(init=False, repr=False, default=1.0)
+
+    schedule_fields: ClassVar[tuple[str, ...]] = ("fixings", "strike_fixings")
 
     def _normalize(self) -> None:
         super()._normalize()
-        for name in ("fixings", "strike_fixings"):
-            self._set(**{name: as_schedule(name, getattr(self, name), self.maturity)})
+        self._book_dates()
+        for name in self.schedule_fields:
             if getattr(self, name) == "continuous":
                 raise bad_argument(name, "continuous", "use a count or a list of dates")
-        self._set(_horizon=horizon_of(self.maturity, *self.schedules()))
-
-    def schedules(self) -> tuple[Schedule, ...]:
-        return self.fixings, self.strike_fixings
-
-    def grid_horizon(self) -> float:
-        return self._horizon
 
     @property
     def crosses_once(self) -> bool:
@@ -61,7 +54,6 @@ class DoubleAverage(Option):
 
     def _weights(self, timeline: Timeline) -> Any:
         def average(schedule: Schedule) -> Any:
-            count = len(timeline.locate(schedule)[0])
-            return timeline.spread(schedule, np.full(count, 1 / count))
+            return timeline.spread(schedule, timeline.placement(schedule).equal)
 
         return average(self.fixings) - average(self.strike_fixings)

@@ -3,6 +3,8 @@
 For a minimum, negate the levels.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -47,7 +49,7 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def hitting_slopes(forwards: Path, side: int, heights: Array) -> Array:
+def hitting_slopes(forwards: Path, side: Any, heights: Array) -> Array:
     """d P(side * log(S / spot) reaches a height) / d step, of shape (heights, steps).
 
     This is the regression vector in the appendix of Irrgeher and Leobacher (2012), in the form of
@@ -77,7 +79,7 @@ def hitting_slopes(forwards: Path, side: int, heights: Array) -> Array:
     return side * jnp.sum(width * weights * unhit * gain, axis=-1)
 
 
-def maximum_slopes(forwards: Path, side: int, floor: Array) -> Array:
+def maximum_slopes(forwards: Path, side: Any, floor: Array) -> Array:
     """E[d max(side * S over the path, the price at the height `floor`) / d step], shape (steps,).
 
     A function h of the maximum is the integral of h' times the indicators of hitting each height.

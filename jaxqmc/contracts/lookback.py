@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._checks import Rule, finite
-from jaxqmc._grid import Grid, Schedule, as_schedule, horizon_of
 from jaxqmc._numerics import largest, safe_sqrt
 from jaxqmc._path import Path
 from jaxqmc._pytree import number, static
 from jaxqmc._regularity import Regularity
+from jaxqmc._schedule import Schedule, surely_ends_at
 from jaxqmc.contracts.base import Option, check_scalars
 from jaxqmc.contracts.extremes import chance_below, gauss_legendre, maximum_slopes, sampled_maximum
 
@@ -32,14 +32,13 @@ class Lookback(Option):
 
     monitoring: Schedule = static(default="continuous")
     extremum: Any = number(default=None)
-    _horizon: float = static(init=False, repr=False, default=1.0)
 
     strike_can_float: ClassVar[bool] = True
+    schedule_fields: ClassVar[tuple[str, ...]] = ("monitoring",)
 
     def _normalize(self) -> None:
         super()._normalize()
-        monitoring = as_schedule("monitoring", self.monitoring, self.maturity)
-        self._set(monitoring=monitoring, _horizon=horizon_of(self.maturity, monitoring))
+        self._book_dates()
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -51,15 +50,9 @@ class Lookback(Option):
         check_scalars(self, "extremum")
 
     @property
-    def side(self) -> int:
+    def side(self) -> Any:
         """1 if the payoff uses the highest price, and -1 if the lowest."""
         return -self.sign if self.strike is None else self.sign
-
-    def schedules(self) -> tuple[Schedule, ...]:
-        return (self.monitoring,)
-
-    def grid_horizon(self) -> float:
-        return self._horizon
 
     @property
     def bridges(self) -> int:
@@ -69,7 +62,7 @@ class Lookback(Option):
         return self.bridges * steps
 
     def regularity_between_margins(self, assets: int) -> Regularity:
-        sees_maturity = Grid.holding(self.schedules(), self._horizon).watched(self.monitoring)[-1]
+        sees_maturity = surely_ends_at(self.monitoring, self.maturity)
         is_plain = assets == 1 and (sees_maturity or self.strike is not None)
         return Regularity.SMOOTH_IN_SPOT if is_plain else Regularity.KINKS
 
@@ -132,7 +125,7 @@ class Lookback(Option):
 
     def _highest(self, path: Path, extra: Array) -> Array:
         if not self.bridges:
-            watched = path.timeline.grid.watched(self.monitoring)
+            watched = path.timeline.placement(self.monitoring).watched
             return largest(jnp.where(watched, self.side * self.asset.of(path.prices), -jnp.inf))
         fine = path.finest
         levels = self.side * fine.levels[:, 0]

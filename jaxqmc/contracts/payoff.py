@@ -2,18 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, non_negative, one_of
+from jaxqmc._checks import bad_argument, one_of
 from jaxqmc._derivatives import call_guarded, users_regularity
-from jaxqmc._grid import Schedule, as_schedule, horizon_of
 from jaxqmc._path import Path
 from jaxqmc._pytree import Module, number, static
 from jaxqmc._regularity import Regularity
+from jaxqmc._schedule import Schedule, Slot, date_count
 from jaxqmc.contracts.base import Contract, check_scalars
 from jaxqmc.contracts.underlying import Underlying
 
@@ -41,19 +41,22 @@ class Payoff(Contract):
     fixings: Schedule = static()
     underlying: Underlying | None = dataclasses.field(default=None, kw_only=True)
     jumps: bool | None = static(default=None, kw_only=True)
-    _horizon: float = static(init=False, repr=False, default=1.0)
+
+    schedule_fields: ClassVar[tuple[str, ...]] = ("fixings",)
 
     def _normalize(self) -> None:
         if not callable(self.fn) or isinstance(self.fn, Module):
             raise bad_argument("fn", self.fn, "use a function of one path's prices")
         one_of("jumps", self.jumps, (None, True, False))
-        fixings = as_schedule("fixings", self.fixings, self.maturity)
-        if fixings == "continuous":
-            raise bad_argument("fixings", fixings, "a Payoff needs a count or a list of dates")
-        self._set(fixings=fixings, _horizon=horizon_of(self.maturity, fixings))
+        self._book_dates()
+        if self.fixings == "continuous":
+            raise bad_argument("fixings", "continuous", "a Payoff needs a count or a list of dates")
 
-    def rules(self) -> Iterator[Rule]:
-        yield non_negative("maturity", self.maturity)
+    def as_data(self, slots: Iterator[Schedule]) -> Contract:
+        """`fn` must see no padding, so the number of its dates stays static."""
+        slot = next(slots)
+        assert isinstance(slot, Slot)
+        return super().as_data(iter([Slot(slot.index, date_count(self.fixings))]))
 
     def check_shapes(self, assets: int) -> None:
         check_scalars(self, "maturity")
@@ -62,12 +65,6 @@ class Payoff(Contract):
         shape = jax.eval_shape(self._amount, self._example(assets)).shape
         if shape != ():
             raise bad_argument("fn", self.fn, f"it returns the shape {shape}; return one number")
-
-    def schedules(self) -> tuple[Schedule, ...]:
-        return (self.fixings,)
-
-    def grid_horizon(self) -> float:
-        return self._horizon
 
     def regularity(self, assets: int) -> Regularity:
         return users_regularity(self._amount, self._example(assets), self.jumps)
@@ -83,5 +80,4 @@ class Payoff(Contract):
         return jnp.asarray(self.fn(prices), dtype=float)
 
     def _example(self, assets: int) -> jax.ShapeDtypeStruct:
-        count = self.fixings if isinstance(self.fixings, int) else len(self.fixings)
-        return jax.ShapeDtypeStruct((count, assets), jnp.result_type(float))
+        return jax.ShapeDtypeStruct((date_count(self.fixings), assets), jnp.result_type(float))

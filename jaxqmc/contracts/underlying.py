@@ -62,7 +62,7 @@ class Basket(Underlying):
         yield finite("weights", self.weights)
 
     def of(self, prices: Array) -> Array:
-        return jnp.sum(prices * self.weights, axis=-1)
+        return jnp.sum(prices * jnp.broadcast_to(self.weights, prices.shape), axis=-1)
 
     def coefficients(self, assets: int) -> Array:
         return jnp.asarray(self.weights)

@@ -1,19 +1,18 @@
 """Extend the samples, and add levels, until the error is within a tolerance."""
 
+import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxqmc._checks import bad_argument
+from jaxqmc.estimators.combining import labelled
 from jaxqmc.estimators.estimate import Estimate, Reasons
-from jaxqmc.estimators.fixed import combine_levels
 from jaxqmc.estimators.hierarchy import Hierarchy
-from jaxqmc.estimators.level_run import LevelRun, flatten
+from jaxqmc.estimators.level_run import LevelRun, judged_entries, packed_estimate
 from jaxqmc.estimators.methods import Method
 from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.tolerance import Budget, ConvergenceWarning, Tolerance
@@ -24,23 +23,24 @@ _FINE_STEPS = 128  # One correction this fine shows the bias; coarser ones take 
 _VARIANCE_MARGIN = 0.8  # The variance is itself an estimate.
 _SEARCH_COST = 2**24  # How long to look for what the samples so far may have missed.
 _SEARCH_PATHS = 2**20
+_VAGUE = 0.1  # A standard error, as a share of the value.
 _DISTRUST = 25  # The factor on a variance that a few samples make up.
 
 
 class Outcome(NamedTuple):
-    """An estimate, the method that gives it again, and why it fell short, if it did."""
+    """An estimate, the method that gives it again, why it fell short, and the error allowed."""
 
     estimate: Estimate
     method: Method
     shortfall: str | None
-    bound: Any = None
+    bound: float = math.nan
 
     def short_of(self, shortfall: str | None) -> "Outcome":
         """The same outcome, which has failed for this reason unless it is None."""
         if shortfall is None:
             return self
         reasons = Reasons(shortfall, shortfall)
-        estimate = self.estimate._with(converged=jnp.asarray(np.False_), _reasons=reasons)
+        estimate = self.estimate._with(converged=np.False_, _reasons=reasons)
         return self._replace(estimate=estimate, shortfall=shortfall)
 
     def warn(self) -> "Outcome":
@@ -59,6 +59,7 @@ def run_adaptive(
     mesh: Mesh | None,
     levels: int | None,
     reasons: Reasons | None = None,
+    most_points: int | None = None,
 ) -> Outcome:
     """Adapt `method`, on that many `levels` or, for None, on as many as the bias needs.
 
@@ -71,7 +72,6 @@ def run_adaptive(
         raise bad_argument("replicates", method.replicates, remedy)
     start, reasons = method.counts or (), reasons or Reasons()
     count = levels or max(len(start), min(_levels_to_see_bias(hierarchy), budget.levels))
-    template, unseen_size = method._with(samples=None), hierarchy.unseen_size()
     runs: list[LevelRun] = []
     shortfall: str | None = None
 
@@ -81,7 +81,8 @@ def run_adaptive(
             level, left = len(runs), budget.cost - _cost(runs, {})
             if runs and method.replicates * hierarchy.size(level).steps > left:
                 return _out_of_budget(budget)
-            run = LevelRun(hierarchy, template, key, level, mesh, progress, left / levels_to_come)
+            run = LevelRun(hierarchy, method, key, level, mesh, progress, most_points=most_points)
+            run.start(left / levels_to_come)
             least = (
                 min(start[level], left / levels_to_come // run.cost_of(1)) if start[level:] else 0
             )
@@ -93,22 +94,21 @@ def run_adaptive(
             shortfall = add_level(count - level)
             if len(runs) == level:
                 break
+        judged = judged_entries(hierarchy, runs[0].layout)
         while True:
-            counts, means = [run.samples for run in runs], [run.means() for run in runs]
-            with np.errstate(invalid="ignore"):
-                errors = [run.standard_error() for run in runs]
-                estimate = combine_levels(hierarchy, counts, means, errors, unseen_size, np)
-            value, bias = flatten(estimate.value), flatten(estimate.bias)
-            bound = tolerance.bound(value, runs[0].scale())
-            if not estimate.converged:
+            variances = np.array([run.cautious_variance() for run in runs])
+            estimate = packed_estimate(hierarchy, runs, list(variances))
+            value, bias, bound = estimate.value[judged], estimate.bias[judged], np.full(1, np.nan)
+            if not np.isfinite(value).all():
                 shortfall = reasons.nan
-            elif hierarchy.is_out_of_reach():
-                shortfall = reasons.unconverged
+                break
+            bound = tolerance.bound(value, runs[0].scale()[judged])
+            shortfall = reasons.unconverged if hierarchy.is_out_of_reach() else shortfall
             if shortfall:
                 break
             tolerance.check_reachable(value)
-            progress.show(estimate, bound)
-            wanted, shortfall = _next_samples(runs, estimate, bound, method)
+            progress.show(estimate.stderr[judged], bound)
+            wanted, shortfall = _next_samples(runs, estimate, variances, judged, bound, method)
             shortfall = shortfall or _past_budget(runs, wanted, budget, method)
             biased = levels is None and not np.all(bias <= bound / np.sqrt(2))
             if shortfall or not (wanted or biased):
@@ -121,36 +121,41 @@ def run_adaptive(
                     break
                 shortfall = add_level()
 
-    estimate = jax.tree.map(jnp.asarray, estimate)
-    return Outcome(estimate, method.with_counts(counts), None, bound).short_of(shortfall)
+    estimate = estimate._with(converged=np.True_).select(runs[0].layout.unpack)
+    method = method.with_counts([run.samples for run in runs])
+    outcome = Outcome(labelled(estimate, hierarchy), method, None, float(bound.max()))
+    return outcome.short_of(shortfall)
 
 
 def _next_samples(
-    runs: list[LevelRun], estimate: Estimate, bound: np.ndarray, method: Method
+    runs: list[LevelRun],
+    estimate: Estimate,
+    variances: np.ndarray,
+    judged: np.ndarray,
+    bound: np.ndarray,
+    method: Method,
 ) -> tuple[dict[int, int], str | None]:
     """The levels to extend and their new counts; or else why no count would do."""
-    first = runs[0]
+    first, lopsided = runs[0], np.array([run.is_lopsided()[judged] for run in runs])
     is_searched = first.cost_of(first.samples) >= _SEARCH_COST
     if np.any(bound == 0) and is_searched:
         return {}, "every sample was 0, which gives no size to a tolerance; give an atol"
     is_searched |= first.samples * method.replicates >= _SEARCH_PATHS
-    if np.any(bound == 0) or (not is_searched and first.has_seen_nothing()):
+    # If a few samples make up the value itself, a tolerance that is large beside it says nothing.
+    is_vague = lopsided[0] & (variances[0] > (_VAGUE * estimate.value) ** 2)[judged]
+    may_miss = is_vague.any() or first.may_hide_something(judged)
+    if np.any(bound == 0) or (may_miss and not is_searched):
         return {0: 2 * first.samples}, None
 
     grow = _optimal_allocation if method.points.independent else _doubling
-    taken = np.fmin((2 * flatten(estimate.bias)) ** 2, bound**2 / 2)  # The bias is an estimate.
-    allowed = _VARIANCE_MARGIN * (bound**2 - taken)
-    variances = np.array([run.cautious_variance() / allowed for run in runs])
-    if variances.sum(axis=0).max() > 1:
-        return grow(runs, variances), None
-    lopsided = np.array([run.is_lopsided() for run in runs])
-    wanted = grow(runs, np.where(lopsided, _DISTRUST, 1) * variances)
+    taken = np.fmin((2 * estimate.bias[judged]) ** 2, bound**2 / 2)  # The bias is an estimate.
+    excess = variances[:, judged] / (_VARIANCE_MARGIN * (bound**2 - taken))
+    if excess.sum(axis=0).max() > 1:
+        return grow(runs, excess), None
+    wanted = grow(runs, np.where(lopsided, _DISTRUST, 1) * excess)
     costs = [runs[level].cost_of(count) for level, count in wanted.items() if lopsided[level].any()]
     if max(costs, default=0) > 4 * _SEARCH_COST:
-        return (
-            {},
-            "a few samples make up the variance, so a heavy tail or a rare event may be missed",
-        )
+        return {}, "a few samples make up the variance; a heavy tail or a rare event may be missed"
     return wanted, None
 
 

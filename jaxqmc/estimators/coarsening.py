@@ -1,12 +1,13 @@
 """The coarse normals that go with fine ones: both drive the same Brownian path."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument
+from jaxqmc._checks import array_module, as_count, bad_argument
 from jaxqmc._numerics import along_leading, running_sum
 
 
@@ -33,11 +34,12 @@ class Coarsening:
     """Two nested grids, which may be uneven.
 
     Attributes:
-        times: The fine grid's nodes, the start included.
-        kept: The indices of the nodes that the coarse grid keeps, both ends included.
+        lengths: Those of the fine steps, which may be 0, and may be traced.
+        kept: The indices of the nodes that the coarse grid keeps, both ends included. All its steps
+            but the last have the same number of parts.
     """
 
-    times: np.ndarray
+    lengths: Any
     kept: np.ndarray
 
     @property
@@ -46,23 +48,26 @@ class Coarsening:
         return np.repeat(np.arange(len(self.kept) - 1), np.diff(self.kept))
 
     @property
-    def shares(self) -> np.ndarray:
+    def shares(self) -> Any:
         """Each fine step's length, as a share of its coarse step's."""
-        return np.diff(self.times) / np.diff(self.times[self.kept])[self.parent]
+        xp, whole = array_module(self.lengths), self._coarse_sums(self.lengths)[self.parent]
+        even = 1 / np.diff(self.kept)[self.parent]
+        return xp.where(whole > 0, self.lengths / xp.where(whole > 0, whole, 1), even)
 
     @property
-    def elapsed(self) -> np.ndarray:
+    def elapsed(self) -> Any:
         """The share of its coarse step that has passed at the end of each fine step."""
-        return np.cumsum(self.shares) - self.parent
+        return self.shares.cumsum() - self.parent
 
     def normals(self, fine: Array) -> Array:
         """Coarse standard normals from fine ones, along the leading axis."""
-        counts = np.diff(self.kept)
-        weighted = along_leading(np.sqrt(self.shares), fine) * fine
-        if np.all(counts == counts[0]):
-            return weighted.reshape(len(counts), -1, *fine.shape[1:]).sum(axis=1)
-        totals = running_sum(weighted)[self.kept[1:] - 1]
-        return jnp.diff(totals, axis=0, prepend=jnp.zeros_like(totals[:1]))
+        return self._coarse_sums(along_leading(self.shares**0.5, fine) * fine)
+
+    def _coarse_sums(self, fine: Any) -> Any:
+        parts, count = int(self.kept[1]), len(self.kept) - 1
+        padding = [(0, parts * count - len(fine))] + [(0, 0)] * (fine.ndim - 1)
+        whole = array_module(fine).pad(fine, padding) if padding[0][1] else fine
+        return whole.reshape(count, parts, *fine.shape[1:]).sum(axis=1)
 
     def mirrored(self, fine: Array) -> Array:
         """The fine normals in reverse order within each coarse step, whose parts are even."""
@@ -71,11 +76,9 @@ class Coarsening:
 
     def reflected(self, fine: Array) -> Array:
         """The fine normals with the same coarse ones, and the opposite bridge in between."""
-        return (
-            2 * along_leading(np.sqrt(self.shares), fine) * self.normals(fine)[self.parent] - fine
-        )
+        return 2 * along_leading(self.shares**0.5, fine) * self.normals(fine)[self.parent] - fine
 
     def bridge(self, fine: Array) -> Array:
         """The Brownian bridge at the end of each fine step, in coarse standard deviations."""
-        weights = along_leading(np.sqrt(self.shares), fine)
+        weights = along_leading(self.shares**0.5, fine)
         return running_sum(weights * (fine - weights * self.normals(fine)[self.parent]))

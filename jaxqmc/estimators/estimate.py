@@ -1,7 +1,6 @@
 """The result of an integration: a value, and what is known of its error."""
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +10,23 @@ from jaxqmc._checks import bad_argument, is_traced
 from jaxqmc._pytree import Module, static
 
 
-@dataclasses.dataclass(frozen=True)
-class Reasons:
+class Reasons(NamedTuple):
     """What an estimate says if it is NaN, and if it is finite but has not converged.
 
     All are equal, so that estimates with different ones still have one pytree structure.
     """
 
-    nan: str = dataclasses.field(default="the integrand gave NaN or infinity", compare=False)
-    unconverged: str = dataclasses.field(default="", compare=False)
+    nan: str = "the integrand gave NaN or infinity"
+    unconverged: str = ""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, tuple)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return 0
 
 
 class LevelEstimate(Module):
@@ -102,9 +109,10 @@ class Estimate(Module):
         bias = np.max([np.max(part, initial=0.0) for part in jax.tree.leaves(self.bias)])
         if bias != 0:
             text += ", bias not estimated" if np.isnan(bias) else f", bias about {bias:.1g}"
+        why_nan, why_unconverged = self._reasons
         if not all(np.isfinite(part).all() for part in jax.tree.leaves(self.value)):
-            return f"{text} (not converged: {self._reasons.nan})"
-        reason = self._reasons.unconverged and f": {self._reasons.unconverged}"
+            return f"{text} (not converged: {why_nan})"
+        reason = why_unconverged and f": {why_unconverged}"
         return text if np.all(self.converged) else f"{text} (not converged{reason})"
 
 

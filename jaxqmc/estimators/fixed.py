@@ -1,7 +1,6 @@
 """The estimate for a method whose sample counts are given: a pure function."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,33 +10,75 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxqmc._numerics import broadcasting
+from jaxqmc._programs import is_eager, run_compiled
+from jaxqmc._pytree import Module, static
 from jaxqmc.estimators.batching import on_automatic_axes, with_bounded_vmap
 from jaxqmc.estimators.blocks import block_shape
-from jaxqmc.estimators.estimate import Estimate, LevelEstimate
-from jaxqmc.estimators.hierarchy import Hierarchy
+from jaxqmc.estimators.combining import combine_levels, labelled
+from jaxqmc.estimators.estimate import Estimate
+from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
+from jaxqmc.estimators.level_run import LevelRun, packed_estimate
 from jaxqmc.estimators.methods import Method
+from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.sampling import check_dimension, prepare_level
-from jaxqmc.estimators.statistics import remaining_bias, skewed_error, with_floor
+from jaxqmc.estimators.statistics import skewed_error
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-@on_automatic_axes
-@broadcasting
+class Stages(Module):
+    """All that one program needs to estimate a hierarchy: its levels, each `staged`."""
+
+    levels: tuple[Hierarchy, ...]
+    unseen_size: Any
+    is_out_of_reach: Any
+    bias_decay: float | None = static()
+
+    @staticmethod
+    def of(hierarchy: Hierarchy, method: Method) -> "Stages":
+        count = len(method.counts or ())
+        check_dimension(hierarchy, count - 1)
+        levels = tuple(map(hierarchy.staged, range(count)))
+        return Stages(
+            levels, hierarchy.unseen_size(), hierarchy.is_out_of_reach(), hierarchy.bias_decay
+        )
+
+
 def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | None) -> Estimate:
-    """Average every level over the method's points, and add the levels up."""
+    """Average every level over the method's points, and add the levels up.
+
+    Outside jit, vmap and grad it shares the programs of adaptive runs, in which the counts are
+    data, and gives NumPy numbers.
+    """
     counts = method.counts
     assert counts is not None, "only a tolerance can stand in for the counts"
+    if not is_eager():
+        stages = Stages.of(hierarchy, method)
+        return labelled(run_compiled(average_stages, stages, method, key, mesh=mesh), hierarchy)
     check_dimension(hierarchy, len(counts) - 1)
-    frozen, hierarchy = jax.lax.stop_gradient(hierarchy), hierarchy.guarded()
-    validity = frozen.validity()
-    dims = [hierarchy.size(level).dim for level in range(len(counts))]
+    runs = [
+        LevelRun(hierarchy, method, key, level, mesh, Progress(False), most_samples=samples)
+        for level, samples in enumerate(counts)
+    ]
+    for run, samples in zip(runs, counts, strict=True):
+        run.extend_to(samples)
+    estimate = packed_estimate(hierarchy, runs, [run.latest_variance() for run in runs])
+    converged = estimate.converged & (not hierarchy.is_out_of_reach())
+    return labelled(estimate._with(converged=converged).select(runs[0].layout.unpack), hierarchy)
+
+
+@on_automatic_axes
+@broadcasting
+def average_stages(stages: Stages, method: Method, key: Array, mesh: Mesh | None) -> Estimate:
+    """The whole estimate as one program, still to be `labelled`."""
+    counts, frozen = method.counts or (), jax.lax.stop_gradient(stages)
+    dims = [stage.size(level).dim for level, stage in enumerate(stages.levels)]
     shares = [-(-samples // (1 if mesh is None else mesh.size)) for samples in counts]
     shapes = [block_shape(dim, method.replicates, n) for dim, n in zip(dims, shares, strict=True)]
 
     def mean_powers(level: int) -> Any:
-        samples, shape = counts[level], shapes[level]
-        sampler = prepare_level(hierarchy, method, key, level, shape, samples)
-        kept = np.uint32([0, samples - 1]) if samples % shape.points else None
+        samples, shape, validity = counts[level], shapes[level], frozen.levels[level].validity()
+        stage = stages.levels[level].guarded()
+        sampler = prepare_level(stage, method, key, level, shape, samples)
+        kept = np.array([0, samples - 1], np.uint32) if samples % shape.points else None
         sums = sampler.sums(0, -(-samples // shape.points), mesh, kept)
         return jax.tree.map(lambda total: total * (validity / float(samples)), sums)
 
@@ -50,40 +91,8 @@ def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | Non
         for each, samples in zip(powers, counts, strict=True)
     ]
     means = jax.tree.map(lambda part: part[:, 0], powers)
-    estimate = combine_levels(frozen, counts, means, errors, frozen.unseen_size(), jnp)
-    return estimate._with(converged=estimate.converged & ~jnp.asarray(frozen.is_out_of_reach()))
-
-
-def combine_levels(
-    hierarchy: Hierarchy,
-    counts: Sequence[int],
-    means: Sequence[Any],
-    errors: Sequence[Any],
-    unseen_size: Any,
-    xp: Any,
-) -> Estimate:
-    """The estimate from each level's replicate means and standard error, by NumPy or jnp."""
-    levels = tuple(
-        LevelEstimate(
-            hierarchy.size(level).steps,
-            counts[level],
-            jax.tree.map(lambda part: part.mean(axis=0), means[level]),
-            errors[level],
-        )
-        for level in range(len(counts))
+    judged = judged_parts(stages.levels[0], means[0])
+    estimate = combine_levels(
+        counts, means, errors, stages.bias_decay, judged, frozen.unseen_size, jnp
     )
-    terms, replicates = [level.mean for level in levels], len(jax.tree.leaves(means)[0])
-    value = jax.tree.map(lambda *parts: sum(parts), *terms)
-    stderr = jax.tree.map(lambda *parts: functools.reduce(xp.hypot, parts), *errors)
-    unseen = unseen_size / float(replicates * counts[0])
-    stderr = jax.tree.map(functools.partial(with_floor, unseen=unseen, xp=xp), stderr, value)
-    bias = jax.tree.map(
-        lambda *parts: remaining_bias(
-            parts[: len(levels)], parts[len(levels) :], hierarchy.bias_decay, xp
-        ),
-        *terms,
-        *errors,
-    )
-    finite = xp.all(xp.array([xp.isfinite(part).all() for part in jax.tree.leaves(value)]))
-    cost = float(replicates * sum(level.steps * level.samples for level in levels))
-    return Estimate(value, stderr, bias, finite, cost, levels, replicates)
+    return estimate._with(converged=estimate.converged & ~jnp.asarray(frozen.is_out_of_reach))

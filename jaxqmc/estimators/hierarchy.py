@@ -1,7 +1,7 @@
 """All that an estimator sees of a problem: level l gives a fine and a coarse value."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxqmc.transforms import Target
 
 
 class LevelSize(NamedTuple):
-    """A level's time steps, the normals that drive them, and further normals behind those."""
+    """A level's time steps, the normals that drive them and any padding, and further normals."""
 
     steps: int
     driving: int
@@ -25,7 +25,15 @@ class LevelSize(NamedTuple):
 
 
 class Hierarchy(Module):
-    """Approximations P_0, P_1, ... to an integrand, each a function of standard normals."""
+    """Approximations P_0, P_1, ... to an integrand, each a function of standard normals.
+
+    A level goes through three hands: `staged` on the host, `set_up` in a program that runs once,
+    and then `pair` for each point.
+    """
+
+    judged: ClassVar[str | None] = None
+    """The key of the part of the value that a tolerance applies to; None for all of it."""
+    takes_controls: ClassVar[bool] = True
 
     @property
     def bias_decay(self) -> float | None:
@@ -34,6 +42,14 @@ class Hierarchy(Module):
 
     def size(self, level: int) -> LevelSize:
         raise NotImplementedError
+
+    def staged(self, level: int) -> "Hierarchy":
+        """What this level's programs take. Its structure and its shapes are their identity."""
+        return self
+
+    def set_up(self, level: int) -> "Hierarchy":
+        """A stage with whatever it can work out before any point is drawn."""
+        return self
 
     def pair(self, level: int, z: Array) -> tuple[Any, Any]:
         """P_l and P_(l-1) at one point of shape (dim,). The second is ignored on level 0."""
@@ -74,3 +90,10 @@ class Hierarchy(Module):
         """
         values = jax.vmap(lambda point: self.correction(level, point))(jax.lax.collapse(z, 0, 2))
         return total(jax.tree.map(lambda part: part.reshape(z.shape[:2] + part.shape[1:]), values))
+
+
+def judged_parts(hierarchy: Hierarchy, value: Any) -> Any:
+    """`value`, with whether a tolerance applies to it in place of each part."""
+    if hierarchy.judged is None:
+        return jax.tree.map(lambda _: True, value)
+    return jax.tree.map(lambda _: False, value) | {hierarchy.judged: True}

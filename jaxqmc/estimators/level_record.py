@@ -5,11 +5,11 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqmc._programs import run_compiled
 from jaxqmc.estimators.blocks import block_shape
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.estimators.methods import Method
@@ -17,8 +17,6 @@ from jaxqmc.estimators.sampling import LevelSampler, check_dimension, prepare_le
 
 _NUMBERS_PER_CALL = 2**22
 _POINTS_PER_CALL = 256
-
-_prepare = jax.jit(prepare_level, static_argnames=("level", "shape", "samples"))
 
 
 class Means(NamedTuple):
@@ -56,7 +54,8 @@ class LevelRecord:
         points = min(1 << (room.bit_length() - 1), _POINTS_PER_CALL, self.capacity)
         shape = block_shape(size.dim, method.replicates, points)
         method = method._with(samples=None, controls=None)
-        sampler = _prepare(hierarchy, method, key, level, shape, self.capacity)
+        stage, sizes = hierarchy.staged(level), {"shape": shape, "samples": self.capacity}
+        sampler = run_compiled(prepare_level, stage, method, key, level=level, **sizes)
         self._sampler = sampler._with(hierarchy=_Unsummed(sampler.hierarchy))
         self._block, self._drawn = shape.points, 0
         self._totals = np.zeros((2, method.replicates))
@@ -90,7 +89,9 @@ class LevelRecord:
     def _values(self, block: int) -> np.ndarray:
         """Fine and coarse, shape (2, replicates, points)."""
         start = time.perf_counter()
-        values = np.array(_block_values(self._sampler, np.int32(block)), dtype=np.float64)
+        values = np.array(
+            run_compiled(_block_values, self._sampler, np.int32(block)), dtype=np.float64
+        )
         self.seconds = min(self.seconds, (time.perf_counter() - start) / values[0].size)
         return values
 
@@ -124,6 +125,5 @@ class _Unsummed(Hierarchy):
         return super().totals(level, z, lambda values: values)
 
 
-@jax.jit
 def _block_values(sampler: LevelSampler, block: Array) -> tuple[Array, Array]:
     return sampler.sums(block, 1, None)

@@ -1,18 +1,20 @@
-"""The running sums of one level of an adaptive run, kept on the host in float64."""
+"""The running sums of one level, kept on the host in float64."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxqmc._programs import run_compiled
 from jaxqmc._regularity import Regularity
 from jaxqmc.estimators.blocks import block_shape, first_samples
-from jaxqmc.estimators.hierarchy import Hierarchy
+from jaxqmc.estimators.combining import combine_levels
+from jaxqmc.estimators.estimate import Estimate
+from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.methods import Method
+from jaxqmc.estimators.packing import Layout, Packed
 from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.sampling import LevelSampler, check_dimension, prepare_level
 from jaxqmc.estimators.statistics import (
@@ -25,16 +27,24 @@ from jaxqmc.estimators.statistics import (
 _NUMBERS_PER_CALL = 2**25  # Short calls let an interrupt through.
 _ROUNDING = 1e-12
 _LOPSIDED = 0.35  # Eight samples or fewer make up the variance.
-
-_prepare = jax.jit(prepare_level, static_argnames=("level", "shape", "samples"))
-_sums = jax.jit(LevelSampler.sums, static_argnames="mesh")
+_MANY_REPLICATES = 64  # For these, randomising all of a sequence's digits takes too long.
 
 
 class LevelRun:
     """A level that compiles once, and is then extended to any number of samples.
 
-    It starts with two readings that cost no more than `allowance`, or with one point if need be.
+    Its statistics are arrays with one number for each entry of the integrand.
+
+    Args:
+        most_samples: A replicate's count, if it is known beforehand.
+        most_points: A limit on the points of a block, for runs that are likely to be short.
+
+    Attributes:
+        samples: A replicate's points so far.
+        stride: Counts that are multiples of this take whole blocks on a CPU.
     """
+
+    layout: Layout
 
     def __init__(
         self,
@@ -44,23 +54,34 @@ class LevelRun:
         level: int,
         mesh: Mesh | None,
         progress: Progress,
-        allowance: float,
+        most_samples: int | None = None,
+        most_points: int | None = None,
     ) -> None:
         check_dimension(hierarchy, level)
         self._size, self._method = hierarchy.size(level), method
         self._mesh, self._progress = mesh, progress
+        self._devices = 1 if mesh is None else mesh.size
         self._regularity = functools.cache(lambda: hierarchy.regularity_on(level))
-        capacity, replicates = method.points.capacity, method.replicates
-        self.stride = min(first_samples(self._size.dim, replicates), capacity // 2)
-        """Counts that are multiples of this take whole blocks on a CPU."""
-        paths = block_shape(self._size.dim, 1, capacity).points
-        points = min(max(paths // replicates, self.stride), capacity // 2)
-        shape = block_shape(self._size.dim, replicates, points)
+
+        dim, replicates, capacity = self._size.dim, method.replicates, method.points.capacity
+        most = min(most_points or capacity, max(capacity // 2, 1))
+        self.stride = min(first_samples(dim, replicates), most)
+        points = min(max(block_shape(dim, 1, capacity).points // replicates, self.stride), most)
+        shape = block_shape(
+            dim, replicates, min(points, -(-(most_samples or capacity) // self._devices))
+        )
         self._block = shape.points
-        self._sampler = _prepare(hierarchy, method, key, level, shape, capacity)
-        self._sums: Any = None
+        reach = most_samples if most_samples and replicates > _MANY_REPLICATES else capacity
+        arguments = hierarchy.staged(level), method._with(samples=None), key
+        self._sampler = run_compiled(
+            prepare_level, *arguments, level=level, shape=shape, samples=reach
+        )
+        self._sums = np.zeros(())
         self._history: list[tuple[int, np.ndarray]] = []
         self.samples = 0
+
+    def start(self, allowance: float) -> None:
+        """Take two readings that cost no more than `allowance`, or one point if need be."""
         while self.stride > 1 and self.cost_of(2 * self.stride) > allowance:
             self.stride //= 2
         self.extend_to(self.stride)
@@ -72,37 +93,34 @@ class LevelRun:
         if samples <= self.samples:
             return
         numbers = self._block * self._method.replicates * max(self._size.dim, 16)
-        devices = 1 if self._mesh is None else self._mesh.size
-        most_blocks = devices * max(_NUMBERS_PER_CALL // numbers, 1)
+        most_blocks = self._devices * max(_NUMBERS_PER_CALL // numbers, 1)
         while self.samples < samples:
             first = self.samples // self._block
             stop = min(samples, (first + most_blocks) * self._block)
-            blocks, kept = -(-stop // self._block) - first, np.uint32([self.samples, stop - 1])
-            sums = _sums(self._sampler, np.int32(first), np.int32(blocks), self._mesh, kept)
-            sums = jax.tree.map(functools.partial(np.asarray, dtype=np.float64), sums)
-            self._sums = sums if self._sums is None else jax.tree.map(np.add, self._sums, sums)
+            blocks = -(-stop // self._block) - first
+            span = np.array([first, blocks, self.samples, stop - 1], np.uint32)
+            packed = run_compiled(sum_span, self._sampler, span, mesh=self._mesh)
+            with np.errstate(invalid="ignore"):
+                self.layout, self._sums = packed.layout, self._sums + np.asarray(packed.sums, float)
             self._progress.advance(self.cost_of(stop - self.samples), compiled=self.samples == 0)
             self.samples = stop
-        errors = self._flat(lambda powers: skewed_error(powers, samples, np))
-        self._history.append((samples, errors**2))
+        self._powers = self._sums / samples
+        with np.errstate(invalid="ignore", over="ignore"):
+            self._history.append((samples, skewed_error(self._powers, samples, np) ** 2))
 
-    def means(self) -> Any:
-        """Each replicate's mean, along the leading axis."""
-        return jax.tree.map(lambda total: total[:, 0] / self.samples, self._sums)
+    def means(self) -> np.ndarray:
+        """Each replicate's, along the leading axis."""
+        return self._powers[:, 0]
 
     def cost_of(self, samples: int) -> int:
         return samples * self._method.replicates * self._size.steps
 
-    def standard_error(self) -> Any:
-        """The root of `cautious_variance`, with the structure of the integrand."""
-        parts, structure = jax.tree.flatten(self.means())
-        ends = np.cumsum([part[0].size for part in parts])
-        errors = np.split(np.sqrt(self.cautious_variance()), ends[:-1])
-        shaped = [each.reshape(part.shape[1:]) for each, part in zip(errors, parts, strict=True)]
-        return jax.tree.unflatten(structure, shaped)
+    def latest_variance(self) -> np.ndarray:
+        """That of the level's mean."""
+        return self._history[-1][1]
 
     def cautious_variance(self) -> np.ndarray:
-        """The variance of the level's mean, but no less than the previous estimate allows.
+        """The same, but no less than the previous reading allows.
 
         Stopping at the first low reading would select the lucky ones, and spoil the error bars.
         """
@@ -110,7 +128,7 @@ class LevelRun:
         fastest_rate = 1 if self._method.points.independent else 2
         variance = np.maximum(latest, earlier * (before / now) ** fastest_rate)
         # Across a jump in one direction, a net's replicates can all count the same points.
-        size = self._flat(lambda powers: abs(powers[0, 0]))
+        size = abs(self.means()[0])
         agree = (latest <= (_ROUNDING * size) ** 2) & (size > 0)
         if agree.any() and self._regularity() == Regularity.JUMPS:
             return np.where(agree, np.maximum(variance, (size / now / 4) ** 2), variance)
@@ -118,22 +136,37 @@ class LevelRun:
 
     def is_lopsided(self) -> np.ndarray:
         """Whether so few samples make up the variance that it may be far too small."""
-        return self._flat(lambda powers: lopsidedness(powers, self.samples, np)) > _LOPSIDED
+        return lopsidedness(self._powers, self.samples, np) > _LOPSIDED
 
-    def has_seen_nothing(self) -> bool:
-        """Whether all samples were alike, of an integrand that may differ somewhere else."""
-        flat = self._flat(lambda p: size_of_deviations(p, np) <= 4 * rounding_of(p[0, 0]))
-        return bool(flat.all()) and self._regularity() <= Regularity.KINKS
+    def may_hide_something(self, entries: np.ndarray) -> bool:
+        """Whether all samples of these entries were alike, though others need not be."""
+        flat = size_of_deviations(self._powers, np) <= 4 * rounding_of(self.means()[0])
+        return bool(flat[entries].all()) and self._regularity() <= Regularity.KINKS
 
     def scale(self) -> np.ndarray:
         """The size of the integrand's larger values."""
-        return self._flat(lambda p: abs(p[:, 0].mean(axis=0)) + 2 * size_of_deviations(p, np))
-
-    def _flat(self, statistic: Callable[[np.ndarray], Any]) -> np.ndarray:
-        """A statistic of the mean powers, for every entry of the integrand."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            return flatten([statistic(part / self.samples) for part in jax.tree.leaves(self._sums)])
+        return abs(self.means()[0]) + 2 * size_of_deviations(self._powers, np)
 
 
-def flatten(tree: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(part) for part in jax.tree.leaves(tree)])
+def sum_span(sampler: LevelSampler, span: Array, mesh: Mesh | None) -> Packed:
+    """`span` holds the first block, the number of blocks, and the first and last point to count."""
+    first, blocks = span[:2].astype(np.int32)
+    return sampler.sums(first, blocks, mesh, span[2:], finish=Packed.of)
+
+
+def judged_entries(hierarchy: Hierarchy, layout: Layout) -> np.ndarray:
+    """Whether a tolerance applies to each entry."""
+    return layout.pack(
+        judged_parts(hierarchy, layout.structure.unflatten(range(len(layout.shapes))))
+    )
+
+
+def packed_estimate(
+    hierarchy: Hierarchy, runs: Sequence[LevelRun], variances: Sequence[np.ndarray]
+) -> Estimate:
+    """The estimate of all entries as one array."""
+    counts, means = [run.samples for run in runs], [run.means() for run in runs]
+    judged, unseen = judged_entries(hierarchy, runs[0].layout), np.asarray(hierarchy.unseen_size())
+    with np.errstate(invalid="ignore"):
+        errors = [np.sqrt(each) for each in variances]
+        return combine_levels(counts, means, errors, hierarchy.bias_decay, judged, unseen, np)

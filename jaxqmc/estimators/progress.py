@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxqmc._terminal import is_watched
-from jaxqmc.estimators.estimate import Estimate
 
 _QUIET_SECONDS = 2.0
 
@@ -45,7 +44,6 @@ class Progress:
                 initial=self._done, total=self._total, unit=unit, unit_scale=True, leave=False
             )
 
-    def show(self, estimate: Estimate, bound: np.ndarray) -> None:
+    def show(self, stderr: np.ndarray, bound: np.ndarray) -> None:
         if self._bar is not None:
-            error = max(np.max(part, initial=0.0) for part in jax.tree.leaves(estimate.stderr))
-            self._bar.set_postfix_str(f"error {error:.1e}, tolerance {bound.max():.1e}")
+            self._bar.set_postfix_str(f"error {stderr.max():.1e}, tolerance {bound.max():.1e}")

@@ -1,5 +1,6 @@
 """One level's pipeline: points, normals, transform, correction, sum."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -39,10 +40,12 @@ class LevelSampler(Module):
         blocks: int | Array,
         mesh: Mesh | None,
         kept: Any = None,
+        finish: Callable[[Any], Any] = lambda sums: sums,
     ) -> Any:
         """Each replicate's `power_sums` over these blocks.
 
-        `kept` holds the first and the last index that count, as uint32; by default all do.
+        `kept` holds the first and the last index that count, as uint32; by default all do. Each
+        block's sums pass through `finish`.
         """
 
         def totals(words: Array, indices: Array) -> Any:
@@ -58,9 +61,9 @@ class LevelSampler(Module):
             x = self.points.to_normal(jax.lax.collapse(words, 0, 2))[:, : self.dim]
             z = self.transformed(x).reshape(*words.shape[:2], -1)
             sums = self.hierarchy.totals(self.level, z, total)
-            if self.controls is None:
-                return sums
-            return self.controls.subtract_from(sums, x.reshape(z.shape), sum_points)
+            if self.controls is not None:
+                sums = self.controls.subtract_from(sums, x.reshape(z.shape), sum_points)
+            return finish(sums)
 
         sums = sum_blocks(totals, self.generators, self.shape, first_block, blocks, mesh)
         return sums if self.validity is None else jax.tree.map(lambda x: x * self.validity, sums)
@@ -80,11 +83,12 @@ class LevelSampler(Module):
 def prepare_level(
     hierarchy: Hierarchy, method: Method, key: Array, level: int, shape: BlockShape, samples: int
 ) -> LevelSampler:
-    """Fit and randomise one level, for up to `samples` points in each replicate."""
+    """Set up, fit and randomise a `staged` level, for up to `samples` points in each replicate."""
     assert method.transform is not None, "the problem chooses a transform first"
     # One split, since each takes long to compile.
     keys = jax.random.split(portable_key(key), (level + 1, method.replicates + 2))[level]
     transform_key, controls_key, points_keys = keys[0], keys[1], keys[2:]
+    hierarchy = hierarchy.set_up(level)
     # The mean is the same under every orthogonal map, so the fit has no true derivative to give.
     frozen = jax.lax.stop_gradient(hierarchy)
     transform = method.transform.fit(frozen.target(level, transform_key))
@@ -96,7 +100,7 @@ def prepare_level(
     sampler = LevelSampler(hierarchy, method.points, transform, None, generators, level, shape)
     driving = hierarchy.size(level).driving
     sampler = sampler._with(validity=validity_of(method.transform, transform, driving))
-    if not method.controls:
+    if not (method.controls and hierarchy.takes_controls):
         return sampler
     pilot = jax.lax.stop_gradient(sampler)
     controls = fit_controls(

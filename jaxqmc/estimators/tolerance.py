@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqmc._checks import as_count, bad_argument, is_traced
+from jaxqmc._programs import is_eager
 from jaxqmc.estimators.methods import MAX_LEVELS
 
 _ROUNDING_STEPS = 4  # No tolerance is credible within this many roundings of the value.
@@ -87,9 +88,9 @@ class Tolerance:
             raise bad_argument(name, getattr(self, name), remedy)
 
 
-def require_concrete(*inputs: Any) -> None:
+def require_concrete() -> None:
     """An adaptive run reads its own results, which a traced one cannot."""
-    if is_traced((inputs, jnp.zeros(()) + 0)):
+    if not is_eager():
         raise TypeError(
             "A tolerance cannot be met under jit, vmap or grad: the run's shape depends on its "
             "results. Choose a method outside, with plan(...) or SingleLevel(samples), and pass "

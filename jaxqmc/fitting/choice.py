@@ -44,6 +44,10 @@ class Choice(Transform):
     def apply_to_rows(self, x: Array) -> Array:
         return jax.lax.switch(self.index, [each.apply_to_rows for each in self.candidates], x)
 
+    @property
+    def most_padded_steps(self) -> float:
+        return min(each.most_padded_steps for each in self.candidates)
+
     def fit(self, target: Target) -> Transform:
         if target.integrand is None or target.key is None:
             raise ValueError("Choice is fitted to an integrand: pass it to a method instead.")

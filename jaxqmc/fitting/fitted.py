@@ -35,6 +35,10 @@ class Fitted(Transform):
         """The directions that matter most, in order: shape (k, dim)."""
         raise NotImplementedError
 
+    @property
+    def most_padded_steps(self) -> float:
+        return self.base.most_padded_steps
+
     def fit(self, target: Target) -> Transform:
         if target.dim == 1:
             return Forward()
@@ -45,6 +49,8 @@ class Fitted(Transform):
             components = leading_components(target, min(self.components, target.dim))
             directions = jnp.concatenate([directions, components.T])
         directions = jax.lax.stop_gradient(jnp.nan_to_num(directions))
+        if target.lengths is not None:  # A pilot's noise falls on the padding too.
+            directions *= jnp.repeat(target.lengths > 0, target.factors)[None]
         return with_leading_columns(directions, self.base.fit(target))
 
     def apply(self, x: Array) -> Array:

@@ -69,7 +69,7 @@ class PytreeTarget(Target):
 
 jax.tree_util.register_dataclass(
     PytreeTarget,
-    data_fields=["factor_gram", "integrand", "features", "vectors", "leading", "key"],
+    data_fields=["factor_gram", "integrand", "features", "vectors", "leading", "key", "lengths"],
     meta_fields=["times", "factors", "jumps"],
 )
 

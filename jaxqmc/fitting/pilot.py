@@ -1,5 +1,6 @@
 """What pilot runs reveal about a function. Their points are independent of the pricing points."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -18,7 +19,7 @@ def pilot_points(target: Target, count: int) -> tuple[Array, Transform]:
     """Normals, (count, dim), that are even in the coarse features of the path; and their basis."""
     if target.key is None:
         raise ValueError("key=None is not valid: this fit draws a pilot run, so give a key.")
-    basis = BrownianBridge().fit(target)
+    basis = BrownianBridge().fit(dataclasses.replace(target, lengths=None))
     return basis.apply(Sobol().normal(target.key, count, target.dim).T).T, basis
 
 

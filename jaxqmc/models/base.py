@@ -10,7 +10,7 @@ from jaxqmc._checks import Rule, bad_argument, finite
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import Module, number
 from jaxqmc._regularity import Regularity
-from jaxqmc.models.curve import integral_to, shape_at_a_time, values_of
+from jaxqmc.models.curve import Curve, integral_to, shape_at_a_time, values_of
 
 
 class Model(Module):
@@ -26,7 +26,11 @@ class Model(Module):
 
     schemes: ClassVar[tuple[str, ...]]
     """The schemes on offer, the best first."""
+    vol_field: ClassVar[str | None] = None
+    """The one field from whose sensitivity `vega` is made."""
     has_jumps: ClassVar[bool] = False
+    tabulates_steps: ClassVar[bool] = False
+    """Whether it prepares each length of step, and so wants the grid's `lengths`."""
 
     @property
     def assets(self) -> int:
@@ -36,6 +40,20 @@ class Model(Module):
     def factors(self) -> int:
         """The number of normals that one step takes."""
         return self.assets
+
+    def as_data(self) -> "Model":
+        """The form in which no pillar of a curve is static."""
+        return self._with(**{name: curve.as_data() for name, curve in self._curves()})
+
+    def pulled_back(self, gradient: "Model") -> "Model":
+        """Derivatives in the numbers of `as_data()`, as those in its own."""
+        curves = {
+            name: curve.pulled_back(getattr(gradient, name)) for name, curve in self._curves()
+        }
+        return gradient._with(**curves)
+
+    def _curves(self) -> list[tuple[str, Curve]]:
+        return [(name, value) for name, value in vars(self).items() if isinstance(value, Curve)]
 
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
         """The path that `shocks`, of shape (steps, factors), drive."""
@@ -74,7 +92,9 @@ class Model(Module):
 
     def vega(self, gradient: Any) -> Any:
         """The sensitivity to volatility, from a model whose leaves hold the sensitivities."""
-        return jnp.nan * gradient.spot
+        if self.vol_field is None:
+            return jnp.nan * gradient.spot
+        return values_of(getattr(gradient, self.vol_field))
 
     def check_shapes(self) -> None:
         """Refuse a batch of models. Building one is allowed, so that it can be given to `vmap`."""

@@ -37,6 +37,7 @@ class BlackScholes(LognormalModel):
     correlation: Any = number(default=None)
 
     schemes: ClassVar[tuple[str, ...]] = ("exact", "milstein", "euler")
+    vol_field: ClassVar[str | None] = "vol"
 
     @property
     def assets(self) -> int:
@@ -66,7 +67,8 @@ class BlackScholes(LognormalModel):
 
     def spread(self, maturity: Any) -> Any:
         xp = array_module(self.vol, maturity)
-        return xp.sqrt(integral_to(mapped(lambda vol: vol**2, self.vol), xp.ravel(maturity)).max())
+        times = maturity * np.arange(2.0)
+        return xp.sqrt(integral_to(mapped(xp.square, self.vol), times).max())
 
     def is_lognormal(self, scheme: str) -> bool:
         return scheme == "exact"
@@ -77,9 +79,6 @@ class BlackScholes(LognormalModel):
     def bridges_exactly(self, scheme: str) -> bool:
         is_flat = not any(isinstance(each, Curve) for each in (self.rate, self.vol, self.dividend))
         return scheme == "exact" and is_flat
-
-    def vega(self, gradient: Any) -> Any:
-        return values_of(gradient.vol)
 
     def factor_gram(self) -> Array | None:
         if self.assets == 1:
@@ -101,6 +100,7 @@ class BlackScholes(LognormalModel):
 
         growth = integrated(self.rate) - integrated(self.dividend)
         variance = jnp.diff(integrated(mapped(jnp.square, self.vol)), axis=0)
+        variance = jnp.where(timeline.is_real[:, None], variance, 0.0)
         if isinstance(self.vol, Curve):
             scale = safe_sqrt(variance)
         else:  # Without a square root of the vol, vega stays right at vol 0.
@@ -137,7 +137,7 @@ class BlackScholes(LognormalModel):
         if not (isinstance(self.vol, Curve) and shape_at_a_time(self.vol)):
             return correlation_root(self._correlation)
         # Vols that change within a step, each in its own way, weaken that step's correlation.
-        products = integrals(mapped(lambda vol: jnp.outer(vol, vol), self.vol), timeline.times)
+        products = integrals(mapped(lambda v: v[:, :, None] * v[:, None], self.vol), timeline.times)
         overlap = safe_divide(products, scale[:, :, None] * scale[:, None, :], jnp.eye(self.assets))
         # A step's integral is a difference of two that may be far larger.
         blur = (

@@ -33,6 +33,7 @@ class CIR(Model):
     vol: Any = number()
 
     schemes: ClassVar[tuple[str, ...]] = ("quadratic", "milstein", "euler")
+    vol_field: ClassVar[str | None] = "vol"
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -44,9 +45,6 @@ class CIR(Model):
 
     def has_likelihood(self, scheme: str) -> bool:
         return scheme == "euler"
-
-    def vega(self, gradient: Any) -> Any:
-        return gradient.vol
 
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
         if scheme != "quadratic":

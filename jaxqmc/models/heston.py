@@ -39,6 +39,7 @@ class Heston(LognormalModel):
     dividend: Any = number(default=0.0)
 
     schemes: ClassVar[tuple[str, ...]] = ("quadratic", "euler")
+    vol_field: ClassVar[str | None] = "v0"
 
     @property
     def factors(self) -> int:
@@ -72,7 +73,7 @@ class Heston(LognormalModel):
     def typical_steps(self, timeline: Timeline) -> LogSteps:
         spans = jnp.diff(reverting_span(self.kappa, timeline.times))
         variance = self.theta * timeline.durations + (self.v0 - self.theta) * spans
-        return self._law(timeline, variance, 0.0, 1.0)
+        return self._law(timeline, jnp.where(timeline.is_real, variance, 0.0), 0.0, 1.0)
 
     def log_moments(self, powers: Array, durations: Array) -> Array:
         """log E of the product, over successive periods, of (growth of S / its forward)^power.

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxqmc._checks import Rule, finite, positive
@@ -36,7 +35,9 @@ class NIG(Model):
     dividend: Any = number(default=0.0)
 
     schemes: ClassVar[tuple[str, ...]] = ("exact",)
+    vol_field: ClassVar[str | None] = "delta"
     has_jumps: ClassVar[bool] = True
+    tabulates_steps: ClassVar[bool] = True
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -59,17 +60,11 @@ class NIG(Model):
         return 2 * self.delta / jnp.sqrt(self._variance) * gradient.delta
 
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
-        # Steps of one length share a table.
-        grid = timeline.grid
-        lengths = np.stack([np.diff(grid.fixed), np.diff(grid.share)], axis=1).round(12)
-        _, first, kind = np.unique(lengths, axis=0, return_index=True, return_inverse=True)
-        tables = jax.vmap(quantile_table, (None, None, 0))(
-            self.alpha, self.beta, self._scales(timeline)[first]
-        )
-        if len(first) == 1:
-            jumps = from_normal(tables[0], shocks[:, 0])
-        else:
-            jumps = jax.vmap(from_normal)(tables[kind.ravel()], shocks[:, 0])
+        assert timeline.grid.lengths is not None
+        examples, kinds = timeline.grid.lengths  # Steps of one length share a table.
+        scales = self._scales(timeline)[examples]
+        tables = jax.vmap(quantile_table, (None, None, 0))(self.alpha, self.beta, scales)
+        jumps = from_normal(tables, shocks[:, 0], kinds)
         steps = self._drifts(timeline) + jnp.where(timeline.durations > 0, jumps, 0.0)
         spot = jnp.full(1, self.spot, dtype=float)
         return Path(timeline, from_zero(steps[:, None]), self.log_discounts(timeline), spot)

@@ -47,19 +47,21 @@ def quantile_table(alpha: ArrayLike, beta: ArrayLike, delta: ArrayLike) -> Array
     return jnp.hstack([lines[:, :1], cubics, lines[:, 1:]])
 
 
-def from_normal(table: Array, z: ArrayLike) -> Array:
+def from_normal(table: Array, z: ArrayLike, which: ArrayLike = 0) -> Array:
     """The NIG variate F^-1(Phi(z)), with the shape of z, from one `quantile_table`.
 
+    Of several tables, stacked along a leading axis, each z takes the one at its `which`.
     The map is increasing and continuously differentiable, and linear beyond |z| = 9.
 
     Example:
         >>> from_normal(quantile_table(15.0, -5.0, 0.5 / 252), jnp.zeros((2, 3))).shape
         (2, 3)
     """
-    half = table.shape[1] // 2
+    cells, half = table.shape[-1], table.shape[-1] // 2
+    table = jnp.moveaxis(table, -2, 0).reshape(4, -1)
     position = jnp.asarray(z) * _CELLS_PER_UNIT
     cell = jnp.clip(jnp.floor(jax.lax.stop_gradient(position)), -half, half - 1)
-    index = cell.astype(jnp.int32) + half
+    index = cell.astype(jnp.int32) + (half + cells * jnp.asarray(which, jnp.int32))
     rows = (row.at[index].get(mode="clip", wrap_negative_indices=False) for row in table)
     return _cubic(position - cell, *rows)
 

@@ -27,8 +27,8 @@ class Stepper(NamedTuple):
     def path(self, shocks: Array, scheme: str, held: bool = False) -> tuple[Path, Array]:
         """The path, and if its prices are `held`, their log-likelihood under Euler's scheme."""
 
-        def step(state: Array, row: tuple[Any, Array]) -> tuple[Array, Any]:
-            data, shock = row
+        def step(state: Array, row: tuple[Any, Array, Array]) -> tuple[Array, Any]:
+            data, shock, is_real = row
             drift, exposure = self.coefficients(data, state)
             after = state + drift + _times(exposure, shock)
             if scheme == "milstein":
@@ -36,10 +36,11 @@ class Stepper(NamedTuple):
             if not held:
                 return after, (after, drift, exposure, jnp.zeros(()))
             after = jax.lax.stop_gradient(after)
-            return after, (after, drift, exposure, _log_density(after - state - drift, exposure))
+            noisy = jnp.where(is_real, exposure, jnp.eye(len(state), len(shock)))
+            return after, (after, drift, exposure, _log_density(after - state - drift, noisy))
 
         _, (states, drifts, exposures, densities) = jax.lax.scan(
-            step, self.start, (self.data, shocks)
+            step, self.start, (self.data, shocks, self.timeline.is_real)
         )
         path = Path(self.timeline, jnp.concatenate([self.start[None], states]), self.log_discounts)
         if len(self.start) == 1:

@@ -50,7 +50,8 @@ class Sobol(Points):
         if dim > TABLE_DIMENSION:
             return padded(self, TABLE_DIMENSION, key, dim, size, index_bits)
         columns = jnp.asarray(direction_numbers(dim)[:index_bits])
-        shift, seeds = jax.random.bits(key, (2, dim), jnp.uint32)
+        # In this order a dimension's bits do not depend on how many follow, so padding is harmless.
+        shift, seeds = jax.random.bits(key, (dim, 2), jnp.uint32).T
         if self.randomize == "scramble":
             columns = _scramble(columns, seeds)
         if self.randomize == "none":

@@ -1,25 +1,32 @@
 """Fill in whatever a method leaves open, for the problem at hand."""
 
+import dataclasses
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import bad_argument, enforce, is_traced, one_of
-from jaxqmc._pytree import all_rules
+from jaxqmc._checks import array_module, bad_argument, enforce, is_traced, one_of, refuse_dates
+from jaxqmc._grid import Calendar
+from jaxqmc._pytree import all_rules, nan_unless_valid
 from jaxqmc._regularity import Regularity
+from jaxqmc._schedule import listed_dates
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.fitting import Regression
 from jaxqmc.models import Model
+from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.pricing.problem import Problem, weak_order
 from jaxqmc.pricing.smoothing import SMOOTHINGS, choose_smoothing
 from jaxqmc.pricing.smoothing.preintegration import Preintegration
+from jaxqmc.pricing.stage import Recipe
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT
 
 _SINGLE_LEVEL_STEPS = 64
-_COMPONENTS = 24  # As good as all of PCA, and quicker to run and to compile than the bridge.
+# 24 components are as good as all of PCA, and quicker to run and to compile than the bridge.
+_TRANSFORM = Regression(components=24)
 
 
 def checked(model: Any, contract: Any) -> tuple[Model, Contract]:
@@ -34,60 +41,93 @@ def checked(model: Any, contract: Any) -> tuple[Model, Contract]:
         reason = "a model with jumps" if model.has_jumps else "an underlying of several assets"
         remedy = f"it is not supported for {reason}; give a count or a list of dates"
         raise bad_argument("monitoring", "continuous", remedy)
-    pair = jax.tree.map(_as_float, (model, contract.rebooked()))
+    dtype = jnp.result_type(float)
+    pair = jax.tree.map(lambda leaf: _as_float(leaf, dtype), (model, contract.rebooked()))
     enforce(all_rules(pair))
     return pair
 
 
-def pose(model: Model, contract: Contract, method: Method) -> tuple[Problem, Method]:
-    """The problem that `method` sees, and the method with every choice made."""
-    tilt = _tilt_pays(model, contract) if method.tilt is None else bool(method.tilt)
-    scheme = method.scheme or _best_scheme(model, contract, method.smooth, tilt)
-    one_of("scheme", scheme, model.schemes)
-    smooth = choose_smoothing(model, contract, scheme, method.smooth, tilt)
-    is_exact = weak_order(model, contract, scheme) is None
-    problem = Problem(model, contract, scheme, smooth, tilt=tilt)
+def pose(
+    model: Model, contract: Contract, method: Method, least_size: int | None = 1
+) -> tuple[Problem, Method]:
+    """The problem that `method` sees, and the method with every choice made.
+
+    Listed dates are padded to `least_size` steps or more. With None, no grid is padded.
+    """
+    spread = model.spread(contract.expiry)
+    recipe = _recipe(model, contract, method, spread)
+    is_exact = weak_order(model, contract, recipe.scheme) is None
     if isinstance(method, Multilevel):
         thins = is_exact and method.steps is None and method.samples is not None
         antithetic = method.antithetic
         if antithetic is None:
-            antithetic = _antithetic_pays(model, contract, scheme, smooth)
-        method = method._with(antithetic=antithetic)
-        problem = problem._with(
-            steps=method.steps or 1,
-            refinement=method.refinement,
-            finest=len(method.counts or ()) - 1 if thins else None,
-            antithetic=antithetic,
+            antithetic = _antithetic_pays(model, contract, recipe)
+        method, steps = method._with(antithetic=antithetic), method.steps or 1
+        finest = len(method.counts or ()) - 1 if thins else None
+        recipe = dataclasses.replace(
+            recipe, refinement=method.refinement, finest=finest, antithetic=antithetic
         )
-    elif isinstance(method, SingleLevel):
-        problem = problem._with(steps=method.steps or (1 if is_exact else _SINGLE_LEVEL_STEPS))
-    transform = method.transform or Regression(components=_COMPONENTS)
-    return problem, method._with(scheme=scheme, smooth=smooth, transform=transform, tilt=tilt)
+    else:
+        assert isinstance(method, SingleLevel)
+        steps = method.steps or (1 if is_exact else _SINGLE_LEVEL_STEPS)
+    transform = method.transform or _TRANSFORM
+    most = transform.most_padded_steps if least_size else 0
+    refines = isinstance(method, Multilevel) and recipe.finest is None
+    is_listed = any(listed_dates(each) is not None for each in contract.schedules())
+    if most < math.inf and (refines or not is_listed):  # Its fast form is then the better one.
+        most = 0
+    calendar = _calendar(model, contract, steps, least_size or 1, most)
+
+    valid: Any = 1.0
+    if is_traced((model, contract)):
+        fits = array_module(calendar.fits).where(calendar.fits, 1.0, np.nan)
+        valid = nan_unless_valid(jax.lax.stop_gradient((model, contract))) * fits
+    method = method._with(
+        scheme=recipe.scheme, smooth=recipe.smooth, transform=transform, tilt=recipe.tilt
+    )
+    return Problem(model, contract, calendar, valid, spread, recipe), method
 
 
-def _tilt_pays(model: Model, contract: Contract) -> bool:
-    spread = model.spread(contract.expiry)
-    return not is_traced(spread) and bool(spread > SPREAD_TO_TILT)
+def _calendar(model: Model, contract: Contract, steps: int, least: int, most: float) -> Calendar:
+    """Padded to a size from `least` to `most`, if there is one."""
+    dates = contract.schedules(), contract.expiry, steps
+    if most:
+        calendar = Calendar(*dates, model.factors, least)
+        if calendar.size <= min(most, MAX_DIMENSION // model.factors):
+            return calendar
+    return Calendar(*dates, factors=None, booked=contract.booked_maturity)
 
 
-def _best_scheme(model: Model, contract: Contract, smooth: Any, tilt: bool) -> str:
-    """The model's first scheme, unless only another one can differentiate the jumps."""
-    best = model.schemes[0]
-    smoothing = SMOOTHINGS[choose_smoothing(model, contract, best, smooth, tilt)]
-    if min(smoothing.regularity(model, contract, best), model.regularity(best)) > Regularity.JUMPS:
-        return best
-    return next(filter(model.has_likelihood, model.schemes), best)
+def _recipe(model: Model, contract: Contract, method: Method, spread: Any) -> Recipe:
+    """For the model's first scheme, unless only another one can differentiate the jumps."""
+    is_wide = not is_traced(spread) and bool(spread > SPREAD_TO_TILT)
+    tilt = is_wide if method.tilt is None else bool(method.tilt)
+
+    def under(scheme: str) -> Recipe:
+        smooth = choose_smoothing(model, contract, scheme, method.smooth, tilt)
+        smoothing = SMOOTHINGS[smooth]
+        regularity = min(smoothing.regularity(model, contract, scheme), model.regularity(scheme))
+        uses_likelihood = smoothing.uses_likelihood(model, contract, scheme)
+        in_spot = contract.regularity_today(model.assets) if uses_likelihood else regularity
+        return Recipe(scheme, smooth, regularity, in_spot, uses_likelihood, tilt)
+
+    one_of("scheme", method.scheme or model.schemes[0], model.schemes)
+    recipe = under(method.scheme or model.schemes[0])
+    if method.scheme or recipe.regularity > Regularity.JUMPS or recipe.uses_likelihood:
+        return recipe
+    return under(next(filter(model.has_likelihood, model.schemes), recipe.scheme))
 
 
-def _antithetic_pays(model: Model, contract: Contract, scheme: str, smooth: str | bool) -> bool:
+def _antithetic_pays(model: Model, contract: Contract, recipe: Recipe) -> bool:
     """It cancels Lévy areas, and the first-order effect of the bridges on a smoothed average."""
-    if scheme == "milstein" and model.factors > 1:
+    if recipe.scheme == "milstein" and model.factors > 1:
         return not contract.bridges
-    return isinstance(SMOOTHINGS[smooth], Preintegration) and contract.thins_well
+    return isinstance(recipe.smoothing, Preintegration) and contract.thins_well
 
 
-def _as_float(leaf: Any) -> Any:
-    dtype = jnp.result_type(float)
-    if not is_traced(leaf):
+def _as_float(leaf: Any, dtype: Any) -> Any:
+    if not isinstance(leaf, jax.core.Tracer):
+        if getattr(leaf, "dtype", dtype).kind in "mM":  # A tree operation can put anything here.
+            refuse_dates("a leaf", leaf)
         return np.asarray(leaf, dtype)
     return leaf if leaf.dtype == dtype and not leaf.weak_type else jnp.asarray(leaf, dtype)

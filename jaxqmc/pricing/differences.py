@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqmc._checks import array_module
 from jaxqmc.estimators.estimate import Estimate
 
 _BUMP, _LEAST_BUMP = 0.005, 1e-4  # Of the spot.
@@ -28,8 +29,9 @@ class Stencil(NamedTuple):
 
 def bump_sizes(spot: Array, spread: Any) -> Array:
     """Small beside the spot, and beside the distance that it is likely to move."""
-    share = jnp.where(spread > 0, jnp.clip(spread / _BUMPS_IN_A_SPREAD, _LEAST_BUMP, _BUMP), _BUMP)
-    return share * jnp.where(spot == 0, 1.0, abs(spot)).ravel()
+    xp = array_module(spot, spread)
+    share = xp.where(spread > 0, xp.clip(spread / _BUMPS_IN_A_SPREAD, _LEAST_BUMP, _BUMP), _BUMP)
+    return share * xp.where(spot == 0, 1.0, abs(spot)).ravel()
 
 
 def stencil(
@@ -53,15 +55,17 @@ def first_derivative(estimate: Estimate) -> Estimate:
     The price itself has a kink where the spot meets a barrier, or a strike that today's fixing
     counts against. The side with the smaller bend is then clear of it.
     """
-    bends = estimate.value.bends
+    bends, xp = estimate.value.bends, array_module(estimate)
     side, straddles = _clear_side(estimate)
 
     def chosen(stencil: Stencil) -> Array:
         left, centre, right = stencil.slopes
-        return jnp.where(straddles, jnp.where(side, right, left), centre)
+        return xp.where(straddles, xp.where(side, right, left), centre)
 
-    central_bias = abs(jnp.diff(bends, axis=0)).min(axis=0) / 6
-    bias = jnp.where(straddles, jnp.minimum(abs(bends[0]), abs(bends[2])) / 2, central_bias)
+    # A break within the second bump spoils one of the two third differences, but not the slope.
+    cleaner = abs(xp.diff(bends, axis=0)).min(axis=0) + _STANDS_OUT * estimate.stderr.bends[1]
+    central_bias = xp.minimum(abs(bends[2] - bends[0]) / 2, cleaner) / 6
+    bias = xp.where(straddles, xp.minimum(abs(bends[0]), abs(bends[2])) / 2, central_bias)
     result = estimate.select(chosen)
     return result._with(bias=result.bias + bias)
 
@@ -70,13 +74,11 @@ def second_derivative(estimate: Estimate, sizes: Array) -> Estimate:
     """From an estimate of a number's `Stencil`: its Hessian, with NaN for what one bump misses."""
     left, centre, right = estimate.value.bends
     sizes = sizes.reshape(centre.shape)
-    is_known = ~_clear_side(estimate)[1]
+    is_known, xp = ~_clear_side(estimate)[1], array_module(estimate)
 
     def diagonal(values: Array) -> Array:
-        values = jnp.where(is_known, values / sizes, jnp.nan)
-        return jnp.where(jnp.eye(values.size), values.reshape(1, -1), jnp.nan).reshape(
-            2 * sizes.shape
-        )
+        values = xp.where(is_known, values / sizes, xp.nan)
+        return xp.where(xp.eye(values.size), values.reshape(1, -1), xp.nan).reshape(2 * sizes.shape)
 
     result = estimate.select(lambda stencil: diagonal(stencil.bends[1]))
     return result._with(bias=result.bias + diagonal(abs(left - 2 * centre + right) / 12))
@@ -85,6 +87,6 @@ def second_derivative(estimate: Estimate, sizes: Array) -> Estimate:
 def _clear_side(estimate: Estimate) -> tuple[Array, Array]:
     """Whether the right bends less than the left, and whether the centre bends far more."""
     bends, errors = abs(estimate.value.bends), estimate.stderr.bends
-    side = bends[2] < bends[0]
-    least, error = jnp.where(side, bends[2], bends[0]), jnp.where(side, errors[2], errors[0])
-    return side, bends[1] > _STANDS_OUT * (least + jnp.hypot(errors[1], error))
+    side, xp = bends[2] < bends[0], array_module(estimate)
+    least, error = xp.where(side, bends[2], bends[0]), xp.where(side, errors[2], errors[0])
+    return side, bends[1] > _STANDS_OUT * (least + xp.hypot(errors[1], error))

@@ -2,11 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxqmc._numerics import safe_sqrt
-from jaxqmc._path import Timeline
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.pricing.scene import Scene
 
@@ -28,24 +26,32 @@ def closed_form_vectors(scene: Scene) -> Array | None:
     return jax.vmap(law.pulled_back)(slopes) if exposures is None else slopes * exposures
 
 
-def lognormal_direction(scene: Scene, law: LogSteps) -> Array:
-    """A unit vector among the price shocks, along which the margins should cross 0 only once.
+def lognormal_guide(scene: Scene) -> Array:
+    """What `lognormal_direction` needs that is the same on every path, and has no derivative.
 
-    It is the regression direction, adjusted to move every asset the way its weight points.
+    For one asset that is the margin's slope in each step. For several it is the direction itself:
+    the regression's, adjusted to move every asset the way its weight points.
     """
+    law = scene.lognormal.typical_steps(scene.timeline)
     if scene.contract.is_exponential_sum:
-        slopes = scene.contract.feature_slopes(law.forwards)
-        assert slopes is not None
-        slopes = jax.lax.stop_gradient(slopes[0])
+        features = scene.contract.feature_slopes(law.forwards)
+        assert features is not None
+        slopes = features[0]
     else:
         slopes = scene.contract.coefficients(scene.model.assets) * jnp.ones_like(law.mean)
+    if law.mixing is None:
+        return slopes
     direction = law.pulled_back(slopes)
-    if law.mixing is not None:
-        signs, moves = jnp.sign(slopes), law.mixed(direction)
-        least = _LEAST_MOVE * jnp.linalg.norm(direction, axis=1, keepdims=True)
-        adjusted = jnp.where((signs != 0) & (signs * moves < least), signs * least, moves)
-        direction = jax.lax.stop_gradient(law.unmixed(adjusted))
-    return _unit(direction, scene)
+    signs, moves = jnp.sign(slopes), law.mixed(direction)
+    least = _LEAST_MOVE * jnp.linalg.norm(direction, axis=1, keepdims=True)
+    adjusted = jnp.where((signs != 0) & (signs * moves < least), signs * least, moves)
+    return _unit(law.unmixed(adjusted), scene)
+
+
+def lognormal_direction(scene: Scene, law: LogSteps) -> Array:
+    """A unit vector among the price shocks, along which the margins should cross 0 only once."""
+    guide = scene.aids["guide"]
+    return _unit(law.pulled_back(guide), scene) if law.mixing is None else guide
 
 
 def gradient_direction(scene: Scene) -> Array:
@@ -54,19 +60,15 @@ def gradient_direction(scene: Scene) -> Array:
         return _unit(jnp.zeros_like(scene.shocks), scene)
 
     def final_price(shocks: Array) -> Array:
-        prices = frozen.simulate(timeline, shocks, scene.scheme).prices[-1]
+        prices = scene.model.simulate(scene.timeline, shocks, scene.scheme).prices[-1]
         return jnp.sum(scene.contract.coefficients(len(prices)) * prices)
 
-    frozen = jax.lax.stop_gradient(scene.model)
-    timeline = Timeline(scene.timeline.grid, jax.lax.stop_gradient(scene.timeline.times))
-    gradient = jax.grad(final_price)(jnp.zeros(scene.shocks.shape))
-    return jax.lax.stop_gradient(_unit(jnp.nan_to_num(gradient), scene))
+    return _unit(jnp.nan_to_num(jax.grad(final_price)(jnp.zeros(scene.shocks.shape))), scene)
 
 
 def _unit(direction: Array, scene: Scene) -> Array:
     """`direction` at length 1; if it is 0, that of the Brownian motions' final values."""
-    grid = scene.timeline.grid
-    even = np.sqrt(np.diff(grid.nominal) / grid.horizon / direction.shape[1])[:, None]
+    even = jnp.sqrt(scene.timeline.grid.shares / direction.shape[1])[:, None]
     largest = jax.lax.stop_gradient(jnp.max(abs(direction)))
     scaled = jnp.where(largest > 0, direction / jnp.where(largest > 0, largest, 1.0), even)
     return scaled / safe_sqrt(jnp.sum(scaled**2))

@@ -2,38 +2,44 @@
 
 import functools
 import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._checks import bad_argument, is_traced
+from jaxqmc._checks import array_module, as_option, is_traced
 from jaxqmc._pytree import Module
 from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.blocks import flat_mesh
+from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.methods import Method, is_fixed
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.estimators.tolerance import Budget
-from jaxqmc.models import Model
+from jaxqmc.models import Curve, Model
 from jaxqmc.pricing.defaults import checked, pose
-from jaxqmc.pricing.differences import first_derivative, second_derivative
+from jaxqmc.pricing.differences import bump_sizes, first_derivative, second_derivative
 from jaxqmc.pricing.price import adapt
 from jaxqmc.pricing.problem import Problem
-from jaxqmc.pricing.reasons import explained, why_no_derivative
-from jaxqmc.pricing.sensitivities import Sensitivities
+from jaxqmc.pricing.reasons import price_reasons, warn_if_too_wide, why_no_derivative
+from jaxqmc.pricing.sensitivities import sensitivities
 
-_NAMED = ("price", "delta", "gamma", "vega", "rho", "theta")
+NAMED_GREEKS = ("delta", "gamma", "vega", "rho", "theta", "decay")
+_FIELDS = (*NAMED_GREEKS, "model", "contract")
+_MEANINGS = {
+    "theta": "  (a year off the maturity; listed dates before it stay)",
+    "decay": "  (a year passing; all dates draw nearer)",
+}
 
 
 class Greeks(Module):
     """An `Estimate` of each sensitivity, with the shape of its parameter.
 
-    One that cannot be had is NaN, and printing it says why.
+    One that cannot be had is NaN, and printing it says why. One that was not asked for is None.
 
     Attributes:
         price: The price itself.
@@ -47,6 +53,8 @@ class Greeks(Module):
         model: The model, with an `Estimate` in place of each number.
         contract: The contract, likewise. If the payoff's jumps cannot be smoothed, all but the
             maturity's are NaN.
+        decay: The change for each year that passes with the spot unmoved: every date, payment and
+            pillar draws nearer. A fixing that falls today has been made at today's spot.
     """
 
     price: Estimate
@@ -57,6 +65,7 @@ class Greeks(Module):
     theta: Estimate
     model: Any
     contract: Any
+    decay: Estimate | None = None
 
     def __post_init__(self) -> None:
         """Estimates obey no rules."""
@@ -64,7 +73,10 @@ class Greeks(Module):
     def __str__(self) -> str:
         if is_traced(self):
             return repr(self)
-        return "\n".join(f"{name:<6}{getattr(self, name)}" for name in _NAMED)
+        found = {name: getattr(self, name) for name in ("price", *NAMED_GREEKS)}
+        return "\n".join(
+            f"{name:<6}{each}{_MEANINGS.get(name, '')}" for name, each in found.items() if each
+        )
 
 
 def greeks(
@@ -73,6 +85,7 @@ def greeks(
     method: Method | None = None,
     *,
     key: Array,
+    only: Sequence[str] | None = None,
     atol: float | None = None,
     rtol: float | None = None,
     budget: Budget | None = None,
@@ -81,8 +94,9 @@ def greeks(
     """Every first-order sensitivity, from one adjoint pass, and gamma.
 
     It takes the arguments of `price`; a tolerance applies to the price. Derivatives are pathwise
-    where the smoothed payoff allows, and use the likelihood ratio where it jumps. Under jit, those
-    that go unused are skipped.
+    where the smoothed payoff allows, and use the likelihood ratio where it jumps. `only` names the
+    fields of `Greeks` that are wanted, which saves compiling the rest. Under jit, those that go
+    unused are skipped anyway.
 
     >>> import jax, jaxqmc as jq
     >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.European(100, 1)
@@ -90,62 +104,74 @@ def greeks(
     >>> round(float(result.delta.value), 4), round(float(result.gamma.value), 5)
     (0.6115, 0.01277)
     """
-    price = None
-    if not is_fixed(method, atol, rtol):
-        price, method, _ = adapt(model, contract, method, key, atol, rtol, budget, mesh).warn()
-    assert method is not None
-    problem, method = pose(*checked(model, contract), method)
-    smoothed = problem.smoothing.regularity(problem.model, problem.contract, problem.scheme)
-    if smoothed == Regularity.JUMPS and not model.has_likelihood(problem.scheme):
-        remedy = "the payoff jumps, and this scheme has no likelihood ratio; use smooth=True"
-        usable = [scheme for scheme in model.schemes if model.has_likelihood(scheme)]
-        raise bad_argument("scheme", problem.scheme, remedy + "".join(f" or {s!r}" for s in usable))
-    method = method._with(controls=None)  # Fitting them for every Greek costs more than it saves.
-    converged = price is None or bool(price.converged)
-    result = _greeks(Sensitivities(problem), method, as_key(key), flat_mesh(mesh), converged)
-    price = explained(result.price, problem) if price is None else price
-    return _with_reasons(result._with(price=price), problem)
+    names = as_names(_FIELDS if only is None else only)
+    if is_fixed(method, atol, rtol):
+        assert method is not None
+        problem, method = pose(*checked(model, contract), method)
+        joint = run_fixed(sensitivities(problem, names), method, as_key(key), flat_mesh(mesh))
+        result = assembled(joint._with(_reasons=price_reasons(problem)), problem, names)
+        warn_if_too_wide(result.price, problem)
+    else:
+        wrap = functools.partial(sensitivities, names=names)
+        problem, outcome = adapt(model, contract, method, key, atol, rtol, budget, mesh, wrap)
+        result = assembled(outcome.estimate, problem, names)
+        outcome._replace(estimate=result.price).warn()
+    return on_device(result)
 
 
-def _with_reasons(result: Greeks, problem: Problem) -> Greeks:
-    def explain(name: str) -> Any:
-        reasons = Reasons(why_no_derivative(problem, name), result.price._reasons.unconverged)
-        return jax.tree.map(
-            lambda estimate: estimate._with(_reasons=reasons),
-            getattr(result, name),
+def as_names(only: Any) -> tuple[str, ...]:
+    """The fields of `Greeks` that `only` names, besides the price."""
+    names = [only] if isinstance(only, str) else only
+    return tuple(
+        sorted({as_option("only", name, ("price", *_FIELDS)) for name in names} - {"price"})
+    )
+
+
+def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> Greeks:
+    """The joint estimate of `sensitivities`, in the shapes of the user's model and contract."""
+    model, recipe = problem.model, problem.recipe
+    found: dict[str, Any] = {name: joint.select(operator.itemgetter(name)) for name in joint.value}
+    if "prices" in found:
+        prices = found.pop("prices")
+        found["gamma"] = second_derivative(prices, bump_sizes(model.spot, problem.spread))
+        found["delta"] = first_derivative(prices)
+    elif "gamma" in found and recipe.regularity_in_spot == Regularity.KINKS:
+        found["gamma"] = first_derivative(found["gamma"])
+    for name, field in [("vega", model.vol_field), ("rho", "rate")]:
+        if name in found and field and isinstance(curve := getattr(model, field), Curve):
+            found[name] = found[name].select(operator.itemgetter(slice(len(curve.values))))
+    if "model" in found:
+        found["model"] = _for_each_number(found["model"], model.pulled_back)
+        found["model"] = found["model"]._with(spot=found.get("delta", found["model"].spot))
+    if "contract" in found:
+        found["contract"] = _for_each_number(found["contract"], problem.contract.pulled_back)
+
+    price = found["price"]
+    fields: dict[str, Any] = dict.fromkeys(_FIELDS)
+    for name in names:
+        reasons = Reasons(why_no_derivative(problem, name), joint._reasons[1])
+        fields[name] = jax.tree.map(
+            lambda each, reasons=reasons: each._with(
+                converged=price.converged & _is_finite(each), _reasons=reasons
+            ),
+            found[name],
             is_leaf=lambda node: isinstance(node, Estimate),
         )
+    return Greeks(price, **fields)
 
-    return result._with(**{name: explain(name) for name in vars(result) if name != "price"})
+
+def _for_each_number(estimate: Estimate, pull_back: Callable[[Any], Any]) -> Any:
+    """A pytree of estimates, from an estimate of a pytree whose entries `pull_back` rescales."""
+    estimate = estimate.select(pull_back)
+    levels = [(level.mean, level.stderr) for level in estimate.levels]
+
+    def one(value: Any, stderr: Any, bias: Any, *parts: Any) -> Estimate:
+        rows = zip(estimate.levels, parts[::2], parts[1::2], strict=True)
+        levels = tuple(level._with(mean=mean, stderr=abs(error)) for level, mean, error in rows)
+        return estimate._with(value=value, stderr=abs(stderr), bias=abs(bias), levels=levels)
+
+    return jax.tree.map(one, estimate.value, estimate.stderr, estimate.bias, *sum(levels, ()))
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def _greeks(
-    sensitivities: Sensitivities, method: Method, key: Array, mesh: Mesh | None, converged: bool
-) -> Greeks:
-    joint = run_fixed(sensitivities, method, key, mesh)
-
-    converged &= ~jnp.asarray(sensitivities.is_out_of_reach())
-
-    def parts(name: str) -> Any:
-        structure: Any = jax.tree.structure(joint.value[name])
-        return structure.unflatten(
-            joint.select(lambda tree, index=index: jax.tree.leaves(tree[name])[index])
-            for index in range(structure.num_leaves)
-        )
-
-    found = {
-        name: joint.select(operator.itemgetter(name)) for name in _NAMED if name in joint.value
-    }
-    regularity = sensitivities.problem.regularity_in_spot
-    if regularity == Regularity.KINKS:
-        found["gamma"] = first_derivative(found["gamma"])
-    elif regularity == Regularity.JUMPS:
-        found["gamma"] = second_derivative(found["delta"], sensitivities.bumps)
-        found["delta"] = first_derivative(found["delta"])
-    model = parts("model")._with(spot=found["delta"])
-    return jax.tree.map(
-        lambda each: each._with(converged=converged & jnp.isfinite(each.value).all()),
-        Greeks(**found, model=model, contract=parts("contract")),
-        is_leaf=lambda node: isinstance(node, Estimate),
-    )
+def _is_finite(estimate: Estimate) -> Any:
+    return array_module(estimate.value).isfinite(estimate.value).all()

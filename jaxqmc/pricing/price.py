@@ -4,8 +4,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxqmc.contracts import Contract
-from jaxqmc.estimators.adaptive import Outcome
 from jaxqmc.estimators.blocks import flat_mesh
+from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.methods import Method, check_method, is_fixed
@@ -13,8 +13,8 @@ from jaxqmc.estimators.sampling import as_key
 from jaxqmc.estimators.tolerance import Budget, as_budget
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import checked, pose
-from jaxqmc.pricing.planning import Planner
-from jaxqmc.pricing.reasons import explained
+from jaxqmc.pricing.planning import Planner, Run, Wrap, unwrapped
+from jaxqmc.pricing.reasons import price_reasons, warn_if_too_wide
 
 
 def price(
@@ -55,8 +55,11 @@ def price(
         assert method is not None
         problem, method = pose(*checked(model, contract), method)
         estimate = run_fixed(problem, method, as_key(key), flat_mesh(mesh))
-        return explained(estimate, problem)
-    return adapt(model, contract, method, key, atol, rtol, budget, mesh).warn().estimate
+        estimate = estimate._with(_reasons=price_reasons(problem))
+        warn_if_too_wide(estimate, problem)
+        return on_device(estimate)
+    run = adapt(model, contract, method, key, atol, rtol, budget, mesh)
+    return on_device(run.outcome.warn().estimate)
 
 
 def plan(
@@ -79,7 +82,7 @@ def plan(
     >>> plan(model, option, key=jax.random.key(0), atol=1e-3).smooth
     'lower-bound'
     """
-    return adapt(model, contract, method, key, atol, rtol, budget, mesh).warn().method
+    return adapt(model, contract, method, key, atol, rtol, budget, mesh).outcome.warn().method
 
 
 def adapt(
@@ -91,7 +94,9 @@ def adapt(
     rtol: float | None,
     budget: Budget | None,
     mesh: Mesh | None,
-) -> Outcome:
+    wrap: Wrap = unwrapped,
+) -> Run:
     check_method(method)
-    pair = checked(model, contract)
-    return Planner(*pair, as_key(key), atol, rtol, as_budget(budget), flat_mesh(mesh)).run(method)
+    model, contract = checked(model, contract)
+    settings = as_key(key), atol, rtol, as_budget(budget), flat_mesh(mesh), wrap
+    return Planner(model, contract, *settings).run(method)

@@ -19,13 +19,14 @@ from jaxqmc.pricing.tilt import SPREAD_TO_TILT
 _VOL_IN_PER_CENT = 4.0
 
 
-def explained(estimate: Estimate, problem: Problem) -> Estimate:
-    """A fixed run's price with its reasons. It warns if the prices' spread has made it fail."""
-    estimate, spread = estimate._with(_reasons=price_reasons(problem)), problem.spread
-    # Asking only then leaves every other call to run on in the background.
-    if not is_traced((estimate, spread)) and spread > SPREAD_TO_TILT and not estimate.converged:
-        warnings.warn(f"The price is {estimate}", ConvergenceWarning, stacklevel=3)
-    return estimate
+def warn_if_too_wide(price: Estimate, problem: Problem) -> None:
+    """Warn if the spread of the prices has made a run with fixed counts fail."""
+    if (
+        not is_traced((price, problem.spread))
+        and problem.spread > SPREAD_TO_TILT
+        and not price.converged
+    ):
+        warnings.warn(f"The price is {price}", ConvergenceWarning, stacklevel=3)
 
 
 def price_reasons(problem: Problem) -> Reasons:
@@ -45,15 +46,15 @@ def why_no_derivative(problem: Problem, name: str) -> str:
     is_sde = isinstance(problem.model, SDE)
     if name == "vega" and is_sde:
         return "an SDE has no one vol; see model.params"
-    if name == "gamma" and problem.regularity_in_spot == Regularity.JUMPS:
+    if name == "gamma" and problem.recipe.regularity_in_spot == Regularity.JUMPS:
         return "a jump moves with the spot, and bumps give no cross-gammas, nor any across a break"
     causes = []
-    if problem.regularity > Regularity.JUMPS:
-        if problem.smooth:
+    if problem.recipe.regularity > Regularity.JUMPS:
+        if problem.recipe.smooth:
             causes.append("the payoff has a kink or a jump that smoothing missed; try smooth=False")
-        if name == "contract" or problem.smooth == "root":
+        if name == "contract" or problem.recipe.smooth == "root":
             causes.append("a traced rebate has left 0, which brings jumps; build the barrier anew")
-    elif not problem.uses_likelihood:
+    elif not problem.recipe.uses_likelihood:
         causes.append("the payoff or the model jumps, and this method has no likelihood ratio")
     elif name == "contract":
         causes.append("the payoff or the model jumps, and a likelihood ratio misses these numbers")
@@ -62,6 +63,6 @@ def why_no_derivative(problem: Problem, name: str) -> str:
             "the payoff or the model jumps, and a likelihood ratio needs noise of each asset's "
             "own in every step, which a vol of 0 or a singular correlation denies"
         )
-    if is_sde and name in ("theta", "model", "contract"):
+    if is_sde and name in ("theta", "decay", "model", "contract"):
         causes.insert(0, "it moves a jump in the drift or the diffusion, unless jumps=False")
     return "; or ".join(causes) or "the path has no derivative at these numbers"

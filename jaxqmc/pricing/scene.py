@@ -1,10 +1,9 @@
 """A model, a contract and one draw of normals on one grid: all that a path's value needs."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxqmc._numerics import along_leading
@@ -13,6 +12,7 @@ from jaxqmc.contracts import Contract
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.models import Model
 from jaxqmc.models.lognormal import LognormalModel, LogSteps
+from jaxqmc.transforms import Target
 
 
 class Finer(NamedTuple):
@@ -27,7 +27,7 @@ class Finer(NamedTuple):
 class Scene:
     """`shocks` has the shape (steps, factors); `extra` holds the contract's own normals.
 
-    If it is `tilted`, its shocks may lie many deviations out.
+    `aids` are the smoothing's own. If it is `tilted`, its shocks may lie many deviations out.
     """
 
     model: Model
@@ -36,18 +36,25 @@ class Scene:
     timeline: Timeline
     shocks: Array
     extra: Array
+    aids: Any = None
     tilted: bool = False
     finer: Finer | None = None
 
     def replace(self, **changes: object) -> "Scene":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
-    def coarsened(self, timeline: Timeline) -> "Scene":
+    def coarsened(self, timeline: Timeline, coarsening: Coarsening, aids: Any) -> "Scene":
         """The same Brownian path on a grid whose nodes are among this one's."""
-        fine = self.timeline.grid
-        coarsening = Coarsening(fine.nominal, fine.nodes_from(timeline.grid.nominal))
-        finer = Finer(coarsening, self.timeline, self.shocks)
-        return self.replace(timeline=timeline, shocks=coarsening.normals(self.shocks), finer=finer)
+        finer, shocks = (
+            Finer(coarsening, self.timeline, self.shocks),
+            coarsening.normals(self.shocks),
+        )
+        return self.replace(timeline=timeline, shocks=shocks, aids=aids, finer=finer)
+
+    def target(self) -> Target:
+        """Its steps and factors, as a transform sees them."""
+        steps, model = tuple(range(1, len(self.shocks) + 1)), self.model
+        return Target(steps, model.factors, model.factor_gram(), lengths=self.timeline.grid.shares)
 
     def own_path(self) -> Path:
         """The path that this scene's shocks drive."""
@@ -115,6 +122,6 @@ class Scene:
             interpolated(path.levels, noise),
             interpolated(path.log_discounts),
             path.spot,
-            exposures * np.sqrt(coarsening.shares)[:, None],
+            exposures * coarsening.shares[:, None] ** 0.5,
         )
         return path.replace(detail=detail)

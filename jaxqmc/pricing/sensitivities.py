@@ -1,87 +1,142 @@
-"""The integrand whose mean is a price and all its sensitivities."""
+"""The integrands whose means are a price and its sensitivities."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqmc._checks import bad_argument
+from jaxqmc._pytree import static, without_static_leaves
 from jaxqmc._regularity import Regularity
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.estimators.statistics import bare_sums
 from jaxqmc.models.curve import values_of
 from jaxqmc.pricing.differences import bump_sizes, stencil
 from jaxqmc.pricing.problem import Problem
+from jaxqmc.pricing.stage import Stage
 from jaxqmc.transforms import Target
 
+_FORWARD_GREEKS = {"delta", "vega", "rho"}
 
-class Sensitivities(Hierarchy):
-    """Each replicate's sum over a block is differentiated at once, so memory stays that of a block.
 
-    Where a kink in the spot remains, "gamma" is the `Stencil` of the pathwise deltas. Where a jump
-    does, "delta" is that of the prices, and gamma comes from it too.
-    """
+def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
+    """The hierarchy whose value is a dict of the price and these fields of `Greeks`."""
+    model, recipe = problem.model, problem.recipe
+    smoothed = recipe.smoothing.regularity(model, problem.contract, recipe.scheme)
+    if smoothed == Regularity.JUMPS and not model.has_likelihood(recipe.scheme):
+        remedy = "the payoff jumps, and this scheme has no likelihood ratio; use smooth=True"
+        usable = [scheme for scheme in model.schemes if model.has_likelihood(scheme)]
+        raise bad_argument("scheme", recipe.scheme, remedy + "".join(f" or {s!r}" for s in usable))
+    is_scalar = not any(map(jnp.ndim, jax.tree.leaves(model)))
+    if is_scalar and _FORWARD_GREEKS.issuperset(names) and recipe.regularity > Regularity.JUMPS:
+        return Tangents(problem, names)
+    return Adjoints(problem, names)
 
-    problem: Problem
+
+class _Sensitivities(Hierarchy):
+    """A problem or one of its stages, with derivatives beside each value."""
+
+    inner: Any
+    names: tuple[str, ...] = static()
+
+    judged: ClassVar[str | None] = "price"
 
     @property
     def bias_decay(self) -> float | None:
-        return self.problem.bias_decay
+        return self.inner.bias_decay
 
     def size(self, level: int) -> LevelSize:
-        return self.problem.size(level)
+        return self.inner.size(level)
+
+    def staged(self, level: int) -> Hierarchy:
+        return self._with(inner=self.inner.staged(level))
+
+    def set_up(self, level: int) -> Hierarchy:
+        return self._with(inner=self.inner.set_up(level))
 
     def target(self, level: int, key: Array) -> Target:
-        return self.problem.target(level, key)
+        return self.inner.target(level, key)
 
-    def validity(self) -> Array:
-        return self.problem.validity()
+    def validity(self) -> Any:
+        return self.inner.validity()
+
+    def regularity_on(self, level: int) -> Regularity:
+        return self.inner.regularity_on(level)
+
+    def unseen_size(self) -> Any:
+        return self.inner.unseen_size()
 
     def is_out_of_reach(self) -> Any:
-        return self.problem.is_out_of_reach()
+        return self.inner.is_out_of_reach()
 
-    @property
-    def bumps(self) -> Array:
-        return bump_sizes(jnp.asarray(self.problem.model.spot), self.problem.spread)
+
+class Tangents(_Sensitivities):
+    """A few first derivatives, in forward mode: unlike adjoints, strikes can share their paths."""
+
+    def correction(self, level: int, z: Array) -> dict[str, Array]:
+        model = self.inner.model
+
+        def value(numbers: dict[str, Array]) -> tuple[Array, Array]:
+            moved = self.inner._with(model=model._with(**numbers))
+            return (moved.guarded().correction(level, z),) * 2
+
+        fields = {"delta": "spot", "vega": model.vol_field or "spot", "rho": "rate"}
+        numbers = {fields[name]: getattr(model, fields[name]) for name in self.names}
+        slopes, price = jax.jacfwd(value, has_aux=True)(numbers) if numbers else ({}, value({})[0])
+        gradient = model._with(**slopes)
+        found = {"delta": gradient.spot, "vega": model.vega(gradient), "rho": gradient.rate}
+        return {"price": price} | {name: found[name] for name in self.names}
+
+
+class Adjoints(_Sensitivities):
+    """Each replicate's sum over a block is differentiated at once, so memory stays that of a block.
+
+    Where a kink in the spot remains, "gamma" is the `Stencil` of the pathwise deltas. Where a jump
+    does, "prices" is that of the prices, from which delta and gamma are to be taken.
+    """
+
+    takes_controls: ClassVar[bool] = False  # Fitting them for every Greek costs more than it saves.
 
     def totals(self, level: int, z: Array, total: Callable[[Any], Any]) -> Any:
         def of_replicate(points: Array) -> dict[str, Any]:
-            return self._derivatives(lambda problem: problem.totals(level, points, total)[0])
+            return self._derivatives(lambda stage: stage.totals(level, points, total)[0])
 
         return jax.vmap(of_replicate)(z[:, None])
 
-    def _derivatives(self, sums: Callable[[Problem], Array]) -> dict[str, Any]:
-        model = self.problem.model
-        spot = jnp.asarray(model.spot)
+    def _derivatives(self, sums: Callable[[Stage], Array]) -> dict[str, Any]:
+        stage, names = self.inner, set(self.names)
+        model, spot = stage.model, jnp.asarray(stage.model.spot)
+        bumps, regularity = bump_sizes(spot, stage.spread), stage.recipe.regularity_in_spot
 
-        def at(spot: Array) -> Problem:
-            return self.problem._with(model=model._with(spot=spot))
+        def numbers_at(spot: Array) -> dict[str, Any]:
+            moved = model._with(spot=spot)
+            return {"model": moved, "contract": stage.contract, "elapsed": stage.elapsed}
 
-        def value(problem: Problem) -> tuple[Array, Array]:
-            price = sums(problem.guarded())
+        def value(numbers: dict[str, Any]) -> tuple[Array, Array]:
+            price = sums(stage._with(**numbers).guarded())
             return price[0], price
 
-        def first_order(spot: Array) -> tuple[Array, tuple[Array, Problem]]:
-            gradient, price = jax.grad(value, has_aux=True)(at(spot))
-            return gradient.model.spot, (price, gradient)
+        def first_order(spot: Array) -> tuple[Array, tuple[Array, dict[str, Any]]]:
+            gradient, price = jax.grad(value, has_aux=True)(numbers_at(spot))
+            return gradient["model"].spot, (price, without_static_leaves(gradient))
 
-        regularity = self.problem.regularity_in_spot
         found: dict[str, Any] = {}
-        if regularity > Regularity.KINKS:
+        if "gamma" in names and regularity > Regularity.KINKS:
             found["gamma"], (price, gradient) = jax.jacfwd(first_order, has_aux=True)(spot)
-            found["delta"] = gradient.model.spot
-        elif regularity == Regularity.KINKS:
-            found["delta"], (price, gradient) = first_order(spot)
-            found["gamma"] = stencil(lambda s: first_order(s)[0], found["delta"], spot, self.bumps)
         else:
-            _, (price, gradient) = first_order(spot)
-            found["delta"] = stencil(lambda s: value(at(s))[0], price[0], spot, self.bumps)
-        found |= {
-            "vega": model.vega(gradient.model),
-            "rho": values_of(gradient.model.rate),
-            "theta": -gradient.contract.expiry,
-            "model": gradient.model,
-            "contract": gradient.contract,
+            delta, (price, gradient) = first_order(spot)
+            if regularity == Regularity.JUMPS and names & {"delta", "gamma", "model"}:
+                found["prices"] = stencil(lambda s: value(numbers_at(s))[0], price[0], spot, bumps)
+            elif "gamma" in names:
+                found["gamma"] = stencil(lambda s: first_order(s)[0], delta, spot, bumps)
+        first = {
+            "delta": gradient["model"].spot,
+            "vega": model.vega(gradient["model"]),
+            "rho": values_of(gradient["model"].rate),
+            "theta": -gradient["contract"].expiry,
+            "decay": gradient["elapsed"],
         }
+        found |= {name: each for name, each in (first | gradient).items() if name in names}
         return {"price": price, **jax.tree.map(bare_sums, found)}

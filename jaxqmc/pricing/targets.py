@@ -7,6 +7,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxqmc._checks import as_count
+from jaxqmc._numerics import broadcasting
 from jaxqmc._pytree import Module, static
 from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
@@ -15,7 +16,7 @@ from jaxqmc.estimators.sampling import as_key, check_dimension
 from jaxqmc.fitting.integrand import Integrand, as_target
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import checked, pose
-from jaxqmc.pricing.problem import Problem
+from jaxqmc.pricing.stage import Stage
 from jaxqmc.transforms import Target
 
 
@@ -44,23 +45,25 @@ def target_of(
     32
     """
     check_method(method)
-    problem, method = pose(*checked(model, contract), method or SingleLevel())
+    problem, method = pose(*checked(model, contract), method or SingleLevel(), least_size=None)
     levels = 1 if isinstance(method, SingleLevel) else len(method.counts or range(MAX_LEVELS))
     level = as_count("level", level, least=0, most=levels - 1)
     check_dimension(problem, level)
-    return _target(_Level(problem, level), None if key is None else as_key(key))
+    return _target(_Level(problem.staged(level), level), None if key is None else as_key(key))
 
 
 class _Level(Module):
-    problem: Problem
+    stage: Stage
     level: int = static()
 
     def target(self) -> Target:
-        return self.problem.target(self.level, None)  # type: ignore[arg-type]
+        return self.stage.target(self.level, None)  # type: ignore[arg-type]
 
+    @broadcasting
     def correction(self, z: Array) -> Array:
-        return self.problem.correction(self.level, z)
+        return self.stage.correction(self.level, z)
 
+    @broadcasting
     def features(self, x: Array) -> Array:
         features = self.target().features
         assert features is not None
@@ -68,9 +71,11 @@ class _Level(Module):
 
 
 @jax.jit
+@broadcasting
 def _target(level: _Level, key: Array | None) -> Target:
-    size = level.problem.size(level.level)
-    jumps = level.problem.regularity == Regularity.JUMPS
+    level = level._with(stage=level.stage.set_up(level.level))
+    size = level.stage.size(level.level)
+    jumps = level.stage.recipe.regularity == Regularity.JUMPS
     integrand = Integrand(Partial(_Level.correction, level), size.driving, size.extra, jumps)
     features = Partial(_Level.features, level)
     return as_target(

@@ -2,9 +2,9 @@
 
 A lognormal price whose logarithm has the deviation s gets its mean from s deviations out, where
 for a large s no point falls. Under the measure that has that price as its numeraire, the shocks
-are shifted just so far. Each point takes one asset's shift up to one horizon, or none, and is weighted
-by the density of the whole mixture. That bounds any payoff that grows no faster than the prices,
-and leaves every mean as it was, whatever the shifts are.
+are shifted just so far. Each point takes one asset's shift up to one horizon, or none, and is
+weighted by the density of the whole mixture. That bounds any payoff that grows no faster than the
+prices, and leaves every mean as it was, whatever the shifts are.
 """
 
 import jax
@@ -30,7 +30,7 @@ def tilted(scene: Scene, integrated: Array | None, normals: Array) -> tuple[Arra
 
     The `integrated` direction, of the shocks' shape, needs no points and so takes no shift.
     """
-    timeline = Timeline(scene.timeline.grid, jax.lax.stop_gradient(scene.timeline.times))
+    timeline = Timeline(*jax.lax.stop_gradient((scene.timeline.grid, scene.timeline.times)))
     loadings = _loadings(scene.replace(timeline=timeline))
     direction = jnp.zeros_like(scene.shocks) if integrated is None else integrated
     direction = jax.lax.stop_gradient(direction)

@@ -1,6 +1,7 @@
 """What every orthogonal transform offers, and what it may be fitted to."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -26,6 +27,8 @@ class Target:
         leading: Directions, shape (k, dim), that the integrand integrates out by itself.
         jumps: Whether the features may be discontinuous.
         key: Randomness for pilot runs, independent of the points that are averaged.
+        lengths: If given, the steps' lengths as data, in place of what `times` says of them. Steps
+            of length 0 at the end are padding, on which the integrand does not depend.
     """
 
     times: tuple[float, ...]
@@ -37,6 +40,7 @@ class Target:
     leading: Array | None = None
     jumps: bool = False
     key: Array | None = None
+    lengths: Array | None = None
 
     @property
     def dim(self) -> int:
@@ -73,6 +77,11 @@ class Transform(Module):
         """The transform to use on `target`. Most need no fitting, and return themselves."""
         return self
 
+    @property
+    def most_padded_steps(self) -> float:
+        """Up to how many steps it can be fitted to `lengths`, and leaves their padding out."""
+        return 0
+
     def matrix(self, n: int) -> Array:
         """U as a dense (n, n) matrix."""
         return self.apply(jnp.eye(n))
@@ -96,6 +105,10 @@ class Forward(Transform):
 
     def transpose(self, x: Array) -> Array:
         return x
+
+    @property
+    def most_padded_steps(self) -> float:
+        return math.inf
 
 
 class Compose(Transform):

@@ -15,10 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._checks import bad_argument
+from jaxqmc._numerics import matmul
 from jaxqmc._pytree import static
 from jaxqmc.transforms._arrays import as_order, as_times, check_size, like, scale_rows, take_rows
 from jaxqmc.transforms.base import Target, Transform
-from jaxqmc.transforms.combinators import AlongTime
+from jaxqmc.transforms.combinators import AlongTime, for_each_factor
+from jaxqmc.transforms.custom import MOST_DENSE_STEPS, Dense
 
 # Deeper trees run as a loop over dates: unrolled, they would be slow to compile and not O(n).
 _MAX_STAGES = 24
@@ -79,9 +81,15 @@ class BrownianBridge(AlongTime):
         stacked = jnp.concatenate([x, *reversed(pieces)])
         return take_rows(stacked, np.argsort(np.concatenate(coordinates[::-1])))
 
+    @property
+    def most_padded_steps(self) -> float:
+        return 0 if self.order else MOST_DENSE_STEPS
+
     def fit(self, target: Target) -> Transform:
         """The bridge on the target's dates, for each of its factors."""
-        return AlongTime.fit(BrownianBridge(target.times, self.order), target)
+        if target.lengths is None:
+            return for_each_factor(BrownianBridge(target.times, self.order), target)
+        return for_each_factor(Dense(_bisection_matrix(target.lengths)), target)
 
     def _tree(self, x: Array) -> "_Tree":
         check_size(self, x, len(self.times or self.order or x))
@@ -120,6 +128,30 @@ def bisection_order(n: int) -> list[int]:
             order.append(middle - 1)
             intervals += [(left, middle), (middle, right)]
     return order
+
+
+def _bisection_matrix(lengths: Array) -> Array:
+    """U for steps whose lengths are data. The padding comes last, and is left as it is."""
+    points, n = np.arange(1, len(lengths) + 1), jnp.sum(lengths > 0)
+    left, right, depth = (jnp.full(len(points), each) for each in (0, n, 1))
+    for _ in range(len(lengths).bit_length()):
+        middle = (left + right) // 2
+        left, right = (
+            jnp.where(points > middle, middle, left),
+            jnp.where(points < middle, middle, right),
+        )
+        depth = depth + (points != middle)
+    step, is_inside = points[:, None], points < n
+    before = (left[None] < step) & (step <= points[None])
+    after = (points[None] < step) & (step <= right[None])
+    # Summed apart, the two lengths keep their digits and the columns stay orthogonal in float32.
+    halves = (
+        before * matmul(lengths, 1.0 * after)[None] - after * matmul(lengths, 1.0 * before)[None]
+    )
+    columns = jnp.sqrt(lengths)[:, None] * jnp.where(is_inside[None], halves, 1.0)
+    columns = jnp.where((points <= n)[None], columns, jnp.eye(len(lengths)))
+    order = jnp.argsort(jnp.where(is_inside, depth, (points > n) * len(lengths)), stable=True)
+    return (columns / jnp.linalg.norm(columns, axis=0)[None])[:, order]
 
 
 @functools.lru_cache(maxsize=64)

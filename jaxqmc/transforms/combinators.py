@@ -122,9 +122,13 @@ class AlongTime(Transform):
     """A transform of one path, of any length. Fitted to several factors, it acts on each."""
 
     def fit(self, target: Target) -> Transform:
-        if target.factors == 1:
-            return self
-        return Kronecker((self, Forward()), (len(target.times), target.factors))
+        return for_each_factor(self, target)
+
+
+def for_each_factor(in_time: Transform, target: Target) -> Transform:
+    if target.factors == 1:
+        return in_time
+    return Kronecker((in_time, Forward()), (len(target.times), target.factors))
 
 
 def _as_sized_parts(

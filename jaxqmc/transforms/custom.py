@@ -14,6 +14,9 @@ from jaxqmc._pytree import static
 from jaxqmc.transforms._arrays import check_size, like, multiply
 from jaxqmc.transforms.base import Transform
 
+MOST_DENSE_STEPS = 256
+"""Up to here, a matrix made from dates that are data is about as quick as a fast transform."""
+
 
 class Dense(Transform):
     """Multiplication by an orthogonal `matrix` of shape (n, n), in O(n^2).

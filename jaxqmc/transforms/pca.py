@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument, is_traced
+from jaxqmc._checks import array_module, as_count, bad_argument, is_traced
 from jaxqmc._numerics import matmul
 from jaxqmc._pytree import static
 from jaxqmc.transforms._arrays import as_times, check_size, like, multiply, scale_rows, take_rows
 from jaxqmc.transforms._fft import DENSE_LIMIT, sinusoid_sum
 from jaxqmc.transforms.base import Forward, Target, Transform
 from jaxqmc.transforms.combinators import Kronecker
+from jaxqmc.transforms.custom import MOST_DENSE_STEPS, Dense
 
 MAX_UNEVEN_DATES = 4096
 # Up to here a full eigendecomposition takes less time than importing SciPy's tridiagonal one.
@@ -63,15 +64,24 @@ class PCA(Transform):
         matrix = _even_components(range(n), n)[1] if matrix is None else matrix
         return matmul(x, like(matrix.T, x))
 
+    @property
+    def most_padded_steps(self) -> float:
+        return MOST_DENSE_STEPS
+
     def fit(self, target: Target) -> Transform:
         """PCA on the target's dates and factors, in order of decreasing variance."""
-        steps = len(target.times)
-        in_time = PCA(target.times)
+        variances = None
+        if target.lengths is None:
+            in_time: Transform = PCA(target.times)
+        else:
+            variances, in_time = _from_lengths(target.lengths)
         if target.factors == 1:
             return in_time
         if target.factor_gram is None:
-            return Kronecker((in_time, Forward()), (steps, target.factors))
-        vectors, order = _rank_products(target, _variances(as_times("times", target.times)))
+            return Kronecker((in_time, Forward()), (len(target.times), target.factors))
+        if variances is None:
+            variances = _variances(as_times("times", target.times))
+        vectors, order = _rank_products(target, variances)
         return FactorPCA(in_time, vectors, order, order.argsort())
 
     def _uneven_matrix(self, x: Array) -> np.ndarray | None:
@@ -84,7 +94,7 @@ class PCA(Transform):
 class FactorPCA(Transform):
     """kron(`in_time`, `vectors`) with its columns in `order`, whose inverse is `rank`."""
 
-    in_time: PCA
+    in_time: Transform
     vectors: Array
     order: Array
     rank: Array
@@ -107,7 +117,8 @@ class FactorPCA(Transform):
 def leading_components(target: Target, k: int) -> Array:
     """The first `k` columns of `PCA().fit(target)`, shape (target.dim, k), in O(dim k).
 
-    Unlike `PCA`, it takes any number of uneven dates.
+    Unlike `PCA`, it takes any number of uneven dates. For `lengths` that are data it needs no
+    eigenproblem, and is exact only if they are even.
 
     >>> [round(value, 4) for value in leading_components(Target((1.0, 2.0)), 1)[:, 0].tolist()]
     [0.8507, 0.5257]
@@ -115,13 +126,16 @@ def leading_components(target: Target, k: int) -> Array:
     k = as_count("k", k, least=0, most=target.dim)
     if k == 0:
         return jnp.zeros((target.dim, 0))
-    times = as_times("times", target.times)
-    count = min(k, len(times))
-    components = _even_components if _is_even(times) else _uneven_components
-    variances, in_time = components(times, count)
+    count = min(k, len(target.times))
+    if target.lengths is None:
+        times = as_times("times", target.times)
+        components = _even_components if _is_even(times) else _uneven_components
+        variances, in_time = components(times, count)
+    else:
+        variances, in_time = _near_components(target.lengths, count)
     vectors, order = _rank_products(target, variances)
     component, factor = order[:k] // target.factors, order[:k] % target.factors
-    xp = jnp if is_traced(order) else np
+    xp = array_module(order, in_time)
     columns = xp.asarray(in_time)[:, None, component] * vectors[:, factor][None]
     return jnp.asarray(columns.reshape(target.dim, k), dtype=float)
 
@@ -158,6 +172,23 @@ def _even_components(times: Sequence[float], count: int) -> tuple[np.ndarray, np
     return _even_variances(n)[:count], 2 / np.sqrt(2 * n + 1) * np.cos(angles)
 
 
+def _from_lengths(lengths: Array) -> tuple[Any, Transform]:
+    """All the variances and U, by diagonalising S'S. The padding comes last."""
+    steps, roots = np.arange(len(lengths)), jnp.sqrt(lengths)
+    moments = jnp.outer(roots, roots) * (jnp.sum(lengths > 0) - np.maximum.outer(steps, steps))
+    negated, columns = jnp.linalg.eigh(jnp.diag(1.0 * (lengths == 0)) - moments)
+    return jnp.maximum(-negated, 0), Dense(columns * jnp.where(columns[:1] < 0, -1, 1))
+
+
+def _near_components(lengths: Array, count: int) -> tuple[Any, Any]:
+    """The shocks that best explain the even grid's components of the path, on the real steps."""
+    n, odd = jnp.sum(lengths > 0), np.arange(1.0, 2 * len(lengths), 2)
+    angle, exists = np.pi / (4 * n + 2), np.arange(count) < n
+    columns = jnp.sqrt(lengths)[:, None] * jnp.cos(np.outer(odd, odd[:count]) * angle)
+    columns = jnp.where(exists[None], columns / jnp.linalg.norm(columns, axis=0)[None], 0)
+    return jnp.where(exists, jnp.sin(odd[:count] * angle) ** -2, 0), columns
+
+
 @functools.lru_cache(maxsize=16)
 def _uneven_components(times: tuple[float, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
     """As `_even_components`. With W = SZ, U diagonalises S'S, whose inverse is tridiagonal."""
@@ -182,7 +213,7 @@ def _uneven_components(times: tuple[float, ...], count: int) -> tuple[np.ndarray
     return variances, columns * np.sign(columns[first, np.arange(count)])
 
 
-def _rank_products(target: Target, variances: np.ndarray) -> tuple[Any, Any]:
+def _rank_products(target: Target, variances: Any) -> tuple[Any, Any]:
     """The factors' eigenvectors, and the pairs component * factors + factor by falling variance.
 
     A concrete Gram matrix is decomposed by NumPy, which leaves nothing to compile.
@@ -193,7 +224,7 @@ def _rank_products(target: Target, variances: np.ndarray) -> tuple[Any, Any]:
         return np.eye(factors), np.arange(len(variances) * factors)
     if np.shape(gram) != (factors, factors):
         raise bad_argument("factor_gram", gram, f"use a matrix of shape ({factors}, {factors})")
-    xp: Any = jnp if is_traced(gram) else np
+    xp = array_module(gram, variances)
     # Eigenvectors have no derivative at a repeated eigenvalue, and no average depends on them.
     gram = jax.lax.stop_gradient(gram) if is_traced(gram) else np.asarray(gram, dtype=float)
     negated, vectors = xp.linalg.eigh(-gram)

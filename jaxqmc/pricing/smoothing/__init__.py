@@ -37,7 +37,8 @@ def choose_smoothing(
     usable = [name for name, each in SMOOTHINGS.items() if each.applies(model, contract, scheme)]
     jumps = contract.regularity(model.assets) == Regularity.JUMPS
     if isinstance(smooth, str):
-        if smooth not in usable:
+        # A split is unbiased for any payoff, though under tracing it may not be known to help.
+        if smooth not in usable and smooth != "root":
             raise bad_argument("smooth", smooth, f"for this problem use None or one of {usable}")
         return smooth
     if smooth is not None and not smooth:

@@ -30,6 +30,10 @@ class Smoothing:
         """Whether derivatives leave the later prices alone, and move their density instead."""
         return False
 
+    def aids(self, scene: Scene) -> dict[str, Array]:
+        """What `value` needs that no draw changes: worked out once, and never differentiated."""
+        return {}
+
     def direction(self, scene: Scene) -> Array | None:
         """The direction among the shocks that `value` integrates over, if there is one."""
         return None

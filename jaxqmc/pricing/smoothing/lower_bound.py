@@ -1,6 +1,5 @@
 """Curran's lower bound in closed form, and only the gap above it sampled."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +11,6 @@ from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import widening_weight
 from jaxqmc.pricing.smoothing.preintegration import Preintegration, Section, option_sums
-from jaxqmc.transforms import Target
 from jaxqmc.transforms.householder import with_leading_columns
 from jaxqmc.transforms.pca import leading_components
 
@@ -33,8 +31,18 @@ class LowerBound(Preintegration):
         has_one_law = model.is_lognormal(scheme) and model.factors == model.assets
         return is_a_sum and has_one_law and contract.regularity(model.assets) > Regularity.JUMPS
 
+    def aids(self, scene: Scene) -> dict[str, Array]:
+        """Also the columns that follow the integrated direction in the default transform."""
+        aids, target = super().aids(scene), scene.target()
+        count = min(1 + len(_WIDTHS), target.dim)
+        direction = self.direction(scene.replace(aids=aids)).ravel()
+        transform = with_leading_columns(
+            jnp.vstack([direction, leading_components(target, count).T])
+        )
+        return aids | {"next": transform.apply(jnp.eye(target.dim, count)[:, 1:]).T}
+
     def value(self, scene: Scene) -> Array:
-        directions = self._next_directions(scene)
+        directions = scene.aids["next"]
         widths = _WIDTHS[: len(directions)]
         shocks = scene.shocks.ravel()
         normals = matmul(directions, shocks)
@@ -48,12 +56,3 @@ class LowerBound(Preintegration):
         gap = section.integral() - section.margin.beyond(*boundary)
         weight = widening_weight(widths, normals).prod()
         return expected_path.discount * (expected.beyond(*boundary) + weight * gap)
-
-    def _next_directions(self, scene: Scene) -> Array:
-        """The columns that follow the integrated direction in the default transform."""
-        times = tuple(scene.timeline.grid.nominal[1:].tolist())
-        target = Target(times, factors=scene.model.factors, factor_gram=scene.model.factor_gram())
-        count = min(1 + len(_WIDTHS), target.dim)
-        rows = jnp.vstack([self.direction(scene).ravel(), leading_components(target, count).T])
-        transform = with_leading_columns(jax.lax.stop_gradient(rows))
-        return transform.apply(jnp.eye(target.dim, count)[:, 1:]).T

@@ -52,30 +52,28 @@ class Moments(Preintegration):
         powers, deviations = _SERIES_FOR_A_SUM if is_a_sum else _SERIES
         period = jax.lax.stop_gradient(deviations * deviation + abs(moneyness))
         u = 2 * np.pi / period * (np.arange(powers) + 0.5)
-        logs = _log_moments(scene, weights, jnp.append(0.5 + 1j * u, 1))
+        is_known, log_sizes, angles = _known_moments(scene, weights, u)
         # Given the variance's path, log(G / forward) is normal. A sum's G gets the sum's mean.
-        offset = -logs[-1].real if is_a_sum else 0.0
+        offset = -log_sizes[-1] if is_a_sum else 0.0
         mean = dot(law.mean - jnp.diff(typical.forwards.levels, axis=0), weights)
         variance = dot(law.scale**2, weights**2)
 
         centre = moneyness + offset
         size = exp((centre + mean) / 2 + (0.25 - u**2) * variance / 2)
         sampled = size * jnp.cos(u * (centre + mean + variance / 2))
-        expected = jnp.exp((0.5 + 1j * u) * centre + logs[:-1]).real
+        expected = jnp.exp(centre / 2 + log_sizes[:-1]) * jnp.cos(u * centre + angles[:-1])
         least = 2 * positive_strike / period * dot(sampled - expected, 1 / (u**2 + 0.25))
-        growth = forward * (jnp.exp(offset + mean + variance / 2) - jnp.exp(offset + logs[-1].real))
+        growth = forward * (jnp.exp(offset + mean + variance / 2) - jnp.exp(offset + log_sizes[-1]))
         # A call is G - min(G, K), and the rule's periodic images add a share of G to the minimum.
         # All of G goes, since its variance can be infinite; what is left is bounded, as a put is.
         minimum = least + jax.nn.sigmoid(-period / 2) * growth
-        control = (option.kind == "call") * growth - _SHARE * minimum
+        control = (option.sign > 0) * growth - _SHARE * minimum
         if not is_a_sum:
-            return control
+            return is_known * control
         # The gap between the two averages has a known mean too, and counts where it is exercised.
         gap = margin.mean - option.sign * (forward - strike + growth)
-        return (
-            control
-            + _SHARE * normal_cdf(option.sign * (moneyness / deviation + deviation / 2)) * gap
-        )
+        exercised = normal_cdf(option.sign * (moneyness / deviation + deviation / 2))
+        return is_known * (control + _SHARE * exercised * gap)
 
 
 def _linearised(option: Option, forwards: Path) -> tuple[Array, Array, Array]:
@@ -88,10 +86,29 @@ def _linearised(option: Option, forwards: Path) -> tuple[Array, Array, Array]:
     return option.sign * signed_forward, -option.sign * terms.constant, weights
 
 
+def _known_moments(scene: Scene, weights: Array, u: Array) -> tuple[Array, Array, Array]:
+    """1, and the real and imaginary parts of the log moments at the powers 1/2 + iu, and at 1.
+
+    A TPU has no complex128. There all are 0 in float64, and the control is left out.
+    """
+
+    def known() -> tuple[Array, Array, Array]:
+        logs = _log_moments(scene, weights, jnp.append(0.5 + 1j * u, 1))
+        return jnp.ones(()), logs.real, logs.imag
+
+    def unknown() -> tuple[Array, Array, Array]:
+        return jnp.zeros(()), jnp.zeros(len(u) + 1), jnp.zeros(len(u) + 1)
+
+    if u.dtype != jnp.float64:
+        return known()
+    return jax.lax.platform_dependent(tpu=unknown, default=known)
+
+
 def _log_moments(scene: Scene, weights: Array, powers: Array) -> Array:
     """log E exp(power sum a_j log step_j), for weights a that change only at the fixings."""
     assert isinstance(scene.model, Heston)
-    (fixings,) = scene.contract.schedules() or (1,)
-    edges = np.union1d(0, scene.timeline.nodes_for(fixings))
-    durations = jnp.diff(scene.timeline.times[edges])
-    return scene.model.log_moments(weights[edges[:-1]] * powers, durations)
+    times, schedules = scene.timeline.times, scene.contract.schedules()
+    nodes = scene.timeline.nodes_for(*schedules) if schedules else np.array([len(weights)])
+    edges = jnp.arange(len(times)) if nodes is None else jnp.pad(nodes, (1, 0))
+    starts = jnp.minimum(edges[:-1], len(weights) - 1)
+    return scene.model.log_moments(weights[starts] * powers, jnp.diff(times[edges]))

@@ -12,7 +12,7 @@ from jaxqmc.contracts import Contract
 from jaxqmc.contracts.base import Option
 from jaxqmc.models import Model
 from jaxqmc.models.lognormal import LogSteps
-from jaxqmc.pricing.directions import lognormal_direction
+from jaxqmc.pricing.directions import lognormal_direction, lognormal_guide
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing
 from jaxqmc.pricing.smoothing.exponential_sum import ExponentialSum
@@ -29,6 +29,9 @@ class Preintegration(Smoothing):
 
     def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
         return model.is_lognormal(scheme) and contract.is_exponential_sum
+
+    def aids(self, scene: Scene) -> dict[str, Array]:
+        return {"guide": lognormal_guide(scene)}
 
     def direction(self, scene: Scene) -> Array:
         return lognormal_direction(scene, scene.lognormal.typical_steps(scene.timeline))

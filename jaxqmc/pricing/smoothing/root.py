@@ -12,7 +12,7 @@ from jaxqmc._path import Path
 from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
-from jaxqmc.pricing.directions import gradient_direction, lognormal_direction
+from jaxqmc.pricing.directions import gradient_direction, lognormal_direction, lognormal_guide
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing, widening, widening_weight
 from jaxqmc.pricing.smoothing.roots import rising_root, shows_a_missed_root
@@ -41,10 +41,14 @@ class RootSplit(Smoothing):
             return Regularity.KINKS
         return regularity
 
+    def aids(self, scene: Scene) -> dict[str, Array]:
+        is_lognormal = scene.model.is_lognormal(scene.scheme)
+        return {"guide": (lognormal_guide if is_lognormal else gradient_direction)(scene)}
+
     def direction(self, scene: Scene) -> Array:
         if scene.model.is_lognormal(scene.scheme):
             return lognormal_direction(scene, scene.lognormal.typical_steps(scene.timeline))
-        return gradient_direction(scene)
+        return scene.aids["guide"]
 
     def value(self, scene: Scene) -> Array:
         x, path_at = self._line(scene)

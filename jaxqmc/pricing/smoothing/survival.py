@@ -33,12 +33,18 @@ class Survival(Smoothing):
         # The last step smooths an average's kink too little to count on.
         return Regularity.KINKS if contract.option.schedules() else Regularity.SMOOTH
 
+    def aids(self, scene: Scene) -> dict[str, Array]:
+        barrier = scene.contract
+        assert isinstance(barrier, Barrier)
+        plain = scene.replace(contract=barrier.option)
+        return {} if barrier.knocks_out else Preintegration().aids(plain)
+
     def value(self, scene: Scene) -> Array:
         barrier = scene.contract
         assert isinstance(barrier, Barrier)
         law, shocks = scene.log_steps()
         # Everything is mirrored, so that the barrier is above.
-        side, watched = barrier.side, scene.timeline.grid.watched(barrier.monitoring)
+        side, watched = barrier.side, scene.timeline.placement(barrier.monitoring).watched
         height = side * law.forwards.level_of(barrier.level)
         means, scales = side * law.mean[:, 0], law.scale[:, 0]
 
@@ -53,15 +59,20 @@ class Survival(Smoothing):
             level += mean + scale * normal_quantile(stays * uniform)
             return level, (level, stays)
 
+        # The last step that is not padding is left out of the scan, and integrated.
+        is_after = ~jnp.append(scene.timeline.is_real[1:], False)
+        last = jnp.sum(~is_after)
         rows = (means, scales, watched[1:], normal_cdf(side * shocks[:, 0]))
-        last, (levels, stays) = jax.lax.scan(step, jnp.zeros(()), tuple(row[:-1] for row in rows))
-        room = room_for(last, means[-1], scales[-1], watched[-1])
+        earlier = tuple(jnp.where(is_after, jnp.zeros_like(row), row)[:-1] for row in rows)
+        level, (levels, stays) = jax.lax.scan(step, jnp.zeros(()), earlier)
+        room = room_for(level, means[last], scales[last], watched[last + 1])
         today = (height > 0) | ~watched[0]
         stays = jnp.concatenate([today[None], stays, normal_cdf(room)[None]])
-        levels = jnp.concatenate([jnp.zeros(1), levels, (last + means[-1])[None]])
+        moved = side * jnp.pad(is_after, (1, 0))[:, None]
+        levels = side * jnp.concatenate([jnp.zeros(1), levels, level[None]])[:, None]
 
-        path = law.forwards.replace(levels=side * levels[:, None])
-        loading = jnp.zeros_like(path.levels).at[-1].set(side * scales[-1])
+        path = law.forwards.replace(levels=levels + moved * means[last])
+        loading = moved * scales[last]
         margin, payout = option_sums(barrier.option, path, loading, compress=False)
         way, start = margin.crossing()
         # The option is exercised for way * x > start, and survives for x < room.

@@ -1,0 +1,59 @@
+"""The compiled programs that the library keeps: a bounded number, and quick to compile."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from jaxqmc._checks import is_traced
+
+# Each holds a few hundred of the 65,000 memory maps that Linux allows a process.
+MOST_PROGRAMS = 96
+
+
+def is_eager() -> bool:
+    """Whether no jit, vmap or grad surrounds this call, so that results can be read."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(state == get_opaque_trace_state())
+
+
+def run_compiled(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+    """`function(*arguments, **static)` under jit. The programs used longest ago are dropped."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+    return _program(function, tuple(static.items()), structure, shapes, is_eager())(*leaves)
+
+
+def on_host_or_traced(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+    """Run set-up that is written for either array module `xp`: by NumPy, if nothing is traced."""
+    if is_traced(arguments):
+        return run_compiled(function, *arguments, xp=jnp, **static)
+    return function(*arguments, xp=np, **static)
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _program(
+    function: Callable[..., Any], static: tuple, structure: Any, shapes: tuple, is_outermost: bool
+) -> Callable[..., Any]:
+    """JAX frees an executable with its function, so each kind and size gets one of its own."""
+
+    def of_leaves(*leaves: Any) -> Any:
+        return function(*structure.unflatten(leaves), **dict(static))
+
+    of_leaves.__name__ = function.__name__
+    return jax.jit(of_leaves, compiler_options=_quick_options() if is_outermost else None)
+
+
+def _quick_options() -> dict[str, Any] | None:
+    """On a CPU these halve the time to compile. Only the outermost program may have any."""
+    if jax.default_backend() != "cpu":
+        return None
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if jax.__version__.startswith("0.10."):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options

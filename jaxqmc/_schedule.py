@@ -1,0 +1,87 @@
+"""A contract's dates: as they are booked, and as the sampling program refers to them."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqmc._checks import Rule, as_count, bad_argument, is_traced, plain_spelling, refuse_dates
+from jaxqmc._pytree import Leaf
+
+MAX_DATES = 2**20
+SAME_DATE = 1e-6  # Relative to the maturity, and wide enough for dates that were float32.
+
+
+@dataclasses.dataclass(frozen=True)
+class Slot:
+    """Stands for the dates of a grid's `placements[index]`, padded to `size`."""
+
+    index: int
+    size: int
+
+
+Schedule = int | tuple[float, ...] | Literal["continuous"] | Leaf | Slot
+"""A count, listed dates, "continuous", listed dates that are traced, or a place for any dates."""
+
+
+def as_schedule(name: str, value: Any, least: int = 1) -> Schedule:
+    refuse_dates(name, value)
+    forms = 'use a count, a sorted sequence of year fractions, or "continuous"'
+    if isinstance(value, str) or value is None:
+        if plain_spelling(value) != "continuous":
+            raise bad_argument(name, value, forms)
+        return "continuous"
+    value = value.value if isinstance(value, Leaf) else value
+    if is_traced(value):
+        dates: Any = jnp.asarray(value, dtype=float)
+        if dates.ndim == 0:
+            raise bad_argument(name, value, "a count cannot be traced; give it as a plain number")
+    elif isinstance(value, numbers.Real) or np.ndim(value) == 0:
+        return as_count(name, np.asarray(value).item(), least, MAX_DATES) or ()
+    else:
+        dates = np.asarray(value)
+    if dates.ndim != 1 or dates.dtype.kind not in "iuf" or not least <= len(dates) <= MAX_DATES:
+        raise bad_argument(name, value, f"{forms}; the limit is {MAX_DATES} dates")
+    return Leaf(dates) if is_traced(dates) else tuple(dates.astype(float).tolist())
+
+
+def listed_dates(schedule: Schedule) -> Any:
+    """The dates as an array, or None if they are not listed."""
+    if isinstance(schedule, Leaf):
+        return schedule.value
+    return np.array(schedule, float) if isinstance(schedule, tuple) else None
+
+
+def date_count(schedule: Schedule) -> int:
+    if isinstance(schedule, Slot):
+        return schedule.size
+    if isinstance(schedule, str):
+        return 0
+    return schedule if isinstance(schedule, int) else len(listed_dates(schedule))
+
+
+def schedule_rules(name: str, schedule: Schedule, maturity: Any) -> Iterator[Rule]:
+    dates = listed_dates(schedule)
+    if dates is None or not len(dates):
+        return
+    in_order = (dates[1:] >= dates[:-1]).all() & (dates[0] >= 0) & (dates[-1] < np.inf)
+    yield Rule(name, schedule, in_order, "use finite year fractions from 0 on, in increasing order")
+    shown = "" if is_traced(maturity) else f", {maturity}"
+    in_time = dates[-1] <= maturity * (1 + SAME_DATE)
+    yield Rule(name, schedule, in_time, f"no date may come after the maturity{shown}")
+
+
+def may_start_today(schedule: Schedule) -> bool:
+    if isinstance(schedule, tuple):
+        return 0 in schedule[:1]
+    return not isinstance(schedule, int)
+
+
+def surely_ends_at(schedule: Schedule, maturity: Any) -> bool:
+    dates = listed_dates(schedule)
+    if dates is None or is_traced((dates, maturity)):
+        return dates is None
+    return bool(dates[-1] >= maturity * (1 - SAME_DATE))

@@ -1,0 +1,64 @@
+"""From the levels' means to an estimate, by NumPy or `jax.numpy` as `xp`."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqmc.estimators.estimate import Estimate, LevelEstimate
+from jaxqmc.estimators.hierarchy import Hierarchy
+from jaxqmc.estimators.statistics import remaining_bias, with_floor
+
+
+def combine_levels(
+    counts: Sequence[int],
+    means: Sequence[Any],
+    errors: Sequence[Any],
+    decay: float | None,
+    judged: Any,
+    unseen_size: Any,
+    xp: Any,
+) -> Estimate:
+    """The estimate from each level's replicate means and standard error, still to be `labelled`.
+
+    `judged` has the structure of the integrand, and tells which of its entries count.
+    """
+    terms = [jax.tree.map(lambda part: part.mean(axis=0), each) for each in means]
+    replicates = len(jax.tree.leaves(means)[0])
+    value = jax.tree.map(lambda *parts: sum(parts), *terms)
+
+    def stderr(value: Any, is_judged: Any, *parts: Any) -> Any:
+        total = functools.reduce(xp.hypot, parts)
+        return with_floor(total, value, is_judged * unseen_size / float(replicates * counts[0]), xp)
+
+    def bias(*parts: Any) -> Any:
+        return remaining_bias(parts[: len(counts)], parts[len(counts) :], decay, xp)
+
+    finite = jax.tree.map(
+        lambda part, on: xp.all(xp.isfinite(part) | np.logical_not(on)), value, judged
+    )
+    return Estimate(
+        value,
+        jax.tree.map(stderr, value, judged, *errors),
+        jax.tree.map(bias, *terms, *errors),
+        functools.reduce(xp.logical_and, jax.tree.leaves(finite)),
+        None,
+        tuple(map(LevelEstimate, [0] * len(counts), counts, terms, errors)),
+        replicates,
+    )
+
+
+def labelled(estimate: Estimate, hierarchy: Hierarchy) -> Estimate:
+    """With its levels' steps and its cost, which a program for padded sizes does not know."""
+    levels = tuple(
+        each._with(steps=hierarchy.size(level).steps) for level, each in enumerate(estimate.levels)
+    )
+    cost = estimate.replicates * sum(level.steps * level.samples for level in levels)
+    return estimate._with(levels=levels, cost=np.float64(cost))
+
+
+def on_device(results: Any) -> Any:
+    """Results as JAX arrays, wherever they were worked out."""
+    return jax.device_put(results)

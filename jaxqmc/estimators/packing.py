@@ -1,0 +1,43 @@
+"""An integrand's many parts as one array, so that summing and judging them is one operation."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._pytree import Module, static
+
+
+class Layout(NamedTuple):
+    """The structure of an integrand's value, and the shape of each part."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    def pack(self, parts: Any) -> np.ndarray:
+        """One number for each part, repeated for each of its entries."""
+        return np.repeat(jax.tree.leaves(parts), [math.prod(shape) for shape in self.shapes])
+
+    def unpack(self, entries: np.ndarray) -> Any:
+        parts, start = [], 0
+        for shape in self.shapes:
+            parts.append(entries[start : start + math.prod(shape)].reshape(shape)[()])
+            start += math.prod(shape)
+        return self.structure.unflatten(parts)
+
+
+class Packed(Module):
+    """Power sums of shape (replicates, 3, entries)."""
+
+    sums: Array
+    layout: Layout = static()
+
+    @staticmethod
+    def of(sums: Any) -> "Packed":
+        parts, structure = jax.tree.flatten(sums)
+        flat = [part.reshape(*part.shape[:2], math.prod(part.shape[2:])) for part in parts]
+        layout = Layout(structure, tuple(part.shape[2:] for part in parts))
+        return Packed(jnp.concatenate(flat, axis=2), layout)

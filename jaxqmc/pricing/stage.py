@@ -1,0 +1,194 @@
+"""One level of a trade, as the sampling program sees it: a recipe, and arrays of rounded sizes."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._derivatives import spoiled, tied
+from jaxqmc._grid import Grid
+from jaxqmc._path import Timeline
+from jaxqmc._pytree import static
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts import Contract
+from jaxqmc.estimators.coarsening import Coarsening
+from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
+from jaxqmc.models import Model
+from jaxqmc.pricing.directions import closed_form_vectors
+from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.smoothing import SMOOTHINGS, Smoothing
+from jaxqmc.pricing.smoothing.preintegration import Preintegration
+from jaxqmc.pricing.tilt import TILT_NORMALS, tilted
+from jaxqmc.transforms import Target
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The choices that shape a sampling program. None of them depends on a date.
+
+    Attributes:
+        smooth: A key of `SMOOTHINGS`.
+        regularity: That of the smoothed value of a path, as a function of the parameters.
+        regularity_in_spot: That of what a derivative in the spot takes pathwise.
+        uses_likelihood: Whether derivatives are those of the likelihood ratio.
+        tilt: Whether the last of the extra normals shift the shocks.
+        refinement: The ratio of steps from one level to the next.
+        finest: If set, this level is the contract's schedule and the lower ones thin it out.
+        antithetic: Whether a fine value is the average over a path and its mirror image.
+    """
+
+    scheme: str
+    smooth: str | bool
+    regularity: Regularity
+    regularity_in_spot: Regularity
+    uses_likelihood: bool
+    tilt: bool
+    refinement: int = 2
+    finest: int | None = None
+    antithetic: bool = False
+
+    @property
+    def smoothing(self) -> Smoothing:
+        return SMOOTHINGS[self.smooth]
+
+    def size(self, model: Model, contract: Contract, steps: int) -> LevelSize:
+        extra = contract.extra_normals(steps) + self.tilt * TILT_NORMALS
+        return LevelSize(steps, steps * model.factors, extra)
+
+
+class Stage(Hierarchy):
+    """A `Problem` on one level.
+
+    Attributes:
+        model: Its `as_data()`.
+        contract: Likewise.
+        grids: The fine grid, and above level 0 the coarse one.
+        elapsed: 0: how far today has moved on. The derivative in it is the decay.
+        aids: For each grid, what the smoothing has worked out once.
+    """
+
+    model: Model
+    contract: Contract
+    grids: tuple[Grid, ...]
+    elapsed: Any
+    valid: Any
+    spread: Any
+    recipe: Recipe = static()
+    aids: tuple[Any, ...] = (None, None)
+
+    def __post_init__(self) -> None:
+        """The model and the contract have been checked already."""
+
+    def size(self, level: int) -> LevelSize:
+        return self.recipe.size(self.model, self.contract, self.grids[0].steps)
+
+    def validity(self) -> Any:
+        return self.valid
+
+    def set_up(self, level: int) -> "Stage":
+        scenes = jax.lax.stop_gradient(self)._scenes(jnp.zeros(self.size(level).dim))
+        return self._with(aids=tuple(map(self.recipe.smoothing.aids, scenes)))
+
+    def pair(self, level: int, z: Array) -> tuple[Array, Array]:
+        fine, coarse = self._tilted_pair(z) if self.recipe.tilt else self._pair(z)
+        return tied(fine, self) if self.recipe.regularity == Regularity.JUMPS else fine, coarse
+
+    def target(self, level: int, key: Array) -> Target:
+        size = self.size(level)
+
+        def padded(x: Array) -> Array:
+            return jnp.pad(x, (0, size.extra))
+
+        def features(x: Array) -> Array:
+            scenes = self._scenes(padded(x))
+            each = [self.contract.features(scene.path(), scene.extra) for scene in scenes]
+            return jnp.array(each).ravel()
+
+        scenes = self._scenes(jnp.zeros(size.dim))
+        vectors = [_on_fine_grid(closed_form_vectors(scene), scene) for scene in scenes]
+        direction = self._direction(scenes[0])
+        target = dataclasses.replace(
+            scenes[0].target(),
+            integrand=lambda x: self.correction(level, padded(x)),
+            features=features,
+            vectors=None if vectors[0] is None else jnp.concatenate(vectors),  # type: ignore[arg-type]
+            leading=None if direction is None else direction.reshape(1, -1),
+            jumps=self.contract.features_jump(self.model.assets),
+            key=key,
+        )
+        known = self.grids[0].known_times
+        return target if known is None else dataclasses.replace(target, times=known, lengths=None)
+
+    def guarded(self) -> "Stage":
+        """The same stage, with NaN for every derivative that autodiff would get wrong."""
+        recipe, spot = self.recipe, self.model.spot
+        in_spot = recipe.regularity_in_spot
+        if recipe.uses_likelihood:
+            stage = self._with(contract=self.contract.spoiled())
+            stage = spoiled(stage, max(in_spot, Regularity.KINKS))
+            if in_spot == Regularity.JUMPS:  # Traced dates show only now whether one is today.
+                starts = [each is None or each.watched[0] for each in self.grids[0].placements]
+                spot = spoiled(spot, in_spot, when=jnp.array(starts).any())
+                in_spot = Regularity.KINKS
+        else:
+            stage = spoiled(self, recipe.regularity)
+        if in_spot < Regularity.SMOOTH_IN_SPOT:
+            spot = spoiled(spot, in_spot)
+        return stage._with(model=stage.model._with(spot=spot))
+
+    def _scenes(self, z: Array) -> list[Scene]:
+        """The fine scene, and above level 0 the coarse one."""
+        recipe, size = self.recipe, self.size(0)
+        fine, *coarse = (
+            Timeline(grid, grid.times(self.contract.expiry, self.elapsed), bool(recipe.smooth))
+            for grid in self.grids
+        )
+        shocks = z[: size.driving].reshape(size.steps, -1)
+        extra = z[size.driving : size.dim - recipe.tilt * TILT_NORMALS]
+        scene = Scene(
+            self.model, self.contract, recipe.scheme, fine, shocks, extra, self.aids[0], recipe.tilt
+        )
+        if not coarse:
+            return [scene]
+        kept = np.append(np.arange(0, size.steps, recipe.refinement), size.steps)
+        lengths = np.ones(size.steps) if recipe.finest is None else fine.grid.shares
+        return [scene, scene.coarsened(coarse[0], Coarsening(lengths, kept), self.aids[1])]
+
+    def _tilted_pair(self, z: Array) -> tuple[Array, Array]:
+        scene, integrates = self._scenes(z)[0], isinstance(self.recipe.smoothing, Preintegration)
+        integrated = self._direction(scene) if integrates else None
+        shocks, weight = tilted(scene, integrated, z[-TILT_NORMALS:])
+        fine, coarse = self._pair(z.at[: shocks.size].set(shocks.ravel()))
+        return weight * fine, weight * coarse
+
+    def _pair(self, z: Array) -> tuple[Array, Array]:
+        (fine, *coarse), value = self._scenes(z), self.recipe.smoothing.value
+        if not coarse:
+            return (value(fine),) * 2
+        if not self.recipe.antithetic:
+            return value(fine), value(coarse[0])
+        assert coarse[0].finer is not None
+        coarsening = coarse[0].finer.coarsening
+        # Only a reversal cancels Lévy areas, and only a reflection suits uneven dates.
+        twin = coarsening.reflected if self.recipe.scheme == "exact" else coarsening.mirrored
+        both = jnp.stack([fine.shocks, twin(fine.shocks)])
+        values = jax.vmap(lambda shocks: value(fine.replace(shocks=shocks)))(both)
+        return values.mean(), value(coarse[0])
+
+    def _direction(self, scene: Scene) -> Array | None:
+        """The smoothing's direction, among the shocks of all factors."""
+        direction = self.recipe.smoothing.direction(scene)
+        if direction is None:
+            return None
+        return jnp.pad(direction, [(0, 0), (self.model.factors - direction.shape[1], 0)])
+
+
+def _on_fine_grid(vectors: Array | None, scene: Scene) -> Array | None:
+    """Vectors among a scene's shocks, as flat vectors among the level's fine normals."""
+    if vectors is not None and scene.finer is not None:
+        coarsening = scene.finer.coarsening
+        vectors = vectors[:, coarsening.parent] * coarsening.shares[None, :, None] ** 0.5
+    return None if vectors is None else vectors.reshape(len(vectors), -1)
