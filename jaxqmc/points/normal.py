@@ -47,7 +47,7 @@ def inversion(words: Array) -> Array:
     if jnp.result_type(float) != jnp.float64:
         return _by_formula(words)
     # A TPU emulates float64, and has no bit pattern of it to offer.
-    return jax.lax.platform_dependent(words, tpu=_by_erf, default=_by_table)
+    return jax.lax.platform_dependent(words, tpu=_by_formula, default=_by_table)
 
 
 def box_muller(words: Array) -> Array:
@@ -69,11 +69,6 @@ def _by_formula(words: Array) -> Array:
     t = jnp.sqrt(4 - jnp.log(tail * (2 - tail))) - 2
     signed = (centred.astype(float) + 0.5) * 2.0**-31
     return signed * polynomial(_NUMERATOR, t) / polynomial(_DENOMINATOR, t)
-
-
-def _by_erf(words: Array) -> Array:
-    """In float64, 2u - 1 is exact even in the tails."""
-    return math.sqrt(2) * jax.lax.erf_inv((words.astype(float) + 0.5) * 2.0**-31 - 1)
 
 
 def _by_table(words: Array) -> Array:
