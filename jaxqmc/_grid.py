@@ -75,7 +75,8 @@ class Grid(Module):
     @property
     def shares(self) -> Any:
         """Each step's share of the whole, which is 0 on the padding. It has no derivative."""
-        return array_module(self.places).diff(_frozen(self.places[3]))
+        nominal = _frozen(self.places[3])
+        return nominal[1:] - nominal[:-1]
 
     def times(self, maturity: Any, elapsed: Any = 0.0) -> Any:
         """The nodes' times, once today has moved on by `elapsed` and every date has stayed."""

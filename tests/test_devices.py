@@ -107,7 +107,7 @@ def test_only_sums_cross_devices(mesh):
         jax.jit(lambda key: fixed_integral(key, mesh)).lower(jax.random.key(0)).compile().as_text()
     )
     exchanges = [line for line in text.splitlines() if " all-" in line or " collective-" in line]
-    assert len(exchanges) == 1 and "= f64[4]{0} all-reduce(" in exchanges[0]
+    assert len(exchanges) == 1 and "= f64[4,3]{1,0} all-reduce(" in exchanges[0]
 
 
 @contextlib.contextmanager

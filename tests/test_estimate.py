@@ -66,7 +66,7 @@ def test_the_bar_waits_for_sampling_time(monkeypatch, capsys, enabled, compiled,
         assert not capsys.readouterr().err
         bar.advance(1000, compiled)
         bar.advance(1000)
-        bar.show(estimate(1.0, 0.1), np.array([0.01]))
+        bar.show(np.array([0.1]), np.array([0.01]))
     output = capsys.readouterr()
     assert ("3.00k steps" in output.err and "error 1.0e-01" in output.err) == shown
     assert bool(output.err) == shown and not output.out

@@ -81,7 +81,7 @@ def test_intervals_cover_though_little_is_left_to_sample(model):
 
 def test_a_geometric_asian_is_quantlibs():
     # From AnalyticDiscreteGeometricAveragePriceAsianHestonEngine, in QuantLib 1.44.
-    option, method = Asian(100, 1, 12, average="geometric"), jq.SingleLevel(128, steps=24)
+    option, method = Asian(100, 1, 12, average="geometric"), jq.SingleLevel(256, steps=24)
     assert_agrees(jq.price(KIM_WEE, option, method, key=KEY), 7.60012, 2e-5, slack=1e-5)
 
 

@@ -18,7 +18,7 @@ class Choice(Transform):
 
     >>> from jaxqmc.fitting import Regression, function_target
     >>> from jaxqmc.transforms import Forward
-    >>> ridge = function_target(lambda x: jnp.exp(x.sum() / 4), 16, jax.random.key(0))
+    >>> ridge = function_target(lambda x: jnp.cos(x.sum() / 4), 16, jax.random.key(0))
     >>> int(Choice((Forward(), Regression())).fit(ridge).index)
     1
     """

@@ -59,7 +59,7 @@ def log_variance(
 
     >>> from jaxqmc.fitting import function_target
     >>> from jaxqmc.transforms import PCA, Forward
-    >>> target, key = function_target(lambda x: jnp.exp(x.sum() / 8), 64), jax.random.key(0)
+    >>> target, key = function_target(lambda x: jnp.cos(x.sum() / 8), 64), jax.random.key(0)
     >>> bool(log_variance(PCA(), target, key) < log_variance(Forward(), target, key))
     True
     """

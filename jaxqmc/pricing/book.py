@@ -24,7 +24,7 @@ from jaxqmc.estimators.sampling import as_key
 from jaxqmc.estimators.tolerance import Budget, ConvergenceWarning, as_budget
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import checked, pose
-from jaxqmc.pricing.greeks import NAMED_GREEKS, Greeks, as_names, assembled
+from jaxqmc.pricing.greeks import Greeks, as_names, assembled
 from jaxqmc.pricing.planning import Planner, Wrap, unwrapped
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.reasons import price_reasons
@@ -70,7 +70,7 @@ def greeks_book(
     method: Method | None = None,
     *,
     key: Array,
-    only: Sequence[str] = NAMED_GREEKS,
+    only: Sequence[str] = ("delta", "gamma", "vega", "rho", "theta"),
     atol: float | None = None,
     rtol: float | None = None,
     budget: Budget | None = None,
