@@ -148,7 +148,8 @@ def test_a_smoothed_worst_of_barrier():
 
 def test_a_users_payoff_is_the_contract_it_spells_out():
     payoff = jq.Payoff(lambda prices: jnp.maximum(prices.mean() - 100, 0), 1, 64)
-    assert_agrees(price(payoff), 7.8258749, 3e-3)  # By backward recursion.
+    estimate = price(payoff, method=jq.SingleLevel(4096))
+    assert_agrees(estimate, 7.8258749, 3e-3)  # By backward recursion.
 
 
 BAD = [

@@ -116,7 +116,8 @@ def test_a_tolerance_bounds_the_rms_error(name, tolerance):
 def test_an_adaptive_run_is_the_fixed_run_of_its_counts():
     adaptive = mean_growth(0.5, PLAIN, atol=1e-4)
     fixed = mean_growth(0.5, PLAIN.with_counts([adaptive.levels[0].samples]))
-    assert adaptive.value == pytest.approx(fixed.value, rel=1e-9) and adaptive.cost == fixed.cost
+    chex.assert_trees_all_close(adaptive.value, fixed.value, rtol=1e-9)
+    assert adaptive.cost == fixed.cost
     assert fixed.stderr <= adaptive.stderr * (1 + 1e-9) < 2 * fixed.stderr  # It is more cautious.
 
 
