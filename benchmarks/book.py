@@ -17,8 +17,6 @@ from common import once, print_table, rms
 
 import jaxqmc as jq
 
-jax.config.update("jax_enable_compilation_cache", False)
-
 RATE, ATOL, SAMPLE = 0.04, 5e-4, 24
 KEY = jax.random.key(0)
 COMPILES: list[str] = []

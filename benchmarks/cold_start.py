@@ -13,7 +13,6 @@ from common import once, print_table
 OURS = """
 import collections, jax, jaxqmc as jq
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_enable_compilation_cache", False)
 spent = collections.Counter()
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **_: spent.update({event.split("/")[-1]: seconds})

@@ -1,5 +1,6 @@
 """What the benchmarks share: float64, timers, tables, and where pictures go."""
 
+import os
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -9,6 +10,9 @@ import jax
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+# A cold start must compile, here and in child processes, whatever cache the machine is set up with.
+jax.config.update("jax_enable_compilation_cache", False)
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 

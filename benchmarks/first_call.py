@@ -14,7 +14,6 @@ from common import once, print_table
 PROGRAM = """
 import time, jax, jax.numpy as jnp, jaxqmc as jq
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_enable_compilation_cache", False)
 key, model = jax.random.key(0), jq.BlackScholes(100, 0.04, 0.3)
 heston = jq.Heston(100, 0.04, 0.04, 1.5, 0.04, 0.8, -0.7)
 

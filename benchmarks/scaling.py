@@ -35,6 +35,7 @@ def measure_run(fixings: int, paths: int, devices: int = 1, repeats: int = 5) ->
 
 
 def measure_start() -> dict[str, float]:
+    jax.config.update("jax_enable_compilation_cache", "JAX_COMPILATION_CACHE_DIR" in os.environ)
     started = time.perf_counter()
     import jaxqmc as jq
 

@@ -1,7 +1,10 @@
 """The compiled programs that the library keeps: a bounded number, and quick to compile."""
 
+import dataclasses
 import functools
+import os
 from collections.abc import Callable
+from concurrent import futures
 from typing import Any
 
 import jax
@@ -13,6 +16,7 @@ from jaxqmc._checks import is_traced
 
 # Each holds a few hundred of the 65,000 memory maps that Linux allows a process.
 MOST_PROGRAMS = 96
+_COMPILERS = futures.ThreadPoolExecutor(os.cpu_count(), "jaxqmc-compiler")
 
 
 def is_eager() -> bool:
@@ -24,9 +28,38 @@ def is_eager() -> bool:
 
 def run_compiled(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
     """`function(*arguments, **static)` under jit. The programs used longest ago are dropped."""
-    leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-    return _program(function, tuple(static.items()), structure, shapes, is_eager())(*leaves)
+    return Call(function, *arguments, **static).run()
+
+
+class Call:
+    """What `run_compiled` does, in two steps, so that several programs can compile at once."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> None:
+        self._leaves, structure = jax.tree.flatten(arguments)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in self._leaves)
+        self._program = _program(function, tuple(static.items()), structure, shapes, is_eager())
+
+    def compile_ahead(self) -> Any:
+        """Start to compile a new program in a thread, and give its result's shapes; else None.
+
+        This only fills JAX's cache, so the arguments may be shapes too, and `run` meets any error.
+        """
+        if not self._program.is_new:
+            return None
+        lowered, settings = self._program.jitted.lower(*self._leaves), jax.config.values
+
+        def compile_if_useful() -> None:
+            if jax.config.values == settings:  # A `with` block's hold in its own thread alone.
+                lowered.compile()
+
+        self._program.is_new, self._program.pending = False, _COMPILERS.submit(compile_if_useful)
+        return self._program.jitted.eval_shape(*self._leaves)
+
+    def run(self) -> Any:
+        if pending := self._program.pending:
+            futures.wait([pending])
+        self._program.is_new, self._program.pending = False, None
+        return self._program.jitted(*self._leaves)
 
 
 def on_host_or_traced(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
@@ -36,17 +69,24 @@ def on_host_or_traced(function: Callable[..., Any], *arguments: Any, **static: A
     return function(*arguments, xp=np, **static)
 
 
+@dataclasses.dataclass
+class _Program:
+    jitted: Any
+    is_new: bool = True
+    pending: futures.Future | None = None
+
+
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _program(
     function: Callable[..., Any], static: tuple, structure: Any, shapes: tuple, is_outermost: bool
-) -> Callable[..., Any]:
+) -> _Program:
     """JAX frees an executable with its function, so each kind and size gets one of its own."""
 
     def of_leaves(*leaves: Any) -> Any:
         return function(*structure.unflatten(leaves), **dict(static))
 
     of_leaves.__name__ = function.__name__
-    return jax.jit(of_leaves, compiler_options=_quick_options() if is_outermost else None)
+    return _Program(jax.jit(of_leaves, compiler_options=_quick_options() if is_outermost else None))
 
 
 def _quick_options() -> dict[str, Any] | None:

@@ -208,6 +208,22 @@ def test_a_book_gives_each_trade_its_tolerance_and_compiles_nothing_the_next_day
     assert len({estimate.levels[0].samples for estimate in estimates}) > 1
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_what_is_compiled_ahead_is_not_compiled_again(x64, caplog):
+    _program.cache_clear()
+    method = jq.Multilevel((64, 64), transform=jq.Forward())
+    was = jax.config.jax_log_compiles
+    jax.config.update("jax_log_compiles", True)  # A `with` block would not reach other threads.
+    try:
+        with jax.enable_x64(x64):
+            jq.integrate_levels(lambda level, x: (x.sum(), x[0]), 1, method, key=KEY)
+    finally:
+        jax.config.update("jax_log_compiles", was)
+    for name in ("prepare_level", "sum_span"):
+        finished = [each for each in caplog.messages if f"compilation of jit({name})" in each]
+        assert len(finished) == 2
+
+
 def test_the_programs_that_are_kept_are_bounded():
     for size in range(MOST_PROGRAMS + 8):
         run_compiled(jnp.asarray, np.zeros(size))

@@ -77,11 +77,20 @@ def run_adaptive(
 
     with Progress(budget.progress) as progress:
 
+        def run_of(level: int) -> LevelRun:
+            return LevelRun(hierarchy, method, key, level, mesh, progress, most_points=most_points)
+
+        def least_cost(level: int) -> int:
+            return method.replicates * hierarchy.size(level).steps if level else 0
+
+        # Made before any is run, so that they compile together; the slowest to do so first.
+        ready = {n: run_of(n) for n in reversed(range(count)) if least_cost(n) <= budget.cost}
+
         def add_level(levels_to_come: int = 1) -> str | None:
             level, left = len(runs), budget.cost - _cost(runs, {})
-            if runs and method.replicates * hierarchy.size(level).steps > left:
+            if least_cost(level) > left:
                 return _out_of_budget(budget)
-            run = LevelRun(hierarchy, method, key, level, mesh, progress, most_points=most_points)
+            run = ready.get(level) or run_of(level)
             run.start(left / levels_to_come)
             least = (
                 min(start[level], left / levels_to_come // run.cost_of(1)) if start[level:] else 0

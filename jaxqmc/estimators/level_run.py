@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._programs import run_compiled
+from jaxqmc._programs import Call, run_compiled
 from jaxqmc._regularity import Regularity
 from jaxqmc.estimators.blocks import block_shape, first_samples
 from jaxqmc.estimators.combining import combine_levels
@@ -73,12 +73,16 @@ class LevelRun:
         self._block = shape.points
         reach = most_samples if most_samples and replicates > _MANY_REPLICATES else capacity
         arguments = hierarchy.staged(level), method._with(samples=None), key
-        self._sampler = run_compiled(
-            prepare_level, *arguments, level=level, shape=shape, samples=reach
-        )
+        self._preparation = Call(prepare_level, *arguments, level=level, shape=shape, samples=reach)
+        if mesh is None and (sampler := self._preparation.compile_ahead()) is not None:
+            Call(sum_span, sampler, np.zeros(4, np.uint32), mesh=None).compile_ahead()
         self._sums = np.zeros(())
         self._history: list[tuple[int, np.ndarray]] = []
         self.samples = 0
+
+    @functools.cached_property
+    def _sampler(self) -> LevelSampler:
+        return self._preparation.run()
 
     def start(self, allowance: float) -> None:
         """Take two readings that cost no more than `allowance`, or one point if need be."""
