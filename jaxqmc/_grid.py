@@ -20,12 +20,13 @@ from jaxqmc._schedule import SAME_DATE, Schedule, Slot, date_count, listed_dates
 
 _SIZES = (1, 4, 16, 32, 48, 64, 96, 128)
 _SIZES_IF_WIDE = (1, 2, 4, 8, 16, 24, 32, 48, 64, 96, 128)
+_SIZES_OF_COUNTS = (1, 4, 16, 32)  # A count stays as the days pass, so a closer fit pays.
 _WIDE = 5  # With so many factors, padding costs more than compiling.
 
 
-def rounded_up(count: int, factors: int = 1) -> int:
-    """One of a few sizes. Past 128 there are four to an octave."""
-    sizes = _SIZES_IF_WIDE if factors >= _WIDE else _SIZES
+def rounded_up(count: int, factors: int = 1, is_listed: bool = True) -> int:
+    """One of a few sizes. Past those that are listed there are four to an octave."""
+    sizes = _SIZES_IF_WIDE if factors >= _WIDE else _SIZES if is_listed else _SIZES_OF_COUNTS
     if count <= sizes[-1]:
         return next(size for size in sizes if size >= count)
     unit = 1 << ((count - 1).bit_length() - 3)
@@ -141,8 +142,8 @@ class Calendar:
             # Below its bound, the number of steps would change from one day to the next.
             bound = self.intervals + steps - 1 if is_listed and self.intervals < steps else 0
             least = least if is_listed and factors < _WIDE else 1
-            self.size = rounded_up(max(self.steps, bound, least), factors)
-            slots = [rounded_up(max(self.intervals, count, least), factors) for count in counts]
+            self.size = rounded_up(max(self.steps, bound, least), factors, is_listed)
+            slots = [rounded_up(max(self.intervals, n, least), factors, is_listed) for n in counts]
         self.fits = self._order.ends[-1] <= self.size
         self.slots: tuple[Schedule, ...] = tuple(
             "continuous" if isinstance(each, str) else Slot(index, size + 1)

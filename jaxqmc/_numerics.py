@@ -114,9 +114,13 @@ def largest(x: Array) -> Array:
 @largest.defjvp
 def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), top = primals, largest(*primals)
-    place = jax.lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1)
-    is_top = (place == jnp.argmax(x, axis=-1, keepdims=True)) | (x == top[..., None])
-    return top, jnp.where(is_top, tangents[0], 0).sum(axis=-1) / is_top.sum(axis=-1)
+    # Nearness to the top needs no equality, and is far quicker than an argmax.
+    tiny, gaps = (
+        jnp.finfo(x.dtype).tiny ** 0.6,
+        jnp.where(x < top[..., None], top[..., None] - x, 0),
+    )
+    shares = jax.lax.stop_gradient(tiny / (gaps**2 + tiny))
+    return top, jnp.where(shares > 0, shares * tangents[0], 0).sum(axis=-1) / shares.sum(axis=-1)
 
 
 def normal_cdf(x: Any) -> Array:

@@ -32,12 +32,18 @@ def run_compiled(function: Callable[..., Any], *arguments: Any, **static: Any) -
 
 
 class Call:
-    """What `run_compiled` does, in two steps, so that several programs can compile at once."""
+    """What `run_compiled` does, in two steps, so that several programs can compile at once.
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> None:
+    A `thorough` program is fully optimised, which takes a sixth longer to compile.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], *arguments: Any, thorough: bool = False, **static: Any
+    ) -> None:
         self._leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in self._leaves)
-        self._program = _program(function, tuple(static.items()), structure, shapes, is_eager())
+        options = _quick_options(thorough) if is_eager() else ()
+        self._program = _program(function, tuple(static.items()), structure, shapes, options)
 
     def compile_ahead(self) -> Any:
         """Start to compile a new program in a thread, and give its result's shapes; else None.
@@ -78,7 +84,7 @@ class _Program:
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
 def _program(
-    function: Callable[..., Any], static: tuple, structure: Any, shapes: tuple, is_outermost: bool
+    function: Callable[..., Any], static: tuple, structure: Any, shapes: tuple, options: tuple
 ) -> _Program:
     """JAX frees an executable with its function, so each kind and size gets one of its own."""
 
@@ -86,14 +92,14 @@ def _program(
         return function(*structure.unflatten(leaves), **dict(static))
 
     of_leaves.__name__ = function.__name__
-    return _Program(jax.jit(of_leaves, compiler_options=_quick_options() if is_outermost else None))
+    return _Program(jax.jit(of_leaves, compiler_options=dict(options) or None))
 
 
-def _quick_options() -> dict[str, Any] | None:
+def _quick_options(thorough: bool) -> tuple[tuple[str, Any], ...]:
     """On a CPU these halve the time to compile. Only the outermost program may have any."""
     if jax.default_backend() != "cpu":
-        return None
-    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+        return ()
+    options: dict[str, Any] = {} if thorough else {"xla_backend_optimization_level": 1}
     if jax.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
-    return options
+    return tuple(options.items())

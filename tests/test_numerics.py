@@ -1,10 +1,13 @@
 """The fast kernels, against NumPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 from jaxqmc._numerics import exp, from_zero
+from jaxqmc.points.normal import quick_quantile
 
 
 def test_exp_is_numpys():
@@ -23,3 +26,14 @@ def test_running_sums_are_numpys(shape):
     x = np.random.default_rng(0).normal(size=shape)
     expected = np.vstack([0 * x[:1], np.cumsum(x, axis=0)])
     np.testing.assert_allclose(jax.jit(from_zero)(x), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("x64", "within"), [(True, 1e-10), (False, 1e-3)])
+def test_the_quick_quantile_and_its_slope(x64, within):
+    p = np.concatenate([np.logspace(-9, -1, 50), [0.5], np.linspace(0.1, 0.999, 50)])
+    with jax.enable_x64(x64):
+        value, slope = jax.jvp(quick_quantile, (jnp.array(p),), (jnp.ones(len(p)),))
+        ends = quick_quantile(jnp.array([0.0, 1.0]))
+    np.testing.assert_allclose(value, stats.norm.ppf(p), atol=within)
+    np.testing.assert_allclose(slope, 1 / stats.norm.pdf(stats.norm.ppf(p)), rtol=10 * within)
+    assert -7 < ends[0] < -5 and 5 < ends[1] < 7

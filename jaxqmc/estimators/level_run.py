@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._programs import Call, run_compiled
+from jaxqmc._programs import Call
 from jaxqmc._regularity import Regularity
 from jaxqmc.estimators.blocks import block_shape, first_samples
 from jaxqmc.estimators.combining import combine_levels
@@ -25,6 +25,7 @@ from jaxqmc.estimators.statistics import (
 )
 
 _NUMBERS_PER_CALL = 2**25  # Short calls let an interrupt through.
+_LONG_PATH = 128  # From here on, full optimisation makes sampling up to a third quicker.
 _ROUNDING = 1e-12
 _LOPSIDED = 0.35  # Eight samples or fewer make up the variance.
 _MANY_REPLICATES = 64  # For these, randomising all of a sequence's digits takes too long.
@@ -75,7 +76,7 @@ class LevelRun:
         arguments = hierarchy.staged(level), method._with(samples=None), key
         self._preparation = Call(prepare_level, *arguments, level=level, shape=shape, samples=reach)
         if mesh is None and (sampler := self._preparation.compile_ahead()) is not None:
-            Call(sum_span, sampler, np.zeros(4, np.uint32), mesh=None).compile_ahead()
+            self._summing(sampler, np.zeros(4, np.uint32)).compile_ahead()
         self._sums = np.zeros(())
         self._history: list[tuple[int, np.ndarray]] = []
         self.samples = 0
@@ -83,6 +84,10 @@ class LevelRun:
     @functools.cached_property
     def _sampler(self) -> LevelSampler:
         return self._preparation.run()
+
+    def _summing(self, sampler: LevelSampler, span: np.ndarray) -> Call:
+        thorough = sampler.level == 0 and self._size.dim >= _LONG_PATH
+        return Call(sum_span, sampler, span, thorough=thorough, mesh=self._mesh)
 
     def start(self, allowance: float) -> None:
         """Take two readings that cost no more than `allowance`, or one point if need be."""
@@ -103,7 +108,7 @@ class LevelRun:
             stop = min(samples, (first + most_blocks) * self._block)
             blocks = -(-stop // self._block) - first
             span = np.array([first, blocks, self.samples, stop - 1], np.uint32)
-            packed = run_compiled(sum_span, self._sampler, span, mesh=self._mesh)
+            packed = self._summing(self._sampler, span).run()
             with np.errstate(invalid="ignore"):
                 self.layout, self._sums = packed.layout, self._sums + np.asarray(packed.sums, float)
             self._progress.advance(self.cost_of(stop - self.samples), compiled=self.samples == 0)

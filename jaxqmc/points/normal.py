@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import polynomial
+from jaxqmc._numerics import exp, normal_quantile, polynomial
 
 # A minimax fit to ndtri(u) / (2u - 1) in t = sqrt(4 - log(4u(1 - u))) - 2, good to 1e-8 for
 # u >= 2^-33. Highest degree first.
@@ -50,6 +50,24 @@ def inversion(words: Array) -> Array:
     return jax.lax.platform_dependent(words, tpu=_by_formula, default=_by_table)
 
 
+@jax.custom_jvp
+def quick_quantile(p: Array) -> Array:
+    """The inverse of Phi, six times as quick in float64, but only as far out as any point falls."""
+    if p.dtype != jnp.float64:
+        return normal_quantile(jnp.maximum(p, 2.0**-33))
+
+    def by_table(p: Array) -> Array:
+        distance = jnp.clip(jnp.minimum(p, 1 - p) * 2.0**33, 1, 2.0**32 - 1e-6)
+        return _from_nearer_end(jnp.where(p < 0.5, distance, -distance))
+
+    return jax.lax.platform_dependent(p, tpu=normal_quantile, default=by_table)
+
+
+quick_quantile.defjvps(
+    lambda tangent, value, _: tangent * (math.sqrt(2 * math.pi) * exp(value**2 / 2))
+)
+
+
 def box_muller(words: Array) -> Array:
     """Normals from pairs of words, adjacent along the last axis, whose length is even."""
     radius = jnp.sqrt(-2 * jnp.log(to_uniform(words[..., 0::2])))
@@ -73,8 +91,11 @@ def _by_formula(words: Array) -> Array:
 
 def _by_table(words: Array) -> Array:
     """A cubic on each short piece of the tail: a third of the time that a float64 formula takes."""
-    # The distance from the nearer end, in half cells, and negative from the upper one.
-    signed = 2 * jax.lax.bitcast_convert_type(words, jnp.int32).astype(float) + 1
+    return _from_nearer_end(2 * jax.lax.bitcast_convert_type(words, jnp.int32).astype(float) + 1)
+
+
+def _from_nearer_end(signed: Array) -> Array:
+    """The quantile at so many times 2^-33 from 0 or, if that is negative, from 1."""
     leading_bits = jax.lax.bitcast_convert_type(signed, jnp.uint64) >> (52 - _PIECE_BITS)
     piece = (leading_bits & (_PIECES - 1)).astype(jnp.int32)
     cubic = [

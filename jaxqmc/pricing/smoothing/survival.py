@@ -10,6 +10,7 @@ from jaxqmc._numerics import normal_cdf, normal_quantile, safe_divide
 from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Barrier, Contract
 from jaxqmc.models import Model
+from jaxqmc.points.normal import quick_quantile
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing
 from jaxqmc.pricing.smoothing.exponential_sum import FAR
@@ -47,6 +48,7 @@ class Survival(Smoothing):
         side, watched = barrier.side, scene.timeline.placement(barrier.monitoring).watched
         height = side * law.forwards.level_of(barrier.level)
         means, scales = side * law.mean[:, 0], law.scale[:, 0]
+        quantile = normal_quantile if scene.tilted else quick_quantile
 
         def room_for(level: Array, mean: Array, scale: Array, is_watched: Array) -> Array:
             gap = height - level - mean
@@ -56,7 +58,7 @@ class Survival(Smoothing):
         def step(level: Array, row: Any) -> tuple[Array, Any]:
             mean, scale, is_watched, uniform = row
             stays = normal_cdf(room_for(level, mean, scale, is_watched))
-            level += mean + scale * normal_quantile(stays * uniform)
+            level += mean + scale * quantile(stays * uniform)
             return level, (level, stays)
 
         # The last step that is not padding is left out of the scan, and integrated.
