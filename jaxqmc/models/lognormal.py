@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxqmc._derivatives import spoiled, tied
 from jaxqmc._numerics import from_zero, matmul, safe_divide
 from jaxqmc._path import Path, Timeline
+from jaxqmc._regularity import Regularity
 from jaxqmc.models.base import Model
 
 
@@ -91,8 +93,11 @@ class LognormalModel(Model):
         pivots = 1.0 if law.mixing is None else jnp.diagonal(law.mixing, axis1=-2, axis2=-1)
         lasts = timeline.durations[:, None] > 0
         widths = jnp.where(lasts, law.scale * jnp.atleast_2d(pivots), 1.0)
-        # A step with no noise has no density: the logarithm then makes the derivatives NaN.
-        return path, -jnp.sum(implied**2 / 2 + jnp.log(widths))
+        # A step in which an asset has no noise of its own has no density, and so no derivative.
+        nothing = spoiled(
+            jnp.sum(law.mean + path.levels[1:]), Regularity.JUMPS, (widths == 0).any()
+        )
+        return path, tied(-jnp.sum(implied**2 / 2 + jnp.log(widths)), nothing)
 
 
 def hold_prices(path: Path) -> Path:
