@@ -1,6 +1,6 @@
 """Multilevel quasi-Monte Carlo with fast orthogonal transforms, in JAX."""
 
-from jaxqmc import closed_form, convergence, fitting, points, transforms
+from jaxqmc import closed_form, convergence, fitting, points, trades, transforms
 from jaxqmc.contracts import (
     Asian,
     Barrier,
@@ -11,6 +11,7 @@ from jaxqmc.contracts import (
     European,
     Lookback,
     Payoff,
+    Script,
     WorstOf,
 )
 from jaxqmc.dates import year_fractions
@@ -23,6 +24,7 @@ from jaxqmc.integration import integrate, integrate_levels
 from jaxqmc.models import CIR, NIG, SDE, BlackScholes, Curve, Heston
 from jaxqmc.points import Lattice, PseudoRandom, Sobol
 from jaxqmc.pricing.book import greeks_book, price_book
+from jaxqmc.pricing.cash_flows import CashFlows, cash_flows
 from jaxqmc.pricing.greeks import Greeks, greeks
 from jaxqmc.pricing.price import plan, price
 from jaxqmc.pricing.targets import target_of
@@ -42,6 +44,7 @@ __all__ = [
     "BlackScholes",
     "BrownianBridge",
     "Budget",
+    "CashFlows",
     "ConvergenceWarning",
     "Curve",
     "Digital",
@@ -57,9 +60,11 @@ __all__ = [
     "Payoff",
     "PseudoRandom",
     "Regression",
+    "Script",
     "SingleLevel",
     "Sobol",
     "WorstOf",
+    "cash_flows",
     "closed_form",
     "coarsen",
     "convergence",
@@ -73,6 +78,7 @@ __all__ = [
     "price",
     "price_book",
     "target_of",
+    "trades",
     "transforms",
     "tune",
     "year_fractions",

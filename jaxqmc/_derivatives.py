@@ -15,13 +15,27 @@ from jaxqmc._regularity import Regularity, regularities, regularity_of
 @jax.custom_jvp
 def likelihood_ratio(log_likelihood: Array) -> Array:
     """1, with the derivatives of exp(log_likelihood) / exp(its present value), of every order."""
-    return jnp.ones_like(log_likelihood)
+    return 1 + _zero_like(log_likelihood)
 
 
 @likelihood_ratio.defjvp
 def _likelihood_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     ratio = likelihood_ratio(*primals)
     return ratio, ratio * tangents[0]
+
+
+@jax.custom_jvp
+def slope_only(x: Array, factor: Any) -> Array:
+    """0, with the first derivatives of x times `factor`. Neither is computed unless those are."""
+    return _zero_like(x + factor)
+
+
+@slope_only.defjvp
+def _slope_only_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    x, factor = jax.lax.stop_gradient(primals)
+    return slope_only(x, factor), factor * tangents[0]
 
 
 def spoiled(tree: Any, regularity: Regularity, when: Any = True) -> Any:
@@ -36,6 +50,11 @@ def spoiled(tree: Any, regularity: Regularity, when: Any = True) -> Any:
         return spoil(leaf, jnp.where(when, jnp.nan, 1).astype(jnp.result_type(leaf)))
 
     return jax.tree.map(spoil_leaf, tree)
+
+
+def linear_in(tree: Any) -> Any:
+    """`tree`, such that a function of it keeps its first derivatives, and has no higher ones."""
+    return jax.tree.map(lambda leaf: _innermost_slope(leaf) if _is_float(leaf) else leaf, tree)
 
 
 def tied(value: Array, tree: Any) -> Array:
@@ -70,13 +89,26 @@ def call_guarded(function: Callable[[Array], Array], x: Array, jumps: bool | Non
     return tied(jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(x)[0], jumping)
 
 
+def _zero_like(x: Array) -> Array:
+    """Under vmap, a custom rule's value must be batched if its slope is. XLA still drops `x`."""
+    return jnp.where(False, x, 0)
+
+
 def _is_float(leaf: Any) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
 
 
 @jax.custom_jvp
+def _innermost_slope(x: Any) -> Any:
+    return x
+
+
+_innermost_slope.defjvp(lambda primals, tangents: (jax.lax.stop_gradient(primals[0]), tangents[0]))
+
+
+@jax.custom_jvp
 def _nothing(x: Array) -> Array:
-    return jnp.zeros((), jnp.result_type(x))
+    return _zero_like(jnp.sum(x))
 
 
 _nothing.defjvps(lambda tangent, *_: 0 * jnp.sum(tangent))

@@ -37,8 +37,8 @@ _KINKED = {
     *("top_k", "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min"),
 }
 _MAKING_ZEROS = {"sub", "neg", "log", "dot_general"}
-_CALLS = {"jit", "pjit", "closed_call", "remat2", "remat", "checkpoint"}
-_CUSTOM_CALLS = {"custom_jvp_call", "custom_vjp_call"}
+CALLS = {"jit", "pjit", "closed_call", "remat2", "remat", "checkpoint"}
+CUSTOM_CALLS = {"custom_jvp_call", "custom_vjp_call"}
 _CONTROL_FLOW = {"scan", "while", "cond"}
 
 
@@ -91,9 +91,9 @@ def _outputs(equation: Any, inputs: list[_Dependence]) -> list[_Dependence]:
     inner: list[Any] = [each for each in parameters if hasattr(each, "eqns")]
     if equation.params.get("name") == "_interp" and len(inputs) == 3:
         merged = merged.at_most(Regularity.KINKS)  # `jnp.interp` compares only to find its piece.
-    elif name in _CALLS:
+    elif name in CALLS:
         return _follow(inner[0], inputs)
-    elif name in _CUSTOM_CALLS:  # A rule of the user's own may not hold for second derivatives.
+    elif name in CUSTOM_CALLS:  # A rule of the user's own may not hold for second derivatives.
         return [each.at_most(Regularity.KINKS) for each in _follow(inner[0], inputs)]
     elif name in _CONTROL_FLOW:
         for _ in range(2):  # The second round sees what a loop feeds back.

@@ -48,7 +48,7 @@ def as_schedule(name: str, value: Any, least: int = 1) -> Schedule:
     return Leaf(dates) if is_traced(dates) else tuple(dates.astype(float).tolist())
 
 
-def listed_dates(schedule: Schedule) -> Any:
+def listed_dates(schedule: Schedule | None) -> Any:
     """The dates as an array, or None if they are not listed."""
     if isinstance(schedule, Leaf):
         return schedule.value

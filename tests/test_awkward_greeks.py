@@ -33,15 +33,20 @@ def differences(function, x, bump=1e-2):
     return (up - down) / (2 * bump), (up - 2 * here + down) / bump**2
 
 
-def test_a_note_struck_at_todays_spot_does_not_move_with_it():
+BOTH_WAYS = pytest.mark.parametrize("smooth", [False, pytest.param(None, marks=pytest.mark.slow)])
+
+
+@BOTH_WAYS
+def test_a_note_struck_at_todays_spot_does_not_move_with_it(smooth):
     note = jq.Payoff(lambda s: 100.0 * (s[1] > s[0]), 1, [0, 1])
-    delta, gamma, vega = greek("delta gamma vega", MARKET, note)
+    method = jq.SingleLevel(4096, smooth=smooth)
+    delta, gamma, vega = greek("delta gamma vega", MARKET, note, method)
     assert_agrees(delta, 0, 1e-9)
     assert_agrees(gamma, 0, 1e-9)
     exact = jax.grad(lambda vol: closed_form.digital(100, 100, 1, 0.04, vol, cash=100))(0.3)
     assert_agrees(vega, exact, 0.5)
-    slope = jax.grad(lambda spot: jq.price(MARKET._with(spot=spot), note, METHOD, key=KEY).value)
-    assert np.isnan(slope(100.0))
+    slope = jax.grad(lambda spot: jq.price(MARKET._with(spot=spot), note, method, key=KEY).value)
+    assert slope(100.0) == pytest.approx(np.nan if smooth is False else 0, abs=1e-9, nan_ok=True)
 
 
 @pytest.mark.slow
@@ -114,13 +119,16 @@ def test_a_digital_however_it_is_written(jump):
     assert_agrees(*greek("delta", MARKET, jq.Payoff(jump, 1, 1)), 0.01277488, 2e-5)
 
 
-def test_numbers_that_a_payoff_closes_over():
+@BOTH_WAYS
+def test_numbers_that_a_payoff_closes_over(smooth):
     def value(strike, cash):
         digital = jq.Payoff(lambda s: cash * (s[-1] > strike), 1, 1)
-        return jq.price(MARKET, digital, METHOD, key=KEY).value
+        return jq.price(MARKET, digital, jq.SingleLevel(4096, smooth=smooth), key=KEY).value
 
     in_strike, in_cash = jax.grad(value, (0, 1))(100.0, 100.0)
-    assert np.isnan(in_strike) and in_cash == pytest.approx(0.47400669, abs=1e-4)
+    exact = jax.grad(lambda strike: closed_form.digital(100, strike, 1, 0.04, 0.3, cash=100))(100.0)
+    assert in_strike == pytest.approx(np.nan if smooth is False else exact, nan_ok=True)
+    assert in_cash == pytest.approx(0.47400669, abs=1e-4)
 
 
 @pytest.mark.slow
@@ -198,3 +206,14 @@ def test_a_rebate_that_a_tree_operation_moved_from_zero():
     delta = jax.jit(lambda contract: jq.greeks(model, contract, METHOD, key=KEY).delta)
     assert np.isfinite(delta(booked).value)
     assert np.isnan(delta(moved).value) and "rebate" in str(delta(moved))
+
+
+@pytest.mark.parametrize(("vols", "correlation"), [([0.3, 0.2], 1.0), ([0.3, 0.0], 0.0)])
+def test_a_likelihood_ratio_without_noise_gives_no_delta_by_grad(vols, correlation):
+    payoff = jq.Payoff(lambda s: 1.0 * (s[-1].sum() > 200), 1, 2)
+
+    def value(spots):
+        model = jq.BlackScholes(spots, 0.04, vols, correlation=correlation)
+        return jq.price(model, payoff, jq.SingleLevel(16, smooth=False), key=KEY).value
+
+    assert np.isnan(jax.grad(value)(jnp.array([100.0, 100.0]))).all()

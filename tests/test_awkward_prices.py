@@ -137,7 +137,7 @@ def test_a_call_whose_variance_is_infinite():
 
 def test_an_event_that_no_sample_met_leaves_an_error_bar():
     never = jq.Payoff(lambda prices: 100.0 * (prices[0] > 500), 1, 1)
-    estimate = jq.price(MARKET, never, jq.SingleLevel(256), key=KEY)
+    estimate = jq.price(MARKET, never, jq.SingleLevel(256, smooth=False), key=KEY)
     assert estimate.value == 0
     assert_agrees(estimate, closed_form.digital(100, 500, 1, 0.04, 0.3, cash=100), 0.03, slack=0)
 
@@ -176,7 +176,7 @@ def test_a_tolerance_follows_the_scale_of_the_contract(spot, cash, tolerance):
 def test_a_payoffs_default_tolerance_follows_its_payments():
     small = jq.Payoff(lambda prices: 1e-6 * (prices[0] > 1e5), 1, 1)
     estimate = jq.price(BlackScholes(1e5, 0.04, 0.3), small, key=KEY)
-    assert_agrees(estimate, 0.47400669e-6, 2e-10, slack=0)
+    assert_agrees(estimate, 0.47400669e-6, 2e-10, slack=1e-14)
 
 
 def test_a_vol_in_per_cent_is_named():

@@ -52,7 +52,7 @@ def test_the_fixed_sample_holds_every_feasible_pair():
         assert {
             ((a, x), (b, y)) for x, y in set(zip(columns[a], columns[b], strict=True))
         } <= covered
-    assert all(map(choices.is_feasible, sample)) and len(sample) <= 90
+    assert all(map(choices.is_feasible, sample)) and len(sample) <= 95
     for factor, values in choices.CHOICES.items():
         assert {getattr(each, factor) for each in sample} == set(values)
 

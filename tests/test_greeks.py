@@ -78,9 +78,9 @@ def test_autodiff_through_price_is_right(name):
     np.testing.assert_allclose(two_derivatives(value), two_derivatives(exact), rtol=2e-3, atol=1e-5)
 
 
-def test_a_jumping_payoff_gets_the_likelihood_ratio():
+def test_an_unsmoothed_jump_gets_the_likelihood_ratio():
     payoff = jq.Payoff(lambda prices: prices[-1] > 100, 1, 1)
-    greeks = jq.greeks(MARKET, payoff, jq.SingleLevel(8192), key=KEY)
+    greeks = jq.greeks(MARKET, payoff, jq.SingleLevel(8192, smooth=False), key=KEY)
     assert_greeks_of(formula(closed_form.digital), greeks, 2e-3)
 
 

@@ -57,7 +57,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_api_page_lists_exactly_the_public_names():
-    modules = (jq, jq.transforms, jq.fitting, jq.points, jq.convergence, jq.closed_form)
+    modules = (jq, jq.transforms, jq.fitting, jq.points, jq.convergence, jq.closed_form, jq.trades)
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text("utf-8"))) - {"jaxqmc"}
     assert listed == {name for module in modules for name in module.__all__}
 
@@ -94,6 +94,7 @@ CONTRACTS = {
         jq.European(100, 1, **on), 85, "down-in", rebate=9
     ),
     "Payoff": lambda **on: jq.Payoff(jnp.max, 1, 2, **on),
+    "Script": lambda **on: jq.Script(lambda _, s, terms: (None, s, s > 100), [0.5, 1], **on),
 }
 
 

@@ -7,6 +7,7 @@ from jaxqmc.contracts.double_average import DoubleAverage
 from jaxqmc.contracts.european import Digital, European
 from jaxqmc.contracts.lookback import Lookback
 from jaxqmc.contracts.payoff import Payoff
+from jaxqmc.contracts.script import Script
 from jaxqmc.contracts.underlying import Basket, BestOf, WorstOf
 
 __all__ = [
@@ -20,5 +21,6 @@ __all__ = [
     "European",
     "Lookback",
     "Payoff",
+    "Script",
     "WorstOf",
 ]

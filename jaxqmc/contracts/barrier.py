@@ -1,7 +1,7 @@
 """A knock-in or knock-out barrier around any contract."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,10 @@ from jax import Array
 from jaxqmc._checks import Rule, array_module, as_option, bad_argument, finite, is_traced
 from jaxqmc._derivatives import spoiled
 from jaxqmc._numerics import largest, running_product
-from jaxqmc._path import Path
+from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import Leaf, number, static
 from jaxqmc._regularity import Regularity
-from jaxqmc._schedule import Schedule
+from jaxqmc._schedule import Schedule, date_count, listed_dates
 from jaxqmc.contracts.base import Contract, check_scalars
 from jaxqmc.contracts.extremes import chance_below, hitting_slopes, hitting_times
 from jaxqmc.contracts.underlying import OnlyAsset, Underlying
@@ -24,11 +24,12 @@ class Barrier(Contract):
 
     Attributes:
         option: Any contract, another barrier included.
-        level: The barrier. Reaching it counts as touching it.
+        level: The barrier, or one for each monitoring date. Reaching it counts as touching it.
         knock: "down-out", "down-in", "up-out" or "up-in".
         monitoring: A count, year fractions, or "continuous". Today counts only if it is listed,
             or the monitoring is continuous.
         rebate: Paid at the hit if the option lapses, or at maturity if it never starts.
+        window: The start and the end of continuous monitoring; by default today and the maturity.
 
     >>> from jaxqmc.contracts import European
     >>> Barrier(European(100, 1), level=90, monitoring=52).maturity
@@ -40,20 +41,34 @@ class Barrier(Contract):
     knock: str = static(default="down-out")
     monitoring: Schedule = static(default="continuous")
     rebate: Any = number(default=0.0)
+    window: Schedule | None = static(default=None, kw_only=True)
     _has_rebate: bool = static(init=False, repr=False, default=False)
     _side: Leaf | None = static(init=False, repr=False, default=None)
 
-    schedule_fields: ClassVar[tuple[str, ...]] = ("monitoring",)
+    @property
+    def schedule_fields(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("monitoring",) if self.window is None else ("monitoring", "window")
 
     def _normalize(self) -> None:
         if not isinstance(self.option, Contract):
             raise bad_argument("option", self.option, "use a contract, such as European(100, 1)")
+        if not self.option.can_thin:
+            remedy = "a Script pays on many dates; let its step end the trade at the barrier"
+            raise bad_argument("option", self.option, remedy)
         self._set(knock=as_option("knock", self.knock, ("down-out", "down-in", "up-out", "up-in")))
         self._book_dates()
+        if self.window is not None:
+            if listed_dates(self.window) is None or date_count(self.window) != 2:
+                raise bad_argument("window", self.window, "give (start, end), in years")
+            if not self._is_continuous:
+                remedy = "it is for continuous monitoring; list only the dates that are watched"
+                raise bad_argument("window", self.window, remedy)
         self._set(_has_rebate=is_traced(self.rebate) or bool(np.any(self.rebate)))
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
+        if (edges := listed_dates(self.window)) is not None:
+            yield Rule("window", self.window, edges[0] < edges[1], "it must end after it starts")
         yield finite("level", self.level)
         yield finite("rebate", self.rebate)
 
@@ -79,20 +94,37 @@ class Barrier(Contract):
     def check_shapes(self, assets: int) -> None:
         self.option.check_shapes(assets)
         (self.underlying or OnlyAsset()).check_assets(assets)
-        check_scalars(self, "level", "rebate")
+        check_scalars(self, "rebate")
+        if np.ndim(self.level) and np.shape(self.level) != (count := date_count(self.monitoring),):
+            each = f" or {count}, one for each date" if count else ""
+            raise bad_argument("level", self.level, f"use one number{each}; jax.vmap prices many")
 
     def schedules(self) -> tuple[Schedule, ...]:
-        return (*self.option.schedules(), self.monitoring)
+        return (*self.option.schedules(), *super().schedules())
 
     def as_data(self, slots: Iterator[Schedule]) -> Contract:
         option, knock = self.option.as_data(slots), "out" if self.knocks_out else "in"
         # Under a continuous barrier or a knock-in, a rebate brings no jump of its own.
         has_rebate = self._has_rebate or self._is_continuous or not self.knocks_out
-        data = super().as_data(slots)._with(option=option, knock=knock, _has_rebate=has_rebate)
-        return data._with(_side=Leaf(np.float64(self.side)))
+        data: Any = super().as_data(slots)._with(option=option, knock=knock, _has_rebate=has_rebate)
+        level = self.level
+        if np.ndim(level):
+            level = level[np.minimum(np.arange(date_count(data.monitoring)), len(level) - 1)]
+        return data._with(level=level, _side=Leaf(np.float64(self.side)))
 
     def pulled_back(self, gradient: Any) -> Contract:
-        return super().pulled_back(gradient._with(option=self.option.pulled_back(gradient.option)))
+        level = gradient.level[: len(self.level)] if np.ndim(self.level) else gradient.level
+        option = self.option.pulled_back(gradient.option)
+        return super().pulled_back(gradient._with(option=option, level=level))
+
+    def level_at_nodes(self, timeline: Timeline) -> Array:
+        """One number, or one for each node: the tightest of its dates'."""
+        if not np.ndim(self.level):
+            return self.level
+        nodes, equal, watched, _ = timeline.placement(self.monitoring)
+        heights = jnp.where(equal > 0, self.side * self.level, jnp.inf)
+        tightest = jnp.full(len(watched), jnp.inf).at[nodes].min(heights)
+        return jnp.where(watched, self.side * tightest, self.level[0])
 
     def rebooked(self) -> Contract:
         has_rebate = self._has_rebate if is_traced(self.rebate) else bool(np.any(self.rebate))
@@ -128,7 +160,8 @@ class Barrier(Contract):
     def regularity_between_margins(self, assets: int) -> Regularity:
         # A discrete knock-out's rebate jumps whenever the date of the hit changes.
         discrete = Regularity.JUMPS if self._has_rebate and self.knocks_out else Regularity.KINKS
-        own = Regularity.SMOOTH if self._is_continuous else discrete
+        continuous = Regularity.SMOOTH if self.window is None else Regularity.KINKS
+        own = continuous if self._is_continuous else discrete
         return min(own, self.option.regularity_between_margins(assets))
 
     def regularity_today(self, assets: int) -> Regularity:
@@ -156,6 +189,10 @@ class Barrier(Contract):
     def _bridged(self, inner: Array, path: Path, extra: Array) -> Array:
         room = self._room(path)
         stays = chance_below(room[:-1], room[1:], path.variances)
+        if self.window is not None:
+            start, end = path.timeline.placement(self.window).nodes[:2]
+            steps = np.arange(len(stays))
+            stays = jnp.where((start <= steps) & (steps < end), stays, 1.0)
         discounts = self._hit_discounts(path, room, extra[-1]) if self.knocks_out else 0.0
         return self._value(inner, stays, discounts, path)
 
@@ -190,7 +227,7 @@ class Barrier(Contract):
         inner = self.option.feature_slopes(forwards)
         if inner is None or self.underlying is not None:
             return None
-        height = self.side * forwards.level_of(self.level)
+        height = self.side * forwards.level_of(jnp.mean(self.level))
         return jnp.concatenate(
             [hitting_slopes(forwards, self.side, height[None])[..., None], inner]
         )
@@ -204,9 +241,10 @@ class Barrier(Contract):
 
     def _room(self, path: Path) -> Array:
         """How far each node is on the safe side of the barrier."""
+        level = self.level_at_nodes(path.timeline)
         if self.underlying is None:
-            return self.side * (path.level_of(self.level) - path.levels[:, 0])
-        return self.side * (self.level - self.underlying.of(path.prices))
+            return self.side * (path.level_of(level) - path.levels[:, 0])
+        return self.side * (level - self.underlying.of(path.prices))
 
     def _watched_room(self, path: Path) -> Array:
         watched = path.timeline.placement(self.monitoring).watched

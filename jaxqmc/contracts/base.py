@@ -1,7 +1,7 @@
 """What every contract offers: a payoff, and whatever it can tell about that payoff's shape."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqmc._checks import Rule, as_option, bad_argument, finite, is_traced, non_negative
 from jaxqmc._derivatives import spoiled
-from jaxqmc._path import Path
+from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import Leaf, Module, number, static
 from jaxqmc._regularity import Regularity
 from jaxqmc._schedule import Schedule, as_schedule, may_start_today, schedule_rules
@@ -66,6 +66,13 @@ class Contract(Module):
         """Derivatives in the numbers of `as_data()`, as its own: each a multiple of one."""
         return gradient._with_statics_of(self)
 
+    def discounted(self, timeline: Timeline, log_discounts: Callable[[Array], Array]) -> "Contract":
+        """With the discount factors of any payments that fall off the grid.
+
+        `log_discounts` gives those from the first of some times to each of them.
+        """
+        return self
+
     def rules(self) -> Iterator[Rule]:
         yield non_negative("maturity", self.expiry)
         for name in self.schedule_fields:
@@ -99,6 +106,11 @@ class Contract(Module):
     def bridges(self) -> int:
         """How many of its parts watch for extremes between the nodes."""
         return 0
+
+    @property
+    def can_thin(self) -> bool:
+        """Whether it has a meaning on a grid that lacks some of its dates."""
+        return True
 
     @property
     def thins_well(self) -> bool:

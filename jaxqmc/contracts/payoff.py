@@ -1,25 +1,31 @@
-"""A user's own payoff."""
+"""A user's own payoff, as a function of the whole path."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqmc._checks import bad_argument, one_of
-from jaxqmc._derivatives import call_guarded, users_regularity
+from jaxqmc._checks import Rule, bad_argument, is_traced, one_of
+from jaxqmc._derivatives import declared
 from jaxqmc._path import Path
 from jaxqmc._pytree import Module, number, static
 from jaxqmc._regularity import Regularity
 from jaxqmc._schedule import Schedule, Slot, date_count
+from jaxqmc._switches import Reading, Switched, read, switched
+from jaxqmc.contracts import written
 from jaxqmc.contracts.base import Contract, check_scalars
 from jaxqmc.contracts.underlying import Underlying
 
 
-class Payoff(Contract):
-    """Pays `fn(prices)` at maturity.
+class Payoff(written.Written):
+    """Pays `fn(prices)` at maturity, or with `terms`, `fn(prices, terms)`.
+
+    Its comparisons and kinks are found in its trace and smoothed without bias.
 
     Attributes:
         fn: A JAX function from one path's prices on the fixing dates to one number. The prices have
@@ -27,22 +33,26 @@ class Payoff(Contract):
         maturity: Years to the payment.
         fixings: A count, or year fractions.
         underlying: `Basket(weights)`, `BestOf()` or `WorstOf()`, to make one price of several.
-        jumps: Whether `fn` is discontinuous; if so, derivatives use the likelihood ratio. By
-            default any operation that is not known to be continuous, such as a comparison, is
-            taken for a jump, which is safe but noisy.
+        jumps: Whether `fn` is discontinuous. By default any operation that is not known to be
+            continuous is taken for a jump, which is safe, but noisy unless it is a comparison.
+        terms: A dict of numbers or arrays. They get Greeks, and new values compile nothing.
 
-    >>> cliquet = Payoff(lambda s: jnp.clip(s[1:] / s[:-1] - 1, 0, 0.05).sum(), 1.0, [0, 0.5, 1])
-    >>> cliquet.regularity(assets=1).name
-    'KINKS'
+    >>> def digital(prices, terms):
+    ...     return terms["cash"] * (prices.mean() > terms["strike"])
+    >>> Payoff(digital, 1.0, 12, terms={"cash": 10, "strike": 100}).reading(assets=1).jumps
+    1
     """
 
-    fn: Callable[[Array], Any] = static()
+    fn: Callable[..., Any] = static()
     maturity: Any = number()
     fixings: Schedule = static()
     underlying: Underlying | None = dataclasses.field(default=None, kw_only=True)
     jumps: bool | None = static(default=None, kw_only=True)
+    terms: dict[str, Any] | None = dataclasses.field(default=None, kw_only=True)
+    _kinds: tuple[str, ...] = static(default=(), init=False, repr=False)
 
     schedule_fields: ClassVar[tuple[str, ...]] = ("fixings",)
+    is_called_once: ClassVar[bool] = True
 
     def _normalize(self) -> None:
         if not callable(self.fn) or isinstance(self.fn, Module):
@@ -51,6 +61,13 @@ class Payoff(Contract):
         self._book_dates()
         if self.fixings == "continuous":
             raise bad_argument("fixings", "continuous", "a Payoff needs a count or a list of dates")
+        if self.terms is not None:
+            terms = written.as_terms("terms", self.terms)
+            self._set(terms=written.stored(terms), _kinds=written.kinds_of(terms))
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield from written.number_rules("terms", self.terms)
 
     def as_data(self, slots: Iterator[Schedule]) -> Contract:
         """`fn` must see no padding, so the number of its dates stays static."""
@@ -62,22 +79,45 @@ class Payoff(Contract):
         check_scalars(self, "maturity")
         if self.underlying is not None:
             self.underlying.check_assets(assets)
-        shape = jax.eval_shape(self._amount, self._example(assets)).shape
-        if shape != ():
-            raise bad_argument("fn", self.fn, f"it returns the shape {shape}; return one number")
+        self.reading(assets)
+
+    def reading(self, assets: int) -> Reading:
+        reading = self._read(assets)[0]
+        if self.jumps and reading.jumps:  # Its comparisons account for the jumps that it declares.
+            return reading
+        return reading._replace(between=declared(reading.between, self.jumps))
 
     def regularity(self, assets: int) -> Regularity:
-        return users_regularity(self._amount, self._example(assets), self.jumps)
+        return declared(super().regularity(assets), self.jumps)
+
+    def has_numbers(self, assets: int) -> bool:
+        """Whether it has terms or weights, or its function closes over a traced number."""
+        return bool(jax.tree.leaves((self.terms, self.underlying))) or self._read(assets)[1]
 
     def payoff(self, path: Path, extra: Array) -> Array:
-        return path.discount * call_guarded(self._amount, path.on_dates(self.fixings), self.jumps)
+        return path.discount * self.called(self._amount, path.on_dates(self.fixings))
+
+    def switched(self, path: Path, sides: Array | None = None) -> Switched:
+        result = switched(self._amount, (path.on_dates(self.fixings),), [True], sides)
+        return result._replace(outputs=path.discount * result.outputs)
 
     def _amount(self, prices: Array) -> Array:
-        if self.underlying is not None:
-            prices = self.underlying.of(prices)
-        elif prices.shape[1] == 1:
-            prices = prices[:, 0]
-        return jnp.asarray(self.fn(prices), dtype=float)
+        terms = () if self.terms is None else (written.with_flags(self.terms, self._kinds),)
+        return jnp.asarray(self.fn(self.observed(prices), *terms), dtype=float)
 
-    def _example(self, assets: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((date_count(self.fixings), assets), jnp.result_type(float))
+    def _read(self, assets: int) -> tuple[Reading, bool]:
+        count = date_count(self.fixings)
+        bare = self._with(fixings=count, maturity=None, _horizon=None)
+        return _read(*written.shapes_of((bare, np.empty((count, assets)))))
+
+
+@functools.lru_cache(maxsize=256)
+def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Reading, bool]:
+    """The reading of a payoff and prices of these shapes, and whether it closes over a tracer."""
+    payoff, _ = arguments = structure.unflatten(shapes)
+    trace = jax.make_jaxpr(Payoff._amount)
+    traced = written.in_users_words("fn", payoff.fn, lambda: trace(*arguments))
+    if shape := traced.out_avals[0].shape:
+        raise bad_argument("fn", payoff.fn, f"it returns the shape {shape}; return one number")
+    moves = [False] * (len(shapes) - 1) + [True]
+    return read(Payoff._amount, arguments, moves), is_traced(traced.consts)

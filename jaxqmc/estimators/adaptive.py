@@ -43,10 +43,10 @@ class Outcome(NamedTuple):
         estimate = self.estimate._with(converged=np.False_, _reasons=reasons)
         return self._replace(estimate=estimate, shortfall=shortfall)
 
-    def warn(self) -> "Outcome":
+    def warn(self, stacklevel: int = 3) -> "Outcome":
         if self.shortfall:
             message = f"The tolerance was not met. Best estimate: {self.estimate}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
         return self
 
 

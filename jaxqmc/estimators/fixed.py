@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxqmc._derivatives import spoiled
 from jaxqmc._numerics import broadcasting
 from jaxqmc._programs import is_eager, run_compiled
 from jaxqmc._pytree import Module, static
+from jaxqmc._regularity import Regularity
 from jaxqmc.estimators.batching import on_automatic_axes, with_bounded_vmap
 from jaxqmc.estimators.blocks import block_shape
 from jaxqmc.estimators.combining import combine_levels, labelled
@@ -74,25 +76,27 @@ def average_stages(stages: Stages, method: Method, key: Array, mesh: Mesh | None
     shares = [-(-samples // (1 if mesh is None else mesh.size)) for samples in counts]
     shapes = [block_shape(dim, method.replicates, n) for dim, n in zip(dims, shares, strict=True)]
 
-    def mean_powers(level: int) -> Any:
+    def mean_powers(level: int) -> tuple[Any, Any]:
+        """And whether the level may be flat."""
         samples, shape, validity = counts[level], shapes[level], frozen.levels[level].validity()
-        stage = stages.levels[level].guarded()
+        # A choice on the way back would turn the NaN of an invalid result into a slope of 0.
+        stage = spoiled(stages.levels[level], Regularity.JUMPS, jnp.isnan(validity)).guarded()
         sampler = prepare_level(stage, method, key, level, shape, samples)
         kept = np.array([0, samples - 1], np.uint32) if samples % shape.points else None
         sums = sampler.sums(0, -(-samples // shape.points), mesh, kept)
-        return jax.tree.map(lambda total: total * (validity / float(samples)), sums)
+        powers = jax.tree.map(lambda total: total * (validity / float(samples)), sums)
+        return powers, jnp.asarray(sampler.hierarchy.may_be_flat(), float)
 
     numbers = max(
         dim * shape.replicates * shape.points for dim, shape in zip(dims, shapes, strict=True)
     )
-    powers = with_bounded_vmap(lambda: list(map(mean_powers, range(len(counts)))), numbers)
+    levels = with_bounded_vmap(lambda: list(map(mean_powers, range(len(counts)))), numbers)
+    powers, unseen = [powers for powers, _ in levels], frozen.unseen_size * levels[0][1]
     errors = [
         jax.tree.map(functools.partial(skewed_error, samples=samples, xp=jnp), each)
         for each, samples in zip(powers, counts, strict=True)
     ]
     means = jax.tree.map(lambda part: part[:, 0], powers)
     judged = judged_parts(stages.levels[0], means[0])
-    estimate = combine_levels(
-        counts, means, errors, stages.bias_decay, judged, frozen.unseen_size, jnp
-    )
+    estimate = combine_levels(counts, means, errors, stages.bias_decay, judged, unseen, jnp)
     return estimate._with(converged=estimate.converged & ~jnp.asarray(frozen.is_out_of_reach))

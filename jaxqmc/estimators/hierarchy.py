@@ -67,6 +67,10 @@ class Hierarchy(Module):
         """How much a sample may differ from the others, if all that were drawn are alike."""
         return 0.0
 
+    def may_be_flat(self) -> Any:
+        """Once `set_up`: False if samples that are all alike can only mean an exact integral."""
+        return True
+
     def is_out_of_reach(self) -> Any:
         """Whether the mean is known to lie where the points do not fall."""
         return False

@@ -85,6 +85,10 @@ class LevelRun:
     def _sampler(self) -> LevelSampler:
         return self._preparation.run()
 
+    @functools.cached_property
+    def may_be_flat(self) -> bool:
+        return bool(self._sampler.hierarchy.may_be_flat())
+
     def _summing(self, sampler: LevelSampler, span: np.ndarray) -> Call:
         thorough = sampler.level == 0 and self._size.dim >= _LONG_PATH
         return Call(sum_span, sampler, span, thorough=thorough, mesh=self._mesh)
@@ -139,7 +143,7 @@ class LevelRun:
         # Across a jump in one direction, a net's replicates can all count the same points.
         size = abs(self.means()[0])
         agree = (latest <= (_ROUNDING * size) ** 2) & (size > 0)
-        if agree.any() and self._regularity() == Regularity.JUMPS:
+        if agree.any() and self.may_be_flat and self._regularity() == Regularity.JUMPS:
             return np.where(agree, np.maximum(variance, (size / now / 4) ** 2), variance)
         return variance
 
@@ -150,7 +154,11 @@ class LevelRun:
     def may_hide_something(self, entries: np.ndarray) -> bool:
         """Whether all samples of these entries were alike, though others need not be."""
         flat = size_of_deviations(self._powers, np) <= 4 * rounding_of(self.means()[0])
-        return bool(flat[entries].all()) and self._regularity() <= Regularity.KINKS
+        return (
+            bool(flat[entries].all())
+            and self.may_be_flat
+            and self._regularity() <= Regularity.KINKS
+        )
 
     def scale(self) -> np.ndarray:
         """The size of the integrand's larger values."""
@@ -175,7 +183,8 @@ def packed_estimate(
 ) -> Estimate:
     """The estimate of all entries as one array."""
     counts, means = [run.samples for run in runs], [run.means() for run in runs]
-    judged, unseen = judged_entries(hierarchy, runs[0].layout), np.asarray(hierarchy.unseen_size())
+    judged = judged_entries(hierarchy, runs[0].layout)
+    unseen = np.asarray(hierarchy.unseen_size()) * runs[0].may_be_flat
     with np.errstate(invalid="ignore"):
         errors = [np.sqrt(each) for each in variances]
         return combine_levels(counts, means, errors, hierarchy.bias_decay, judged, unseen, np)

@@ -13,13 +13,14 @@ from jaxqmc._grid import Calendar
 from jaxqmc._pytree import all_rules, nan_unless_valid
 from jaxqmc._regularity import Regularity
 from jaxqmc._schedule import listed_dates
-from jaxqmc.contracts import Contract
+from jaxqmc.contracts import Contract, Payoff
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.fitting import Regression
 from jaxqmc.models import Model
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.pricing.problem import Problem, weak_order
 from jaxqmc.pricing.smoothing import SMOOTHINGS, choose_smoothing
+from jaxqmc.pricing.smoothing.base import Plain
 from jaxqmc.pricing.smoothing.preintegration import Preintegration
 from jaxqmc.pricing.stage import Recipe
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT
@@ -58,7 +59,9 @@ def pose(
     recipe = _recipe(model, contract, method, spread)
     is_exact = weak_order(model, contract, recipe.scheme) is None
     if isinstance(method, Multilevel):
-        thins = is_exact and method.steps is None and method.samples is not None
+        thins = (
+            is_exact and contract.can_thin and method.steps is None and method.samples is not None
+        )
         antithetic = method.antithetic
         if antithetic is None:
             antithetic = _antithetic_pays(model, contract, recipe)
@@ -109,13 +112,24 @@ def _recipe(model: Model, contract: Contract, method: Method, spread: Any) -> Re
         regularity = min(smoothing.regularity(model, contract, scheme), model.regularity(scheme))
         uses_likelihood = smoothing.uses_likelihood(model, contract, scheme)
         in_spot = contract.regularity_today(model.assets) if uses_likelihood else regularity
-        return Recipe(scheme, smooth, regularity, in_spot, uses_likelihood, tilt)
+        curves = smoothing.has_fallback and _likelihood_sees_all(model, contract, scheme)
+        return Recipe(scheme, smooth, regularity, in_spot, uses_likelihood, tilt, curves)
 
     one_of("scheme", method.scheme or model.schemes[0], model.schemes)
     recipe = under(method.scheme or model.schemes[0])
-    if method.scheme or recipe.regularity > Regularity.JUMPS or recipe.uses_likelihood:
+    may_fall_back = recipe.smoothing.has_fallback and not contract.regularity(model.assets)
+    needs_likelihood = may_fall_back or recipe.regularity == Regularity.JUMPS
+    if method.scheme or not needs_likelihood or model.has_likelihood(recipe.scheme):
         return recipe
     return under(next(filter(model.has_likelihood, model.schemes), recipe.scheme))
+
+
+def _likelihood_sees_all(model: Model, contract: Contract, scheme: str) -> bool:
+    """Whether the payoff jumps, and every number reaches it through the law of later prices."""
+    if not isinstance(contract, Payoff) or contract.has_numbers(model.assets):
+        return False
+    is_later = contract.regularity_today(model.assets) == Regularity.SMOOTH
+    return is_later and Plain().uses_likelihood(model, contract, scheme)
 
 
 def _antithetic_pays(model: Model, contract: Contract, recipe: Recipe) -> bool:

@@ -39,34 +39,39 @@ def lognormal_guide(scene: Scene) -> Array:
         slopes = features[0]
     else:
         slopes = scene.contract.coefficients(scene.model.assets) * jnp.ones_like(law.mean)
+    return guide_along(slopes, law, scene)
+
+
+def guide_along(slopes: Array, law: LogSteps, scene: Scene) -> Array:
+    """The guide for a margin that has these `slopes` in the steps of the log prices."""
     if law.mixing is None:
         return slopes
     direction = law.pulled_back(slopes)
     signs, moves = jnp.sign(slopes), law.mixed(direction)
     least = _LEAST_MOVE * jnp.linalg.norm(direction, axis=1, keepdims=True)
     adjusted = jnp.where((signs != 0) & (signs * moves < least), signs * least, moves)
-    return _unit(law.unmixed(adjusted), scene)
+    return unit(law.unmixed(adjusted), scene)
 
 
 def lognormal_direction(scene: Scene, law: LogSteps) -> Array:
     """A unit vector among the price shocks, along which the margins should cross 0 only once."""
     guide = scene.aids["guide"]
-    return _unit(law.pulled_back(guide), scene) if law.mixing is None else guide
+    return unit(law.pulled_back(guide), scene) if law.mixing is None else guide
 
 
 def gradient_direction(scene: Scene) -> Array:
     """A unit vector for any model: the gradient of the last price on the path with no noise."""
     if scene.model.factors == 1:
-        return _unit(jnp.zeros_like(scene.shocks), scene)
+        return unit(jnp.zeros_like(scene.shocks), scene)
 
     def final_price(shocks: Array) -> Array:
         prices = scene.model.simulate(scene.timeline, shocks, scene.scheme).prices[-1]
         return jnp.sum(scene.contract.coefficients(len(prices)) * prices)
 
-    return _unit(jnp.nan_to_num(jax.grad(final_price)(jnp.zeros(scene.shocks.shape))), scene)
+    return unit(jnp.nan_to_num(jax.grad(final_price)(jnp.zeros(scene.shocks.shape))), scene)
 
 
-def _unit(direction: Array, scene: Scene) -> Array:
+def unit(direction: Array, scene: Scene) -> Array:
     """`direction` at length 1; if it is 0, that of the Brownian motions' final values."""
     even = jnp.sqrt(scene.timeline.grid.shares / direction.shape[1])[:, None]
     largest = jax.lax.stop_gradient(jnp.max(abs(direction)))

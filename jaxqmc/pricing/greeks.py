@@ -13,19 +13,15 @@ from jaxqmc._checks import array_module, as_option, is_traced
 from jaxqmc._pytree import Module
 from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
-from jaxqmc.estimators.blocks import flat_mesh
 from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate, Reasons
-from jaxqmc.estimators.fixed import run_fixed
-from jaxqmc.estimators.methods import Method, is_fixed
-from jaxqmc.estimators.sampling import as_key
+from jaxqmc.estimators.methods import Method
 from jaxqmc.estimators.tolerance import Budget
 from jaxqmc.models import Curve, Model
-from jaxqmc.pricing.defaults import checked, pose
 from jaxqmc.pricing.differences import bump_sizes, first_derivative, second_derivative
-from jaxqmc.pricing.price import adapt
+from jaxqmc.pricing.price import estimate_of
 from jaxqmc.pricing.problem import Problem
-from jaxqmc.pricing.reasons import price_reasons, warn_if_too_wide, why_no_derivative
+from jaxqmc.pricing.reasons import why_no_derivative
 from jaxqmc.pricing.sensitivities import sensitivities
 
 NAMED_GREEKS = ("delta", "gamma", "vega", "rho", "theta", "decay")
@@ -105,18 +101,9 @@ def greeks(
     (0.6115, 0.01277)
     """
     names = as_names(_FIELDS if only is None else only)
-    if is_fixed(method, atol, rtol):
-        assert method is not None
-        problem, method = pose(*checked(model, contract), method)
-        joint = run_fixed(sensitivities(problem, names), method, as_key(key), flat_mesh(mesh))
-        result = assembled(joint._with(_reasons=price_reasons(problem)), problem, names)
-        warn_if_too_wide(result.price, problem)
-    else:
-        wrap = functools.partial(sensitivities, names=names)
-        problem, outcome = adapt(model, contract, method, key, atol, rtol, budget, mesh, wrap)
-        result = assembled(outcome.estimate, problem, names)
-        outcome._replace(estimate=result.price).warn()
-    return on_device(result)
+    wrap = functools.partial(sensitivities, names=names)
+    problem, joint = estimate_of(model, contract, method, key, atol, rtol, budget, mesh, wrap)
+    return on_device(assembled(joint, problem, names))
 
 
 def as_names(only: Any) -> tuple[str, ...]:

@@ -69,7 +69,8 @@ class Planner:
                 return self._adapt(problem, posed, levels=None)
             if method.samples is None:
                 levels = self._thinned_levels(problem.size(0).steps, method.refinement)
-                method = method.with_counts([1] * (levels if method.steps is None else 1))
+                thins = method.steps is None and self.contract.can_thin
+                method = method.with_counts([1] * (levels if thins else 1))
             return self._adapt(*self._pose(method), len(method.counts or ()))
         assert isinstance(method, SingleLevel)
         if problem.bias_decay is None:

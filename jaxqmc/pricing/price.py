@@ -1,5 +1,7 @@
 """The front door: `price` and `plan`."""
 
+import operator
+
 from jax import Array
 from jax.sharding import Mesh
 
@@ -14,6 +16,7 @@ from jaxqmc.estimators.tolerance import Budget, as_budget
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import checked, pose
 from jaxqmc.pricing.planning import Planner, Run, Wrap, unwrapped
+from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.reasons import price_reasons, warn_if_too_wide
 
 
@@ -51,15 +54,7 @@ def price(
     >>> round(float(price(model, option, key=jax.random.key(0), atol=1e-3).value), 2)
     7.83
     """
-    if is_fixed(method, atol, rtol):
-        assert method is not None
-        problem, method = pose(*checked(model, contract), method)
-        estimate = run_fixed(problem, method, as_key(key), flat_mesh(mesh))
-        estimate = estimate._with(_reasons=price_reasons(problem))
-        warn_if_too_wide(estimate, problem)
-        return on_device(estimate)
-    run = adapt(model, contract, method, key, atol, rtol, budget, mesh)
-    return on_device(run.outcome.warn().estimate)
+    return on_device(estimate_of(model, contract, method, key, atol, rtol, budget, mesh)[1])
 
 
 def plan(
@@ -83,6 +78,34 @@ def plan(
     'lower-bound'
     """
     return adapt(model, contract, method, key, atol, rtol, budget, mesh).outcome.warn().method
+
+
+def estimate_of(
+    model: Model,
+    contract: Contract,
+    method: Method | None,
+    key: Array,
+    atol: float | None,
+    rtol: float | None,
+    budget: Budget | None,
+    mesh: Mesh | None,
+    wrap: Wrap = unwrapped,
+) -> tuple[Problem, Estimate]:
+    """The estimate of the wrapped problem, with a warning if its price falls short."""
+
+    def price_in(estimate: Estimate) -> Estimate:
+        return estimate if wrap is unwrapped else estimate.select(operator.itemgetter("price"))
+
+    if not is_fixed(method, atol, rtol):
+        problem, outcome = adapt(model, contract, method, key, atol, rtol, budget, mesh, wrap)
+        outcome._replace(estimate=price_in(outcome.estimate)).warn(stacklevel=4)
+        return problem, outcome.estimate
+    assert method is not None
+    problem, method = pose(*checked(model, contract), method)
+    estimate = run_fixed(wrap(problem), method, as_key(key), flat_mesh(mesh))
+    estimate = estimate._with(_reasons=price_reasons(problem))
+    warn_if_too_wide(price_in(estimate), problem)
+    return problem, estimate
 
 
 def adapt(

@@ -53,6 +53,8 @@ class Problem(Hierarchy):
         return Stage(model, contract, grids, np.zeros(()), self.valid, self.spread, self.recipe)
 
     def regularity_on(self, level: int) -> Regularity:
+        if self.recipe.smoothing.has_fallback:
+            return min(self.recipe.regularity, self.contract.regularity(self.model.assets))
         return self.recipe.regularity
 
     def unseen_size(self) -> Any:

@@ -26,7 +26,7 @@ def warn_if_too_wide(price: Estimate, problem: Problem) -> None:
         and problem.spread > SPREAD_TO_TILT
         and not price.converged
     ):
-        warnings.warn(f"The price is {price}", ConvergenceWarning, stacklevel=3)
+        warnings.warn(f"The price is {price}", ConvergenceWarning, stacklevel=4)
 
 
 def price_reasons(problem: Problem) -> Reasons:
@@ -49,7 +49,14 @@ def why_no_derivative(problem: Problem, name: str) -> str:
     if name == "gamma" and problem.recipe.regularity_in_spot == Regularity.JUMPS:
         return "a jump moves with the spot, and bumps give no cross-gammas, nor any across a break"
     causes = []
-    if problem.recipe.regularity > Regularity.JUMPS:
+    if problem.recipe.smoothing.has_fallback:
+        causes.append(
+            "a comparison switches twice as prices rise together, or not at all, so a likelihood "
+            "ratio stands in, which misses the terms and needs noise in each asset; write "
+            "abs(x) < c as (-c < x) & (x < c), and compare a price on its own date or "
+            'try smooth="line"'
+        )
+    elif problem.recipe.regularity > Regularity.JUMPS:
         if problem.recipe.smooth:
             causes.append("the payoff has a kink or a jump that smoothing missed; try smooth=False")
         if name == "contract" or problem.recipe.smooth == "root":

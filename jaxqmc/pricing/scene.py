@@ -28,6 +28,7 @@ class Scene:
     """`shocks` has the shape (steps, factors); `extra` holds the contract's own normals.
 
     `aids` are the smoothing's own. If it is `tilted`, its shocks may lie many deviations out.
+    Unless it `has_slopes`, no derivative will be taken, and what only they need may be left out.
     """
 
     model: Model
@@ -38,6 +39,7 @@ class Scene:
     extra: Array
     aids: Any = None
     tilted: bool = False
+    has_slopes: bool = True
     finer: Finer | None = None
 
     def replace(self, **changes: object) -> "Scene":

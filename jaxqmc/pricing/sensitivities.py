@@ -35,11 +35,11 @@ def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
     return Adjoints(problem, names)
 
 
-class _Sensitivities(Hierarchy):
-    """A problem or one of its stages, with derivatives beside each value."""
+class Beside(Hierarchy):
+    """A problem or one of its stages, with the further results `names` beside each price."""
 
     inner: Any
-    names: tuple[str, ...] = static()
+    names: tuple[str, ...] = static(default=())
 
     judged: ClassVar[str | None] = "price"
 
@@ -68,11 +68,14 @@ class _Sensitivities(Hierarchy):
     def unseen_size(self) -> Any:
         return self.inner.unseen_size()
 
+    def may_be_flat(self) -> Any:
+        return self.inner.may_be_flat()
+
     def is_out_of_reach(self) -> Any:
         return self.inner.is_out_of_reach()
 
 
-class Tangents(_Sensitivities):
+class Tangents(Beside):
     """A few first derivatives, in forward mode: unlike adjoints, strikes can share their paths."""
 
     def correction(self, level: int, z: Array) -> dict[str, Array]:
@@ -80,7 +83,7 @@ class Tangents(_Sensitivities):
 
         def value(numbers: dict[str, Array]) -> tuple[Array, Array]:
             moved = self.inner._with(model=model._with(**numbers))
-            return (moved.guarded().correction(level, z),) * 2
+            return (moved.guarded_once().correction(level, z),) * 2
 
         fields = {"delta": "spot", "vega": model.vol_field or "spot", "rho": "rate"}
         numbers = {fields[name]: getattr(model, fields[name]) for name in self.names}
@@ -90,7 +93,7 @@ class Tangents(_Sensitivities):
         return {"price": price} | {name: found[name] for name in self.names}
 
 
-class Adjoints(_Sensitivities):
+class Adjoints(Beside):
     """Each replicate's sum over a block is differentiated at once, so memory stays that of a block.
 
     Where a kink in the spot remains, "gamma" is the `Stencil` of the pathwise deltas. Where a jump
@@ -115,7 +118,7 @@ class Adjoints(_Sensitivities):
             return {"model": moved, "contract": stage.contract, "elapsed": stage.elapsed}
 
         def value(numbers: dict[str, Any]) -> tuple[Array, Array]:
-            price = sums(stage._with(**numbers).guarded())
+            price = sums(stage._with(**numbers).guarded_once())
             return price[0], price
 
         def first_order(spot: Array) -> tuple[Array, tuple[Array, dict[str, Any]]]:

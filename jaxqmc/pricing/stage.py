@@ -1,6 +1,7 @@
 """One level of a trade, as the sampling program sees it: a recipe, and arrays of rounded sizes."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._derivatives import spoiled, tied
+from jaxqmc._derivatives import linear_in, spoiled, tied
 from jaxqmc._grid import Grid
 from jaxqmc._path import Timeline
 from jaxqmc._pytree import static
@@ -17,12 +18,16 @@ from jaxqmc.contracts import Contract
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.models import Model
+from jaxqmc.models.curve import integral_to
 from jaxqmc.pricing.directions import closed_form_vectors
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing import SMOOTHINGS, Smoothing
+from jaxqmc.pricing.smoothing.base import Plain
 from jaxqmc.pricing.smoothing.preintegration import Preintegration
 from jaxqmc.pricing.tilt import TILT_NORMALS, tilted
 from jaxqmc.transforms import Target
+
+Valuation = Callable[[Scene], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +40,8 @@ class Recipe:
         regularity_in_spot: That of what a derivative in the spot takes pathwise.
         uses_likelihood: Whether derivatives are those of the likelihood ratio.
         tilt: Whether the last of the extra normals shift the shocks.
+        curves_by_likelihood: Whether that ratio can give the second derivatives that the
+            smoothing cannot.
         refinement: The ratio of steps from one level to the next.
         finest: If set, this level is the contract's schedule and the lower ones thin it out.
         antithetic: Whether a fine value is the average over a path and its mirror image.
@@ -46,6 +53,7 @@ class Recipe:
     regularity_in_spot: Regularity
     uses_likelihood: bool
     tilt: bool
+    curves_by_likelihood: bool = False
     refinement: int = 2
     finest: int | None = None
     antithetic: bool = False
@@ -55,7 +63,9 @@ class Recipe:
         return SMOOTHINGS[self.smooth]
 
     def size(self, model: Model, contract: Contract, steps: int) -> LevelSize:
-        extra = contract.extra_normals(steps) + self.tilt * TILT_NORMALS
+        extra = (
+            contract.extra_normals(steps) + self.smoothing.extra_normals + self.tilt * TILT_NORMALS
+        )
         return LevelSize(steps, steps * model.factors, extra)
 
 
@@ -68,6 +78,8 @@ class Stage(Hierarchy):
         grids: The fine grid, and above level 0 the coarse one.
         elapsed: 0: how far today has moved on. The derivative in it is the decay.
         aids: For each grid, what the smoothing has worked out once.
+        has_slopes: Whether it may be differentiated.
+        is_curved: Whether its second derivatives are those of the likelihood ratio.
     """
 
     model: Model
@@ -78,6 +90,8 @@ class Stage(Hierarchy):
     spread: Any
     recipe: Recipe = static()
     aids: tuple[Any, ...] = (None, None)
+    has_slopes: bool = static(default=False)
+    is_curved: bool = static(default=False)
 
     def __post_init__(self) -> None:
         """The model and the contract have been checked already."""
@@ -88,13 +102,22 @@ class Stage(Hierarchy):
     def validity(self) -> Any:
         return self.valid
 
+    def may_be_flat(self) -> Any:
+        return self.aids[0].get("may_be_flat", True)
+
     def set_up(self, level: int) -> "Stage":
         scenes = jax.lax.stop_gradient(self)._scenes(jnp.zeros(self.size(level).dim))
         return self._with(aids=tuple(map(self.recipe.smoothing.aids, scenes)))
 
     def pair(self, level: int, z: Array) -> tuple[Array, Array]:
-        fine, coarse = self._tilted_pair(z) if self.recipe.tilt else self._pair(z)
+        if self.is_curved:
+            return self._curved_pair(z)
+        fine, coarse = self.pair_by(self.recipe.smoothing.value, z)
         return tied(fine, self) if self.recipe.regularity == Regularity.JUMPS else fine, coarse
+
+    def pair_by(self, value: Valuation, z: Array) -> tuple[Array, Array]:
+        """The fine and the coarse mean of any function of a scene."""
+        return self._tilted_pair(value, z) if self.recipe.tilt else self._pair(value, z)
 
     def target(self, level: int, key: Array) -> Target:
         size = self.size(level)
@@ -104,7 +127,7 @@ class Stage(Hierarchy):
 
         def features(x: Array) -> Array:
             scenes = self._scenes(padded(x))
-            each = [self.contract.features(scene.path(), scene.extra) for scene in scenes]
+            each = [scene.contract.features(scene.path(), scene.extra) for scene in scenes]
             return jnp.array(each).ravel()
 
         scenes = self._scenes(jnp.zeros(size.dim))
@@ -112,7 +135,7 @@ class Stage(Hierarchy):
         direction = self._direction(scenes[0])
         target = dataclasses.replace(
             scenes[0].target(),
-            integrand=lambda x: self.correction(level, padded(x)),
+            integrand=lambda x: self._with(has_slopes=True).correction(level, padded(x)),
             features=features,
             vectors=None if vectors[0] is None else jnp.concatenate(vectors),  # type: ignore[arg-type]
             leading=None if direction is None else direction.reshape(1, -1),
@@ -124,6 +147,12 @@ class Stage(Hierarchy):
 
     def guarded(self) -> "Stage":
         """The same stage, with NaN for every derivative that autodiff would get wrong."""
+        if self.recipe.curves_by_likelihood:
+            return self._with(has_slopes=True, is_curved=True)
+        return self.guarded_once()
+
+    def guarded_once(self) -> "Stage":
+        """The same, but second derivatives that would need another estimator are NaN too."""
         recipe, spot = self.recipe, self.model.spot
         in_spot = recipe.regularity_in_spot
         if recipe.uses_likelihood:
@@ -137,7 +166,7 @@ class Stage(Hierarchy):
             stage = spoiled(self, recipe.regularity)
         if in_spot < Regularity.SMOOTH_IN_SPOT:
             spot = spoiled(spot, in_spot)
-        return stage._with(model=stage.model._with(spot=spot))
+        return stage._with(model=stage.model._with(spot=spot), has_slopes=True)
 
     def _scenes(self, z: Array) -> list[Scene]:
         """The fine scene, and above level 0 the coarse one."""
@@ -148,24 +177,34 @@ class Stage(Hierarchy):
         )
         shocks = z[: size.driving].reshape(size.steps, -1)
         extra = z[size.driving : size.dim - recipe.tilt * TILT_NORMALS]
-        scene = Scene(
-            self.model, self.contract, recipe.scheme, fine, shocks, extra, self.aids[0], recipe.tilt
+        contract = self.contract.discounted(
+            fine, lambda times: -integral_to(self.model.rate, times)
         )
+        scene = Scene(
+            self.model, contract, recipe.scheme, fine, shocks, extra, self.aids[0], recipe.tilt
+        )
+        scene = scene.replace(has_slopes=self.has_slopes)
         if not coarse:
             return [scene]
         kept = np.append(np.arange(0, size.steps, recipe.refinement), size.steps)
         lengths = np.ones(size.steps) if recipe.finest is None else fine.grid.shares
         return [scene, scene.coarsened(coarse[0], Coarsening(lengths, kept), self.aids[1])]
 
-    def _tilted_pair(self, z: Array) -> tuple[Array, Array]:
+    def _curved_pair(self, z: Array) -> tuple[Array, Array]:
+        """The smoothed values and first derivatives, and the likelihood ratio's higher ones."""
+        linear, smoothed, plain = linear_in(self), self.recipe.smoothing.value, Plain().value
+        parts = linear._pair(smoothed, z), self._pair(plain, z), linear._pair(plain, z)
+        return jax.tree.map(lambda value, a, b: value + (a - b), *parts)
+
+    def _tilted_pair(self, value: Valuation, z: Array) -> tuple[Array, Array]:
         scene, integrates = self._scenes(z)[0], isinstance(self.recipe.smoothing, Preintegration)
         integrated = self._direction(scene) if integrates else None
         shocks, weight = tilted(scene, integrated, z[-TILT_NORMALS:])
-        fine, coarse = self._pair(z.at[: shocks.size].set(shocks.ravel()))
+        fine, coarse = self._pair(value, z.at[: shocks.size].set(shocks.ravel()))
         return weight * fine, weight * coarse
 
-    def _pair(self, z: Array) -> tuple[Array, Array]:
-        (fine, *coarse), value = self._scenes(z), self.recipe.smoothing.value
+    def _pair(self, value: Valuation, z: Array) -> tuple[Array, Array]:
+        fine, *coarse = self._scenes(z)
         if not coarse:
             return (value(fine),) * 2
         if not self.recipe.antithetic:
@@ -176,7 +215,7 @@ class Stage(Hierarchy):
         twin = coarsening.reflected if self.recipe.scheme == "exact" else coarsening.mirrored
         both = jnp.stack([fine.shocks, twin(fine.shocks)])
         values = jax.vmap(lambda shocks: value(fine.replace(shocks=shocks)))(both)
-        return values.mean(), value(coarse[0])
+        return values.mean(axis=0), value(coarse[0])
 
     def _direction(self, scene: Scene) -> Array | None:
         """The smoothing's direction, among the shocks of all factors."""

@@ -49,7 +49,10 @@ def target_of(
     levels = 1 if isinstance(method, SingleLevel) else len(method.counts or range(MAX_LEVELS))
     level = as_count("level", level, least=0, most=levels - 1)
     check_dimension(problem, level)
-    return _target(_Level(problem.staged(level), level), None if key is None else as_key(key))
+    return _target(
+        _Level(problem.staged(level)._with(has_slopes=True), level),
+        None if key is None else as_key(key),
+    )
 
 
 class _Level(Module):

@@ -12,7 +12,7 @@ CHOICES = {
     "model": ("flat", "curves", "two-assets", "near-singular", "heston", "cir", "nig", "sde"),
     "contract": (
         *("european", "digital", "asian", "double-average", "lookback"),
-        *("barrier", "nested", "payoff", "jumping-payoff"),
+        *("barrier", "nested", "payoff", "jumping-payoff", "script"),
     ),
     "underlying": ("single", "basket", "spread", "best-or-worst"),
     "schedule": ("none", "count", "continuous", "from-today", "uneven", "early"),
@@ -39,7 +39,7 @@ def is_exact(combination):
 def is_feasible(c):
     several = c.model in ("two-assets", "near-singular")
     has_extremes = c.contract in ("lookback", "barrier", "nested")
-    is_payoff = c.contract in ("payoff", "jumping-payoff")
+    is_payoff = c.contract in ("payoff", "jumping-payoff", "script")
     can_be_continuous = c.contract == "asian" or (has_extremes and not several and c.model != "nig")
     return (
         several == (c.underlying != "single")

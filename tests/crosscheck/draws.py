@@ -5,7 +5,14 @@ import random
 import numpy as np
 
 from .choices import is_exact
-from .formulas import CONTINUOUS_PAYOFFS, JUMPING_PAYOFFS, LOCAL_VOLS
+from .formulas import (
+    CONTINUOUS_PAYOFFS,
+    COUPON_CONDITIONS,
+    COUPONS,
+    ENDINGS,
+    JUMPING_PAYOFFS,
+    LOCAL_VOLS,
+)
 from .oracle.payoffs import underlying_of
 from .trade import Spec, Trade, dates_of
 
@@ -169,6 +176,12 @@ class Draw:
 
     def jumping_payoff(self):
         return self.payoff(JUMPING_PAYOFFS)
+
+    def script(self):
+        parts = tuple(self.pick(*each) for each in (COUPON_CONDITIONS, COUPONS, ENDINGS, (0, 1)))
+        terms = {"parts": parts, "pays_late": self.pick(False, True), "fixings": self._schedule()}
+        terms |= {"cash": CASH, "maturity": self.maturity, "underlying": self.underlying}
+        return Spec("Script", strike=self._strike(), **terms)
 
     # Their parts
 

@@ -26,6 +26,39 @@ JUMPING_PAYOFFS = {
 
 PAYOFFS = CONTINUOUS_PAYOFFS | JUMPING_PAYOFFS
 
+# A script is one of each. They also take `last`, the price on the date before, or at first k.
+COUPON_CONDITIONS = {
+    "always": lambda xp, s, last, k, cash: True,
+    "above": lambda xp, s, last, k, cash: s > k - cash / 2,
+    "corridor": lambda xp, s, last, k, cash: (s > k - cash) & (s < k + cash / 2),
+    "near": lambda xp, s, last, k, cash: xp.abs(s - k) < cash,
+    "rises": lambda xp, s, last, k, cash: s > last,
+    "was above": lambda xp, s, last, k, cash: last > k - cash / 2,
+}
+COUPONS = {
+    "fixed": lambda xp, s, last, k, cash: cash / 4,
+    "gain": lambda xp, s, last, k, cash: xp.maximum(s - k, 0),
+    "return": lambda xp, s, last, k, cash: xp.clip(s - last, -cash / 4, cash / 2),
+}
+# These take the coupons so far instead.
+ENDINGS = {
+    "never": lambda xp, s, paid, k, cash: False,
+    "called": lambda xp, s, paid, k, cash: s >= k + cash / 2,
+    "either side": lambda xp, s, paid, k, cash: (s >= k + cash) | (s <= k - cash),
+    "target": lambda xp, s, paid, k, cash: paid > 0.6 * cash,
+}
+
+
+def scripted_step(xp, parts, state, s, k, cash):
+    """The state is the last price, the coupons that are owed, and those that have been paid."""
+    (condition, coupon, ending, memory), (last, owed, paid) = parts, state
+    pays = COUPON_CONDITIONS[condition](xp, s, last, k, cash)
+    owed = owed + COUPONS[coupon](xp, s, last, k, cash)
+    amount = xp.where(pays, owed, 0)
+    ends = ENDINGS[ending](xp, s, paid + amount, k, cash)
+    return (s, memory * (owed - amount), paid + amount), amount + cash * ends, ends
+
+
 # Multiples of the model's vol, at the time t and at x times its pivot.
 LOCAL_VOLS = {
     "smooth": lambda xp, t, x: 1 + 0.5 * xp.tanh(2 * (1 - x)) * xp.exp(-t / 4),

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxqmc as jq
 
-from .formulas import LOCAL_VOLS, PAYOFFS
+from .formulas import LOCAL_VOLS, PAYOFFS, scripted_step
 from .trade import Spec, dates_of, rows_of
 
 
@@ -27,7 +27,8 @@ jax.tree_util.register_pytree_node(
 def build(spec):
     if not isinstance(spec, Spec):
         return spec
-    constructor = {"SDE": _sde, "Payoff": _payoff}.get(spec.name) or getattr(jq, spec.name)
+    written = {"SDE": _sde, "Payoff": _payoff, "Script": _script}
+    constructor = written.get(spec.name) or getattr(jq, spec.name)
     return constructor(**{field: build(value) for field, value in spec.fields.items()})
 
 
@@ -99,3 +100,15 @@ def _payoff(formula, strike, cash, **terms):
 @functools.cache
 def _closure(formula, strike, cash):
     return lambda s: PAYOFFS[formula](jnp, s, strike, cash)
+
+
+def _script(parts, pays_late, fixings, strike, cash, maturity, underlying):
+    dates = dates_of(fixings, maturity)
+    options = {"terms": {"k": strike, "cash": cash}, "underlying": underlying}
+    payments = maturity + 0.1 * dates if pays_late else None
+    return jq.Script(_step(parts), dates, (strike, 0, 0), payments=payments, **options)
+
+
+@functools.cache
+def _step(parts):
+    return lambda state, s, terms: scripted_step(jnp, parts, state, s, **terms)

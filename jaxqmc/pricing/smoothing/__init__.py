@@ -5,8 +5,10 @@ from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
 from jaxqmc.pricing.smoothing.base import Plain, Smoothing
+from jaxqmc.pricing.smoothing.date_by_date import DateByDate
 from jaxqmc.pricing.smoothing.extremum import Extremum
 from jaxqmc.pricing.smoothing.last_step import LastStep
+from jaxqmc.pricing.smoothing.line import Line
 from jaxqmc.pricing.smoothing.lower_bound import LowerBound
 from jaxqmc.pricing.smoothing.moments import Moments
 from jaxqmc.pricing.smoothing.preintegration import Preintegration
@@ -21,12 +23,15 @@ SMOOTHINGS: dict[str | bool, Smoothing] = {
     "extremum": Extremum(),
     "last-step": LastStep(),
     "root": RootSplit(),
+    "date-by-date": DateByDate(),
+    "line": Line(),
     False: Plain(),
 }
 
 
 # Their controls' means are large beside what they sample, and weights would scatter them.
 _SPOILED_BY_A_TILT = ("moments", "lower-bound")
+_NEAR_THE_CENTRE = ("date-by-date", "line")  # Their nodes do not reach as far as a tilt does.
 
 
 def choose_smoothing(
@@ -35,6 +40,7 @@ def choose_smoothing(
     """The key in `SMOOTHINGS` that a method's `smooth` stands for."""
     one_of("smooth", smooth, (None, True, *SMOOTHINGS))
     usable = [name for name, each in SMOOTHINGS.items() if each.applies(model, contract, scheme)]
+    usable = [name for name in usable if not (tilted and name in _NEAR_THE_CENTRE)]
     jumps = contract.regularity(model.assets) == Regularity.JUMPS
     if isinstance(smooth, str):
         # A split is unbiased for any payoff, though under tracing it may not be known to help.
@@ -47,8 +53,4 @@ def choose_smoothing(
     if smooth is None and model.regularity(scheme) == Regularity.JUMPS:
         return False  # Only the likelihood ratio can differentiate such a model.
     usable = [name for name in usable if not (tilted and name in _SPOILED_BY_A_TILT)]
-    # To find a root, any other model has to simulate the whole path again and again.
-    is_cheap = model.is_lognormal(scheme) or (scheme == "exact" and not contract.schedules())
-    if usable[0] == "root" and not (smooth or jumps or is_cheap):
-        return False
-    return usable[0]
+    return next(name for name in usable if smooth or SMOOTHINGS[name].pays(model, contract, scheme))

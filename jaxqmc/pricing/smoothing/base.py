@@ -1,5 +1,7 @@
 """What a smoothing offers, and the one that does nothing."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,8 +18,17 @@ _WIDENING = 1.6
 class Smoothing:
     """A function of one draw whose mean is the price."""
 
+    extra_normals: ClassVar[int] = 0
+    """How many it takes for itself: the last of a scene's `extra`."""
+    has_fallback: ClassVar[bool] = False
+    """Whether a pilot may choose the plain payoff and its likelihood ratio instead."""
+
     def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
         raise NotImplementedError
+
+    def pays(self, model: Model, contract: Contract, scheme: str) -> bool:
+        """Whether, where it applies, it is worth its cost."""
+        return True
 
     def value(self, scene: Scene) -> Array:
         raise NotImplementedError

@@ -32,6 +32,11 @@ class RootSplit(Smoothing):
     def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
         return self.regularity(model, contract, scheme) > contract.regularity(model.assets)
 
+    def pays(self, model: Model, contract: Contract, scheme: str) -> bool:
+        """To find a root, most models have to simulate the whole path again and again."""
+        is_cheap = model.is_lognormal(scheme) or (scheme == "exact" and not contract.schedules())
+        return is_cheap or contract.regularity(model.assets) == Regularity.JUMPS
+
     def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
         regularity = contract.regularity_between_margins(model.assets)
         scales_with_spot = model.is_lognormal(scheme) or scheme == "exact"
@@ -46,12 +51,10 @@ class RootSplit(Smoothing):
         return {"guide": (lognormal_guide if is_lognormal else gradient_direction)(scene)}
 
     def direction(self, scene: Scene) -> Array:
-        if scene.model.is_lognormal(scene.scheme):
-            return lognormal_direction(scene, scene.lognormal.typical_steps(scene.timeline))
-        return scene.aids["guide"]
+        return line_direction(scene)
 
     def value(self, scene: Scene) -> Array:
-        x, path_at = self._line(scene)
+        x, path_at = line_through(scene)
 
         def margins(x: Array) -> Array:
             return jnp.array(scene.contract.margins(path_at(x), scene.extra))
@@ -83,14 +86,21 @@ class RootSplit(Smoothing):
         missed = shows_a_missed_root(surprises, places, distances).any()
         return spoiled(value, scene.contract.regularity(scene.model.assets), when=missed)
 
-    def _line(self, scene: Scene) -> tuple[Array, Callable[[Array], Path]]:
-        """The draw's coordinate along the direction, and the path for any other value of it."""
-        if not scene.model.is_lognormal(scene.scheme):
-            direction = self.direction(scene)
-            x = dot(scene.shocks, direction)
-            return x, lambda y: scene.replace(shocks=scene.shocks + (y - x) * direction).own_path()
-        law, shocks = scene.log_steps()
-        direction = lognormal_direction(scene, law)
-        x = dot(shocks, direction)
-        path, loading = law.path(shocks), law.loading(direction)
-        return x, lambda y: scene.detailed(path.shifted((y - x) * loading))
+
+def line_direction(scene: Scene) -> Array:
+    if scene.model.is_lognormal(scene.scheme):
+        return lognormal_direction(scene, scene.lognormal.typical_steps(scene.timeline))
+    return scene.aids["guide"]
+
+
+def line_through(scene: Scene) -> tuple[Array, Callable[[Array], Path]]:
+    """The draw's coordinate along the direction, and the path for any other value of it."""
+    if not scene.model.is_lognormal(scene.scheme):
+        direction = line_direction(scene)
+        x = dot(scene.shocks, direction)
+        return x, lambda y: scene.replace(shocks=scene.shocks + (y - x) * direction).own_path()
+    law, shocks = scene.log_steps()
+    direction = lognormal_direction(scene, law)
+    x = dot(shocks, direction)
+    path, loading = law.path(shocks), law.loading(direction)
+    return x, lambda y: scene.detailed(path.shifted((y - x) * loading))

@@ -46,29 +46,32 @@ class Survival(Smoothing):
         law, shocks = scene.log_steps()
         # Everything is mirrored, so that the barrier is above.
         side, watched = barrier.side, scene.timeline.placement(barrier.monitoring).watched
-        height = side * law.forwards.level_of(barrier.level)
+        heights = side * law.forwards.level_of(barrier.level_at_nodes(scene.timeline))
+        heights *= jnp.ones(len(watched))
         means, scales = side * law.mean[:, 0], law.scale[:, 0]
         quantile = normal_quantile if scene.tilted else quick_quantile
 
-        def room_for(level: Array, mean: Array, scale: Array, is_watched: Array) -> Array:
+        def room_for(
+            level: Array, mean: Array, scale: Array, height: Array, is_watched: Array
+        ) -> Array:
             gap = height - level - mean
             room = safe_divide(gap, scale, jnp.where(gap > 0, FAR, -FAR))
             return jnp.where(is_watched, jnp.clip(room, -FAR, FAR), FAR)
 
         def step(level: Array, row: Any) -> tuple[Array, Any]:
-            mean, scale, is_watched, uniform = row
-            stays = normal_cdf(room_for(level, mean, scale, is_watched))
+            mean, scale, *barrier, uniform = row
+            stays = normal_cdf(room_for(level, mean, scale, *barrier))
             level += mean + scale * quantile(stays * uniform)
             return level, (level, stays)
 
         # The last step that is not padding is left out of the scan, and integrated.
         is_after = ~jnp.append(scene.timeline.is_real[1:], False)
         last = jnp.sum(~is_after)
-        rows = (means, scales, watched[1:], normal_cdf(side * shocks[:, 0]))
+        rows = (means, scales, heights[1:], watched[1:], normal_cdf(side * shocks[:, 0]))
         earlier = tuple(jnp.where(is_after, jnp.zeros_like(row), row)[:-1] for row in rows)
         level, (levels, stays) = jax.lax.scan(step, jnp.zeros(()), earlier)
-        room = room_for(level, means[last], scales[last], watched[last + 1])
-        today = (height > 0) | ~watched[0]
+        room = room_for(level, means[last], scales[last], heights[last + 1], watched[last + 1])
+        today = (heights[0] > 0) | ~watched[0]
         stays = jnp.concatenate([today[None], stays, normal_cdf(room)[None]])
         moved = side * jnp.pad(is_after, (1, 0))[:, None]
         levels = side * jnp.concatenate([jnp.zeros(1), levels, level[None]])[:, None]

@@ -66,6 +66,8 @@ def _today(trade):
     levels = [barrier.level for barrier in trade.layers[:-1]]
     if trade.option.name == "Lookback":
         levels += [trade.option.strike, trade.option.get("extremum")]
+    if trade.option.name == "Script":
+        levels += [trade.option.strike + trade.option.cash * x for x in (-1, -0.5, 0, 0.5, 0.6, 1)]
     price = underlying_of(trade, spots[None, :, None]).item()
     sets_the_price = price == spots[0]
     return [sets_the_price, *(price > level for level in levels if level is not None)]

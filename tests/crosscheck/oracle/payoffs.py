@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..formulas import PAYOFFS
+from ..formulas import PAYOFFS, scripted_step
 from ..trade import dates_of, rows_of
 from .paths import integral, running
 
@@ -27,6 +27,7 @@ class History:
     def __init__(self, trade, paths, noise):
         self.paths, self.noise, self.times = paths, noise, noise.times
         self.prices = underlying_of(trade, paths.prices)
+        self.rate = trade.model.rate
         self.discounts = np.exp(-integral(trade.model.rate, noise.times))
         self.watchers = sum(each.get("monitoring") == "continuous" for each in trade.layers)
 
@@ -103,6 +104,17 @@ def payoff(option, history):
     return PAYOFFS[option.formula](np, history.on(option.fixings), option.strike, option.cash)
 
 
+def scripted(script, history):
+    dates = dates_of(script.fixings, script.maturity)
+    payments = script.maturity + 0.1 * dates if script.pays_late else dates
+    discounts = np.exp(-integral(history.rate, payments))
+    state, is_alive, value = (script.strike, 0, 0), True, 0.0
+    for s, discount in zip(history.on(script.fixings), discounts, strict=True):
+        state, cash, ends = scripted_step(np, script.parts, state, s, script.strike, script.cash)
+        value, is_alive = value + is_alive * discount * cash, is_alive & np.logical_not(ends)
+    return value
+
+
 OPTIONS = {
     "European": european,
     "Digital": digital,
@@ -114,6 +126,8 @@ OPTIONS = {
 
 
 def _value(contract, history):
+    if contract.name == "Script":
+        return scripted(contract, history)
     if contract.name != "Barrier":
         return history.discounts[-1] * OPTIONS[contract.name](contract, history)
     side = 1 if contract.knock.startswith("up") else -1

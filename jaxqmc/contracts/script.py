@@ -1,0 +1,315 @@
+"""A user's own trade, as a step from each date to the next."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import Rule, bad_argument, is_traced
+from jaxqmc._derivatives import spoiled
+from jaxqmc._numerics import rows_at
+from jaxqmc._path import Path, Timeline
+from jaxqmc._pytree import Leaf, Module, number, static
+from jaxqmc._regularity import Regularity
+from jaxqmc._schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
+from jaxqmc._switches import Reading, Switched, read, switched
+from jaxqmc.contracts import written
+from jaxqmc.contracts.base import Contract
+from jaxqmc.contracts.underlying import Underlying
+
+
+class Script(written.Written):
+    """A trade that pays cash on its dates, remembers a state, and may end early.
+
+    On each date, `step(state, prices, terms)` gives `(state, cash, ends)`. The price is the
+    expected sum of the discounted cash, up to and including the first date on which `ends` holds.
+    The step's comparisons are found in its trace and smoothed without bias.
+
+    Attributes:
+        step: A JAX function. `prices` is a number for one asset or an `underlying`, and otherwise
+            has the shape (assets,). `terms` is a dict, joined by that date's row of `per_date`.
+        dates: Increasing year fractions, shape (dates,). A 0 is today.
+        state: Any pytree of numbers, flags or arrays, as it is before the first date.
+        terms: A dict of numbers or arrays. They get Greeks, and new values compile nothing.
+        per_date: Likewise, with a row for each date.
+        payments: When each date's cash is paid, if later than the date.
+        underlying: `Basket(weights)`, `BestOf()` or `WorstOf()`, to make one price of several.
+
+    >>> import jax, jaxqmc as jq
+    >>> def one_touch(state, price, terms):
+    ...     hit = price >= terms["level"]
+    ...     return state, 100.0 * hit, hit
+    >>> trade = Script(one_touch, [0.5, 1.0], terms={"level": 110})
+    >>> round(float(jq.price(jq.BlackScholes(100, 0, 0.2), trade, key=jax.random.key(0)).value))
+    36
+    """
+
+    step: Callable[[Any, Any, dict[str, Any]], tuple[Any, Any, Any]] = static()
+    dates: Any = number()
+    state: Any = None
+    terms: Any = dataclasses.field(default=None, kw_only=True)
+    per_date: Any = dataclasses.field(default=None, kw_only=True)
+    payments: Any = number(default=None, kw_only=True)
+    underlying: Underlying | None = dataclasses.field(default=None, kw_only=True)
+    _kinds: tuple[tuple[str, ...], ...] = static(default=(), init=False, repr=False)
+
+    def _normalize(self) -> None:
+        if not callable(self.step) or isinstance(self.step, Module):
+            raise bad_argument("step", self.step, "use a function of (state, prices, terms)")
+        if np.ndim(self.dates) != 1 or not 0 < len(self.dates) <= MAX_DATES:
+            raise bad_argument("dates", self.dates, f"list from 1 to {MAX_DATES} year fractions")
+        if not isinstance(self.underlying, Underlying | None):
+            remedy = "use Basket(weights), BestOf(), WorstOf() or None"
+            raise bad_argument("underlying", self.underlying, remedy)
+        state = jax.tree.map(functools.partial(written.as_arrays, "state"), self.state)
+        terms = written.as_terms("terms", {} if self.terms is None else self.terms)
+        rows = written.as_terms("per_date", {} if self.per_date is None else self.per_date)
+        if both := sorted(set(terms) & set(rows)):
+            raise bad_argument("per_date", both, "terms has these names too; give each only once")
+        self._set(_kinds=(written.kinds_of(state), written.kinds_of(terms | rows)))
+        self._set(**written.stored({"state": state, "terms": terms, "per_date": rows}))
+        self._check_rows()
+
+    def _check_rows(self) -> None:
+        count, remedy = len(self.dates), "it has {} rows; give {}, one for each date"
+        for name, rows in self.per_date.items():
+            if np.shape(rows)[:1] != (count,):
+                found = len(rows) if np.ndim(rows) else "no"
+                raise bad_argument(f"per_date[{name!r}]", rows, remedy.format(found, count))
+        if self.payments is not None and np.shape(self.payments) != (count,):
+            raise bad_argument("payments", self.payments, f"give {count}, one for each date")
+
+    def rules(self) -> Iterator[Rule]:
+        for rule in schedule_rules("dates", Leaf(self.dates), self.expiry):
+            yield rule._replace(value=self.dates)
+        if self.payments is not None:
+            in_time = (self.payments >= self.dates * (1 - SAME_DATE)) & (self.payments < np.inf)
+            yield Rule("payments", self.payments, in_time, "pay on each date or after it")
+        for name in ("state", "terms", "per_date"):
+            yield from written.number_rules(name, getattr(self, name))
+
+    @property
+    def expiry(self) -> Any:
+        return self.dates[-1]
+
+    @property
+    def can_thin(self) -> bool:
+        return False
+
+    def schedules(self) -> tuple[Schedule, ...]:
+        return (Leaf(self.dates) if is_traced(self.dates) else tuple(self.dates.tolist()),)
+
+    def check_shapes(self, assets: int) -> None:
+        if np.ndim(self.dates) != 1:
+            raise bad_argument("dates", self.dates, "use one schedule, and jax.vmap to price many")
+        if self.underlying is not None:
+            self.underlying.check_assets(assets)
+        self._check_rows()
+        self.reading(assets)
+
+    def reading(self, assets: int) -> Reading:
+        return self.as_data(iter([Slot(0, 2)])).reading(assets)
+
+    def as_data(self, slots: Iterator[Schedule]) -> "RunningScript":
+        slot, count = next(slots), len(self.dates)
+        assert isinstance(slot, Slot)
+        padded = np.minimum(np.arange(slot.size - 1), count - 1)
+        lags = np.zeros(count) if self.payments is None else self.payments - self.dates
+        per_date, lags = jax.tree.map(lambda rows: rows[padded], (self.per_date, lags))
+        parts = self.state, self.terms, per_date, self.underlying
+        return RunningScript(self.step, self._kinds, slot, self.expiry, lags, *parts)
+
+    def pulled_back(self, gradient: Any) -> Contract:
+        per_date = jax.tree.map(lambda rows: rows[: len(self.dates)], gradient.per_date)
+        shared = {name: getattr(gradient, name) for name in ("state", "terms", "underlying")}
+        return self._with(dates=None, payments=None, per_date=per_date, **shared)
+
+
+class Date(NamedTuple):
+    """One date's row of the terms, its discount factor, and whether it is more than padding."""
+
+    row: dict[str, Array]
+    discount: Array
+    is_real: Array
+
+
+class Outcome(NamedTuple):
+    state: Any
+    cash: Array
+    ends: Array
+
+
+class RunningScript(written.Written):
+    """A script as data, with its rows padded.
+
+    Attributes:
+        lags: The years from each date to its payment.
+        discounts: For each date, the factor from its payment, once it is `discounted`.
+    """
+
+    step: Callable[..., Any] = static()
+    kinds: tuple[tuple[str, ...], ...] = static()
+    slot: Slot = static()
+    maturity: Any
+    lags: Any
+    state: Any
+    terms: dict[str, Any]
+    per_date: dict[str, Any]
+    underlying: Underlying | None
+    discounts: Any = None
+
+    def __post_init__(self) -> None:
+        """The script has been checked already."""
+
+    def schedules(self) -> tuple[Schedule, ...]:
+        return (self.slot,)
+
+    def discounted(self, timeline: Timeline, log_discounts: Callable[[Array], Array]) -> Contract:
+        times = timeline.times[self.nodes(timeline)] + self.lags
+        return self._with(
+            discounts=jnp.exp(log_discounts(jnp.append(timeline.times[0], times))[1:])
+        )
+
+    def spoiled(self) -> Contract:
+        numbers = {
+            name: getattr(self, name) for name in ("state", "terms", "per_date", "underlying")
+        }
+        return self._with(**spoiled(numbers, Regularity.JUMPS))
+
+    def reading(self, assets: int) -> Reading:
+        return self._read(assets)[0]
+
+    def nodes(self, timeline: Timeline) -> Array:
+        return timeline.placement(self.slot).nodes[:-1]
+
+    def calendar(self, timeline: Timeline) -> Date:
+        """All the dates, stacked."""
+        return Date(self.per_date, self.discounts, timeline.placement(self.slot).equal[:-1] > 0)
+
+    def start(self, assets: int) -> Any:
+        """The first state, in the types that the step returns."""
+        return jax.tree.map(
+            lambda x, like: _as_type(x, like.dtype), self.state, self._read(assets)[1]
+        )
+
+    def advance(self, state: Any, prices: Array, date: Date, sides: Any = None) -> Switched:
+        """One date's `Outcome` for prices of shape (assets,), with its switches."""
+        moves = [*self.reading(len(prices)).moves[:-2], True]
+        step = functools.partial(self._outcome, row=date.row)
+        return switched(step, (state, prices), moves, sides)
+
+    def flows(self, path: Path) -> tuple[Array, Array]:
+        """Each date's cash, before discounting, and whether the trade ends on it."""
+
+        def outcomes(prices: Array) -> Array:
+            def step(state: Any, row: tuple[Array, Date]) -> tuple[Any, Array]:
+                state, cash, ends = self._outcome(state, row[0], row[1].row)
+                return state, jnp.stack([cash, ends.astype(float)])
+
+            return jax.lax.scan(step, self.start(prices.shape[1]), (prices, dates))[1]
+
+        dates, prices = self.calendar(path.timeline), self._prices(path)
+        cash, ends = self.called(outcomes, prices).T
+        is_alive = _is_alive(ends > 0, dates)
+        return jnp.where(is_alive, cash, 0.0), is_alive * ends
+
+    def payoff(self, path: Path, extra: Array) -> Array:
+        return jnp.sum(self.flows(path)[0] * self.discounts)
+
+    def switched(self, path: Path, sides: Array | None = None) -> Switched:
+        def step(state: Any, row: tuple[Array, Date, Any]) -> tuple[Any, Switched]:
+            result = self.advance(state, *row)
+            return result.outputs.state, result._replace(outputs=result.outputs[1:])
+
+        dates, prices = self.calendar(path.timeline), self._prices(path)
+        rows = prices, dates, None if sides is None else sides.reshape(len(prices), -1)
+        (cash, ends), *margins = jax.lax.scan(step, self.start(prices.shape[1]), rows)[1]
+        paid = jnp.sum(jnp.where(_is_alive(ends, dates), cash, 0.0) * self.discounts)
+        return Switched(
+            paid, *(jnp.where(dates.is_real[:, None], x, -1.0).ravel() for x in margins)
+        )
+
+    def _prices(self, path: Path) -> Array:
+        return path.price_at(rows_at(path.levels, self.nodes(path.timeline)))
+
+    def _returned(self, state: Any, prices: Array, row: dict[str, Array]) -> Any:
+        terms = written.with_flags(self.terms | row, self.kinds[1])
+        return self.step(state, self.observed(prices), terms)
+
+    def _outcome(self, state: Any, prices: Array, row: dict[str, Array]) -> Outcome:
+        after, cash, ends = self._returned(state, prices, row)
+        after = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
+        return Outcome(after, jnp.asarray(cash, float), jnp.asarray(ends, bool))
+
+    def _read(self, assets: int) -> tuple[Reading, Any]:
+        row = {name: np.zeros(np.shape(rows)[1:]) for name, rows in self.per_date.items()}
+        bare = self._with(slot=None, maturity=None, lags=None, per_date=None, discounts=None)
+        return _read(*written.shapes_of((bare, np.zeros(assets), row)))
+
+
+def _is_alive(ends: Array, dates: Date) -> Array:
+    return dates.is_real & (np.arange(len(ends)) <= jnp.argmax(jnp.append(ends, True)))
+
+
+def _as_type(stored: Any, dtype: Any) -> Array:
+    return jnp.asarray(stored if dtype.kind == "f" else jnp.round(stored)).astype(dtype)
+
+
+@functools.lru_cache(maxsize=256)
+def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Reading, Any]:
+    """The reading of a step on arguments of these shapes, and the types of its state."""
+    script, prices, row = structure.unflatten(shapes)
+    state = _settled_state(script, prices, row)
+    fixed = [False] * len(jax.tree.leaves(script))
+    moves = [False] * len(jax.tree.leaves(state))
+    while True:  # Until every part of the state that comes to move with a price is marked.
+        marks = [*fixed, *moves, True, *[False] * len(row)]
+        reading = read(RunningScript._outcome, (script, state, prices, row), marks)
+        if list(reading.moves[:-2]) == moves:
+            return reading, state
+        moves = list(reading.moves[:-2])
+
+
+def _settled_state(script: RunningScript, prices: Any, row: Any) -> Any:
+    """The state's shapes, in types that the step keeps: a 0 to which cash is added is a float."""
+    leaves, structure = jax.tree.flatten(script.state)
+    dtypes = [jnp.result_type({"b": bool, "i": int, "f": float}[kind]) for kind in script.kinds[0]]
+    while True:
+        pairs = zip(leaves, dtypes, strict=True)
+        state = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(x.shape, t) for x, t in pairs])
+        trace = functools.partial(
+            jax.eval_shape, RunningScript._returned, script, state, prices, row
+        )
+        after = _checked(written.in_users_words("step", script.step, trace), state, script.step)
+        promoted = [jnp.promote_types(a, b.dtype) for a, b in zip(dtypes, after, strict=True)]
+        if promoted == dtypes:
+            return state
+        dtypes = promoted
+
+
+def _checked(returned: Any, state: Any, step: Callable[..., Any]) -> list[Any]:
+    """The leaves of the next state, if the step has returned what it should."""
+
+    def described(tree: Any) -> Any:
+        return jax.tree.map(
+            lambda x: f"an array of shape {x.shape}" if x.shape else "a number", tree
+        )
+
+    if not isinstance(returned, tuple | list) or len(returned) != 3:
+        remedy = f"it returns {described(returned)}; return (state, cash, ends)"
+        raise bad_argument("step", step, remedy)
+    after, cash, ends = returned
+    if described(after) != described(state):
+        change = f"it turns a state of {described(state)} into {described(after)}"
+        raise bad_argument(
+            "step", step, f"{change}; start from a state of the form that it returns"
+        )
+    for name, value, remedy in [("cash", cash, "one number"), ("ends", ends, "True or False")]:
+        if described(value) != "a number":
+            raise bad_argument("step", step, f"its {name} is {described(value)}; return {remedy}")
+    return jax.tree.leaves(after)

@@ -1,0 +1,127 @@
+"""What contracts that users write in JAX have in common: terms, and a trace to read."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import Rule, as_numbers, bad_argument, is_traced
+from jaxqmc._derivatives import call_guarded
+from jaxqmc._path import Path
+from jaxqmc._regularity import Regularity
+from jaxqmc._switches import Reading, Switched
+from jaxqmc.contracts.base import Contract
+
+T = TypeVar("T")
+
+_BRANCHES = (jax.errors.TracerBoolConversionError, jax.errors.NonConcreteBooleanIndexError)
+_LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+
+class Written(Contract):
+    """A contract whose jumps and kinks are not declared, but read from its function's trace."""
+
+    is_called_once: ClassVar[bool] = False
+    """Whether one call of the function is the whole payoff."""
+
+    def reading(self, assets: int) -> Reading:
+        """That of the user's function. It counts the switches of one call."""
+        raise NotImplementedError
+
+    def switched(self, path: Path, sides: Array | None = None) -> Switched:
+        """The payoff, with the margins of all its switches, for `sides` as in `_switches`."""
+        raise NotImplementedError
+
+    def regularity(self, assets: int) -> Regularity:
+        reading = self.reading(assets)
+        return Regularity.JUMPS if reading.jumps else reading.between
+
+    def called(self, function: Callable[[Array], Array], prices: Array) -> Array:
+        """`function` of prices (dates, assets), with NaN for the slopes that a jump would spoil."""
+        is_continuous = self.regularity(prices.shape[1]) > Regularity.JUMPS
+        return call_guarded(function, prices, False if is_continuous else None)
+
+    def observed(self, prices: Array) -> Array:
+        """From the shape (..., assets) to what the user's function is given."""
+        underlying = self.underlying  # type: ignore[attr-defined]
+        if underlying is not None:
+            return underlying.of(prices)
+        return prices[..., 0] if prices.shape[-1] == 1 else prices
+
+
+def kinds_of(tree: Any) -> tuple[str, ...]:
+    """Each leaf's kind, "b", "i" or "f". All are stored as floats, which `jax.grad` takes."""
+    kinds = (jnp.result_type(leaf).kind for leaf in jax.tree.leaves(tree))
+    return tuple({"b": "b", "i": "i", "u": "i"}.get(kind, "f") for kind in kinds)
+
+
+def as_arrays(name: str, value: Any) -> Any:
+    """A number, or a list or array of them, with its own kind."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    try:
+        is_flags = np.asarray(value).dtype == bool
+    except ValueError:
+        is_flags = False
+    if not is_flags:
+        as_numbers(name, value)
+    return np.asarray(value)
+
+
+def as_terms(name: str, terms: Any) -> dict[str, Any]:
+    if not isinstance(terms, Mapping) or not all(isinstance(key, str) for key in terms):
+        raise bad_argument(name, terms, 'use a dict of numbers or arrays, such as {"strike": 100}')
+    for key, value in terms.items():
+        if value is None:
+            raise bad_argument(
+                f"{name}[{key!r}]", None, "use a number; math.inf stands for no limit"
+            )
+    return {key: as_arrays(f"{name}[{key!r}]", value) for key, value in terms.items()}
+
+
+def stored(tree: Any) -> Any:
+    def as_float(leaf: Any) -> Any:
+        return leaf.astype(float) if leaf.ndim or is_traced(leaf) else float(leaf)
+
+    return jax.tree.map(as_float, tree)
+
+
+def with_flags(tree: Any, kinds: tuple[str, ...]) -> Any:
+    """Stored terms as the user's function sees them: flags as flags, and all else as floats."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, kinds, strict=True)
+    return jax.tree.unflatten(structure, [x > 0.5 if kind == "b" else x for x, kind in pairs])
+
+
+def number_rules(name: str, tree: Any) -> Iterator[Rule]:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        remedy = "use a number; math.inf stands for no limit"
+        yield Rule(name + jax.tree_util.keystr(path), leaf, leaf == leaf, remedy)
+
+
+def shapes_of(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+    """A hashable stand-in for a pytree of floats: its structure, and its leaves' shapes."""
+    leaves, structure = jax.tree.flatten(tree)
+    dtype = jnp.result_type(float)
+    return structure, tuple(jax.ShapeDtypeStruct(np.shape(leaf), dtype) for leaf in leaves)
+
+
+def in_users_words(name: str, function: Callable[..., Any], trace: Callable[[], T]) -> T:
+    """`trace()`, with JAX's errors about `function` turned into advice."""
+    try:
+        return trace()
+    except _BRANCHES as error:
+        remedy = (
+            "it branches on a price or a term, with Python's if, and, or, not, min or max, or by "
+            "a mask as an index; use jnp.where(condition, a, b), &, |, ~, jnp.minimum, jnp.maximum"
+        )
+        raise bad_argument(name, function, remedy) from error
+    except _LEAVES_JAX as error:
+        remedy = "it gives a price or a term to NumPy, math, float or int; use jax.numpy instead"
+        raise bad_argument(name, function, remedy) from error
+    except KeyError as error:
+        remedy = f"it reads {error}, which is missing; give it among the terms or in the state"
+        raise bad_argument(name, function, remedy) from error

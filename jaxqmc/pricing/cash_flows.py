@@ -1,0 +1,99 @@
+"""A script's expected cash on each date, and its chance of ending there."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxqmc._checks import bad_argument, is_traced
+from jaxqmc._derivatives import spoiled, tied
+from jaxqmc._pytree import Module
+from jaxqmc._regularity import Regularity
+from jaxqmc.contracts import Script
+from jaxqmc.contracts.script import RunningScript
+from jaxqmc.estimators.combining import on_device
+from jaxqmc.estimators.estimate import Estimate
+from jaxqmc.estimators.hierarchy import Hierarchy
+from jaxqmc.estimators.methods import Method, SingleLevel, check_method
+from jaxqmc.estimators.tolerance import Budget
+from jaxqmc.models import Model
+from jaxqmc.pricing.price import estimate_of
+from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.sensitivities import Beside
+
+
+class CashFlows(Module):
+    """What a script is expected to do on each of its dates. Printing it gives a table.
+
+    Attributes:
+        dates: Shape (dates,).
+        cash: The expected cash of each date, before discounting.
+        ends: The chance that the step ends the trade on each date.
+        price: The sum of the discounted cash.
+    """
+
+    dates: Any
+    cash: Estimate
+    ends: Estimate
+    price: Estimate
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        rows = [f"{'date':>8}  {'expected cash':<24}chance of ending"]
+        for index, date in enumerate(np.asarray(self.dates)):
+            cash, ends = (
+                str(each.select(lambda x, index=index: x[index])._with(bias=0.0, converged=True))
+                for each in (self.cash, self.ends)
+            )
+            rows.append(f"{date:>8.4f}  {cash:<24}{ends}")
+        return "\n".join([*rows, f"{'price':>8}  {self.price}"])
+
+
+def cash_flows(
+    model: Model,
+    script: Script,
+    method: Method | None = None,
+    *,
+    key: Array,
+    atol: float | None = None,
+    rtol: float | None = None,
+    budget: Budget | None = None,
+    mesh: Mesh | None = None,
+) -> CashFlows:
+    """E[cash_i 1(alive on date i)] and P(ends on date i), each an `Estimate` of shape (dates,).
+
+    It takes the arguments of `price`; a tolerance applies to the price. Nothing is smoothed, and
+    derivatives are NaN.
+
+    >>> import jax, jaxqmc as jq
+    >>> note, model = jq.trades.autocallable([1, 2, 3], 100), jq.BlackScholes(100, 0.02, 0.2)
+    >>> round(float(cash_flows(model, note, key=jax.random.key(0)).ends.value[0]), 2)
+    0.5
+    """
+    if not isinstance(script, Script):
+        raise bad_argument("script", script, "use a Script; other contracts pay only once")
+    check_method(method)
+    method = (method or SingleLevel())._with(smooth=False)
+    _, joint = estimate_of(model, script, method, key, atol, rtol, budget, mesh, _Flows)
+    count = len(script.dates)
+    cash, ends = (joint.select(lambda x, n=name: x[n][:count]) for name in ("cash", "ends"))
+    return on_device(CashFlows(script.dates, cash, ends, joint.select(lambda x: x["price"])))
+
+
+class _Flows(Beside):
+    def guarded(self) -> Hierarchy:
+        return spoiled(self, Regularity.JUMPS)
+
+    def correction(self, level: int, z: Array) -> dict[str, Array]:
+        fine, coarse = self.inner.pair_by(_rows, z)
+        paid, cash, ends = tied(fine - coarse if level else fine, self)
+        return {"price": paid.sum(), "cash": cash, "ends": ends}
+
+
+def _rows(scene: Scene) -> Array:
+    assert isinstance(scene.contract, RunningScript)
+    cash, ends = scene.contract.flows(scene.path())
+    return jnp.stack([cash * scene.contract.discounts, cash, ends])

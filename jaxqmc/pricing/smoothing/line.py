@@ -1,0 +1,194 @@
+"""Smooth a user's payoff along one line through the whole path."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._derivatives import slope_only
+from jaxqmc._numerics import from_zero, normal_cdf, safe_divide
+from jaxqmc._path import Path
+from jaxqmc._switches import Switched
+from jaxqmc.contracts import Contract
+from jaxqmc.contracts.written import Written
+from jaxqmc.models import Model
+from jaxqmc.pricing.directions import gradient_direction, guide_along, unit
+from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.smoothing.base import widening_weight
+from jaxqmc.pricing.smoothing.cuts import PROBES, REACH, Cut, Piece, close, density, drawn
+from jaxqmc.pricing.smoothing.root import line_direction, line_through
+from jaxqmc.pricing.smoothing.traced import Traced, pilot_shocks
+
+# Each cut costs a payoff, and for a model that is not lognormal a path too.
+_MOST_CUTS, _MOST_CUTS_IF_SIMULATED = 40, 8
+_MOST_CUTS_WITH_KINKS = 6
+_FEW_CUTS, _WIDTH = 3, 1.5
+_LEAST_IMPORTANCE = 1e-3
+
+Evaluate = Callable[..., Switched]
+"""From a place on the line, and perhaps the jumps' sides, to the payoff and its margins."""
+
+
+class Line(Traced):
+    """The line is cut at the jumps, and at the kinks if they are few. Each piece takes one node.
+
+    Where the jumps are too many, the payoff stays plain and one of them is drawn. What crosses it
+    makes up the derivatives, so their cost too grows only in proportion to the dates.
+    """
+
+    extra_normals: ClassVar[int] = 1
+
+    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+        if not super().applies(model, contract, scheme):
+            return False
+        assert isinstance(contract, Written)
+        reading = contract.reading(model.assets)
+        return reading.jumps + reading.kinks > 0
+
+    def pays(self, model: Model, contract: Contract, scheme: str) -> bool:
+        assert isinstance(contract, Written)
+        reading = contract.reading(model.assets)
+        has_few_kinks = contract.is_called_once and reading.kinks <= _MOST_CUTS_WITH_KINKS
+        return reading.jumps > 0 or (has_few_kinks and model.is_lognormal(scheme))
+
+    def aids(self, scene: Scene) -> dict[str, Array]:
+        aids = {"guide": _guide(scene)}
+        return jax.lax.stop_gradient(aids | super().aids(scene.replace(aids=aids)))
+
+    def direction(self, scene: Scene) -> Array:
+        return line_direction(scene)
+
+    def cuts(self, scene: Scene) -> bool:
+        jumps = jax.eval_shape(lambda: _written(scene).switched(scene.own_path())).jumps.size
+        is_simulated = not scene.model.is_lognormal(scene.scheme)
+        return jumps <= (_MOST_CUTS_IF_SIMULATED if is_simulated else _MOST_CUTS)
+
+    def jumps_at(self, scene: Scene, offset: Array) -> Array:
+        x, path_at = line_through(scene)
+        return _written(scene).switched(path_at(x + offset)).jumps
+
+    def smoothed(self, scene: Scene) -> tuple[Array, Array]:
+        x, path_at = line_through(scene)
+
+        @jax.jit  # The user's function is traced once for all the places.
+        def evaluate(place: Array, sides: Array | None = None) -> Switched:
+            return _written(scene).switched(path_at(place), sides)
+
+        if self.cuts(scene):
+            return _cut(evaluate, x, jax.eval_shape(evaluate, x).jumps.size)
+        if scene.has_slopes:
+            return _with_one_jump_drawn(evaluate, x, normal_cdf(scene.extra[-1]))
+        return evaluate(x).outputs, jnp.array(False)
+
+
+def _written(scene: Scene) -> Written:
+    assert isinstance(scene.contract, Written)
+    return scene.contract
+
+
+def _cut_margins(result: Switched) -> Array:
+    has_few = result.jumps.size + result.kinks.size <= _MOST_CUTS_WITH_KINKS
+    return jnp.concatenate([result.jumps, result.kinks]) if has_few else result.jumps
+
+
+def _cut(evaluate: Evaluate, x: Array, jumps: int) -> tuple[Array, Array]:
+    probed = jax.vmap(lambda place: _cut_margins(evaluate(place)))(jnp.array(PROBES))
+    count = probed.shape[1]
+    if count == 0:
+        return evaluate(x).outputs, jnp.array(False)
+
+    def each_at_its_own(places: Array) -> Array:
+        every = jax.vmap(lambda place: _cut_margins(evaluate(place)))(places)[:, : len(places)]
+        return jnp.where(np.eye(len(places), dtype=bool), every, 0.0).sum(axis=1)
+
+    cuts = Cut.estimated(probed).polished(each_at_its_own)
+    # A kink's cut may stand still, since the payoff is the same on its two sides.
+    at_jumps = Cut(*(part[:jumps] for part in cuts))
+    moved = at_jumps.moving(each_at_its_own).place if jumps else at_jumps.place
+    edges, ranks = _sorted(jnp.concatenate([moved, cuts.place[jumps:]]))
+
+    def at(index: Array, place: Array) -> tuple[Array, Array]:
+        is_crossed = ranks[:jumps] < index
+        result = evaluate(place, at_jumps.side(is_crossed, place))
+        return result.outputs, at_jumps.is_belied(is_crossed, place, result.jumps).any()
+
+    pieces, indices, uniform = _pieces(edges), jnp.arange(count + 1), normal_cdf(x)
+    if count > _FEW_CUTS:
+        values, missed = jax.vmap(at)(indices, pieces.place_after(uniform * pieces.mass))
+        return jnp.sum(pieces.mass * values), missed.any()
+    # Here the tails of x would make the error. So it is drawn wider, for the part that it changes.
+    wide = _pieces(edges / _WIDTH)
+    nodes = wide.place_after(uniform * wide.mass)
+    places = jnp.concatenate([pieces.middle, _WIDTH * nodes])
+    values, missed = jax.vmap(at)(jnp.tile(indices, 2), places)
+    typical, sampled = values.reshape(2, -1)
+    weights = wide.mass * widening_weight(_WIDTH, nodes)
+    return jnp.sum(pieces.mass * typical + weights * (sampled - typical)), missed.any()
+
+
+def _sorted(places: Array) -> tuple[Array, Array]:
+    """The places in order, and each one's rank. All pairs are compared: XLA sorts rows slowly."""
+    order, others, own = np.arange(len(places)), places[None], places[:, None]
+    ranks = jnp.where(order[None] < order[:, None], others <= own, others < own).sum(axis=1)
+    return jnp.where(ranks[None] == order[:, None], others, 0.0).sum(axis=1), ranks
+
+
+def _pieces(edges: Array) -> Piece:
+    below = jnp.pad(normal_cdf(edges), 1, constant_values=(0, 1))
+    edges = jnp.pad(edges, 1, constant_values=(-REACH, REACH))
+    return Piece(edges[:-1], edges[1:], below[:-1], jnp.diff(below))
+
+
+def _with_one_jump_drawn(evaluate: Evaluate, x: Array, uniform: Array) -> tuple[Array, Array]:
+    guesses = Cut.estimated(jax.vmap(lambda place: evaluate(place).jumps)(jnp.array(PROBES)))
+    importance = density(guesses.place) + ~guesses.is_exact * _LEAST_IMPORTANCE
+    index, weight = drawn(guesses.is_root * importance, uniform)
+
+    def margin(place: Array) -> Array:
+        return evaluate(place).jumps[index]
+
+    cut = Cut(*(part[index] for part in guesses)).polished(margin)
+    # Jumps at one place are crossed in the order in which they are listed.
+    near, far = jax.vmap(evaluate)(cut.place + close() * np.array([-1, 1])).jumps > 0
+    order = np.arange(len(near))
+
+    def value(is_crossed: Array) -> Array:
+        signs = jnp.where(jnp.where(is_crossed, far, near), 1.0, -1.0)
+        return evaluate(cut.place, (near != far) * signs).outputs
+
+    left, right = jax.vmap(value)(jnp.stack([order < index, order <= index]))
+    crossing = slope_only(cut.moving(margin).place, weight * density(cut.place) * (left - right))
+    plain = evaluate(x)
+    missed = guesses.is_exact & guesses.is_belied(x > guesses.place, x, plain.jumps)
+    return plain.outputs + crossing, missed.any()
+
+
+def _guide(scene: Scene) -> Array:
+    """The mean gradient of the margins, at one scale and each signed to rise with the prices."""
+    pilot, contract = pilot_shocks(scene), _written(scene)
+
+    def margins_on(path: Path) -> Array:
+        result = contract.switched(path)
+        return _cut_margins(result) if result.jumps.size else result.kinks
+
+    if not scene.model.is_lognormal(scene.scheme):
+        paths = jax.vmap(lambda z: margins_on(scene.replace(shocks=z).own_path()))
+        return unit(_mean_slopes(paths, pilot, gradient_direction(scene)), scene)
+    law = scene.lognormal.typical_steps(scene.timeline)
+    steps = law.mean + jax.vmap(lambda z: law.moves(scene.lognormal.price_shocks(z)))(pilot)
+    paths = jax.vmap(lambda each: margins_on(law.forwards.replace(levels=from_zero(each))))
+    return guide_along(_mean_slopes(paths, steps, law.scale), law, scene)
+
+
+def _mean_slopes(margins: Callable[[Array], Array], pilot: Array, rising: Array) -> Array:
+    values, linear = jax.linearize(margins, pilot)
+    is_finite = jnp.isfinite(values)
+    spreads = jnp.where(is_finite, values, 0.0).std(axis=0)
+    rises = jnp.nan_to_num(linear(jnp.broadcast_to(rising, pilot.shape))).mean(axis=0)
+    is_random = spreads > close() * abs(jnp.where(is_finite, values, 0.0)).mean(axis=0)
+    weights = is_random * safe_divide(jnp.where(rises < 0, -1.0, 1.0), spreads)
+    (slopes,) = jax.linear_transpose(linear, pilot)(is_finite * weights[None])
+    return jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0).mean(axis=0)

@@ -1,0 +1,220 @@
+"""Ready-made trades. Each is a short `Script`, to use as it is or to copy and change.
+
+Levels and amounts may be one number, or one for each date.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqmc._checks import array_module, as_numbers, as_option, bad_argument
+from jaxqmc.contracts import Script
+
+__all__ = ["autocallable", "cliquet", "range_accrual", "tarf"]
+
+
+def autocallable(
+    dates: Any,
+    reference: Any,
+    call_level: Any = 1.0,
+    *,
+    call_amount: Any = 100.0,
+    coupon: Any = 0.0,
+    coupon_level: Any = 0.0,
+    memory: bool = False,
+    knock_in: Any = math.inf,
+    knock_in_dates: Any = None,
+    notional: Any = 100.0,
+    missed: Any = 0.0,
+    knocked_in: bool = False,
+    payments: Any = None,
+) -> Script:
+    """A note on w, the worst of the prices over their references.
+
+    On each date it pays the coupon if w >= `coupon_level`, and with `memory` those it missed. If
+    w >= `call_level` it pays `call_amount` and ends. If it is never called it pays the notional,
+    times min(w, 1) if w has been below `knock_in`.
+
+    Args:
+        dates: The observation dates, shape (dates,). The last is the maturity.
+        reference: The prices at which it was struck: a number, or shape (assets,).
+        call_level: As a share of the reference. A list steps down; `math.inf` forbids a call.
+        knock_in: By default the note is always knocked in.
+        knock_in_dates: The dates on which that is watched; by default the maturity alone.
+        missed: For a seasoned note, the coupons that it remembers.
+        knocked_in: For a seasoned note, whether that has happened.
+        payments: When each date's cash is paid.
+
+    >>> import jax, jaxqmc as jq
+    >>> note = autocallable([1, 2], 4000, call_amount=[110, 120])
+    >>> model = jq.BlackScholes(3500, 0.04, 0.3)
+    >>> round(float(jq.price(model, note, key=jax.random.key(0), atol=1e-3).value), 2)
+    83.06
+    """
+    rows = _rows(
+        dates,
+        call_level=call_level,
+        call_amount=call_amount,
+        coupon=coupon,
+        coupon_level=coupon_level,
+    )
+    rows["is_last"] = rows["is_watched"] = np.arange(len(dates)) == len(dates) - 1
+    if knock_in_dates is not None:
+        dates, payments, rows = _with_watched_dates(dates, payments, rows, knock_in_dates)
+    terms = {
+        "reference": reference,
+        "knock_in": knock_in,
+        "notional": notional,
+        "memory": bool(memory),
+    }
+    state = {"missed": as_numbers("missed", missed), "knocked_in": bool(knocked_in)}
+    return Script(_autocallable, dates, state, terms=terms, per_date=rows, payments=payments)
+
+
+def _autocallable(state: Any, prices: Any, terms: Any) -> tuple[Any, Any, Any]:
+    worst = jnp.min(prices / terms["reference"])
+    pays, called = worst >= terms["coupon_level"], worst >= terms["call_level"]
+    knocked_in = state["knocked_in"] | (terms["is_watched"] & (worst < terms["knock_in"]))
+    owed = state["missed"] + terms["coupon"]
+    final = terms["is_last"] * terms["notional"] * jnp.where(knocked_in, jnp.minimum(worst, 1), 1)
+    cash = jnp.where(pays, owed, 0) + jnp.where(called, terms["call_amount"], final)
+    missed = jnp.where(terms["memory"] & ~pays, owed, 0)
+    return {"missed": missed, "knocked_in": knocked_in}, cash, called
+
+
+def tarf(
+    dates: Any,
+    strike: Any,
+    target: Any,
+    *,
+    leverage: Any = 1.0,
+    knockout: str = "full-gain",
+    kind: str = "call",
+    gained: Any = 0.0,
+    payments: Any = None,
+) -> Script:
+    """A target redemption forward on one unit: each date pays (S - K)+ - leverage (K - S)+.
+
+    It ends on the date on which the gains add up to `target`.
+
+    Args:
+        knockout: What that date pays: "no-gain", what is left of the target for "part-gain", or
+            its whole gain for "full-gain".
+        kind: "put" gains as the price falls.
+        gained: For a seasoned trade, the gains so far.
+
+    >>> import jax, jaxqmc as jq
+    >>> trade = tarf([30 / 365 * n for n in range(1, 21)], 1.0, 0.3, leverage=0)
+    >>> round(float(jq.price(jq.BlackScholes(1.05, 0, 0.2), trade, key=jax.random.key(0)).value), 3)
+    0.298
+    """
+    knockout = as_option("knockout", knockout, ("no-gain", "part-gain", "full-gain"))
+    terms = {
+        "target": target,
+        "leverage": leverage,
+        "is_call": as_option("kind", kind, ("call", "put")) == "call",
+        "pays_part": knockout == "part-gain",
+        "pays_all": knockout == "full-gain",
+    }
+    rows, state = _rows(dates, strike=strike), as_numbers("gained", gained)
+    return Script(_tarf, dates, state, terms=terms, per_date=rows, payments=payments)
+
+
+def _tarf(gained: Any, price: Any, terms: Any) -> tuple[Any, Any, Any]:
+    move = jnp.where(terms["is_call"], 1, -1) * (price - terms["strike"])
+    gain, left = jnp.maximum(move, 0), terms["target"] - gained
+    ends = move >= left
+    last = terms["pays_all"] * gain + terms["pays_part"] * left
+    return gained + gain, jnp.where(ends, last, gain - terms["leverage"] * (gain - move)), ends
+
+
+def cliquet(
+    dates: Any,
+    *,
+    local_floor: Any = -math.inf,
+    local_cap: Any = math.inf,
+    global_floor: Any = -math.inf,
+    global_cap: Any = math.inf,
+    notional: Any = 1.0,
+    last_fixing: Any = None,
+    accrued: Any = 0.0,
+    payments: Any = None,
+) -> Script:
+    """Pays, on the last date, the sum of the clipped returns between dates, clipped in turn.
+
+    Args:
+        dates: The resets. The first starts the first period, so list a 0 to start today.
+        last_fixing: For a seasoned trade, the price that started the running period.
+        accrued: For a seasoned trade, the sum so far.
+
+    >>> import jax, jaxqmc as jq
+    >>> trade = cliquet(range(6), local_floor=0, local_cap=0.08, global_floor=0.16)
+    >>> model = jq.BlackScholes(100, 0.03, 0.2)
+    >>> round(float(jq.price(model, trade, key=jax.random.key(0)).value), 3)
+    0.174
+    """
+    rows, place = _rows(dates, local_floor=local_floor, local_cap=local_cap), np.arange(len(dates))
+    rows |= {"counts": (place > 0) | (last_fixing is not None), "is_last": place == place[-1]}
+    terms = {"global_floor": global_floor, "global_cap": global_cap, "notional": notional}
+    state = {"fixing": 1.0 if last_fixing is None else last_fixing, "accrued": accrued}
+    return Script(_cliquet, dates, state, terms=terms, per_date=rows, payments=payments)
+
+
+def _cliquet(state: Any, price: Any, terms: Any) -> tuple[Any, Any, Any]:
+    local = jnp.clip(price / state["fixing"] - 1, terms["local_floor"], terms["local_cap"])
+    accrued = state["accrued"] + jnp.where(terms["counts"], local, 0)
+    paid = terms["notional"] * jnp.clip(accrued, terms["global_floor"], terms["global_cap"])
+    return {"fixing": price, "accrued": accrued}, terms["is_last"] * paid, False
+
+
+def range_accrual(
+    dates: Any, lower: Any, upper: Any, amount: Any, *, payments: Any = None
+) -> Script:
+    """Earns `amount` on each date on which lower <= S <= upper.
+
+    Args:
+        payments: When each amount is paid, such as its period's end; by default the last date.
+
+    >>> import jax, jaxqmc as jq
+    >>> trade = range_accrual([0.5, 1.0], 90, 110, amount=1.0)
+    >>> round(float(jq.price(jq.BlackScholes(100, 0, 0.2), trade, key=jax.random.key(0)).value), 2)
+    0.9
+    """
+    rows = _rows(dates, lower=lower, upper=upper, amount=amount)
+    payments = dates[-1] * np.ones(len(dates)) if payments is None else payments
+    return Script(_range_accrual, dates, per_date=rows, payments=payments)
+
+
+def _range_accrual(state: None, price: Any, terms: Any) -> tuple[None, Any, bool]:
+    return state, terms["amount"] * ((terms["lower"] <= price) & (price <= terms["upper"])), False
+
+
+def _rows(dates: Any, **columns: Any) -> dict[str, Any]:
+    """Each column with a row for each date."""
+    if np.ndim(as_numbers("dates", dates)) != 1 or not len(dates):
+        raise bad_argument("dates", dates, "list the dates, as year fractions")
+    rows = {name: as_numbers(name, column) for name, column in columns.items()}
+    for name, column in rows.items():
+        if column is None or np.shape(column) not in ((), (len(dates),)):
+            raise bad_argument(name, column, f"give one number, or {len(dates)}: one for each date")
+    return {name: column * np.ones(len(dates)) for name, column in rows.items()}
+
+
+def _with_watched_dates(
+    dates: Any, payments: Any, rows: dict[str, Any], watched: Any
+) -> tuple[Any, Any, dict[str, Any]]:
+    """The note's schedule, joined by dates on which nothing but the knock-in is looked at."""
+    dates, extra = (np.round(as_numbers("knock_in_dates", each), 12) for each in (dates, watched))
+    if extra.ndim != 1 or np.any(extra > dates[-1]):
+        raise bad_argument("knock_in_dates", watched, f"list dates up to the maturity, {dates[-1]}")
+    every = np.union1d(dates, extra)
+    owner, is_own = np.searchsorted(dates, every), np.isin(every, dates)
+    idle = {"call_level": math.inf, "coupon_level": math.inf, "is_last": False}
+    joined = {
+        name: array_module(column).where(is_own, column[owner], idle.get(name, 0.0))
+        for name, column in rows.items()
+    }
+    payments = None if payments is None else as_numbers("payments", payments)[owner]
+    return every, payments, joined | {"is_watched": np.isin(every, extra)}
