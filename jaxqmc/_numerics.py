@@ -102,26 +102,28 @@ def safe_divide(x: Any, y: Any, otherwise: Any = 0.0) -> Array:
     return jnp.where(vanishes, otherwise, x / jnp.where(vanishes, 1.0, y))
 
 
-@jax.custom_jvp
-def largest(x: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def largest(x: Array, are_prices: bool = False) -> Array:
     """The maximum along the last axis, with a derivative that survives rounding.
 
     That of `jnp.max` looks for the entries that equal the result, and is NaN if XLA computes them
-    twice, with different roundings.
+    twice, with different roundings. The rounding of prices is a known share of them, which saves a
+    slow argmax. That of their differences is not.
     """
     return jnp.max(x, axis=-1)
 
 
 @largest.defjvp
-def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), top = primals, largest(*primals)
-    # Nearness to the top needs no equality, and is far quicker than an argmax.
-    tiny, gaps = (
-        jnp.finfo(x.dtype).tiny ** 0.6,
-        jnp.where(x < top[..., None], top[..., None] - x, 0),
-    )
-    shares = jax.lax.stop_gradient(tiny / (gaps**2 + tiny))
-    return top, jnp.where(shares > 0, shares * tangents[0], 0).sum(axis=-1) / shares.sum(axis=-1)
+def _largest_jvp(
+    are_prices: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    (x,), top = primals, largest(*primals, are_prices)
+    if are_prices:
+        is_top = x >= (top - 64 * jnp.finfo(x.dtype).eps * abs(top))[..., None]
+    else:
+        place = jax.lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1)
+        is_top = (place == jnp.argmax(x, axis=-1, keepdims=True)) | (x == top[..., None])
+    return top, jnp.where(is_top, tangents[0], 0).sum(axis=-1) / is_top.sum(axis=-1)
 
 
 def normal_cdf(x: Any) -> Array:

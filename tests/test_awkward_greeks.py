@@ -54,8 +54,8 @@ def test_a_jump_that_moves_in_part_with_todays_spot():
     note = jq.Payoff(lambda s: 100.0 * (s[0] + s[1] > 200), 1, [0, 1])
     delta, gamma = greek("delta gamma", MARKET, note, jq.SingleLevel(2**16))
     exact = differences(lambda s: closed_form.digital(s, 200 - s, 1, 0.04, 0.3, cash=100), 100.0)
-    assert_agrees(delta, exact[0], 2e-3)
-    assert_agrees(gamma, exact[1], 5e-3)
+    assert_agrees(delta, exact[0], 2e-3, slack=1e-6)
+    assert_agrees(gamma, exact[1], 5e-3, slack=1e-6)
 
 
 @pytest.mark.slow
@@ -217,3 +217,19 @@ def test_a_likelihood_ratio_without_noise_gives_no_delta_by_grad(vols, correlati
         return jq.price(model, payoff, jq.SingleLevel(16, smooth=False), key=KEY).value
 
     assert np.isnan(jax.grad(value)(jnp.array([100.0, 100.0]))).all()
+
+
+def test_no_mixed_second_derivative_across_a_kink():
+    def value(spot, vol):
+        method = jq.SingleLevel(16, smooth=False)
+        return jq.price(BlackScholes(spot, 0.04, vol), European(100, 1), method, key=KEY).value
+
+    assert np.isnan(jax.jacfwd(jax.grad(value), 1)(100.0, 0.3))
+
+
+@pytest.mark.slow
+def test_the_gamma_of_a_lookback_whose_dates_end_early():
+    model = BlackScholes(97.02, 0.04704, 0.3, 0.01917)
+    option = Lookback(86.22474, 1, [0.0625, 0.125], extremum=100.26605)
+    (gamma,) = greek("gamma", model, option, jq.SingleLevel(2**15))
+    assert_agrees(gamma, 0.04713, 4e-4, slack=1e-4)  # By the cross-check's brute force.

@@ -57,7 +57,7 @@ def test_levels_add_up_when_several_parts_look_between_the_nodes(contract):
 def test_a_traced_maturity_long_after_the_last_date_keeps_its_steps():
     def price(maturity):
         option = Barrier(European(100, maturity), 70, monitoring=[0.25, 0.5])
-        return jq.price(HESTON, option, jq.SingleLevel(4096, steps=64), key=KEY)
+        return jq.price(HESTON, option, jq.SingleLevel(16384, steps=64), key=KEY)
 
     traced = jax.jit(price)(3.0)
     assert_agrees(traced, 18.19, 0.02, slack=0.005)

@@ -62,8 +62,9 @@ class Lookback(Option):
         return self.bridges * steps
 
     def regularity_between_margins(self, assets: int) -> Regularity:
-        sees_maturity = surely_ends_at(self.monitoring, self.maturity)
-        is_plain = assets == 1 and (sees_maturity or self.strike is not None)
+        # The spot leaves the date of the extreme alone, but a cut at a floor would move past it.
+        has_floor = self.strike is not None or self.extremum is not None
+        is_plain = assets == 1 and not has_floor and surely_ends_at(self.monitoring, self.maturity)
         return Regularity.SMOOTH_IN_SPOT if is_plain else Regularity.KINKS
 
     # The methods below work on side * price, so that the extreme is always the highest.
@@ -126,7 +127,8 @@ class Lookback(Option):
     def _highest(self, path: Path, extra: Array) -> Array:
         if not self.bridges:
             watched = path.timeline.placement(self.monitoring).watched
-            return largest(jnp.where(watched, self.side * self.asset.of(path.prices), -jnp.inf))
+            seen = jnp.where(watched, self.side * self.asset.of(path.prices), -jnp.inf)
+            return largest(seen, self.underlying is None and path.spot is not None)
         fine = path.finest
         levels = self.side * fine.levels[:, 0]
         peaks = sampled_maximum(levels[:-1], levels[1:], fine.variances, extra[: len(levels) - 1])

@@ -64,7 +64,7 @@ def first_derivative(estimate: Estimate) -> Estimate:
 
     # A break within the second bump spoils one of the two third differences, but not the slope.
     cleaner = abs(xp.diff(bends, axis=0)).min(axis=0) + _STANDS_OUT * estimate.stderr.bends[1]
-    central_bias = xp.minimum(abs(bends[2] - bends[0]) / 2, cleaner) / 6
+    central_bias = xp.minimum(abs(bends[2] - bends[0]) / 2, cleaner) / 4  # A half to spare.
     bias = xp.where(straddles, xp.minimum(abs(bends[0]), abs(bends[2])) / 2, central_bias)
     result = estimate.select(chosen)
     return result._with(bias=result.bias + bias)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +79,7 @@ class Stage(Hierarchy):
         elapsed: 0: how far today has moved on. The derivative in it is the decay.
         aids: For each grid, what the smoothing has worked out once.
         has_slopes: Whether it may be differentiated.
-        is_curved: Whether its second derivatives are those of the likelihood ratio.
+        curvature: Where its second derivatives come from, if not from its own values.
     """
 
     model: Model
@@ -91,7 +91,7 @@ class Stage(Hierarchy):
     recipe: Recipe = static()
     aids: tuple[Any, ...] = (None, None)
     has_slopes: bool = static(default=False)
-    is_curved: bool = static(default=False)
+    curvature: Literal["likelihood", "nowhere"] | None = static(default=None)
 
     def __post_init__(self) -> None:
         """The model and the contract have been checked already."""
@@ -110,9 +110,13 @@ class Stage(Hierarchy):
         return self._with(aids=tuple(map(self.recipe.smoothing.aids, scenes)))
 
     def pair(self, level: int, z: Array) -> tuple[Array, Array]:
-        if self.is_curved:
+        if self.curvature == "likelihood":
             return self._curved_pair(z)
         fine, coarse = self.pair_by(self.recipe.smoothing.value, z)
+        if (
+            self.curvature == "nowhere"
+        ):  # Not in two different numbers, nor in one that is closed over.
+            fine = spoiled(fine, Regularity.KINKS)
         return tied(fine, self) if self.recipe.regularity == Regularity.JUMPS else fine, coarse
 
     def pair_by(self, value: Valuation, z: Array) -> tuple[Array, Array]:
@@ -148,11 +152,12 @@ class Stage(Hierarchy):
     def guarded(self) -> "Stage":
         """The same stage, with NaN for every derivative that autodiff would get wrong."""
         if self.recipe.curves_by_likelihood:
-            return self._with(has_slopes=True, is_curved=True)
-        return self.guarded_once()
+            return self._with(has_slopes=True, curvature="likelihood")
+        has_kinks = self.recipe.regularity == Regularity.KINKS
+        return self.guarded_once()._with(curvature="nowhere" if has_kinks else None)
 
     def guarded_once(self) -> "Stage":
-        """The same, but second derivatives that would need another estimator are NaN too."""
+        """The same for the derivatives that `greeks` takes: first ones, and second in the spot."""
         recipe, spot = self.recipe, self.model.spot
         in_spot = recipe.regularity_in_spot
         if recipe.uses_likelihood:

@@ -66,7 +66,8 @@ class Library:
 
     def method(self, steps=STEPS):
         exact = is_exact(self.choice)
-        samples = SAMPLES // 4 if self.choice.check == "grad" else SAMPLES
+        is_dear = self.choice.check == "grad" or self.choice.contract == "script"
+        samples = SAMPLES // 4 if is_dear else SAMPLES
         if self.choice.method == "one-level":
             by_default = exact or (steps == STEPS and self.choice.check != "telescope")
             return jq.SingleLevel(samples, None if by_default else steps, **self.options)

@@ -16,15 +16,15 @@ class Difference(NamedTuple):
     error: np.ndarray
 
 
-def difference(trade, quantity, step):
-    """`step` is the size of a bump in money."""
+def difference(trade, quantity, step, share=1.0):
+    """`step` is the size of a bump in money. Only this `share` of any bump is taken."""
     if quantity == "price":
         return Difference([trade], np.ones(1), np.zeros(1))
     move, order = MOVES[quantity]
     if quantity == "vega":
         step = 0.08 * vol_of(trade.model)
     # The price has a kink or a jump where today's spot meets a level, so no bump may cross one.
-    for size in step * 0.5 ** np.arange(20):
+    for size in share * step * 0.5 ** np.arange(20):
         for offsets in size * np.array(
             [[-2, -1, 0, 1, 2], [0, 0.5, 1, 2, 2], [0, -0.5, -1, -2, -2]]
         ):

@@ -19,7 +19,8 @@ STEPS = 32  # Half as many where the model is exact, and only the monitoring nee
 def measure(trade, quantities=("price",), effort=0, seed=0):
     """A `Reading` of each quantity. Each unit of effort buys four times the paths.
 
-    From an effort of 2, the time steps and the bumps are halved too.
+    From an effort of 2, the time steps and the bumps are halved too. Where one normal decides
+    which asset is the best, the price itself has kinks, and those bumps are far smaller.
     """
     rng = np.random.default_rng([seed, effort])
     fineness = 2 if effort >= 2 else 1
@@ -31,8 +32,10 @@ def measure(trade, quantities=("price",), effort=0, seed=0):
     paths = 2 ** int(np.clip(np.log2(NORMALS / (len(times) - 1) / factors), 9, 13)) * 4**effort
     noises = replicates(times, factors, paths, 1 + REPLICATES, rng)
 
+    is_one_normal = np.all(trade.model.get("correlation") == 1)
     step = _bump(trade, next(noises)) / fineness
-    differences = {quantity: difference(trade, quantity, step) for quantity in quantities}
+    share = 1 / 64 if is_one_normal and effort >= 2 else 1
+    differences = {quantity: difference(trade, quantity, step, share) for quantity in quantities}
     trades = {str(each): each for d in differences.values() for each in d.trades}
     fine, coarse = [], []
     for noise in noises:
