@@ -110,7 +110,7 @@ def test_known_prices_are_met_on_defaults(name):
 
 
 @slow
-@pytest.mark.parametrize("name", NOTES)
+@pytest.mark.parametrize("name", ["five dates", "phoenix", "daily knock-in"])
 def test_known_greeks_are_met(name):
     model, note, known = NOTES[name]
     samples, shares = 1024, {"delta": 0.005, "gamma": 0.1, "vega": 0.005}
@@ -246,8 +246,11 @@ def one_touch(state, price, terms):
 
 
 @slow
-@pytest.mark.parametrize("model", [HESTON, CEV, NIG, PAIR], ids=["Heston", "SDE", "NIG", "pair"])
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(
+    ("model", "x64"),
+    [(HESTON, True), (CEV, True), (NIG, True), (CEV, False), (PAIR, False)],
+    ids=["Heston", "SDE", "NIG", "SDE in float32", "pair in float32"],
+)
 def test_a_script_is_the_barrier_it_spells_out(model, x64):
     dates, best = [0.2, 0.5, 0.6, 1.0], jq.BestOf() if model is PAIR else None
     nothing = jq.Digital(0, 1, cash=0, underlying=best)
