@@ -155,9 +155,10 @@ def all_rules(tree: Any) -> Iterator[Rule]:
             yield from node.rules()
 
 
-def nan_unless_valid(tree: Any) -> jax.Array:
-    """1 if every rule holds and NaN if not: a factor that spoils gradients as well as values."""
-    valid = jnp.asarray(True)
+def nan_unless_valid(tree: Any, holds: Any = True) -> jax.Array:
+    """1 if `holds` and every rule do, and NaN if not: a factor that spoils gradients too."""
+    valid = jnp.asarray(holds)
     for rule in all_rules(tree):
         valid &= jnp.all(rule.holds)
-    return jnp.where(valid, 1.0, jnp.nan)
+    one = jnp.ones_like(valid, float)  # From two plain numbers, JAX 0.12 would lose a batch's mesh.
+    return jax.lax.select(valid, one, jnp.nan * one)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import array_module, bad_argument, enforce, is_traced, one_of, refuse_dates
+from jaxqmc._checks import bad_argument, enforce, is_traced, one_of, refuse_dates
 from jaxqmc._grid import Calendar
 from jaxqmc._pytree import all_rules, nan_unless_valid
 from jaxqmc._regularity import Regularity
@@ -83,8 +83,7 @@ def pose(
 
     valid: Any = 1.0
     if is_traced((model, contract)):
-        fits = array_module(calendar.fits).where(calendar.fits, 1.0, np.nan)
-        valid = nan_unless_valid(jax.lax.stop_gradient((model, contract))) * fits
+        valid = nan_unless_valid(jax.lax.stop_gradient((model, contract)), calendar.fits)
     method = method._with(
         scheme=recipe.scheme, smooth=recipe.smooth, transform=transform, tilt=recipe.tilt
     )
