@@ -21,6 +21,7 @@ from jaxqmc import Asian, Barrier, BlackScholes, Digital, European, Payoff, clos
 MARKET = BlackScholes(100, 0.04, 0.3)
 RARE_STRIKE = 100 * np.exp(0.04 - 0.045 - 0.3 * ndtri(1e-4))
 ROUNDING = 1e-6  # Of the figures below that are not computed here.
+COMPUTED = 1e-12  # The relative error of those that are. It matters where the integral is exact.
 
 
 def call(prices: jax.Array) -> jax.Array:
@@ -36,7 +37,7 @@ def rare_average(prices: jax.Array) -> jax.Array:
 
 
 def problems() -> dict[str, tuple[Any, Any, dict[str, float], Any]]:
-    """For each, the model, the contract, the tolerance if it is not the default, and the truth."""
+    """For each, the model, the contract, any options that are not the default, and the truth."""
     terms = (1, 0.04, 0.3)
     return {
         "Heston call, infinite variance": (
@@ -52,6 +53,12 @@ def problems() -> dict[str, tuple[Any, Any, dict[str, float], Any]]:
             0.998159,
         ),
         "event of chance 1e-4": (MARKET, Payoff(rare, 1, 1), {"atol": 1e-2}, 1e-2 * np.exp(-0.04)),
+        "the same, unsmoothed": (
+            MARKET,
+            Payoff(rare, 1, 1),
+            {"atol": 1e-2, "method": jq.SingleLevel(smooth=False)},
+            1e-2 * np.exp(-0.04),
+        ),
         "far average as a Payoff": (
             MARKET,
             Payoff(rare_average, 1, 12),
@@ -112,12 +119,12 @@ def square_root_call(spot: float, strike: float, variance: float) -> float:
     return spot * ncx2.sf(y, 4, x) - strike * ncx2.cdf(x, 2, y)
 
 
-def coverage(keys: int, model: Any, contract: Any, tolerance: dict, truth: Any) -> tuple:
+def coverage(keys: int, model: Any, contract: Any, options: dict, truth: Any) -> tuple:
     started, truth = time.perf_counter(), float(truth)
     with warnings.catch_warnings(action="ignore", category=jq.ConvergenceWarning):
-        runs = [jq.price(model, contract, key=jax.random.key(k), **tolerance) for k in range(keys)]
+        runs = [jq.price(model, contract, key=jax.random.key(k), **options) for k in range(keys)]
     low, high = np.array([run.interval() for run in runs if run.converged]).reshape(-1, 2).T
-    slack = ROUNDING / 2 * (truth == round(truth, 7))
+    slack = ROUNDING / 2 if truth == round(truth, 7) else COMPUTED * truth
     covered = (low - slack <= truth) & (truth <= high + slack)
     error = np.sqrt(np.mean([(run.value - truth) ** 2 for run in runs]))
     width, seconds = np.median(high - low) / 2, time.perf_counter() - started

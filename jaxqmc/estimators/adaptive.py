@@ -130,6 +130,9 @@ def run_adaptive(
                     break
                 shortfall = add_level()
 
+    # A variance that was distrusted in the decision to stop is reported so too.
+    distrusted = [np.where(r.is_lopsided(), _DISTRUST, 1) * r.cautious_variance() for r in runs]
+    estimate = packed_estimate(hierarchy, runs, distrusted)
     estimate = estimate._with(converged=np.True_).select(runs[0].layout.unpack)
     method = method.with_counts([run.samples for run in runs])
     outcome = Outcome(labelled(estimate, hierarchy), method, None, float(bound.max()))
