@@ -137,7 +137,7 @@ class Draw:
                 terms["past_fixings"] = np.array([self._price(-1, 1) for _ in range(past)])
             if self.pick(False, False, True):
                 weights = self.numbers(0.2, 1, past + len(dates_of(fixings, 1)))
-                terms["weights"] = (weights / weights.sum()).round(4)
+                terms["weights"] = weights / weights.sum()  # Else a geometric mean would not scale.
         return self._option("Asian", self.pick(self._strike(), self._strike(), None), **terms)
 
     def double_average(self):
