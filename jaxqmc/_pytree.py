@@ -160,5 +160,5 @@ def nan_unless_valid(tree: Any, holds: Any = True) -> jax.Array:
     valid = jnp.asarray(holds)
     for rule in all_rules(tree):
         valid &= jnp.all(rule.holds)
-    one = jnp.ones_like(valid, float)  # From two plain numbers, JAX 0.12 would lose a batch's mesh.
-    return jax.lax.select(valid, one, jnp.nan * one)
+    # By arithmetic, since a choice between two constants would lose a batch's mesh.
+    return jnp.sqrt(2 * valid.astype(float) - 1)
