@@ -32,6 +32,10 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
+
+
 def array_module(*values: Any) -> Any:
     """`jax.numpy` if any of `values` is traced, and otherwise NumPy, which need not compile."""
     return jnp if is_traced(values) else np

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxqmc._checks import is_traced
+from jaxqmc._checks import is_float, is_traced
 from jaxqmc._regularity import Regularity, regularities, regularity_of
 
 
@@ -45,7 +45,7 @@ def spoiled(tree: Any, regularity: Regularity, when: Any = True) -> Any:
     spoil = _spoil_first if regularity == Regularity.JUMPS else _spoil_second
 
     def spoil_leaf(leaf: Any) -> Any:
-        if not _is_float(leaf):
+        if not is_float(leaf):
             return leaf
         return spoil(leaf, jnp.where(when, jnp.nan, 1).astype(jnp.result_type(leaf)))
 
@@ -54,12 +54,12 @@ def spoiled(tree: Any, regularity: Regularity, when: Any = True) -> Any:
 
 def linear_in(tree: Any) -> Any:
     """`tree`, such that a function of it keeps its first derivatives, and has no higher ones."""
-    return jax.tree.map(lambda leaf: _innermost_slope(leaf) if _is_float(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: _innermost_slope(leaf) if is_float(leaf) else leaf, tree)
 
 
 def tied(value: Array, tree: Any) -> Array:
     """`value`, which takes on any NaN derivative of `tree`: a comparison alone would drop it."""
-    leaves = [each for each in jax.tree.leaves(tree) if _is_float(each)]
+    leaves = [each for each in jax.tree.leaves(tree) if is_float(each)]
     return value + sum(map(_nothing, leaves)) if leaves else value
 
 
@@ -92,10 +92,6 @@ def call_guarded(function: Callable[[Array], Array], x: Array, jumps: bool | Non
 def _zero_like(x: Array) -> Array:
     """Under vmap, a custom rule's value must be batched if its slope is. XLA still drops `x`."""
     return jnp.where(False, x, 0)
-
-
-def _is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
 
 
 @jax.custom_jvp

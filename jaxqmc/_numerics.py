@@ -59,6 +59,11 @@ def rows_at(x: Array, indices: Array | None) -> Array:
     return rows.get(mode="promise_in_bounds", indices_are_sorted=True, wrap_negative_indices=False)
 
 
+def padded_with_last(rows: Any, count: int) -> Any:
+    """`rows`, with the last one repeated until there are `count`."""
+    return rows[np.minimum(np.arange(count), len(rows) - 1)]
+
+
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """Highest degree first, by Estrin's scheme: Horner's one long chain would stall a CPU."""
     terms: list[Any] = list(coefficients[::-1])

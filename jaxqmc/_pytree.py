@@ -147,6 +147,13 @@ def without_static_leaves(tree: Any) -> Any:
     return jax.tree.map(lambda node: None if is_moved(node) else node, tree, is_leaf=is_moved)
 
 
+def shapes_of(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+    """A hashable stand-in for a pytree of floats: its structure, and its leaves' shapes."""
+    leaves, structure = jax.tree.flatten(tree)
+    dtype = jnp.result_type(float)
+    return structure, tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), dtype) for leaf in leaves)
+
+
 def all_rules(tree: Any) -> Iterator[Rule]:
     """The rules of every module in a pytree, the nested ones too."""
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Module)):

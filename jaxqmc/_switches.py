@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from jaxqmc._checks import is_float
 from jaxqmc._numerics import largest
 from jaxqmc._regularity import CALLS, CUSTOM_CALLS, Regularity, regularity_of
 
@@ -187,7 +188,7 @@ class _Reader:
         arrays = map(self.array_of, inputs)
         outputs = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
         outputs = outputs if primitive.multiple_results else [outputs]
-        return [_Value(each, moves and _is_float(each)) for each in outputs]
+        return [_Value(each, moves and is_float(each)) for each in outputs]
 
     def _condition(self, equation: Any, inputs: list[_Value]) -> _Condition | None:
         """The result as a condition that is still open, if it is one."""
@@ -303,7 +304,3 @@ def _highest(x: Array, axes: Sequence[int]) -> Array:
 
 def _stacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
     return sum(a.aval.ndim > b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-
-def _is_float(array: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(array), jnp.floating)

@@ -12,7 +12,7 @@ from jaxqmc._numerics import dot, rows_at, safe_divide, safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number, static
 from jaxqmc._schedule import Schedule, date_count
-from jaxqmc.contracts.base import Contract, Option, Terms
+from jaxqmc.contracts.base import Contract, Needs, Option, Terms
 
 
 class _Past(NamedTuple):
@@ -95,15 +95,12 @@ class Asian(Option):
         return super().pulled_back(gradient._with(**found))
 
     @property
-    def averages_continuously(self) -> bool:
-        return self.fixings == "continuous"
+    def needs(self) -> Needs:
+        is_continuous = self.fixings == "continuous"
+        return Needs(averages_continuously=is_continuous, thins_well=self.weights is None)
 
     def extra_normals(self, steps: int) -> int:
-        return int(self.averages_continuously)
-
-    @property
-    def thins_well(self) -> bool:
-        return self.weights is None
+        return int(self.fixings == "continuous")
 
     @property
     def crosses_once(self) -> bool:
@@ -119,7 +116,7 @@ class Asian(Option):
 
     def margins(self, path: Path, extra: Array) -> list[Array]:
         average = self._average(path)
-        if self.averages_continuously and path.is_gaussian and self._is_plain:
+        if self.fixings == "continuous" and path.is_gaussian and self._is_plain:
             average = self._average(path.finest) + self._bridges_deviation(path.finest) * extra[0]
         if self.strike is None:
             return [self.sign * (self.asset.of(path.price_at(path.levels[-1])) - average)]
@@ -134,7 +131,7 @@ class Asian(Option):
             slopes = jnp.stack([jnp.sum(future * loading[:, 0]), loading[-1, 0]])
             final = jnp.array([0.0, 1.0])
         else:
-            assets = self.coefficients(loading.shape[1])
+            assets = self.asset.coefficients(loading.shape[1])
             weights = jnp.outer(future, assets)
             values, slopes = path.price_at(rows_at(path.levels, nodes)), loading
             final = jnp.zeros_like(weights).at[-1].set(assets)

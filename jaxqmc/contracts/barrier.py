@@ -9,14 +9,15 @@ from jax import Array
 
 from jaxqmc._checks import Rule, array_module, as_option, bad_argument, finite, is_traced
 from jaxqmc._derivatives import spoiled
-from jaxqmc._numerics import largest, running_product
+from jaxqmc._numerics import largest, padded_with_last, running_product
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import Leaf, number, static
 from jaxqmc._regularity import Regularity
 from jaxqmc._schedule import Schedule, date_count, listed_dates
-from jaxqmc.contracts.base import Contract, check_scalars
+from jaxqmc.contracts.base import Contract, Needs, Shape, check_scalars
 from jaxqmc.contracts.extremes import chance_below, hitting_slopes, hitting_times
-from jaxqmc.contracts.underlying import OnlyAsset, Underlying
+from jaxqmc.contracts.script import Script
+from jaxqmc.contracts.underlying import Underlying
 
 
 class Barrier(Contract):
@@ -52,7 +53,7 @@ class Barrier(Contract):
     def _normalize(self) -> None:
         if not isinstance(self.option, Contract):
             raise bad_argument("option", self.option, "use a contract, such as European(100, 1)")
-        if not self.option.can_thin:
+        if isinstance(self.option, Script):
             remedy = "a Script pays on many dates; let its step end the trade at the barrier"
             raise bad_argument("option", self.option, remedy)
         self._set(knock=as_option("knock", self.knock, ("down-out", "down-in", "up-out", "up-in")))
@@ -93,7 +94,7 @@ class Barrier(Contract):
 
     def check_shapes(self, assets: int) -> None:
         self.option.check_shapes(assets)
-        (self.underlying or OnlyAsset()).check_assets(assets)
+        self.asset.check_assets(assets)
         check_scalars(self, "rebate")
         if np.ndim(self.level) and np.shape(self.level) != (count := date_count(self.monitoring),):
             each = f" or {count}, one for each date" if count else ""
@@ -108,8 +109,7 @@ class Barrier(Contract):
         has_rebate = self._has_rebate or self._is_continuous or not self.knocks_out
         data: Any = super().as_data(slots)._with(option=option, knock=knock, _has_rebate=has_rebate)
         level = self.level
-        if np.ndim(level):
-            level = level[np.minimum(np.arange(date_count(data.monitoring)), len(level) - 1)]
+        level = padded_with_last(level, date_count(data.monitoring)) if np.ndim(level) else level
         return data._with(level=level, _side=Leaf(np.float64(self.side)))
 
     def pulled_back(self, gradient: Any) -> Contract:
@@ -137,32 +137,23 @@ class Barrier(Contract):
         return array_module(inner, self.rebate).maximum(inner, abs(self.rebate))
 
     @property
-    def averages_continuously(self) -> bool:
-        return self.option.averages_continuously
-
-    @property
-    def bridges(self) -> int:
-        return self.option.bridges + self._is_continuous
+    def needs(self) -> Needs:
+        inner = self.option.needs
+        return Needs(inner.bridges + self._is_continuous, inner.averages_continuously)
 
     def extra_normals(self, steps: int) -> int:
         return self.option.extra_normals(steps) + (self._is_continuous and self.knocks_out)
 
-    def coefficients(self, assets: int) -> Array:
-        return self.option.coefficients(assets)
-
     def spoiled(self) -> Contract:
         return spoiled(self, Regularity.JUMPS)._with(option=self.option.spoiled())
 
-    def regularity(self, assets: int) -> Regularity:
-        own = Regularity.KINKS if self._is_continuous else Regularity.JUMPS
-        return min(own, self.option.regularity(assets))
-
-    def regularity_between_margins(self, assets: int) -> Regularity:
-        # A discrete knock-out's rebate jumps whenever the date of the hit changes.
-        discrete = Regularity.JUMPS if self._has_rebate and self.knocks_out else Regularity.KINKS
-        continuous = Regularity.SMOOTH if self.window is None else Regularity.KINKS
-        own = continuous if self._is_continuous else discrete
-        return min(own, self.option.regularity_between_margins(assets))
+    def shape(self, assets: int) -> Shape:
+        if self._is_continuous:
+            own = Regularity.KINKS, Regularity.SMOOTH if self.window is None else Regularity.KINKS
+        else:  # A knock-out's rebate jumps whenever the date of the hit changes.
+            pays_at_hit = self._has_rebate and self.knocks_out
+            own = Regularity.JUMPS, Regularity.JUMPS if pays_at_hit else Regularity.KINKS
+        return Shape(*map(min, own, self.option.shape(assets)))
 
     def regularity_today(self, assets: int) -> Regularity:
         return self.option.regularity_today(assets)
@@ -176,7 +167,7 @@ class Barrier(Contract):
                 return value
             # A traced rebate may have left the 0 that it was booked with, and brought its jumps.
             return spoiled(value, Regularity.JUMPS, when=self.rebate != 0)
-        if path.detail is None or not (self.option.bridges or self.option.averages_continuously):
+        if path.detail is None or not self.option.needs.looks_between_nodes:
             return self._bridged(inner, path.finest, extra)
         # A level takes the option and the barrier as independent between its nodes. If both looked
         # at the finer detail they would not be, and the levels would not add up. So each looks in

@@ -27,6 +27,33 @@ class Terms(NamedTuple):
     constant: Any = 0.0
 
 
+class Needs(NamedTuple):
+    """What a contract asks of a model and a grid, besides prices on its dates.
+
+    Attributes:
+        bridges: How many of its parts watch for extremes between the nodes.
+        averages_continuously: Whether it integrates the price between them.
+        can_thin: Whether it has a meaning on a grid that lacks some of its dates.
+        thins_well: Whether dropping dates changes the payoff so little that coarser levels pay.
+    """
+
+    bridges: int = 0
+    averages_continuously: bool = False
+    can_thin: bool = True
+    thins_well: bool = False
+
+    @property
+    def looks_between_nodes(self) -> bool:
+        return bool(self.bridges) or self.averages_continuously
+
+
+class Shape(NamedTuple):
+    """A payoff's regularity in the path: as a whole, and away from the zeros of its `margins`."""
+
+    whole: Regularity = Regularity.JUMPS
+    between: Regularity = Regularity.JUMPS
+
+
 class Contract(Module):
     """A claim on a path. `payoff` and `maturity` are enough; the rest lets it be priced faster.
 
@@ -99,36 +126,16 @@ class Contract(Module):
         return 0
 
     @property
-    def averages_continuously(self) -> bool:
-        return False
+    def needs(self) -> Needs:
+        return Needs()
 
-    @property
-    def bridges(self) -> int:
-        """How many of its parts watch for extremes between the nodes."""
-        return 0
-
-    @property
-    def can_thin(self) -> bool:
-        """Whether it has a meaning on a grid that lacks some of its dates."""
-        return True
-
-    @property
-    def thins_well(self) -> bool:
-        """Whether dropping dates changes the payoff so little that coarser levels pay."""
-        return False
-
-    def regularity(self, assets: int) -> Regularity:
-        """That of the payoff as a function of the path."""
-        return Regularity.JUMPS
-
-    def regularity_between_margins(self, assets: int) -> Regularity:
-        """That of the payoff away from the zeros of `margins`."""
-        return self.regularity(assets)
+    def shape(self, assets: int) -> Shape:
+        return Shape()
 
     def regularity_today(self, assets: int) -> Regularity:
         """That of the payoff in today's price, when all later prices are held."""
         reads_today = any(map(may_start_today, self.schedules()))
-        return self.regularity(assets) if reads_today else Regularity.SMOOTH
+        return self.shape(assets).whole if reads_today else Regularity.SMOOTH
 
     def margins(self, path: Path, extra: Array) -> list[Array]:
         """Numbers that are 0 where the payoff has a kink or a jump."""
@@ -138,9 +145,6 @@ class Contract(Module):
         """The few functions of the path on which the payoff depends, most important first."""
         return self.margins(path, extra) or [self.payoff(path, extra)]
 
-    def features_jump(self, assets: int) -> bool:
-        return self.regularity_between_margins(assets) == Regularity.JUMPS
-
     def feature_slopes(self, forwards: Path) -> Array | None:
         """E[d feature / d step of a log price], (features, steps, assets), if known in closed form.
 
@@ -149,18 +153,8 @@ class Contract(Module):
         return None
 
     @property
-    def is_linear(self) -> bool:
-        """Whether it is an `Option` whose margin is a weighted sum of prices, and a constant."""
-        return False
-
-    @property
-    def is_exponential_sum(self) -> bool:
-        """Whether it is an `Option` that offers `margin_terms` and `payout_terms`."""
-        return self.is_linear
-
-    def coefficients(self, assets: int) -> Array:
-        """The way in which each asset moves the underlying."""
-        return jnp.ones(assets)
+    def asset(self) -> Underlying:
+        return getattr(self, "underlying", None) or OnlyAsset()
 
     def spoiled(self) -> "Contract":
         """A copy with NaN for the derivative in every number but the maturity."""
@@ -190,9 +184,7 @@ class Option(Contract):
             raise bad_argument(
                 "maturity" if self.maturity is None else "strike", None, "use a number"
             )
-        if not isinstance(self.underlying, Underlying | None):
-            remedy = "use Basket(weights), BestOf(), WorstOf() or None"
-            raise bad_argument("underlying", self.underlying, remedy)
+        check_underlying(self.underlying)
 
     def rules(self) -> Iterator[Rule]:
         if self.strike is not None:
@@ -209,10 +201,6 @@ class Option(Contract):
             return self.kind.value
         return 1 if self.kind == "call" else -1
 
-    @property
-    def asset(self) -> Underlying:
-        return self.underlying or OnlyAsset()
-
     def check_shapes(self, assets: int) -> None:
         self.asset.check_assets(assets)
         check_scalars(self, "strike", "maturity")
@@ -220,19 +208,23 @@ class Option(Contract):
     def scale(self, spots: Any) -> Any:
         return self.asset.scale(spots)
 
-    def coefficients(self, assets: int) -> Array:
-        return self.asset.coefficients(assets)
+    @property
+    def is_linear(self) -> bool:
+        """Whether the margin is a weighted sum of prices, and a constant."""
+        return False
+
+    @property
+    def is_exponential_sum(self) -> bool:
+        """Whether it offers `margin_terms` and `payout_terms`."""
+        return self.is_linear
 
     @property
     def crosses_once(self) -> bool:
         """Whether the margin is sure to change sign only once as all prices rise together."""
         return self.underlying is None
 
-    def regularity(self, assets: int) -> Regularity:
-        return Regularity.KINKS
-
-    def regularity_between_margins(self, assets: int) -> Regularity:
-        return Regularity.SMOOTH if self.asset.linear else Regularity.KINKS
+    def shape(self, assets: int) -> Shape:
+        return Shape(Regularity.KINKS, Regularity.SMOOTH if self.asset.linear else Regularity.KINKS)
 
     def payoff(self, path: Path, extra: Array) -> Array:
         return path.discount * jnp.maximum(self.margins(path, extra)[0], 0)
@@ -261,3 +253,9 @@ def check_scalars(contract: Contract, *names: str) -> None:
         value = getattr(contract, name)
         if np.ndim(value):
             raise bad_argument(name, value, "use one number, and jax.vmap to price many")
+
+
+def check_underlying(underlying: Any) -> None:
+    if not isinstance(underlying, Underlying | None):
+        remedy = "use Basket(weights), BestOf(), WorstOf() or None"
+        raise bad_argument("underlying", underlying, remedy)

@@ -49,7 +49,7 @@ class DoubleAverage(Option):
         return [self.sign * (difference - self.strike)]
 
     def margin_terms(self, path: Path, loading: Array) -> Terms:
-        weights = jnp.outer(self._weights(path.timeline), self.coefficients(loading.shape[1]))
+        weights = jnp.outer(self._weights(path.timeline), self.asset.coefficients(loading.shape[1]))
         return Terms(self.sign * weights, path.prices, loading, -self.sign * self.strike)
 
     def _weights(self, timeline: Timeline) -> Any:

@@ -9,7 +9,7 @@ from jaxqmc._checks import Rule, as_option, finite
 from jaxqmc._path import Path
 from jaxqmc._pytree import number, static
 from jaxqmc._regularity import Regularity
-from jaxqmc.contracts.base import Option, Terms, check_scalars
+from jaxqmc.contracts.base import Option, Shape, Terms, check_scalars
 
 
 class European(Option):
@@ -34,7 +34,7 @@ class European(Option):
         return self._line_terms(path, loading, -self.sign * self.strike, self.sign)
 
     def _line_terms(self, path: Path, loading: Array, constant: Any, slope: Any) -> Terms:
-        weights = slope * self.coefficients(loading.shape[1])
+        weights = slope * self.asset.coefficients(loading.shape[1])
         return Terms(weights, path.price_at(path.levels[-1]), loading[-1], constant)
 
 
@@ -67,8 +67,8 @@ class Digital(European):
     def scale(self, spots: Any) -> Any:
         return abs(self.cash) if self.pays == "cash" else super().scale(spots)
 
-    def regularity(self, assets: int) -> Regularity:
-        return Regularity.JUMPS
+    def shape(self, assets: int) -> Shape:
+        return super().shape(assets)._replace(whole=Regularity.JUMPS)
 
     def payout_line(self) -> tuple[Any, Any]:
         return (self.cash, 0) if self.pays == "cash" else (0.0, 1)

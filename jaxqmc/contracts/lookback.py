@@ -12,7 +12,7 @@ from jaxqmc._path import Path
 from jaxqmc._pytree import number, static
 from jaxqmc._regularity import Regularity
 from jaxqmc._schedule import Schedule, surely_ends_at
-from jaxqmc.contracts.base import Option, check_scalars
+from jaxqmc.contracts.base import Needs, Option, Shape, check_scalars
 from jaxqmc.contracts.extremes import chance_below, gauss_legendre, maximum_slopes, sampled_maximum
 
 
@@ -55,17 +55,17 @@ class Lookback(Option):
         return -self.sign if self.strike is None else self.sign
 
     @property
-    def bridges(self) -> int:
-        return int(self.monitoring == "continuous")
+    def needs(self) -> Needs:
+        return Needs(bridges=int(self.monitoring == "continuous"))
 
     def extra_normals(self, steps: int) -> int:
-        return self.bridges * steps
+        return self.needs.bridges * steps
 
-    def regularity_between_margins(self, assets: int) -> Regularity:
+    def shape(self, assets: int) -> Shape:
         # The spot leaves the date of the extreme alone, but a cut at a floor would move past it.
         has_floor = self.strike is not None or self.extremum is not None
         is_plain = assets == 1 and not has_floor and surely_ends_at(self.monitoring, self.maturity)
-        return Regularity.SMOOTH_IN_SPOT if is_plain else Regularity.KINKS
+        return Shape(Regularity.KINKS, Regularity.SMOOTH_IN_SPOT if is_plain else Regularity.KINKS)
 
     # The methods below work on side * price, so that the extreme is always the highest.
 
@@ -125,7 +125,7 @@ class Lookback(Option):
         return self.side * path.price_at(self.side * level[None])[0]
 
     def _highest(self, path: Path, extra: Array) -> Array:
-        if not self.bridges:
+        if not self.needs.bridges:
             watched = path.timeline.placement(self.monitoring).watched
             seen = jnp.where(watched, self.side * self.asset.of(path.prices), -jnp.inf)
             return largest(seen, self.underlying is None and path.spot is not None)

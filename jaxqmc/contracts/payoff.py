@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqmc._advice import in_users_words
 from jaxqmc._checks import Rule, bad_argument, is_traced, one_of
 from jaxqmc._derivatives import declared
 from jaxqmc._path import Path
-from jaxqmc._pytree import Module, number, static
-from jaxqmc._regularity import Regularity
+from jaxqmc._pytree import Module, number, shapes_of, static
 from jaxqmc._schedule import Schedule, Slot, date_count
 from jaxqmc._switches import Reading, Switched, read, switched
 from jaxqmc.contracts import written
-from jaxqmc.contracts.base import Contract, check_scalars
+from jaxqmc.contracts.base import Contract, Shape, check_scalars, check_underlying
 from jaxqmc.contracts.underlying import Underlying
 
 
@@ -58,6 +58,7 @@ class Payoff(written.Written):
         if not callable(self.fn) or isinstance(self.fn, Module):
             raise bad_argument("fn", self.fn, "use a function of one path's prices")
         one_of("jumps", self.jumps, (None, True, False))
+        check_underlying(self.underlying)
         self._book_dates()
         if self.fixings == "continuous":
             raise bad_argument("fixings", "continuous", "a Payoff needs a count or a list of dates")
@@ -87,8 +88,8 @@ class Payoff(written.Written):
             return reading
         return reading._replace(between=declared(reading.between, self.jumps))
 
-    def regularity(self, assets: int) -> Regularity:
-        return declared(super().regularity(assets), self.jumps)
+    def shape(self, assets: int) -> Shape:
+        return Shape(*(declared(each, self.jumps) for each in super().shape(assets)))
 
     def has_numbers(self, assets: int) -> bool:
         """Whether it has terms or weights, or its function closes over a traced number."""
@@ -108,7 +109,7 @@ class Payoff(written.Written):
     def _read(self, assets: int) -> tuple[Reading, bool]:
         count = date_count(self.fixings)
         bare = self._with(fixings=count, maturity=None, _horizon=None)
-        return _read(*written.shapes_of((bare, np.empty((count, assets)))))
+        return _read(*shapes_of((bare, np.empty((count, assets)))))
 
 
 @functools.lru_cache(maxsize=256)
@@ -116,7 +117,7 @@ def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Reading, bool]:
     """The reading of a payoff and prices of these shapes, and whether it closes over a tracer."""
     payoff, _ = arguments = structure.unflatten(shapes)
     trace = jax.make_jaxpr(Payoff._amount)
-    traced = written.in_users_words("fn", payoff.fn, lambda: trace(*arguments))
+    traced = in_users_words("fn", payoff.fn, lambda: trace(*arguments))
     if shape := traced.out_avals[0].shape:
         raise bad_argument("fn", payoff.fn, f"it returns the shape {shape}; return one number")
     moves = [False] * (len(shapes) - 1) + [True]

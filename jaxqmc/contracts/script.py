@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqmc._advice import in_users_words
 from jaxqmc._checks import Rule, bad_argument, is_traced
 from jaxqmc._derivatives import spoiled
-from jaxqmc._numerics import rows_at
+from jaxqmc._numerics import padded_with_last, rows_at
 from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import Leaf, Module, number, static
+from jaxqmc._pytree import Leaf, Module, number, shapes_of, static
 from jaxqmc._regularity import Regularity
 from jaxqmc._schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
 from jaxqmc._switches import Reading, Switched, read, switched
 from jaxqmc.contracts import written
-from jaxqmc.contracts.base import Contract
+from jaxqmc.contracts.base import Contract, Needs, check_underlying
 from jaxqmc.contracts.underlying import Underlying
 
 
@@ -63,9 +64,7 @@ class Script(written.Written):
             raise bad_argument("step", self.step, "use a function of (state, prices, terms)")
         if np.ndim(self.dates) != 1 or not 0 < len(self.dates) <= MAX_DATES:
             raise bad_argument("dates", self.dates, f"list from 1 to {MAX_DATES} year fractions")
-        if not isinstance(self.underlying, Underlying | None):
-            remedy = "use Basket(weights), BestOf(), WorstOf() or None"
-            raise bad_argument("underlying", self.underlying, remedy)
+        check_underlying(self.underlying)
         state = jax.tree.map(functools.partial(written.as_arrays, "state"), self.state)
         terms = written.as_terms("terms", {} if self.terms is None else self.terms)
         rows = written.as_terms("per_date", {} if self.per_date is None else self.per_date)
@@ -98,8 +97,8 @@ class Script(written.Written):
         return self.dates[-1]
 
     @property
-    def can_thin(self) -> bool:
-        return False
+    def needs(self) -> Needs:
+        return Needs(can_thin=False)
 
     def schedules(self) -> tuple[Schedule, ...]:
         return (Leaf(self.dates) if is_traced(self.dates) else tuple(self.dates.tolist()),)
@@ -118,9 +117,9 @@ class Script(written.Written):
     def as_data(self, slots: Iterator[Schedule]) -> "RunningScript":
         slot, count = next(slots), len(self.dates)
         assert isinstance(slot, Slot)
-        padded = np.minimum(np.arange(slot.size - 1), count - 1)
         lags = np.zeros(count) if self.payments is None else self.payments - self.dates
-        per_date, lags = jax.tree.map(lambda rows: rows[padded], (self.per_date, lags))
+        padded = functools.partial(padded_with_last, count=slot.size - 1)
+        per_date, lags = jax.tree.map(padded, (self.per_date, lags))
         parts = self.state, self.terms, per_date, self.underlying
         return RunningScript(self.step, self._kinds, slot, self.expiry, lags, *parts)
 
@@ -249,7 +248,7 @@ class RunningScript(written.Written):
     def _read(self, assets: int) -> tuple[Reading, Any]:
         row = {name: np.zeros(np.shape(rows)[1:]) for name, rows in self.per_date.items()}
         bare = self._with(slot=None, maturity=None, lags=None, per_date=None, discounts=None)
-        return _read(*written.shapes_of((bare, np.zeros(assets), row)))
+        return _read(*shapes_of((bare, np.zeros(assets), row)))
 
 
 def _is_alive(ends: Array, dates: Date) -> Array:
@@ -285,7 +284,7 @@ def _settled_state(script: RunningScript, prices: Any, row: Any) -> Any:
         trace = functools.partial(
             jax.eval_shape, RunningScript._returned, script, state, prices, row
         )
-        after = _checked(written.in_users_words("step", script.step, trace), state, script.step)
+        after = _checked(in_users_words("step", script.step, trace), state, script.step)
         promoted = [jnp.promote_types(a, b.dtype) for a, b in zip(dtypes, after, strict=True)]
         if promoted == dtypes:
             return state

@@ -1,7 +1,7 @@
 """What contracts that users write in JAX have in common: terms, and a trace to read."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,7 @@ from jaxqmc._derivatives import call_guarded
 from jaxqmc._path import Path
 from jaxqmc._regularity import Regularity
 from jaxqmc._switches import Reading, Switched
-from jaxqmc.contracts.base import Contract
-
-T = TypeVar("T")
-
-_BRANCHES = (jax.errors.TracerBoolConversionError, jax.errors.NonConcreteBooleanIndexError)
-_LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+from jaxqmc.contracts.base import Contract, Shape
 
 
 class Written(Contract):
@@ -35,13 +30,14 @@ class Written(Contract):
         """The payoff, with the margins of all its switches, for `sides` as in `_switches`."""
         raise NotImplementedError
 
-    def regularity(self, assets: int) -> Regularity:
+    def shape(self, assets: int) -> Shape:
         reading = self.reading(assets)
-        return Regularity.JUMPS if reading.jumps else reading.between
+        whole = Regularity.JUMPS if reading.jumps else reading.between
+        return Shape(whole, between=whole)  # Its margins are those of `switched`.
 
     def called(self, function: Callable[[Array], Array], prices: Array) -> Array:
         """`function` of prices (dates, assets), with NaN for the slopes that a jump would spoil."""
-        is_continuous = self.regularity(prices.shape[1]) > Regularity.JUMPS
+        is_continuous = self.shape(prices.shape[1]).whole > Regularity.JUMPS
         return call_guarded(function, prices, False if is_continuous else None)
 
     def observed(self, prices: Array) -> Array:
@@ -100,28 +96,3 @@ def number_rules(name: str, tree: Any) -> Iterator[Rule]:
     for path, leaf in jax.tree.leaves_with_path(tree):
         remedy = "use a number; math.inf stands for no limit"
         yield Rule(name + jax.tree_util.keystr(path), leaf, leaf == leaf, remedy)
-
-
-def shapes_of(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
-    """A hashable stand-in for a pytree of floats: its structure, and its leaves' shapes."""
-    leaves, structure = jax.tree.flatten(tree)
-    dtype = jnp.result_type(float)
-    return structure, tuple(jax.ShapeDtypeStruct(np.shape(leaf), dtype) for leaf in leaves)
-
-
-def in_users_words(name: str, function: Callable[..., Any], trace: Callable[[], T]) -> T:
-    """`trace()`, with JAX's errors about `function` turned into advice."""
-    try:
-        return trace()
-    except _BRANCHES as error:
-        remedy = (
-            "it branches on a price or a term, with Python's if, and, or, not, min or max, or by "
-            "a mask as an index; use jnp.where(condition, a, b), &, |, ~, jnp.minimum, jnp.maximum"
-        )
-        raise bad_argument(name, function, remedy) from error
-    except _LEAVES_JAX as error:
-        remedy = "it gives a price or a term to NumPy, math, float or int; use jax.numpy instead"
-        raise bad_argument(name, function, remedy) from error
-    except KeyError as error:
-        remedy = f"it reads {error}, which is missing; give it among the terms or in the state"
-        raise bad_argument(name, function, remedy) from error

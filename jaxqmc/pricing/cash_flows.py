@@ -93,7 +93,6 @@ class _Flows(Beside):
         return {"price": paid.sum(), "cash": cash, "ends": ends}
 
 
-def _rows(scene: Scene) -> Array:
-    assert isinstance(scene.contract, RunningScript)
+def _rows(scene: Scene[RunningScript]) -> Array:
     cash, ends = scene.contract.flows(scene.path())
     return jnp.stack([cash * scene.contract.discounts, cash, ends])

@@ -21,7 +21,6 @@ from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.pricing.problem import Problem, weak_order
 from jaxqmc.pricing.smoothing import SMOOTHINGS, choose_smoothing
 from jaxqmc.pricing.smoothing.base import Plain
-from jaxqmc.pricing.smoothing.preintegration import Preintegration
 from jaxqmc.pricing.stage import Recipe
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT
 
@@ -38,7 +37,7 @@ def checked(model: Any, contract: Any) -> tuple[Model, Contract]:
         raise bad_argument("contract", contract, "use a contract, such as European(100, 1)")
     model.check_shapes()
     contract.check_shapes(model.assets)
-    if contract.bridges and (model.has_jumps or getattr(contract, "underlying", None)):
+    if contract.needs.bridges and (model.has_jumps or getattr(contract, "underlying", None)):
         reason = "a model with jumps" if model.has_jumps else "an underlying of several assets"
         remedy = f"it is not supported for {reason}; give a count or a list of dates"
         raise bad_argument("monitoring", "continuous", remedy)
@@ -60,7 +59,10 @@ def pose(
     is_exact = weak_order(model, contract, recipe.scheme) is None
     if isinstance(method, Multilevel):
         thins = (
-            is_exact and contract.can_thin and method.steps is None and method.samples is not None
+            is_exact
+            and contract.needs.can_thin
+            and method.steps is None
+            and method.samples is not None
         )
         antithetic = method.antithetic
         if antithetic is None:
@@ -116,7 +118,7 @@ def _recipe(model: Model, contract: Contract, method: Method, spread: Any) -> Re
 
     one_of("scheme", method.scheme or model.schemes[0], model.schemes)
     recipe = under(method.scheme or model.schemes[0])
-    may_fall_back = recipe.smoothing.has_fallback and not contract.regularity(model.assets)
+    may_fall_back = recipe.smoothing.has_fallback and not contract.shape(model.assets).whole
     needs_likelihood = may_fall_back or recipe.regularity == Regularity.JUMPS
     if method.scheme or not needs_likelihood or model.has_likelihood(recipe.scheme):
         return recipe
@@ -134,8 +136,8 @@ def _likelihood_sees_all(model: Model, contract: Contract, scheme: str) -> bool:
 def _antithetic_pays(model: Model, contract: Contract, recipe: Recipe) -> bool:
     """It cancels Lévy areas, and the first-order effect of the bridges on a smoothed average."""
     if recipe.scheme == "milstein" and model.factors > 1:
-        return not contract.bridges
-    return isinstance(recipe.smoothing, Preintegration) and contract.thins_well
+        return not contract.needs.bridges
+    return recipe.smoothing.integrates and contract.needs.thins_well
 
 
 def _as_float(leaf: Any, dtype: Any) -> Any:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._numerics import safe_sqrt
+from jaxqmc.contracts.base import Option
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.pricing.scene import Scene
 
@@ -33,12 +34,12 @@ def lognormal_guide(scene: Scene) -> Array:
     the regression's, adjusted to move every asset the way its weight points.
     """
     law = scene.lognormal.typical_steps(scene.timeline)
-    if scene.contract.is_exponential_sum:
+    if isinstance(scene.contract, Option) and scene.contract.is_exponential_sum:
         features = scene.contract.feature_slopes(law.forwards)
         assert features is not None
         slopes = features[0]
     else:
-        slopes = scene.contract.coefficients(scene.model.assets) * jnp.ones_like(law.mean)
+        slopes = scene.contract.asset.coefficients(scene.model.assets) * jnp.ones_like(law.mean)
     return guide_along(slopes, law, scene)
 
 
@@ -66,7 +67,7 @@ def gradient_direction(scene: Scene) -> Array:
 
     def final_price(shocks: Array) -> Array:
         prices = scene.model.simulate(scene.timeline, shocks, scene.scheme).prices[-1]
-        return jnp.sum(scene.contract.coefficients(len(prices)) * prices)
+        return jnp.sum(scene.contract.asset.coefficients(len(prices)) * prices)
 
     return unit(jnp.nan_to_num(jax.grad(final_price)(jnp.zeros(scene.shocks.shape))), scene)
 

@@ -69,7 +69,7 @@ class Planner:
                 return self._adapt(problem, posed, levels=None)
             if method.samples is None:
                 levels = self._thinned_levels(problem.size(0).steps, method.refinement)
-                thins = method.steps is None and self.contract.can_thin
+                thins = method.steps is None and self.contract.needs.can_thin
                 method = method.with_counts([1] * (levels if thins else 1))
             return self._adapt(*self._pose(method), len(method.counts or ()))
         assert isinstance(method, SingleLevel)
@@ -94,7 +94,11 @@ class Planner:
         dates = problem.calendar.intervals
         if problem.bias_decay is not None:
             return self._adapt(*self._pose(self._refining_levels(dates, one_level.smooth)), None)
-        if not self.contract.thins_well or dates < _LEAST_DATES_TO_THIN or self.budget.levels < 2:
+        if (
+            not self.contract.needs.thins_well
+            or dates < _LEAST_DATES_TO_THIN
+            or self.budget.levels < 2
+        ):
             return self._adapt(problem, one_level, 1)
         # One level first, since at most tolerances compiling is what takes time.
         cost = _TRIAL_NORMALS / self.model.factors

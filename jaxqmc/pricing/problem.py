@@ -11,7 +11,6 @@ from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.models import Model
-from jaxqmc.pricing.smoothing.preintegration import Preintegration
 from jaxqmc.pricing.stage import Recipe, Stage
 from jaxqmc.pricing.tilt import SPREAD_OUT_OF_REACH
 
@@ -54,7 +53,7 @@ class Problem(Hierarchy):
 
     def regularity_on(self, level: int) -> Regularity:
         if self.recipe.smoothing.has_fallback:
-            return min(self.recipe.regularity, self.contract.regularity(self.model.assets))
+            return min(self.recipe.regularity, self.contract.shape(self.model.assets).whole)
         return self.recipe.regularity
 
     def unseen_size(self) -> Any:
@@ -66,7 +65,7 @@ class Problem(Hierarchy):
         return (self.spread > 0) * (spots.max() if scale is None else scale)
 
     def is_out_of_reach(self) -> Any:
-        is_integrated = isinstance(self.recipe.smoothing, Preintegration) and self.size(0).dim == 1
+        is_integrated = self.recipe.smoothing.integrates and self.size(0).dim == 1
         return not (self.recipe.tilt or is_integrated) and self.spread > SPREAD_OUT_OF_REACH
 
     def _division(self, level: int) -> tuple[int, int]:
@@ -81,9 +80,9 @@ class Problem(Hierarchy):
 
 def weak_order(model: Model, contract: Contract, scheme: str) -> int | None:
     """The power of the time step at which the bias falls; None if there is no bias."""
-    if scheme != "exact" or contract.bridges > model.bridges_exactly(scheme):
+    if scheme != "exact" or contract.needs.bridges > model.bridges_exactly(scheme):
         return 1
-    return 2 if contract.averages_continuously else None
+    return 2 if contract.needs.averages_continuously else None
 
 
 def sizes_of_spots(model: Model) -> Any:

@@ -1,7 +1,7 @@
 """A model, a contract and one draw of normals on one grid: all that a path's value needs."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +14,8 @@ from jaxqmc.models import Model
 from jaxqmc.models.lognormal import LognormalModel, LogSteps
 from jaxqmc.transforms import Target
 
+C = TypeVar("C", bound=Contract)
+
 
 class Finer(NamedTuple):
     """The fine member of a level's pair, as the coarse member sees it."""
@@ -24,7 +26,7 @@ class Finer(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Scene:
+class Scene(Generic[C]):
     """`shocks` has the shape (steps, factors); `extra` holds the contract's own normals.
 
     `aids` are the smoothing's own. If it is `tilted`, its shocks may lie many deviations out.
@@ -32,7 +34,7 @@ class Scene:
     """
 
     model: Model
-    contract: Contract
+    contract: C
     scheme: str
     timeline: Timeline
     shocks: Array
@@ -79,7 +81,7 @@ class Scene:
     @property
     def _thins(self) -> Finer | None:
         """Exact samples are thinned, since the jumps of a Lévy path do not add up as normals do."""
-        return self.finer if self.scheme == "exact" and not self.contract.bridges else None
+        return self.finer if self.scheme == "exact" and not self.contract.needs.bridges else None
 
     def _thinned(self, fine: Path) -> Path:
         assert self.finer is not None
@@ -105,7 +107,8 @@ class Scene:
         The fine path's own noise fills the steps, at the coarse path's volatility, so that the two
         reach nearly the same extremes (Giles and Waterhouse).
         """
-        looks = self.contract.bridges or (self.contract.averages_continuously and path.is_gaussian)
+        needs = self.contract.needs
+        looks = needs.bridges or (needs.averages_continuously and path.is_gaussian)
         if self.finer is None or not looks:
             return path
         coarsening, timeline, shocks = self.finer

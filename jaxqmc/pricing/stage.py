@@ -23,11 +23,10 @@ from jaxqmc.pricing.directions import closed_form_vectors
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing import SMOOTHINGS, Smoothing
 from jaxqmc.pricing.smoothing.base import Plain
-from jaxqmc.pricing.smoothing.preintegration import Preintegration
 from jaxqmc.pricing.tilt import TILT_NORMALS, tilted
 from jaxqmc.transforms import Target
 
-Valuation = Callable[[Scene], Array]
+Valuation = Callable[[Scene[Any]], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,9 +112,8 @@ class Stage(Hierarchy):
         if self.curvature == "likelihood":
             return self._curved_pair(z)
         fine, coarse = self.pair_by(self.recipe.smoothing.value, z)
-        if (
-            self.curvature == "nowhere"
-        ):  # Not in two different numbers, nor in one that is closed over.
+        if self.curvature == "nowhere":
+            # Spoiling the numbers would miss mixed derivatives, and what a function closes over.
             fine = spoiled(fine, Regularity.KINKS)
         return tied(fine, self) if self.recipe.regularity == Regularity.JUMPS else fine, coarse
 
@@ -143,7 +141,7 @@ class Stage(Hierarchy):
             features=features,
             vectors=None if vectors[0] is None else jnp.concatenate(vectors),  # type: ignore[arg-type]
             leading=None if direction is None else direction.reshape(1, -1),
-            jumps=self.contract.features_jump(self.model.assets),
+            jumps=self.contract.shape(self.model.assets).between == Regularity.JUMPS,
             key=key,
         )
         known = self.grids[0].known_times
@@ -202,8 +200,8 @@ class Stage(Hierarchy):
         return jax.tree.map(lambda value, a, b: value + (a - b), *parts)
 
     def _tilted_pair(self, value: Valuation, z: Array) -> tuple[Array, Array]:
-        scene, integrates = self._scenes(z)[0], isinstance(self.recipe.smoothing, Preintegration)
-        integrated = self._direction(scene) if integrates else None
+        scene = self._scenes(z)[0]
+        integrated = self._direction(scene) if self.recipe.smoothing.integrates else None
         shocks, weight = tilted(scene, integrated, z[-TILT_NORMALS:])
         fine, coarse = self._pair(value, z.at[: shocks.size].set(shocks.ravel()))
         return weight * fine, weight * coarse

@@ -29,19 +29,17 @@ SMOOTHINGS: dict[str | bool, Smoothing] = {
 }
 
 
-# Their controls' means are large beside what they sample, and weights would scatter them.
-_SPOILED_BY_A_TILT = ("moments", "lower-bound")
-_NEAR_THE_CENTRE = ("date-by-date", "line")  # Their nodes do not reach as far as a tilt does.
-
-
 def choose_smoothing(
     model: Model, contract: Contract, scheme: str, smooth: object, tilted: bool
 ) -> str | bool:
     """The key in `SMOOTHINGS` that a method's `smooth` stands for."""
     one_of("smooth", smooth, (None, True, *SMOOTHINGS))
-    usable = [name for name, each in SMOOTHINGS.items() if each.applies(model, contract, scheme)]
-    usable = [name for name in usable if not (tilted and name in _NEAR_THE_CENTRE)]
-    jumps = contract.regularity(model.assets) == Regularity.JUMPS
+    usable = [
+        name
+        for name, each in SMOOTHINGS.items()
+        if each.suits(model, contract, scheme) and (each.bears_a_tilt or not tilted)
+    ]
+    jumps = contract.shape(model.assets).whole == Regularity.JUMPS
     if isinstance(smooth, str):
         # A split is unbiased for any payoff, though under tracing it may not be known to help.
         if smooth not in usable and smooth != "root":
@@ -52,5 +50,5 @@ def choose_smoothing(
         return "last-step" if jumps and "last-step" in usable else False
     if smooth is None and model.regularity(scheme) == Regularity.JUMPS:
         return False  # Only the likelihood ratio can differentiate such a model.
-    usable = [name for name in usable if not (tilted and name in _SPOILED_BY_A_TILT)]
+    usable = [name for name in usable if not (tilted and SMOOTHINGS[name].has_control)]
     return next(name for name in usable if smooth or SMOOTHINGS[name].pays(model, contract, scheme))

@@ -1,6 +1,6 @@
 """What a smoothing offers, and the one that does nothing."""
 
-from typing import ClassVar
+from typing import Any, ClassVar, Generic
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,34 +10,46 @@ from jaxqmc._derivatives import likelihood_ratio
 from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
-from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.scene import C, Scene
 
 _WIDENING = 1.6
 
 
-class Smoothing:
+class Smoothing(Generic[C]):
     """A function of one draw whose mean is the price."""
 
+    takes: ClassVar[Any] = Contract
+    """The kind of contract that it is for."""
+    bears_a_tilt: ClassVar[bool] = True
+    """Whether it works on shocks that are many deviations out."""
+    has_control: ClassVar[bool] = False
+    """Whether it adds a known mean that is large beside its samples, which a tilt would scatter."""
     extra_normals: ClassVar[int] = 0
     """How many it takes for itself: the last of a scene's `extra`."""
+    integrates: ClassVar[bool] = False
+    """Whether `value` does not depend on the draw's place along `direction`."""
     has_fallback: ClassVar[bool] = False
     """Whether a pilot may choose the plain payoff and its likelihood ratio instead."""
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
-        raise NotImplementedError
+    def suits(self, model: Model, contract: Any, scheme: str) -> bool:
+        return isinstance(contract, self.takes) and self.applies(model, contract, scheme)
 
-    def pays(self, model: Model, contract: Contract, scheme: str) -> bool:
+    def applies(self, model: Model, contract: C, scheme: str) -> bool:
+        """Whether it suits this contract, which is of the kind that it takes."""
+        return True
+
+    def pays(self, model: Model, contract: C, scheme: str) -> bool:
         """Whether, where it applies, it is worth its cost."""
         return True
 
     def value(self, scene: Scene) -> Array:
         raise NotImplementedError
 
-    def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
+    def regularity(self, model: Model, contract: C, scheme: str) -> Regularity:
         """That of `value`, as a function of the model's paths."""
         return Regularity.SMOOTH
 
-    def uses_likelihood(self, model: Model, contract: Contract, scheme: str) -> bool:
+    def uses_likelihood(self, model: Model, contract: C, scheme: str) -> bool:
         """Whether derivatives leave the later prices alone, and move their density instead."""
         return False
 
@@ -50,17 +62,14 @@ class Smoothing:
         return None
 
 
-class Plain(Smoothing):
+class Plain(Smoothing[Contract]):
     """The payoff itself. If it jumps, its derivatives are those of the likelihood ratio."""
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
-        return True
-
     def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
-        return contract.regularity(model.assets)
+        return contract.shape(model.assets).whole
 
     def uses_likelihood(self, model: Model, contract: Contract, scheme: str) -> bool:
-        regularity = min(contract.regularity(model.assets), model.regularity(scheme))
+        regularity = min(contract.shape(model.assets).whole, model.regularity(scheme))
         return regularity == Regularity.JUMPS and model.has_likelihood(scheme)
 
     def value(self, scene: Scene) -> Array:

@@ -6,7 +6,7 @@ A date's cuts and pieces are Python lists. On a batch of paths, short arrays tak
 import functools
 import itertools
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array
 from jaxqmc._derivatives import slope_only
 from jaxqmc._numerics import exp, from_zero, normal_cdf, rows_at, safe_divide, safe_sqrt
 from jaxqmc._switches import Switched
-from jaxqmc.contracts import Contract, Script
+from jaxqmc.contracts import Script
 from jaxqmc.contracts.script import Date, Outcome, RunningScript
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene
@@ -28,7 +28,7 @@ _LEAST_IMPORTANCE = 0.02  # Of an edge on whose two sides the states look the sa
 _LEAST_WEIGHT = 1e-8
 
 
-class DateByDate(Traced):
+class DateByDate(Traced[RunningScript]):
     """On each date, one normal moves all prices together, and its line is cut at the step's jumps.
 
     The cash is averaged over the pieces. The path goes on from a draw among the pieces on which
@@ -38,26 +38,24 @@ class DateByDate(Traced):
     For the derivatives, one such edge is drawn, and the rest of the trade is run from either side.
     """
 
-    extra_normals: ClassVar[int] = 2
+    takes = Script
+    extra_normals = 2
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
-        if not (isinstance(contract, Script | RunningScript) and model.is_lognormal(scheme)):
-            return False
+    def applies(self, model: Model, contract: RunningScript, scheme: str) -> bool:
         has_few = 0 < contract.reading(model.assets).jumps <= _MOST_CUTS
-        return has_few and super().applies(model, contract, scheme)
+        return has_few and model.is_lognormal(scheme) and super().applies(model, contract, scheme)
 
-    def cuts(self, scene: Scene) -> bool:
+    def cuts(self, scene: Scene[RunningScript]) -> bool:
         """With many dates or assets only the derivatives gain more than it costs."""
-        assert isinstance(scene.contract, RunningScript)
         return len(scene.contract.lags) <= _MOST_DATES and scene.model.assets == 1
 
-    def value(self, scene: Scene) -> Array:
+    def value(self, scene: Scene[RunningScript]) -> Array:
         if self.cuts(scene):
             return super().value(scene)
         plain = jax.lax.stop_gradient(scene.payoff(scene.path()))
         return plain + slope_only(super().value(scene), 1.0) if scene.has_slopes else plain
 
-    def jumps_at(self, scene: Scene, offset: Array) -> Array:
+    def jumps_at(self, scene: Scene[RunningScript], offset: Array) -> Array:
         walk = _Walk(scene)
 
         def step(carry: tuple[Any, ...], leg: _Leg) -> tuple[tuple[Any, ...], Array]:
@@ -70,7 +68,7 @@ class DateByDate(Traced):
 
         return jax.lax.scan(step, (*walk.start, jnp.array(True)), walk.legs)[1].ravel()
 
-    def smoothed(self, scene: Scene) -> tuple[Array, Array]:
+    def smoothed(self, scene: Scene[RunningScript]) -> tuple[Array, Array]:
         walk = _Walk(scene)
         spare, choice = normal_cdf(scene.extra[-2:])
         record = walk.run(spare)
@@ -116,8 +114,7 @@ class _Record(NamedTuple):
 
 
 class _Walk:
-    def __init__(self, scene: Scene) -> None:
-        assert isinstance(scene.contract, RunningScript)
+    def __init__(self, scene: Scene[RunningScript]) -> None:
         script = scene.contract
         law, shocks = scene.log_steps()
         self._spot: Any = law.forwards.spot

@@ -2,20 +2,21 @@
 
 from jax import Array
 
-from jaxqmc.contracts import Contract, Lookback
+from jaxqmc.contracts import Lookback
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing, widening, widening_weight
 
 
-class Extremum(Smoothing):
+class Extremum(Smoothing[Lookback]):
     """Quadrature over the distribution of the bridges' maximum, in place of a sample of it."""
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
-        return isinstance(contract, Lookback) and contract.bridges == 1
+    takes = Lookback
 
-    def value(self, scene: Scene) -> Array:
-        assert isinstance(scene.contract, Lookback)
+    def applies(self, model: Model, contract: Lookback, scheme: str) -> bool:
+        return contract.needs.bridges == 1
+
+    def value(self, scene: Scene[Lookback]) -> Array:
         width = widening(scene)
         value = scene.contract.expected_payoff(scene.replace(shocks=width * scene.shocks).path())
         return value if width == 1 else value * widening_weight(width, scene.shocks).prod()

@@ -5,27 +5,28 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._numerics import normal_cdf, safe_divide, safe_sqrt
-from jaxqmc.contracts import Contract, European
+from jaxqmc.contracts import European
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing
 from jaxqmc.pricing.smoothing.exponential_sum import FAR
 
 
-class LastStep(Smoothing):
+class LastStep(Smoothing[European]):
     """The last step is Euler's, so the last price is Gaussian given the rest (Giles).
 
     A coarse path is given the fine path's shocks as well, up to the last fine step.
     """
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
-        is_stepped = scheme != "exact" and not model.is_lognormal(scheme) and model.assets == 1
-        return is_stepped and isinstance(contract, European) and contract.underlying is None
+    takes = European
 
-    def value(self, scene: Scene) -> Array:
+    def applies(self, model: Model, contract: European, scheme: str) -> bool:
+        is_stepped = scheme != "exact" and not model.is_lognormal(scheme) and model.assets == 1
+        return is_stepped and contract.underlying is None
+
+    def value(self, scene: Scene[European]) -> Array:
         option, path = scene.contract, scene.path()
-        assert isinstance(option, European) and path.drifts is not None
-        assert path.exposures is not None
+        assert path.drifts is not None and path.exposures is not None
         mean, variance = path.levels[-2, 0] + path.drifts[-1], path.variances[-1]
         if scene.finer is not None:
             share = scene.finer.coarsening.shares[-1]

@@ -1,7 +1,6 @@
 """Smooth a user's payoff along one line through the whole path."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,6 @@ from jaxqmc._derivatives import slope_only
 from jaxqmc._numerics import from_zero, normal_cdf, safe_divide
 from jaxqmc._path import Path
 from jaxqmc._switches import Switched
-from jaxqmc.contracts import Contract
 from jaxqmc.contracts.written import Written
 from jaxqmc.models import Model
 from jaxqmc.pricing.directions import gradient_direction, guide_along, unit
@@ -32,61 +30,52 @@ Evaluate = Callable[..., Switched]
 """From a place on the line, and perhaps the jumps' sides, to the payoff and its margins."""
 
 
-class Line(Traced):
+class Line(Traced[Written]):
     """The line is cut at the jumps, and at the kinks if they are few. Each piece takes one node.
 
     Where the jumps are too many, the payoff stays plain and one of them is drawn. What crosses it
     makes up the derivatives, so their cost too grows only in proportion to the dates.
     """
 
-    extra_normals: ClassVar[int] = 1
+    extra_normals = 1
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
-        if not super().applies(model, contract, scheme):
-            return False
-        assert isinstance(contract, Written)
+    def applies(self, model: Model, contract: Written, scheme: str) -> bool:
         reading = contract.reading(model.assets)
-        return reading.jumps + reading.kinks > 0
+        return super().applies(model, contract, scheme) and reading.jumps + reading.kinks > 0
 
-    def pays(self, model: Model, contract: Contract, scheme: str) -> bool:
-        assert isinstance(contract, Written)
+    def pays(self, model: Model, contract: Written, scheme: str) -> bool:
         reading = contract.reading(model.assets)
         has_few_kinks = contract.is_called_once and reading.kinks <= _MOST_CUTS_WITH_KINKS
         return reading.jumps > 0 or (has_few_kinks and model.is_lognormal(scheme))
 
-    def aids(self, scene: Scene) -> dict[str, Array]:
+    def aids(self, scene: Scene[Written]) -> dict[str, Array]:
         aids = {"guide": _guide(scene)}
         return jax.lax.stop_gradient(aids | super().aids(scene.replace(aids=aids)))
 
-    def direction(self, scene: Scene) -> Array:
+    def direction(self, scene: Scene[Written]) -> Array:
         return line_direction(scene)
 
-    def cuts(self, scene: Scene) -> bool:
-        jumps = jax.eval_shape(lambda: _written(scene).switched(scene.own_path())).jumps.size
+    def cuts(self, scene: Scene[Written]) -> bool:
+        jumps = jax.eval_shape(lambda: scene.contract.switched(scene.own_path())).jumps.size
         is_simulated = not scene.model.is_lognormal(scene.scheme)
         return jumps <= (_MOST_CUTS_IF_SIMULATED if is_simulated else _MOST_CUTS)
 
-    def jumps_at(self, scene: Scene, offset: Array) -> Array:
+    def jumps_at(self, scene: Scene[Written], offset: Array) -> Array:
         x, path_at = line_through(scene)
-        return _written(scene).switched(path_at(x + offset)).jumps
+        return scene.contract.switched(path_at(x + offset)).jumps
 
-    def smoothed(self, scene: Scene) -> tuple[Array, Array]:
+    def smoothed(self, scene: Scene[Written]) -> tuple[Array, Array]:
         x, path_at = line_through(scene)
 
         @jax.jit  # The user's function is traced once for all the places.
         def evaluate(place: Array, sides: Array | None = None) -> Switched:
-            return _written(scene).switched(path_at(place), sides)
+            return scene.contract.switched(path_at(place), sides)
 
         if self.cuts(scene):
             return _cut(evaluate, x, jax.eval_shape(evaluate, x).jumps.size)
         if scene.has_slopes:
             return _with_one_jump_drawn(evaluate, x, normal_cdf(scene.extra[-1]))
         return evaluate(x).outputs, jnp.array(False)
-
-
-def _written(scene: Scene) -> Written:
-    assert isinstance(scene.contract, Written)
-    return scene.contract
 
 
 def _cut_margins(result: Switched) -> Array:
@@ -166,9 +155,9 @@ def _with_one_jump_drawn(evaluate: Evaluate, x: Array, uniform: Array) -> tuple[
     return plain.outputs + crossing, missed.any()
 
 
-def _guide(scene: Scene) -> Array:
+def _guide(scene: Scene[Written]) -> Array:
     """The mean gradient of the margins, at one scale and each signed to rise with the prices."""
-    pilot, contract = pilot_shocks(scene), _written(scene)
+    pilot, contract = pilot_shocks(scene), scene.contract
 
     def margins_on(path: Path) -> Array:
         result = contract.switched(path)

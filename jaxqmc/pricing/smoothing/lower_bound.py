@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxqmc._numerics import matmul
 from jaxqmc._regularity import Regularity
-from jaxqmc.contracts import Contract
+from jaxqmc.contracts.base import Option
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import widening_weight
@@ -26,12 +26,14 @@ class LowerBound(Preintegration):
     drawn wider, and weighted back.
     """
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+    has_control = True
+
+    def applies(self, model: Model, contract: Option, scheme: str) -> bool:
         is_a_sum = contract.is_linear and (model.assets > 1 or bool(contract.schedules()))
         has_one_law = model.is_lognormal(scheme) and model.factors == model.assets
-        return is_a_sum and has_one_law and contract.regularity(model.assets) > Regularity.JUMPS
+        return is_a_sum and has_one_law and contract.shape(model.assets).whole > Regularity.JUMPS
 
-    def aids(self, scene: Scene) -> dict[str, Array]:
+    def aids(self, scene: Scene[Option]) -> dict[str, Array]:
         """Also the columns that follow the integrated direction in the default transform."""
         aids, target = super().aids(scene), scene.target()
         count = min(1 + len(_WIDTHS), target.dim)
@@ -41,7 +43,7 @@ class LowerBound(Preintegration):
         )
         return aids | {"next": transform.apply(jnp.eye(target.dim, count)[:, 1:]).T}
 
-    def value(self, scene: Scene) -> Array:
+    def value(self, scene: Scene[Option]) -> Array:
         directions = scene.aids["next"]
         widths = _WIDTHS[: len(directions)]
         shocks = scene.shocks.ravel()

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxqmc._numerics import dot, exp, normal_cdf, safe_divide
 from jaxqmc._path import Path
-from jaxqmc.contracts import Asian, Contract, European
+from jaxqmc.contracts import Asian, European
 from jaxqmc.contracts.base import Option
 from jaxqmc.models import Heston, Model
 from jaxqmc.pricing.scene import Scene
@@ -30,17 +30,19 @@ class Moments(Preintegration):
     series adds no bias; what it captures has neither variance nor time-step bias.
     """
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
-        if not (isinstance(contract, Option) and type(contract) in (European, Asian)):
+    has_control = True
+
+    def applies(self, model: Model, contract: Option, scheme: str) -> bool:
+        if type(contract) not in (European, Asian):
             return False
         return isinstance(model, Heston) and contract.strike is not None and not contract.underlying
 
-    def value(self, scene: Scene) -> Array:
+    def value(self, scene: Scene[Option]) -> Array:
         section = Section.of(scene)
         control = self._control(scene, section)
         return section.law.forwards.discount * (section.integral() - control)
 
-    def _control(self, scene: Scene, section: Section) -> Array:
+    def _control(self, scene: Scene[Option], section: Section) -> Array:
         model, option, law, margin = scene.model, scene.contract, section.law, section.margin
         assert isinstance(model, Heston) and isinstance(option, Option)
         typical = model.typical_steps(scene.timeline)
@@ -86,7 +88,7 @@ def _linearised(option: Option, forwards: Path) -> tuple[Array, Array, Array]:
     return option.sign * signed_forward, -option.sign * terms.constant, weights
 
 
-def _known_moments(scene: Scene, weights: Array, u: Array) -> tuple[Array, Array, Array]:
+def _known_moments(scene: Scene[Option], weights: Array, u: Array) -> tuple[Array, Array, Array]:
     """1, and the real and imaginary parts of the log moments at the powers 1/2 + iu, and at 1.
 
     A TPU has no complex128. There all are 0 in float64, and the control is left out.
@@ -104,7 +106,7 @@ def _known_moments(scene: Scene, weights: Array, u: Array) -> tuple[Array, Array
     return jax.lax.platform_dependent(tpu=unknown, default=known)
 
 
-def _log_moments(scene: Scene, weights: Array, powers: Array) -> Array:
+def _log_moments(scene: Scene[Option], weights: Array, powers: Array) -> Array:
     """log E exp(power sum a_j log step_j), for weights a that change only at the fixings."""
     assert isinstance(scene.model, Heston)
     times, schedules = scene.timeline.times, scene.contract.schedules()

@@ -8,7 +8,6 @@ from jax import Array
 from jaxqmc._derivatives import spoiled
 from jaxqmc._numerics import dot
 from jaxqmc._path import Path
-from jaxqmc.contracts import Contract
 from jaxqmc.contracts.base import Option
 from jaxqmc.models import Model
 from jaxqmc.models.lognormal import LogSteps
@@ -19,7 +18,7 @@ from jaxqmc.pricing.smoothing.exponential_sum import ExponentialSum
 from jaxqmc.pricing.smoothing.roots import shows_a_missed_root
 
 
-class Preintegration(Smoothing):
+class Preintegration(Smoothing[Option]):
     """For a lognormal model and a margin that is a sum of exponentials in the leading direction x.
 
     The option is exercised on one side of the margin's root, where the payout has a closed-form
@@ -27,16 +26,19 @@ class Preintegration(Smoothing):
     up the difference, so there is no bias; but derivatives that would miss that crossing are NaN.
     """
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+    takes = Option
+    integrates = True
+
+    def applies(self, model: Model, contract: Option, scheme: str) -> bool:
         return model.is_lognormal(scheme) and contract.is_exponential_sum
 
-    def aids(self, scene: Scene) -> dict[str, Array]:
+    def aids(self, scene: Scene[Option]) -> dict[str, Array]:
         return {"guide": lognormal_guide(scene)}
 
-    def direction(self, scene: Scene) -> Array:
+    def direction(self, scene: Scene[Option]) -> Array:
         return lognormal_direction(scene, scene.lognormal.typical_steps(scene.timeline))
 
-    def value(self, scene: Scene) -> Array:
+    def value(self, scene: Scene[Option]) -> Array:
         section = Section.of(scene)
         return section.law.forwards.discount * section.integral()
 
@@ -52,14 +54,13 @@ class Section(NamedTuple):
     payout: ExponentialSum
 
     @staticmethod
-    def of(scene: Scene) -> "Section":
+    def of(scene: Scene[Option]) -> "Section":
         law, shocks = scene.log_steps()
         direction = lognormal_direction(scene, law)
         x = dot(shocks, direction)
         loading = law.loading(direction)
         path = law.path(shocks).shifted(-x * loading)
         option = scene.contract
-        assert isinstance(option, Option)
         compress = scene.model.factors == scene.model.assets and not scene.tilted
         return Section(option, law, loading, x, *option_sums(option, path, loading, compress))
 
@@ -75,15 +76,14 @@ class Section(NamedTuple):
             distance = jnp.minimum(abs(distance), abs(way * side * self.x - start))
         missed = (self.margin.at(self.x) > 0) - counted
         value += missed * self.payout.at(self.x)
-        regularity = self.option.regularity(self.loading.shape[1])
+        regularity = self.option.shape(self.loading.shape[1]).whole
         return spoiled(value, regularity, when=shows_a_missed_root(missed != 0, self.x, distance))
 
 
 def option_sums(
-    option: Contract, path: Path, loading: Array, compress: bool
+    option: Option, path: Path, loading: Array, compress: bool
 ) -> tuple[ExponentialSum, ExponentialSum]:
     """An option's margin and its payout, when the log prices move by `loading` times x."""
-    assert isinstance(option, Option)
     margin = ExponentialSum.of(option.margin_terms(path, loading), compress)
     payout = option.payout_terms(path, loading)
     return margin, margin if payout is None else ExponentialSum.of(payout, compress)

@@ -21,7 +21,7 @@ _LIMIT = 8.0
 _SECANT = 5.0
 
 
-class RootSplit(Smoothing):
+class RootSplit(Smoothing[Contract]):
     """Root finding and quadrature, for any model.
 
     Each piece has one node, at the quantile that the leading coordinate samples. Such a rule is
@@ -30,18 +30,18 @@ class RootSplit(Smoothing):
     """
 
     def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
-        return self.regularity(model, contract, scheme) > contract.regularity(model.assets)
+        return self.regularity(model, contract, scheme) > contract.shape(model.assets).whole
 
     def pays(self, model: Model, contract: Contract, scheme: str) -> bool:
         """To find a root, most models have to simulate the whole path again and again."""
         is_cheap = model.is_lognormal(scheme) or (scheme == "exact" and not contract.schedules())
-        return is_cheap or contract.regularity(model.assets) == Regularity.JUMPS
+        return is_cheap or contract.shape(model.assets).whole == Regularity.JUMPS
 
     def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
-        regularity = contract.regularity_between_margins(model.assets)
+        regularity = contract.shape(model.assets).between
         scales_with_spot = model.is_lognormal(scheme) or scheme == "exact"
         if regularity == Regularity.SMOOTH_IN_SPOT and not (
-            scales_with_spot and not contract.bridges
+            scales_with_spot and not contract.needs.bridges
         ):
             return Regularity.KINKS
         return regularity
@@ -84,7 +84,7 @@ class RootSplit(Smoothing):
         distances = places - crossings[None]
         surprises = sides[None] * jax.vmap(margins)(width * nodes) * distances < 0
         missed = shows_a_missed_root(surprises, places, distances).any()
-        return spoiled(value, scene.contract.regularity(scene.model.assets), when=missed)
+        return spoiled(value, scene.contract.shape(scene.model.assets).whole, when=missed)
 
 
 def line_direction(scene: Scene) -> Array:

@@ -1,6 +1,6 @@
 """Condition each step on not hitting a discrete barrier."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxqmc._numerics import normal_cdf, normal_quantile, safe_divide
 from jaxqmc._regularity import Regularity
-from jaxqmc.contracts import Barrier, Contract
+from jaxqmc.contracts import Barrier
+from jaxqmc.contracts.base import Option
 from jaxqmc.models import Model
 from jaxqmc.points.normal import quick_quantile
 from jaxqmc.pricing.scene import Scene
@@ -17,32 +18,31 @@ from jaxqmc.pricing.smoothing.exponential_sum import FAR
 from jaxqmc.pricing.smoothing.preintegration import Preintegration, option_sums
 
 
-class Survival(Smoothing):
+class Survival(Smoothing[Barrier]):
     """One-step survival (Glasserman and Staum), with the last step in closed form.
 
     Each step is drawn from the part of its law that misses the barrier, and the path is weighted
     by the chance of that. A knock-in is the plain option less the knock-out.
     """
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
-        if not isinstance(contract, Barrier) or contract.bridges or contract.underlying:
-            return False
-        return Preintegration().applies(model, contract.option, scheme)
+    takes = Barrier
 
-    def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
-        assert isinstance(contract, Barrier)
+    def applies(self, model: Model, contract: Barrier, scheme: str) -> bool:
+        if contract.needs.bridges or contract.underlying:
+            return False
+        return Preintegration().suits(model, contract.option, scheme)
+
+    def regularity(self, model: Model, contract: Barrier, scheme: str) -> Regularity:
         # The last step smooths an average's kink too little to count on.
         return Regularity.KINKS if contract.option.schedules() else Regularity.SMOOTH
 
-    def aids(self, scene: Scene) -> dict[str, Array]:
+    def aids(self, scene: Scene[Barrier]) -> dict[str, Array]:
         barrier = scene.contract
-        assert isinstance(barrier, Barrier)
         plain = scene.replace(contract=barrier.option)
         return {} if barrier.knocks_out else Preintegration().aids(plain)
 
-    def value(self, scene: Scene) -> Array:
+    def value(self, scene: Scene[Barrier]) -> Array:
         barrier = scene.contract
-        assert isinstance(barrier, Barrier)
         law, shocks = scene.log_steps()
         # Everything is mirrored, so that the barrier is above.
         side, watched = barrier.side, scene.timeline.placement(barrier.monitoring).watched
@@ -78,7 +78,7 @@ class Survival(Smoothing):
 
         path = law.forwards.replace(levels=levels + moved * means[last])
         loading = moved * scales[last]
-        margin, payout = option_sums(barrier.option, path, loading, compress=False)
+        margin, payout = option_sums(cast(Option, barrier.option), path, loading, compress=False)
         way, start = margin.crossing()
         # The option is exercised for way * x > start, and survives for x < room.
         low = jnp.where((way < 0) & (start < -room), -room, start)

@@ -1,7 +1,7 @@
 """What the smoothings of users' own code share: a pilot that tells whether they can be trusted."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,12 @@ from jax import Array
 from jaxqmc._derivatives import spoiled, tied
 from jaxqmc._numerics import safe_divide
 from jaxqmc._regularity import Regularity
-from jaxqmc.contracts import Contract
 from jaxqmc.contracts.written import Written
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Plain, Smoothing
+
+W = TypeVar("W", bound=Written)
 
 _PILOT_PATHS, _LEAST_PILOT_PATHS, _PILOT_NUMBERS = 256, 32, 2**18
 _OFFSETS = np.linspace(-7, 7, 15)
@@ -23,7 +24,7 @@ _FLAT = 3e-3  # A margin's slope along the line, as a share of that in a random 
 _WIDE = 2.5  # Half of the pilot is spread so much more, to meet rare switches.
 
 
-class Traced(Smoothing):
+class Traced(Smoothing[W]):
     """Cuts a line at the switches that a trace shows. The price is unbiased wherever they fall.
 
     Derivatives also need each jump to cross the line, and only once. If a pilot shows otherwise,
@@ -31,42 +32,40 @@ class Traced(Smoothing):
     missed makes them NaN.
     """
 
-    has_fallback: ClassVar[bool] = True
+    takes: ClassVar[Any] = Written
+    bears_a_tilt = False  # Its nodes do not reach as far.
+    has_fallback = True
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
-        return (
-            isinstance(contract, Written)
-            and contract.reading(model.assets).between > Regularity.JUMPS
-        )
+    def applies(self, model: Model, contract: W, scheme: str) -> bool:
+        return contract.reading(model.assets).between > Regularity.JUMPS
 
-    def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
+    def regularity(self, model: Model, contract: W, scheme: str) -> Regularity:
         return Regularity.KINKS
 
-    def cuts(self, scene: Scene) -> bool:
+    def cuts(self, scene: Scene[W]) -> bool:
         """Whether the price is smoothed, or only its derivatives are."""
         raise NotImplementedError
 
-    def smoothed(self, scene: Scene) -> tuple[Array, Array]:
+    def smoothed(self, scene: Scene[W]) -> tuple[Array, Array]:
         """The value, and whether a jump's root was missed."""
         raise NotImplementedError
 
-    def jumps_at(self, scene: Scene, offset: Array) -> Array:
+    def jumps_at(self, scene: Scene[W], offset: Array) -> Array:
         """The jumps' margins on this scene's path, each with its own line moved by `offset`."""
         raise NotImplementedError
 
-    def aids(self, scene: Scene) -> dict[str, Array]:
+    def aids(self, scene: Scene[W]) -> dict[str, Array]:
         if not _jumps(scene):
             return {}
 
         def margins(shocks: Array, offset: Array) -> Array:
             return self.jumps_at(scene.replace(shocks=shocks), offset)
 
-        assert isinstance(scene.contract, Written)
         is_sound = _is_sound(margins, pilot_shocks(scene))
         is_whole = scene.contract.reading(scene.model.assets).between == Regularity.SMOOTH
         return {"is_sound": is_sound, "may_be_flat": ~(is_sound & is_whole & self.cuts(scene))}
 
-    def value(self, scene: Scene) -> Array:
+    def value(self, scene: Scene[W]) -> Array:
         if not _jumps(scene):
             return self.smoothed(scene)[0]
 
@@ -77,17 +76,17 @@ class Traced(Smoothing):
         return jax.lax.cond(scene.aids["is_sound"], checked, lambda: _plain(scene))
 
 
-def pilot_shocks(scene: Scene) -> Array:
+def pilot_shocks(scene: Scene[W]) -> Array:
     """Always the same, so that the integrand does not depend on the key."""
     count = int(np.clip(_PILOT_NUMBERS // scene.shocks.size, _LEAST_PILOT_PATHS, _PILOT_PATHS))
     return jax.random.normal(jax.random.key(0, impl="threefry2x32"), (count, *scene.shocks.shape))
 
 
-def _jumps(scene: Scene) -> bool:
-    return scene.contract.regularity(scene.model.assets) == Regularity.JUMPS
+def _jumps(scene: Scene[W]) -> bool:
+    return scene.contract.shape(scene.model.assets).whole == Regularity.JUMPS
 
 
-def _plain(scene: Scene) -> Array:
+def _plain(scene: Scene[W]) -> Array:
     """The unsmoothed value, with NaN for the derivatives that a likelihood ratio would miss."""
     model, contract = scene.model, scene.contract.spoiled()
     if not model.has_likelihood(scene.scheme):
