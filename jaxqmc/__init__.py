@@ -21,7 +21,23 @@ from jaxqmc.estimators.methods import Multilevel, SingleLevel
 from jaxqmc.estimators.tolerance import Budget, ConvergenceWarning
 from jaxqmc.fitting import LT, ActiveSubspace, Regression, tune
 from jaxqmc.integration import integrate, integrate_levels
-from jaxqmc.models import CIR, NIG, SDE, BlackScholes, Curve, Heston
+from jaxqmc.models import (
+    CIR,
+    NIG,
+    SDE,
+    Bates,
+    BlackScholes,
+    Curve,
+    Dividends,
+    Heston,
+    LocalVol,
+    Merton,
+    Model,
+    RoughBergomi,
+    SurfaceFit,
+    VarianceGamma,
+    VolSurface,
+)
 from jaxqmc.points import Lattice, PseudoRandom, Sobol
 from jaxqmc.pricing.book import greeks_book, price_book
 from jaxqmc.pricing.cash_flows import CashFlows, cash_flows
@@ -40,6 +56,7 @@ __all__ = [
     "Asian",
     "Barrier",
     "Basket",
+    "Bates",
     "BestOf",
     "BlackScholes",
     "BrownianBridge",
@@ -48,6 +65,7 @@ __all__ = [
     "ConvergenceWarning",
     "Curve",
     "Digital",
+    "Dividends",
     "DoubleAverage",
     "Estimate",
     "European",
@@ -55,14 +73,21 @@ __all__ = [
     "Greeks",
     "Heston",
     "Lattice",
+    "LocalVol",
     "Lookback",
+    "Merton",
+    "Model",
     "Multilevel",
     "Payoff",
     "PseudoRandom",
     "Regression",
+    "RoughBergomi",
     "Script",
     "SingleLevel",
     "Sobol",
+    "SurfaceFit",
+    "VarianceGamma",
+    "VolSurface",
     "WorstOf",
     "cash_flows",
     "closed_form",

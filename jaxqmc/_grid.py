@@ -57,7 +57,7 @@ class Grid(Module):
             its lead, which is 1 from the first date on and 0 today; and its nominal time, as a
             share of the present maturity.
         placements: One for each schedule; None for a continuous one.
-        lengths: If asked for, one step of each distinct length, and each step's place among those.
+        lengths: If asked for, one step of each distinct kind, and each step's place among those.
         known_times: The steps' nominal ends, for a transform that cannot take them as data.
     """
 
@@ -94,6 +94,8 @@ class Calendar:
         steps: No step on level 0 is longer than 1 / steps of the maturity.
         factors: The model's normals a step; None if the grids must not be padded.
         least: The least size for listed dates.
+        has_periods: Whether the last schedule is the model's own. Its steps are then alike only
+            within one of those periods.
         booked: The maturity that the contract was built with, if it is known.
 
     Attributes:
@@ -111,6 +113,7 @@ class Calendar:
         steps: int,
         factors: int | None,
         least: int = 1,
+        has_periods: bool = False,
         booked: float | None = None,
     ) -> None:
         counts = [date_count(each) for each in schedules]
@@ -149,7 +152,7 @@ class Calendar:
             "continuous" if isinstance(each, str) else Slot(index, size + 1)
             for index, (each, size) in enumerate(zip(schedules, slots, strict=True))
         )
-        self._counts, self._is_listed = tuple(counts), is_listed
+        self._counts, self._is_listed, self._has_periods = tuple(counts), is_listed, has_periods
 
     def grid(self, parts: int = 1, stride: int = 1, with_lengths: bool = False) -> Grid:
         """Level 0's grid with each step in `parts`, or with only every `stride`-th node."""
@@ -168,6 +171,8 @@ class Calendar:
         if is_traced(grid):
             return (np.arange(grid.steps),) * 2
         lengths = np.diff(grid.places[:3]).round(12)
+        if self._has_periods and (own := grid.placements[-1]):
+            lengths = np.vstack([lengths, np.cumsum(own.watched)[:-1]])
         lengths = np.where(grid.shares > 0, lengths, lengths[:, :1])
         _, first, kinds = np.unique(lengths, axis=1, return_index=True, return_inverse=True)
         size = min(rounded_up(max(len(first), 16)), grid.steps) if self._is_listed else len(first)

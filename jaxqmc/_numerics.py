@@ -95,6 +95,21 @@ def _exp_by_bits(x: Array) -> Array:
 exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
+def expm1_ratio(x: Any) -> Array:
+    """(e^x - 1) / x, also at 0."""
+    is_small = abs(x) < 0.03
+    large = jnp.where(is_small, 1.0, x)
+    series = polynomial([1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2, 1], jnp.where(is_small, x, 0.0))
+    return jnp.where(is_small, series, (exp(large) - 1) / large)
+
+
+def log1p_ratio(y: Array) -> Array:
+    """log(1 + y) / y, also at 0."""
+    is_small = abs(y) < 1e-4
+    large = jnp.where(is_small, 1.0, y)
+    return jnp.where(is_small, 1 - y / 2 + y**2 / 3, jnp.log1p(large) / large)
+
+
 def safe_sqrt(x: Any) -> Array:
     """sqrt(max(x, 0)), with a zero derivative at 0 in place of an infinite one."""
     vanishes = x <= 0

@@ -68,6 +68,14 @@ class Call:
         return self._program.jitted(*self._leaves)
 
 
+def run_now_if_known(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+    """`run_compiled`; but if nothing is traced, at once even under jit, and with NumPy results."""
+    if is_traced(arguments):
+        return run_compiled(function, *arguments, **static)
+    with jax.core.eval_context():
+        return jax.device_get(run_compiled(function, *arguments, **static))
+
+
 def on_host_or_traced(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
     """Run set-up that is written for either array module `xp`: by NumPy, if nothing is traced."""
     if is_traced(arguments):

@@ -8,7 +8,15 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import Rule, as_count, bad_argument, is_traced, plain_spelling, refuse_dates
+from jaxqmc._checks import (
+    Rule,
+    array_module,
+    as_count,
+    bad_argument,
+    is_traced,
+    plain_spelling,
+    refuse_dates,
+)
 from jaxqmc._pytree import Leaf
 
 MAX_DATES = 2**20
@@ -25,6 +33,18 @@ class Slot:
 
 Schedule = int | tuple[float, ...] | Literal["continuous"] | Leaf | Slot
 """A count, listed dates, "continuous", listed dates that are traced, or a place for any dates."""
+Pillars = tuple[float, ...] | Leaf
+"""The dates of market data."""
+
+
+def as_pillars(name: str, value: Any, remedy: str, least: int = 1) -> Pillars:
+    refuse_dates(name, value)
+    dates = value.value if isinstance(value, Leaf) else value
+    dates = array_module(dates).asarray(dates)
+    if dates.ndim != 1 or len(dates) < least or dates.dtype.kind not in "iuf":
+        raise bad_argument(name, value, remedy)
+    dates = dates.astype(float)
+    return Leaf(dates) if is_traced(dates) else tuple(dates.tolist())
 
 
 def as_schedule(name: str, value: Any, least: int = 1) -> Schedule:

@@ -1,6 +1,6 @@
 """Black-Scholes prices in closed form.
 
-Every function starts with `(spot, strike, maturity, rate, vol, dividend=0.0)`. The numbers
+Every price starts with `(spot, strike, maturity, rate, vol, dividend=0.0)`. The numbers
 broadcast against each other, and the price has their common shape. All work under `jit`, `vmap`,
 `grad` and `hessian`. A bad number raises `ValueError`, or gives NaN where it is traced.
 
@@ -21,6 +21,7 @@ from jax import Array
 from jax.scipy.special import erfc
 from jax.typing import ArrayLike
 
+from jaxqmc._black import implied_deviation
 from jaxqmc._checks import (
     Rule,
     as_count,
@@ -34,9 +35,11 @@ from jaxqmc._checks import (
     positive,
     refuse_dates,
 )
+from jaxqmc._derivatives import spoiled
 from jaxqmc._numerics import broadcasting, safe_sqrt
+from jaxqmc._regularity import Regularity
 
-__all__ = ["barrier", "digital", "european", "geometric_asian", "lookback"]
+__all__ = ["barrier", "digital", "european", "geometric_asian", "implied_vol", "lookback"]
 
 _SIGNS = {"call": 1, "put": -1}
 _KNOCKS = ("down-out", "down-in", "up-out", "up-in")
@@ -198,6 +201,34 @@ def geometric_asian(
     return _geometric_asian(market, _sign(kind), mean_time, mean_overlap, **terms)
 
 
+@broadcasting
+def implied_vol(
+    price: ArrayLike,
+    spot: ArrayLike,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    rate: ArrayLike,
+    dividend: ArrayLike = 0.0,
+    *,
+    kind: str = "call",
+) -> Array:
+    """The vol at which `european` gives this price. At the intrinsic value it is 0.
+
+    It is solved on the logarithm of the time value, so a price of 1e-200 keeps its digits.
+
+    Example:
+        >>> print(f"{implied_vol(13.753, 100, 100, 1, 0.04):.4f}")
+        0.3000
+    """
+    market, terms = _checked(spot, maturity, rate, 0.0, dividend, strike=strike, price=price)
+    needed = {"strike": strike, "maturity": maturity}
+    valid = _nan_unless([positive(name, as_numbers(name, x)) for name, x in needed.items()])
+    vol, exists = _implied_vol(market, _sign(kind), **terms)
+    most = "spot, less its dividends" if _sign(kind) > 0 else "discounted strike"
+    remedy = f"no vol gives it; it must be at least the intrinsic value, and below the {most}"
+    return vol * valid * _nan_unless([Rule("price", price, exists, remedy)])
+
+
 class _Market(NamedTuple):
     spot: Array
     maturity: Array
@@ -282,6 +313,22 @@ def _fixing_moments(fixings: Any, maturity: Any) -> tuple[Any, Any]:
     )
     n = len(times)
     return valid * times.mean(), (times * np.arange(2 * n - 1, 0, -2)).sum() / n**2
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _implied_vol(market: _Market, sign: int, strike: Array, price: Array) -> tuple[Array, Array]:
+    """The vol, and whether there is one."""
+    forward, worth = market.forward, price / market.discount
+    intrinsic = jnp.maximum(sign * (forward - strike), 0)
+    rounding = 8 * jnp.finfo(worth.dtype).eps * (intrinsic > 0) * (forward + strike)
+    time_value = worth - intrinsic
+    exists = (time_value >= -rounding) & (time_value < jnp.minimum(forward, strike))
+    log_value = jnp.log(jnp.where(time_value > 0, time_value, 1e-9 * strike))
+    moneyness = jnp.log(forward / strike)
+    x, scale = jnp.where(moneyness < 0, moneyness, -moneyness), jnp.log(forward * strike) / 2
+    vol = implied_deviation(x, log_value - scale) / jnp.sqrt(market.maturity)
+    # At the intrinsic value the vol is 0, and its slope is infinite.
+    return spoiled(vol, Regularity.JUMPS, time_value <= 0) * (time_value > 0), exists
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -8,7 +8,8 @@ from scipy.integrate import quad
 from scipy.special import k1e, ndtr
 from scipy.stats import norminvgauss
 
-from jaxqmc.models.nig_distribution import from_normal, log_density, quantile_table
+from jaxqmc.models.nig_distribution import log_density, quantile_table
+from jaxqmc.models.quantiles import from_normal
 
 CASES = [
     (15.0, -5.0, 10.0),

@@ -50,7 +50,7 @@ class Coarsening:
     @property
     def shares(self) -> Any:
         """Each fine step's length, as a share of its coarse step's."""
-        xp, whole = array_module(self.lengths), self._coarse_sums(self.lengths)[self.parent]
+        xp, whole = array_module(self.lengths), self.sums(self.lengths)[self.parent]
         even = 1 / np.diff(self.kept)[self.parent]
         return xp.where(whole > 0, self.lengths / xp.where(whole > 0, whole, 1), even)
 
@@ -61,9 +61,10 @@ class Coarsening:
 
     def normals(self, fine: Array) -> Array:
         """Coarse standard normals from fine ones, along the leading axis."""
-        return self._coarse_sums(along_leading(self.shares**0.5, fine) * fine)
+        return self.sums(along_leading(self.shares**0.5, fine) * fine)
 
-    def _coarse_sums(self, fine: Any) -> Any:
+    def sums(self, fine: Any) -> Any:
+        """Those over each coarse step, along the leading axis."""
         parts, count = int(self.kept[1]), len(self.kept) - 1
         padding = [(0, parts * count - len(fine))] + [(0, 0)] * (fine.ndim - 1)
         whole = array_module(fine).pad(fine, padding) if padding[0][1] else fine

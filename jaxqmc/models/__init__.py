@@ -4,8 +4,30 @@ from jaxqmc.models.base import Model
 from jaxqmc.models.black_scholes import BlackScholes
 from jaxqmc.models.cir import CIR
 from jaxqmc.models.curve import Curve
+from jaxqmc.models.dividends import Dividends
 from jaxqmc.models.heston import Heston
+from jaxqmc.models.local_vol import LocalVol
+from jaxqmc.models.merton import Bates, Merton
 from jaxqmc.models.nig import NIG
+from jaxqmc.models.rough_bergomi import RoughBergomi
 from jaxqmc.models.sde import SDE
+from jaxqmc.models.surface import SurfaceFit, VolSurface
+from jaxqmc.models.variance_gamma import VarianceGamma
 
-__all__ = ["CIR", "NIG", "SDE", "BlackScholes", "Curve", "Heston", "Model"]
+__all__ = [
+    "CIR",
+    "NIG",
+    "SDE",
+    "Bates",
+    "BlackScholes",
+    "Curve",
+    "Dividends",
+    "Heston",
+    "LocalVol",
+    "Merton",
+    "Model",
+    "RoughBergomi",
+    "SurfaceFit",
+    "VarianceGamma",
+    "VolSurface",
+]

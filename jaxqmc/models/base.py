@@ -1,36 +1,91 @@
 """What every model offers: standard normals in, a path out."""
 
+import functools
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, finite
+from jaxqmc._advice import in_users_words
+from jaxqmc._checks import Rule, bad_argument, finite, positive
+from jaxqmc._derivatives import spoiled, tied
+from jaxqmc._numerics import safe_sqrt
 from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import Module, number
-from jaxqmc._regularity import Regularity
-from jaxqmc.models.curve import Curve, integral_to, shape_at_a_time, values_of
+from jaxqmc._pytree import Module, number, shapes_of
+from jaxqmc._regularity import Regularity, regularities
+from jaxqmc._schedule import listed_dates
+from jaxqmc.models.curve import TermStructure, given_of, integral_to, shape_at_a_time, values_of
+from jaxqmc.models.dividends import Dividends, log_share_paid, of_each_asset, pays_cash
+from jaxqmc.models.lognormal import LogSteps
+from jaxqmc.models.noise import DrawnNoise, Noise
 
 
 class Model(Module):
-    """Risk-neutral dynamics. The scheme "exact" has no time-step bias; any other has.
+    """Risk-neutral dynamics. For your own, list its numbers as fields and write `log_moves`.
+
+    Rates and dividends are added for you: give it a field `dividend` to take them. Vega is the
+    sensitivity to its field `vol`. If its steps are only approximate, set `schemes = ("euler",)`,
+    and levels will measure the bias.
 
     Attributes:
-        spot: Today's price, or a vector of them.
+        spot: Today's price.
         rate: The continuously compounded interest rate, a number or a `Curve`.
+
+    >>> import jax, jaxqmc as jq
+    >>> class Crash(Model):  # Lognormal, but now and then the price halves.
+    ...     vol: float
+    ...     intensity: float
+    ...     def log_moves(self, noise):
+    ...         variance = self.vol**2 * noise.durations
+    ...         jumps = jnp.log(0.5) * noise.jumps(self.intensity)
+    ...         return jumps + self.intensity / 2 * noise.durations - variance / 2, variance
+    >>> model, key = Crash(100, 0.0, vol=0.2, intensity=0.1), jax.random.key(0)
+    >>> round(float(jq.price(model, jq.European(100, 1), key=key, atol=1e-3).value), 1)
+    9.9
     """
 
     spot: Any = number()
     rate: Any = number()
 
-    schemes: ClassVar[tuple[str, ...]]
-    """The schemes on offer, the best first."""
-    vol_field: ClassVar[str | None] = None
-    """The one field from whose sensitivity `vega` is made."""
-    has_jumps: ClassVar[bool] = False
-    tabulates_steps: ClassVar[bool] = False
-    """Whether it prepares each length of step, and so wants the grid's `lengths`."""
+    schemes: ClassVar[tuple[str, ...]] = ("exact",)
+    """The schemes on offer, the best first. Only "exact" has no time-step bias."""
+
+    def log_moves(self, noise: Noise) -> tuple[Array, Array]:
+        """The mean and the variance of each step of log(price / forward), both of shape (steps,).
+
+        The step is normal once what is drawn from `noise` is given, and E exp(step) must be 1.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define log_moves(noise).")
+
+    # The rest is for the library. By default, all of it follows from `log_moves`.
+
+    has_bridges: ClassVar[bool] = False
+    """Whether a price is near a Brownian bridge between two nodes, of a known variance."""
+    has_moments: ClassVar[bool] = False
+    """Whether it offers `log_moments`."""
+    knows_step_variances: ClassVar[bool] = False
+    """Whether the first factor moves the log price by an exposure that is known beforehand."""
+
+    def __post_init__(self) -> None:
+        parts = self.payouts
+        if isinstance(parts, list | tuple) and any(isinstance(x, Dividends) for x in parts):
+            self._set(dividend=of_each_asset(parts))
+        super().__post_init__()
+
+    def rules(self) -> Iterator[Rule]:
+        yield positive("spot", self.spot)
+        yield finite("rate", values_of(self.rate))
+        if not isinstance(self.payouts, TermStructure):
+            yield finite("dividend", self.payouts)
+
+    def check_shapes(self) -> None:
+        """Refuse a batch of models. Building one is allowed, so that it can be given to `vmap`."""
+        for name, value in vars(self).items():
+            if name in self._numbers and shape_at_a_time(value) != ():
+                raise bad_argument(name, value, "use one number, and jax.vmap to price many")
 
     @property
     def assets(self) -> int:
@@ -38,49 +93,84 @@ class Model(Module):
 
     @property
     def factors(self) -> int:
-        """The number of normals that one step takes."""
-        return self.assets
+        """The number of normals that one step takes. The last `assets` are the prices' own."""
+        return self._reading.columns + 1
 
-    def as_data(self) -> "Model":
-        """The form in which no pillar of a curve is static."""
-        return self._with(**{name: curve.as_data() for name, curve in self._curves()})
+    @property
+    def event_normals(self) -> int:
+        """The further normals that place its jumps."""
+        return self._reading.event_normals
 
-    def pulled_back(self, gradient: "Model") -> "Model":
+    @property
+    def tabulates_steps(self) -> bool:
+        """Whether it prepares each length of step, and so wants the grid's `lengths`."""
+        return self._reading.tabulates
+
+    @property
+    def payouts(self) -> Any:
+        return getattr(self, "dividend", 0.0)
+
+    @property
+    def vol_field(self) -> str | None:
+        """The one field from whose sensitivity `vega` is made."""
+        return "vol" if hasattr(self, "vol") else None
+
+    def vega(self, gradient: Any) -> Any:
+        """The sensitivity to volatility, from a model whose leaves hold the sensitivities."""
+        if self.vol_field is None:
+            return jnp.nan * gradient.spot
+        return given_of(getattr(gradient, self.vol_field))
+
+    def ex_dates(self) -> Any:
+        """The dates on which the price drops."""
+        is_dated = isinstance(self.payouts, Dividends)
+        return listed_dates(self.payouts.times) if is_dated else np.zeros(0)
+
+    def pillars(self) -> Any:
+        """The other dates that a grid must hold."""
+        return np.zeros(0)
+
+    def as_data(self, has_slopes: bool) -> "Model":
+        """The form in which no date is static. Unless it `has_slopes`, none will be taken."""
+        return self._with(**{name: each.as_data() for name, each in self._term_structures()})
+
+    def pulled_back(self, gradient: Any) -> "Model":
         """Derivatives in the numbers of `as_data()`, as those in its own."""
-        curves = {
-            name: curve.pulled_back(getattr(gradient, name)) for name, curve in self._curves()
-        }
-        return gradient._with(**curves)
-
-    def _curves(self) -> list[tuple[str, Curve]]:
-        return [(name, value) for name, value in vars(self).items() if isinstance(value, Curve)]
-
-    def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
-        """The path that `shocks`, of shape (steps, factors), drive."""
-        raise NotImplementedError
-
-    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
-        """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
-        raise NotImplementedError
-
-    def regularity(self, scheme: str) -> Regularity:
-        """That of a path under this scheme, as a function of the parameters."""
-        return Regularity.JUMPS
+        own = {name: x.pulled_back(getattr(gradient, name)) for name, x in self._term_structures()}
+        return gradient._with(**own)
 
     def spread(self, maturity: Any) -> Any:
         """Roughly the deviation of the widest log price, by NumPy unless a number is traced.
 
         It is 0 for a price whose tail is lighter than a lognormal one.
         """
-        return 0.0
+        return _typical_deviation(self, maturity)
+
+    def regularity(self, scheme: str) -> Regularity:
+        """That of a path under this scheme in the numbers, before any cash dividend."""
+        return Regularity.SMOOTH  # `log_moves` is guarded number by number.
+
+    @property
+    def weak_order(self) -> float:
+        """The power of the time step at which a scheme's bias falls, at worst."""
+        return 1
 
     def has_likelihood(self, scheme: str) -> bool:
         """Whether `simulate_held` works under this scheme."""
-        return False
+        return True
+
+    def has_log_steps(self, scheme: str) -> bool:
+        """Whether this scheme's paths are those of `log_steps`."""
+        return True
 
     def is_lognormal(self, scheme: str) -> bool:
-        """Whether this scheme's paths are those of `LognormalModel.log_steps`."""
-        return False
+        """Whether the prices are lognormal, once all noise but their own is given."""
+        return self.has_log_steps(scheme) and not pays_cash(self.payouts)
+
+    @property
+    def has_one_law(self) -> bool:
+        """Whether there is no noise but the prices' own."""
+        return self.factors == self.assets and not self.event_normals
 
     def bridges_exactly(self, scheme: str) -> bool:
         """Whether the path between two nodes is exactly a Brownian bridge."""
@@ -90,20 +180,125 @@ class Model(Module):
         """L'L, for the matrix L from the factors to the log prices, if it is not the identity."""
         return None
 
-    def vega(self, gradient: Any) -> Any:
-        """The sensitivity to volatility, from a model whose leaves hold the sensitivities."""
-        if self.vol_field is None:
-            return jnp.nan * gradient.spot
-        return values_of(getattr(gradient, self.vol_field))
+    def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
+        """The path that `shocks`, of shape (steps, factors), drive."""
+        return self.log_steps(timeline, shocks, scheme).path(shocks[:, -self.assets :])
 
-    def check_shapes(self) -> None:
-        """Refuse a batch of models. Building one is allowed, so that it can be given to `vmap`."""
-        for name, value in vars(self).items():
-            if shape_at_a_time(value) != ():
-                raise bad_argument(name, value, "use one number, and jax.vmap to price many")
+    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
+        """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
+        return self.log_steps(timeline, shocks, scheme).held_path(shocks[:, -self.assets :])
 
-    def rules(self) -> Iterator[Rule]:
-        yield finite("rate", values_of(self.rate))
+    def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
+        """The law of the steps, given the other factors' columns of `shocks`."""
+        mean, variance = self._guarded_moves(DrawnNoise(timeline, shocks))
+        return self._law(timeline, mean[:, None], safe_sqrt(variance)[:, None])
+
+    def typical_steps(self, timeline: Timeline) -> LogSteps:
+        """A law with the right forwards that needs no shocks, for choosing directions."""
+
+        def total(shocks: Array) -> tuple[Array, Array]:
+            mean, variance = self.log_moves(Noise(timeline.durations, shocks))
+            return mean.sum(), safe_sqrt(variance)[:, None]
+
+        zeros = jnp.zeros((timeline.grid.steps, self.factors))
+        exposures, scale = jax.grad(total, has_aux=True)(zeros)
+        exposures = jnp.hstack([jax.lax.stop_gradient(exposures[:, :-1]), scale])
+        return self._law(timeline, -(scale**2) / 2, scale, exposures)
+
+    def log_likelihood_of_events(self, timeline: Timeline, shocks: Array) -> Array:
+        """That of the jumps, whose number cannot move pathwise."""
+        noise = DrawnNoise(timeline, shocks)
+        self._guarded_moves(noise)
+        return noise.log_likelihood
+
+    def log_moments(self, powers: Array, durations: Array) -> Array:
+        """log E of the product, over successive periods, of (growth of S / its forward)^power.
+
+        `powers` is complex, of shape (periods, cases), with real parts from 0 to 1.
+        """
+        raise NotImplementedError
 
     def log_discounts(self, timeline: Timeline) -> Array:
         return -integral_to(self.rate, timeline.times)
+
+    def log_growth(self, times: Array) -> Array:
+        """log(forward / spot) before any cash dividend, shape (times, assets)."""
+        growth = integral_to(self.rate, times)[:, None] - log_share_paid(self.payouts, times)
+        return growth * jnp.ones((1, self.assets))
+
+    def _forwards(self, timeline: Timeline, exposures: Array | None = None) -> Path:
+        spot, growth = self.spot * jnp.ones(self.assets), self.log_growth(timeline.times)
+        return Path(timeline, growth, self.log_discounts(timeline), spot, exposures)
+
+    def _cash(self, timeline: Timeline) -> Array | None:
+        """What is paid at the end of each step, over the spot: shape (steps, assets)."""
+        if not pays_cash(self.payouts):
+            return None
+        paid = jnp.diff(self.payouts.paid_by(timeline.times, self.payouts.amounts), axis=0)
+        return paid.reshape(len(paid), -1) / (self.spot * jnp.ones((1, self.assets)))
+
+    def _law(
+        self,
+        timeline: Timeline,
+        mean: Array,
+        scale: Array,
+        exposures: Array | None = None,
+        mixing: Array | None = None,
+    ) -> LogSteps:
+        """From the steps of log(price / forward)."""
+        forwards = self._forwards(timeline, exposures)
+        mean += jnp.diff(forwards.levels, axis=0)
+        return LogSteps(forwards, mean, scale, mixing, self._cash(timeline))
+
+    def _guarded_moves(self, noise: Noise) -> tuple[Array, Array]:
+        """`log_moves`, with NaN for each number's derivatives that its trace does not allow."""
+        leaves, structure = jax.tree.flatten(self)
+        seen = self._reading.regularities
+        *leaves, noise.durations = numbers = list(map(spoiled, [*leaves, noise.durations], seen))
+        mean, variance = jax.tree.unflatten(structure, leaves).log_moves(noise)
+        jumping = [x for x, each in zip(numbers, seen, strict=True) if each == Regularity.JUMPS]
+        return tied(mean, jumping), variance
+
+    def _term_structures(self) -> list[tuple[str, TermStructure]]:
+        return [(name, x) for name, x in vars(self).items() if isinstance(x, TermStructure)]
+
+    @property
+    def _numbers(self) -> set[str]:
+        fields = self.__dataclass_fields__.items()  # type: ignore[attr-defined]
+        return {name for name, field in fields if field.metadata.get("number")} | {"dividend"}
+
+    @property
+    def _reading(self) -> "_Reading":
+        return _Reading() if type(self).log_moves is Model.log_moves else _read(*shapes_of(self))
+
+
+class _Reading(NamedTuple):
+    """What `log_moves` draws, and its regularity in each leaf and then in the durations."""
+
+    columns: int = 0
+    event_normals: int = 0
+    tabulates: bool = False
+    regularities: tuple[Regularity, ...] = ()
+
+
+@functools.lru_cache(maxsize=256)
+def _read(structure: Any, shapes: tuple[Any, ...]) -> _Reading:
+    model, noises = structure.unflatten(shapes), []
+    steps = jax.ShapeDtypeStruct((3,), jnp.result_type(float))
+
+    def moves(model: Model, durations: Array) -> Any:
+        noises.append(Noise(durations))
+        return model.log_moves(noises[0])
+
+    trace = functools.partial(jax.make_jaxpr(moves), model, steps)
+    traced = in_users_words("log_moves", type(model).log_moves, trace)
+    if (found := [each.shape for each in traced.out_avals]) != [steps.shape] * 2:
+        remedy = f"on 3 steps it returns the shapes {found}; return a mean and a variance for each"
+        raise bad_argument("log_moves", type(model).log_moves, remedy)
+    seen = regularities(traced.jaxpr)[len(traced.consts) :]
+    return _Reading(noises[0].columns, noises[0].event_normals, noises[0].tabulates, tuple(seen))
+
+
+@jax.jit
+def _typical_deviation(model: Model, maturity: Any) -> Array:
+    return jnp.sqrt(model.log_moves(Noise(jnp.full(16, maturity / 16)))[1].sum())

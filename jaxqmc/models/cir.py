@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, non_negative
+from jaxqmc._checks import Rule, finite, non_negative
 from jaxqmc._numerics import safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
 from jaxqmc._regularity import Regularity
 from jaxqmc.models.base import Model
+from jaxqmc.models.curve import values_of
 from jaxqmc.models.square_root import reverting_span, square_root_step
 from jaxqmc.models.stepping import Stepper
 
@@ -33,15 +34,21 @@ class CIR(Model):
     vol: Any = number()
 
     schemes: ClassVar[tuple[str, ...]] = ("quadratic", "milstein", "euler")
-    vol_field: ClassVar[str | None] = "vol"
+    has_bridges: ClassVar[bool] = True
 
     def rules(self) -> Iterator[Rule]:
-        yield from super().rules()
+        yield finite("rate", values_of(self.rate))
         for name in ("spot", "speed", "mean", "vol"):
             yield non_negative(name, getattr(self, name))
 
     def regularity(self, scheme: str) -> Regularity:
         return Regularity.SMOOTH if scheme == "quadratic" else Regularity.KINKS
+
+    def spread(self, maturity: Any) -> Any:
+        return 0.0
+
+    def has_log_steps(self, scheme: str) -> bool:
+        return False
 
     def has_likelihood(self, scheme: str) -> bool:
         return scheme == "euler"

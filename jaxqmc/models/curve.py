@@ -1,27 +1,44 @@
 """Piecewise-constant term structures, accepted wherever a rate, dividend or vol is."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, array_module, bad_argument, finite, is_traced, refuse_dates
+from jaxqmc._checks import Rule, array_module, bad_argument, finite, positive
 from jaxqmc._grid import rounded_up
-from jaxqmc._numerics import contract_leading
+from jaxqmc._numerics import contract_leading, padded_with_last
 from jaxqmc._pytree import Leaf, Module, number, static
-from jaxqmc._schedule import listed_dates
+from jaxqmc._schedule import Pillars, as_pillars, listed_dates
 
 _INCREASING = "use a sequence of increasing year fractions above 0"
-_LEAST_BUCKETS = 16
 _NEVER = 1e30
 
 
-class Curve(Module):
+class TermStructure(Module):
+    """Market data with dates of its own, which are static until `as_data()`."""
+
+    @property
+    def shape_at_a_time(self) -> tuple[int, ...]:
+        """() if it serves every asset alike, and otherwise (assets,)."""
+        raise NotImplementedError
+
+    def as_data(self) -> Self:
+        """The same, padded to one of a few sizes, and with its dates as a leaf."""
+        raise NotImplementedError
+
+    def pulled_back(self, gradient: Any) -> Self:
+        """Derivatives in the numbers of `as_data()`, as those in its own."""
+        raise NotImplementedError
+
+
+class Curve(TermStructure):
     """An instantaneous rate, yield or volatility: `values[k]` holds until `times[k]`.
 
-    The last value holds for ever. A sensitivity to a curve has one bucket for each value.
+    The last value holds for ever. A sensitivity to a curve has one bucket for each value, or for
+    each quote if it was made from quotes.
 
     Attributes:
         times: Increasing year fractions, shape (buckets,).
@@ -31,52 +48,131 @@ class Curve(Module):
     0.04
     """
 
-    times: tuple[float, ...] | Leaf = static()
+    times: Pillars = static()
     values: Array = number()
 
+    _given: ClassVar[str] = "values"
+
+    @staticmethod
+    def from_zero_rates(times: Any, rates: Any) -> "Curve":
+        """The forward rates for which 1 paid at `times[k]` is worth exp(-rates[k] times[k]).
+
+        >>> Curve.from_zero_rates([1, 2], [0.02, 0.03]).values.round(6).tolist()
+        [0.02, 0.04]
+        """
+        return QuotedCurve(times, rates, "rates")  # type: ignore[call-arg]
+
+    @staticmethod
+    def from_discount_factors(times: Any, factors: Any) -> "Curve":
+        """The forward rates for which 1 paid at `times[k]` is worth `factors[k]`.
+
+        >>> Curve.from_discount_factors([1, 2], [0.98, 0.94]).values.round(4).tolist()
+        [0.0202, 0.0417]
+        """
+        return QuotedCurve(times, factors, "factors")  # type: ignore[call-arg]
+
+    @staticmethod
+    def from_implied_vols(times: Any, vols: Any) -> "Curve":
+        """The forward vols whose squares have the integral vols[k]^2 times[k] up to `times[k]`.
+
+        >>> Curve.from_implied_vols([1, 2], [0.3, 0.25]).values.round(4).tolist()
+        [0.3, 0.1871]
+        """
+        return QuotedCurve(times, vols, "vols")  # type: ignore[call-arg]
+
+    @property
+    def given(self) -> Any:
+        """The numbers that it was made from."""
+        return getattr(self, self._given)
+
+    @property
+    def shape_at_a_time(self) -> tuple[int, ...]:
+        return np.shape(self.given)[1:]
+
     def _normalize(self) -> None:
-        refuse_dates("times", self.times)
-        times = self.times.value if isinstance(self.times, Leaf) else self.times
-        times = array_module(times).asarray(times)
-        if times.ndim != 1 or len(times) == 0 or times.dtype.kind not in "iuf":
-            raise bad_argument("times", self.times, _INCREASING)
-        times = times.astype(float)
-        self._set(times=Leaf(times) if is_traced(times) else tuple(times.tolist()))
-        if np.shape(self.values)[:1] != times.shape:
-            raise bad_argument("values", self.values, f"give {len(times)}, one for each time")
+        self._set(times=as_pillars("times", self.times, _INCREASING))
+        if np.shape(self.given)[:1] != (count := len(listed_dates(self.times)),):
+            raise bad_argument(self._name, self.given, f"give {count}, one for each time")
 
     def rules(self) -> Iterator[Rule]:
         times = listed_dates(self.times)
-        yield Rule(
-            "times", self.times, (times[0] > 0) & (times[1:] > times[:-1]).all(), _INCREASING
-        )
-        yield finite("values", self.values)
+        in_order = (times[0] > 0) & (times[1:] > times[:-1]).all()
+        yield Rule("times", self.times, in_order, _INCREASING)
+        yield finite(self._name, self.given)
 
-    def as_data(self) -> "Curve":
-        """The same curve, padded with buckets that never start, and with its pillars as a leaf."""
-        count = len(self.values)
-        size, times = rounded_up(max(count, _LEAST_BUCKETS)), listed_dates(self.times)
-        ends = array_module(times).concatenate([times[:-1], np.full(size - count + 1, _NEVER)])
-        return self._with(times=Leaf(ends), values=self.values[np.minimum(range(size), count - 1)])
+    def as_data(self) -> Self:
+        size = padded_size(len(self.given))
+        times, given = (padded_with_last(x, size) for x in (listed_dates(self.times), self.given))
+        return self._with(times=Leaf(times), **{self._given: given})
 
-    def pulled_back(self, gradient: "Curve") -> "Curve":
-        """Derivatives in the numbers of `as_data()`, as those in its own."""
-        return gradient._with(values=gradient.values[: len(self.values)])._with_statics_of(self)
+    def pulled_back(self, gradient: Any) -> Self:
+        return self._with(**{self._given: gradient.given[: len(self.given)]})
+
+    @property
+    def _name(self) -> str:
+        return self._given
+
+
+class QuotedCurve(Curve):
+    """A curve whose leaf holds the market's quotes, so that they get the sensitivities."""
+
+    quotes: Array = number()
+    kind: str = static()
+
+    _given: ClassVar[str] = "quotes"
+    values: ClassVar[Any] = property(lambda self: self._forwards())  # type: ignore[misc]
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        if self.kind != "rates":
+            yield positive(self.kind, self.quotes)
+        if self.kind == "vols":
+            remedy = "vol^2 times the time must not fall from one time to the next"
+            yield Rule(self.kind, self.quotes, self._slopes() >= 0, remedy)
+
+    @property
+    def _name(self) -> str:
+        return self.kind
+
+    def _forwards(self) -> Any:
+        return self._slopes() ** (0.5 if self.kind == "vols" else 1)
+
+    def _slopes(self) -> Any:
+        xp, quotes = array_module(self), self.quotes
+        times = listed_dates(self.times).reshape(-1, *[1] * (quotes.ndim - 1))
+        if self.kind == "factors":
+            totals = -xp.log(quotes)
+        else:
+            totals = times * quotes ** (2 if self.kind == "vols" else 1)
+        rises, widths = (xp.diff(each, axis=0, prepend=0.0) for each in (totals, times))
+        real = xp.minimum(np.arange(len(times)), (widths > 0).sum() - 1)  # Padding has no width.
+        return rises[real] / widths[real]
+
+
+def padded_size(count: int) -> int:
+    return rounded_up(max(count, 16))
 
 
 def values_of(parameter: Any) -> Any:
-    """The numbers in a parameter that may be a curve."""
+    """The instantaneous values of a parameter that may be a curve."""
     return parameter.values if isinstance(parameter, Curve) else parameter
 
 
+def given_of(parameter: Any) -> Any:
+    """The numbers in a parameter that may be a curve: its values, or its quotes."""
+    return parameter.given if isinstance(parameter, Curve) else parameter
+
+
 def shape_at_a_time(parameter: Any) -> tuple[int, ...]:
-    return np.shape(parameter.values)[1:] if isinstance(parameter, Curve) else np.shape(parameter)
+    if isinstance(parameter, TermStructure):
+        return parameter.shape_at_a_time
+    return np.shape(parameter)
 
 
 def mapped(function: Any, parameter: Any) -> Any:
-    """The parameter with `function` applied to its numbers, which may have a leading axis."""
+    """The parameter with `function` applied to its values, which may have a leading axis."""
     if isinstance(parameter, Curve):
-        return parameter._with(values=function(parameter.values))
+        return _PLAIN._with(times=parameter.times, values=function(parameter.values))
     return function(parameter)
 
 
@@ -84,8 +180,8 @@ def integral_to(parameter: Any, times: Any) -> Any:
     """The integral of a number or a curve from `times[0]` to each time, shape (times, ...)."""
     if not isinstance(parameter, Curve):
         return (times - times[0]).reshape((-1,) + (1,) * np.ndim(parameter)) * parameter
-    t, xp = times[:, None], array_module(parameter, times)
-    ends = xp.append(listed_dates(parameter.times)[:-1], _NEVER)[None]
+    t, xp, pillars = times[:, None], array_module(parameter, times), listed_dates(parameter.times)
+    ends = xp.where(pillars < pillars[-1], pillars, _NEVER)[None]
     # A time on a knot belongs to the bucket that ends there, which settles its derivative.
     reached = xp.diff(xp.where(t <= ends, t, ends), axis=1, prepend=times[0])
     if xp is np:
@@ -96,3 +192,6 @@ def integral_to(parameter: Any, times: Any) -> Any:
 def integrals(parameter: Any, times: Array) -> Array:
     """The integral over each step of `times`, shape (steps, ...)."""
     return jnp.diff(integral_to(parameter, times), axis=0)
+
+
+_PLAIN = Curve((1.0,), np.zeros(1))  # type: ignore[arg-type]

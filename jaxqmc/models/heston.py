@@ -7,51 +7,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, array_module, finite, non_negative, positive
-from jaxqmc._numerics import safe_sqrt
-from jaxqmc._path import Path, Timeline
+from jaxqmc._checks import Rule, array_module, non_negative
+from jaxqmc._numerics import log1p_ratio, safe_sqrt
+from jaxqmc._path import Timeline
 from jaxqmc._pytree import number
 from jaxqmc._regularity import Regularity
-from jaxqmc.models.curve import integral_to, values_of
-from jaxqmc.models.lognormal import LognormalModel, LogSteps
+from jaxqmc.models.base import Model
+from jaxqmc.models.lognormal import LogSteps, short_of_one
 from jaxqmc.models.square_root import reverting_span, square_root_step
 
-_MOST_RHO = 0.99995
 
-
-class Heston(LognormalModel):
-    """dS = (rate - dividend) S dt + sqrt(v) S dW, dv = kappa (theta - v) dt + xi sqrt(v) dB.
-
-    W and B have the correlation `rho`, and v starts at `v0`. The default scheme, "quadratic",
-    matches the variance's first two moments, and keeps its bias small where the Feller condition
-    fails. "euler" is full truncation. Vega is the sensitivity to sqrt(v0). A `rho` of 1 or -1
-    is simulated as 0.99995 of that.
-
-    >>> Heston(100, 0.03, v0=0.04, kappa=0.5, theta=0.04, xi=1.0, rho=-0.9).factors
-    2
-    """
+class StochasticVariance(Model):
+    """A price whose variance is a square-root process."""
 
     v0: Any = number()
     kappa: Any = number()
     theta: Any = number()
     xi: Any = number()
     rho: Any = number()
-    dividend: Any = number(default=0.0)
 
     schemes: ClassVar[tuple[str, ...]] = ("quadratic", "euler")
-    vol_field: ClassVar[str | None] = "v0"
-
-    @property
-    def factors(self) -> int:
-        return 2
+    vol_field: ClassVar[str] = "v0"
+    factors: ClassVar[int] = 2
+    has_moments: ClassVar[bool] = True
 
     def rules(self) -> Iterator[Rule]:
-        yield positive("spot", self.spot)
         yield from super().rules()
         for name in ("v0", "kappa", "theta", "xi"):
             yield non_negative(name, getattr(self, name))
         yield Rule("rho", self.rho, abs(self.rho) <= 1, "use a number from -1 to 1")
-        yield finite("dividend", values_of(self.dividend))
 
     def regularity(self, scheme: str) -> Regularity:
         return Regularity.SMOOTH_IN_SPOT if scheme == "euler" else Regularity.SMOOTH
@@ -68,19 +52,15 @@ class Heston(LognormalModel):
         step = self._euler_step if scheme == "euler" else self._quadratic_step
         rows = (timeline.durations, reverting_span(self.kappa, timeline.durations), shocks[:, 0])
         variance, noise = jax.lax.scan(step, jnp.asarray(self.v0, dtype=shocks.dtype), rows)[1]
-        return self._law(timeline, variance, self._rho * noise, jnp.sqrt(1 - self._rho**2))
+        return self._given(timeline, variance, self._rho * noise, jnp.sqrt(1 - self._rho**2))
 
     def typical_steps(self, timeline: Timeline) -> LogSteps:
         spans = jnp.diff(reverting_span(self.kappa, timeline.times))
         variance = self.theta * timeline.durations + (self.v0 - self.theta) * spans
-        return self._law(timeline, jnp.where(timeline.is_real, variance, 0.0), 0.0, 1.0)
+        return self._given(timeline, jnp.where(timeline.is_real, variance, 0.0), 0.0, 1.0)
 
     def log_moments(self, powers: Array, durations: Array) -> Array:
-        """log E of the product, over successive periods, of (growth of S / its forward)^power.
-
-        Heston's Riccati equation is solved backwards through the periods, in a form that allows
-        xi = 0. `powers` is complex, of shape (periods, cases), with real parts from 0 to 1.
-        """
+        """Heston's Riccati equation, solved backwards through the periods; xi may be 0."""
         spans, size = durations[:, None], powers * (1 - powers)
         pull = self.kappa - self._rho * self.xi * powers
         pull += (abs(pull) < 1e-9) * 2e-9
@@ -98,28 +78,19 @@ class Heston(LognormalModel):
 
         rows = (root, reached, limit)
         slope, areas = jax.lax.scan(period, jnp.zeros_like(powers[0]), rows, reverse=True)
-        integrals = areas * _log1p_ratio(-(self.xi**2) * areas / 2) - limit * spans
+        integrals = areas * log1p_ratio(-(self.xi**2) * areas / 2) - limit * spans
         return self.kappa * self.theta * integrals.sum(axis=0) + self.v0 * slope
 
     @property
     def _rho(self) -> Array:
-        """The price keeps a little noise of its own: with none to smooth by, gamma would read 0."""
-        return self.rho + jax.lax.stop_gradient(
-            jnp.clip(self.rho, -_MOST_RHO, _MOST_RHO) - self.rho
-        )
+        return short_of_one(self.rho)
 
-    def _law(self, timeline: Timeline, variance: Array, known: Any, unknown_share: Any) -> LogSteps:
-        growth = integral_to(self.rate, timeline.times) - integral_to(self.dividend, timeline.times)
+    def _given(self, timeline: Timeline, variance: Array, known: Any, own_share: Any) -> LogSteps:
         deviation = safe_sqrt(variance)[:, None]
-        forwards = Path(
-            timeline,
-            levels=growth[:, None],
-            log_discounts=self.log_discounts(timeline),
-            spot=jnp.full(1, self.spot, dtype=float),
-            exposures=deviation * jnp.array([[self._rho, jnp.sqrt(1 - self._rho**2)]]),
+        exposures = deviation * jnp.array([[self._rho, jnp.sqrt(1 - self._rho**2)]])
+        return self._law(
+            timeline, (known - variance / 2)[:, None], own_share * deviation, exposures
         )
-        mean = jnp.diff(growth) - variance / 2 + known
-        return LogSteps(forwards, mean[:, None], unknown_share * deviation)
 
     # A step gives the next v, and its own integrals of v dt and of sqrt(v) dB.
 
@@ -141,8 +112,18 @@ class Heston(LognormalModel):
         return after, (variance, noise)
 
 
-def _log1p_ratio(y: Array) -> Array:
-    """log(1 + y) / y, also at 0."""
-    is_small = abs(y) < 1e-4
-    large = jnp.where(is_small, 1.0, y)
-    return jnp.where(is_small, 1 - y / 2 + y**2 / 3, jnp.log1p(large) / large)
+class Heston(StochasticVariance):
+    """dS = (rate - dividend) S dt + sqrt(v) S dW, dv = kappa (theta - v) dt + xi sqrt(v) dB.
+
+    W and B have the correlation `rho`, and v starts at `v0`. The default scheme, "quadratic",
+    matches the variance's first two moments, and keeps its bias small where the Feller condition
+    fails. "euler" is full truncation. Vega is the sensitivity to sqrt(v0). A `rho` of 1 or -1
+    is simulated as 0.99995 of that.
+
+    >>> Heston(100, 0.03, v0=0.04, kappa=0.5, theta=0.04, xi=1.0, rho=-0.9).factors
+    2
+    """
+
+    dividend: Any = number(default=0.0)
+
+    has_bridges: ClassVar[bool] = True

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, finite, positive
+from jaxqmc._checks import Rule, positive
 from jaxqmc._numerics import from_zero
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
-from jaxqmc._regularity import Regularity
 from jaxqmc.models.base import Model
-from jaxqmc.models.curve import integrals, values_of
-from jaxqmc.models.lognormal import hold_prices
-from jaxqmc.models.nig_distribution import from_normal, log_density, quantile_table
+from jaxqmc.models.dividends import levels_after_cash
+from jaxqmc.models.lognormal import held
+from jaxqmc.models.nig_distribution import log_density, quantile_table
+from jaxqmc.models.quantiles import from_normal
 
 
 class NIG(Model):
@@ -34,46 +34,47 @@ class NIG(Model):
     delta: Any = number()
     dividend: Any = number(default=0.0)
 
-    schemes: ClassVar[tuple[str, ...]] = ("exact",)
-    vol_field: ClassVar[str | None] = "delta"
-    has_jumps: ClassVar[bool] = True
+    vol_field: ClassVar[str] = "delta"
     tabulates_steps: ClassVar[bool] = True
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
-        for name in ("spot", "alpha", "delta"):
+        for name in ("alpha", "delta"):
             yield positive(name, getattr(self, name))
         has_mean = (abs(self.beta) < self.alpha) & (abs(self.beta + 1) < self.alpha)
         yield Rule("beta", self.beta, has_mean, "keep |beta| and |beta + 1| below alpha")
-        yield finite("dividend", values_of(self.dividend))
-
-    def regularity(self, scheme: str) -> Regularity:
-        return Regularity.SMOOTH
 
     def spread(self, maturity: Any) -> Any:
         return (self._variance * maturity) ** 0.5
 
-    def has_likelihood(self, scheme: str) -> bool:
-        return True
+    def has_log_steps(self, scheme: str) -> bool:
+        return False
 
     def vega(self, gradient: Any) -> Any:
         return 2 * self.delta / jnp.sqrt(self._variance) * gradient.delta
 
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
+        return self._path(timeline, self._moves(timeline, shocks))
+
+    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
+        moves = self._moves(timeline, shocks)
+        path, moves, counts = held(self._path(timeline, moves), moves, self._cash(timeline))
+        jumps, scales = moves - self._drifts(timeline), self._scales(timeline)[:, None]
+        densities = log_density(jumps, self.alpha, self.beta, scales)
+        return path, jnp.sum(jnp.where(counts & (timeline.durations[:, None] > 0), densities, 0.0))
+
+    def _moves(self, timeline: Timeline, shocks: Array) -> Array:
         assert timeline.grid.lengths is not None
         examples, kinds = timeline.grid.lengths  # Steps of one length share a table.
         scales = self._scales(timeline)[examples]
         tables = jax.vmap(quantile_table, (None, None, 0))(self.alpha, self.beta, scales)
         jumps = from_normal(tables, shocks[:, 0], kinds)
-        steps = self._drifts(timeline) + jnp.where(timeline.durations > 0, jumps, 0.0)
-        spot = jnp.full(1, self.spot, dtype=float)
-        return Path(timeline, from_zero(steps[:, None]), self.log_discounts(timeline), spot)
+        return self._drifts(timeline) + jnp.where(timeline.durations > 0, jumps, 0.0)[:, None]
 
-    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
-        path = hold_prices(self.simulate(timeline, shocks, scheme))
-        jumps = jnp.diff(path.levels[:, 0]) - self._drifts(timeline)
-        densities = log_density(jumps, self.alpha, self.beta, self._scales(timeline))
-        return path, jnp.sum(jnp.where(timeline.durations > 0, densities, 0.0))
+    def _path(self, timeline: Timeline, moves: Array) -> Path:
+        levels, cash = from_zero(moves), self._cash(timeline)
+        paid = levels if cash is None else levels_after_cash(levels, cash)
+        return self._forwards(timeline).replace(levels=paid)
 
     @property
     def _variance(self) -> Any:
@@ -85,8 +86,4 @@ class NIG(Model):
     def _drifts(self, timeline: Timeline) -> Array:
         alpha, beta, times = self.alpha, self.beta, timeline.times
         growth = self.delta * (jnp.sqrt(alpha**2 - beta**2) - jnp.sqrt(alpha**2 - (beta + 1) ** 2))
-        return (
-            integrals(self.rate, times)
-            - integrals(self.dividend, times)
-            - growth * timeline.durations
-        )
+        return jnp.diff(self.log_growth(times), axis=0) - growth * timeline.durations[:, None]

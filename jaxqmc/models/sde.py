@@ -15,7 +15,7 @@ from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import static
 from jaxqmc._regularity import Regularity
 from jaxqmc.models.base import Model
-from jaxqmc.models.curve import shape_at_a_time
+from jaxqmc.models.curve import shape_at_a_time, values_of
 from jaxqmc.models.stepping import Stepper
 
 
@@ -44,6 +44,7 @@ class SDE(Model):
     jumps: bool | None = static(default=None, kw_only=True)
 
     schemes: ClassVar[tuple[str, ...]] = ("milstein", "euler")
+    has_bridges: ClassVar[bool] = True
 
     def _normalize(self) -> None:
         for name in ("drift", "diffusion"):
@@ -65,7 +66,7 @@ class SDE(Model):
 
     def rules(self) -> Iterator[Rule]:
         yield finite("spot", self.spot)
-        yield from super().rules()
+        yield finite("rate", values_of(self.rate))
         for leaf in jax.tree.leaves(self.params):
             yield finite("params", leaf)
 
@@ -89,6 +90,9 @@ class SDE(Model):
 
     def spread(self, maturity: Any) -> Any:
         return _tail_vol(self) * maturity**0.5
+
+    def has_log_steps(self, scheme: str) -> bool:
+        return False
 
     def has_likelihood(self, scheme: str) -> bool:
         return scheme == "euler" and self.factors >= self.assets

@@ -1,6 +1,7 @@
 """Fill in whatever a method leaves open, for the problem at hand."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -8,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import bad_argument, enforce, is_traced, one_of, refuse_dates
+from jaxqmc._checks import array_module, bad_argument, enforce, is_traced, one_of, refuse_dates
 from jaxqmc._grid import Calendar
 from jaxqmc._pytree import all_rules, nan_unless_valid
 from jaxqmc._regularity import Regularity
-from jaxqmc._schedule import listed_dates
+from jaxqmc._schedule import Schedule, as_pillars, listed_dates
 from jaxqmc.contracts import Contract, Payoff
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.fitting import Regression
 from jaxqmc.models import Model
+from jaxqmc.models.dividends import pays_cash
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.pricing.problem import Problem, weak_order
 from jaxqmc.pricing.smoothing import SMOOTHINGS, choose_smoothing
@@ -25,6 +27,8 @@ from jaxqmc.pricing.stage import Recipe
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT
 
 _SINGLE_LEVEL_STEPS = 64
+_INSTANT = 1e-5  # Of the maturity.
+_PAST_THE_END = 1e30  # A calendar puts such a date on the maturity.
 # 24 components are as good as all of PCA, and quicker to run and to compile than the bridge.
 _TRANSFORM = Regression(components=24)
 
@@ -37,8 +41,8 @@ def checked(model: Any, contract: Any) -> tuple[Model, Contract]:
         raise bad_argument("contract", contract, "use a contract, such as European(100, 1)")
     model.check_shapes()
     contract.check_shapes(model.assets)
-    if contract.needs.bridges and (model.has_jumps or getattr(contract, "underlying", None)):
-        reason = "a model with jumps" if model.has_jumps else "an underlying of several assets"
+    if contract.needs.bridges and (not model.has_bridges or getattr(contract, "underlying", None)):
+        reason = "an underlying of several assets" if model.has_bridges else "a model that may jump"
         remedy = f"it is not supported for {reason}; give a count or a list of dates"
         raise bad_argument("monitoring", "continuous", remedy)
     dtype = jnp.result_type(float)
@@ -58,12 +62,7 @@ def pose(
     recipe = _recipe(model, contract, method, spread)
     is_exact = weak_order(model, contract, recipe.scheme) is None
     if isinstance(method, Multilevel):
-        thins = (
-            is_exact
-            and contract.needs.can_thin
-            and method.steps is None
-            and method.samples is not None
-        )
+        thins = is_exact and can_thin(model, contract) and not method.steps and bool(method.counts)
         antithetic = method.antithetic
         if antithetic is None:
             antithetic = _antithetic_pays(model, contract, recipe)
@@ -78,7 +77,7 @@ def pose(
     transform = method.transform or _TRANSFORM
     most = transform.most_padded_steps if least_size else 0
     refines = isinstance(method, Multilevel) and recipe.finest is None
-    is_listed = any(listed_dates(each) is not None for each in contract.schedules())
+    is_listed = any(listed_dates(each) is not None for each in _schedules(model, contract))
     if most < math.inf and (refines or not is_listed):  # Its fast form is then the better one.
         most = 0
     calendar = _calendar(model, contract, steps, least_size or 1, most)
@@ -89,17 +88,39 @@ def pose(
     method = method._with(
         scheme=recipe.scheme, smooth=recipe.smooth, transform=transform, tilt=recipe.tilt
     )
-    return Problem(model, contract, calendar, valid, spread, recipe), method
+    data = model.as_data(has_slopes=is_traced(model))
+    return Problem(model, contract, data, calendar, valid, spread, recipe), method
+
+
+def can_thin(model: Model, contract: Contract) -> bool:
+    return contract.needs.can_thin and not len(model.ex_dates())
+
+
+def _schedules(model: Model, contract: Contract) -> tuple[Schedule, ...]:
+    """The contract's, and then the model's own dates if it has any."""
+    dates = [model.pillars(), model.ex_dates()]
+    if not any(map(len, dates)):
+        return contract.schedules()
+    if contract.needs.looks_between_nodes:  # The drop gets a short step to itself.
+        dates.append(dates[-1] - _INSTANT * contract.expiry)
+    xp = array_module(dates)
+    joined = xp.concatenate(dates)
+    ahead = xp.sort(xp.where(joined > 0, joined, _PAST_THE_END))
+    return *contract.schedules(), as_pillars("dates", ahead, "list them")
 
 
 def _calendar(model: Model, contract: Contract, steps: int, least: int, most: float) -> Calendar:
     """Padded to a size from `least` to `most`, if there is one."""
-    dates = contract.schedules(), contract.expiry, steps
+    schedules = _schedules(model, contract)
+    has_periods = len(schedules) > len(contract.schedules())
+    calendar_of = functools.partial(
+        Calendar, schedules, contract.expiry, steps, has_periods=has_periods
+    )
     if most:
-        calendar = Calendar(*dates, model.factors, least)
+        calendar = calendar_of(model.factors, least)
         if calendar.size <= min(most, MAX_DIMENSION // model.factors):
             return calendar
-    return Calendar(*dates, factors=None, booked=contract.booked_maturity)
+    return calendar_of(factors=None, booked=contract.booked_maturity)
 
 
 def _recipe(model: Model, contract: Contract, method: Method, spread: Any) -> Recipe:
@@ -111,6 +132,8 @@ def _recipe(model: Model, contract: Contract, method: Method, spread: Any) -> Re
         smooth = choose_smoothing(model, contract, scheme, method.smooth, tilt)
         smoothing = SMOOTHINGS[smooth]
         regularity = min(smoothing.regularity(model, contract, scheme), model.regularity(scheme))
+        if pays_cash(model.payouts):  # The price stops at 0.
+            regularity = min(regularity, Regularity.KINKS)
         uses_likelihood = smoothing.uses_likelihood(model, contract, scheme)
         in_spot = contract.regularity_today(model.assets) if uses_likelihood else regularity
         curves = smoothing.has_fallback and _likelihood_sees_all(model, contract, scheme)

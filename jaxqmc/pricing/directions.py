@@ -17,9 +17,9 @@ def closed_form_vectors(scene: Scene) -> Array | None:
 
     Under a stochastic volatility it is that of the typical one, which serves as well as a pilot's.
     """
-    if not scene.model.is_lognormal("exact"):
+    if not scene.model.has_log_steps("exact"):
         return None
-    law = scene.lognormal.typical_steps(scene.timeline)
+    law = scene.model.typical_steps(scene.timeline)
     slopes = scene.contract.feature_slopes(law.forwards)
     if slopes is None:
         return None
@@ -33,7 +33,7 @@ def lognormal_guide(scene: Scene) -> Array:
     For one asset that is the margin's slope in each step. For several it is the direction itself:
     the regression's, adjusted to move every asset the way its weight points.
     """
-    law = scene.lognormal.typical_steps(scene.timeline)
+    law = scene.model.typical_steps(scene.timeline)
     if isinstance(scene.contract, Option) and scene.contract.is_exponential_sum:
         features = scene.contract.feature_slopes(law.forwards)
         assert features is not None

@@ -41,8 +41,8 @@ class Greeks(Module):
         price: The price itself.
         delta: The derivative in the spot.
         gamma: The second derivative in the spot; for several assets, the matrix of cross-gammas.
-        vega: The derivative in the vol, bucket by bucket for a curve. NaN for an `SDE`, whose
-            parameters' sensitivities are in `model.params`.
+        vega: The derivative in the vol, for each bucket or quote of a curve or a surface. NaN
+            for an `SDE`, whose parameters' sensitivities are in `model.params`.
         rho: The derivative in the rate.
         theta: Minus the derivative in the maturity. A schedule given as a count stretches with
             the maturity. Listed dates stay put, except one on the maturity itself.
@@ -126,7 +126,7 @@ def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> Gree
         found["gamma"] = first_derivative(found["gamma"])
     for name, field in [("vega", model.vol_field), ("rho", "rate")]:
         if name in found and field and isinstance(curve := getattr(model, field), Curve):
-            found[name] = found[name].select(operator.itemgetter(slice(len(curve.values))))
+            found[name] = found[name].select(operator.itemgetter(slice(len(curve.given))))
     if "model" in found:
         found["model"] = _for_each_number(found["model"], model.pulled_back)
         found["model"] = found["model"]._with(spot=found.get("delta", found["model"].spot))
@@ -161,4 +161,5 @@ def _for_each_number(estimate: Estimate, pull_back: Callable[[Any], Any]) -> Any
 
 
 def _is_finite(estimate: Estimate) -> Any:
-    return array_module(estimate.value).isfinite(estimate.value).all()
+    xp = array_module(estimate.value)
+    return xp.array([xp.isfinite(part).all() for part in jax.tree.leaves(estimate.value)]).all()

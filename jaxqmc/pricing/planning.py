@@ -16,7 +16,7 @@ from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.estimators.tolerance import Budget, Tolerance, require_concrete
 from jaxqmc.models import Model
-from jaxqmc.pricing.defaults import pose
+from jaxqmc.pricing.defaults import can_thin, pose
 from jaxqmc.pricing.problem import Problem, sizes_of_spots
 from jaxqmc.pricing.reasons import price_reasons
 
@@ -69,7 +69,7 @@ class Planner:
                 return self._adapt(problem, posed, levels=None)
             if method.samples is None:
                 levels = self._thinned_levels(problem.size(0).steps, method.refinement)
-                thins = method.steps is None and self.contract.needs.can_thin
+                thins = method.steps is None and can_thin(self.model, self.contract)
                 method = method.with_counts([1] * (levels if thins else 1))
             return self._adapt(*self._pose(method), len(method.counts or ()))
         assert isinstance(method, SingleLevel)
@@ -94,11 +94,8 @@ class Planner:
         dates = problem.calendar.intervals
         if problem.bias_decay is not None:
             return self._adapt(*self._pose(self._refining_levels(dates, one_level.smooth)), None)
-        if (
-            not self.contract.needs.thins_well
-            or dates < _LEAST_DATES_TO_THIN
-            or self.budget.levels < 2
-        ):
+        thins = self.contract.needs.thins_well and can_thin(self.model, self.contract)
+        if not thins or dates < _LEAST_DATES_TO_THIN or self.budget.levels < 2:
             return self._adapt(problem, one_level, 1)
         # One level first, since at most tolerances compiling is what takes time.
         cost = _TRIAL_NORMALS / self.model.factors
@@ -111,6 +108,8 @@ class Planner:
 
     def _refining_levels(self, dates: int, smooth: str | bool | None) -> Multilevel:
         """Each level costs a compile, so they are few and far apart."""
+        if len(self.model.pillars()):  # A vol that is fitted to quotes is too uneven for few steps.
+            return Multilevel(refinement=4, steps=32)
         if self.model.factors == 1 and dates < _MANY_DATES:
             return Multilevel(refinement=8, steps=16)
         # The moments leave so little to sample that a cheaper level would save nothing.

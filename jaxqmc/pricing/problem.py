@@ -21,12 +21,14 @@ class Problem(Hierarchy):
     Attributes:
         model: As the user gave it.
         contract: Likewise.
+        data: The model's `as_data()`.
         valid: 1, or NaN if a traced input is bad.
         spread: The model's, at the maturity.
     """
 
     model: Model
     contract: Contract
+    data: Model
     calendar: Calendar
     valid: Any
     spread: Any
@@ -48,17 +50,19 @@ class Problem(Hierarchy):
 
     def staged(self, level: int) -> Stage:
         grids = tuple(self._grid(each) for each in (level, level - 1) if each >= 0)
-        model, contract = self.model.as_data(), self.contract.as_data(iter(self.calendar.slots))
-        return Stage(model, contract, grids, np.zeros(()), self.valid, self.spread, self.recipe)
+        contract = self.contract.as_data(iter(self.calendar.slots))
+        return Stage(self.data, contract, grids, np.zeros(()), self.valid, self.spread, self.recipe)
 
     def regularity_on(self, level: int) -> Regularity:
+        if self.model.event_normals:  # Every point may miss a rare jump.
+            return Regularity.JUMPS
         if self.recipe.smoothing.has_fallback:
             return min(self.recipe.regularity, self.contract.shape(self.model.assets).whole)
         return self.recipe.regularity
 
     def unseen_size(self) -> Any:
         """A payoff that is not smoothed is flat in places, and all the points may fall on one."""
-        if self.recipe.regularity > Regularity.KINKS:
+        if self.recipe.regularity > Regularity.KINKS and not self.model.event_normals:
             return 0.0
         spots = sizes_of_spots(self.model)
         scale = self.contract.scale(spots)
@@ -78,9 +82,11 @@ class Problem(Hierarchy):
         return self.calendar.grid(*self._division(level), self.model.tabulates_steps)
 
 
-def weak_order(model: Model, contract: Contract, scheme: str) -> int | None:
+def weak_order(model: Model, contract: Contract, scheme: str) -> float | None:
     """The power of the time step at which the bias falls; None if there is no bias."""
-    if scheme != "exact" or contract.needs.bridges > model.bridges_exactly(scheme):
+    if scheme != "exact":
+        return model.weak_order
+    if contract.needs.bridges > model.bridges_exactly(scheme):
         return 1
     return 2 if contract.needs.averages_continuously else None
 

@@ -13,6 +13,7 @@ from jaxqmc._regularity import Regularity
 from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.estimators.tolerance import ConvergenceWarning
 from jaxqmc.models import SDE
+from jaxqmc.models.noise import MOST_JUMPS
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT
 
@@ -31,6 +32,8 @@ def warn_if_too_wide(price: Estimate, problem: Problem) -> None:
 
 def price_reasons(problem: Problem) -> Reasons:
     nan = "the integrand gave NaN or infinity"
+    if problem.model.event_normals:
+        nan += f", or a path expects over {MOST_JUMPS} jumps"
     far = "the prices spread so far that their mean lies where no point falls; use tilt=True"
     vol = problem.model.spread(1.0)
     if is_traced(vol):
@@ -46,6 +49,8 @@ def why_no_derivative(problem: Problem, name: str) -> str:
     is_sde = isinstance(problem.model, SDE)
     if name == "vega" and is_sde:
         return "an SDE has no one vol; see model.params"
+    if name == "vega" and problem.model.vol_field is None:
+        return "this model has no field named vol; see model"
     if name == "gamma" and problem.recipe.regularity_in_spot == Regularity.JUMPS:
         return "a jump moves with the spot, and bumps give no cross-gammas, nor any across a break"
     causes = []
@@ -70,6 +75,8 @@ def why_no_derivative(problem: Problem, name: str) -> str:
             "the payoff or the model jumps, and a likelihood ratio needs noise of each asset's "
             "own in every step, which a vol of 0 or a singular correlation denies"
         )
+    if name == "model" and problem.model.event_normals:
+        causes.insert(0, "an intensity is 0, so no jump is drawn, or the number moves a comparison")
     if is_sde and name in ("theta", "decay", "model", "contract"):
         causes.insert(0, "it moves a jump in the drift or the diffusion, unless jumps=False")
     return "; or ".join(causes) or "the path has no derivative at these numbers"

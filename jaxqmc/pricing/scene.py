@@ -6,12 +6,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import along_leading
+from jaxqmc._derivatives import likelihood_ratio
+from jaxqmc._numerics import along_leading, safe_divide, safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.models import Model
-from jaxqmc.models.lognormal import LognormalModel, LogSteps
+from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.transforms import Target
 
 C = TypeVar("C", bound=Contract)
@@ -91,15 +92,23 @@ class Scene(Generic[C]):
     def payoff(self, path: Path) -> Array:
         return self.contract.payoff(path, self.extra)
 
-    @property
-    def lognormal(self) -> LognormalModel:
-        assert isinstance(self.model, LognormalModel)
-        return self.model
+    def likelihood_ratio(self) -> Array | float:
+        """1, with the derivatives that the model's jumps add by their number."""
+        if not (self.has_slopes and self.model.event_normals):
+            return 1.0
+        return likelihood_ratio(self.model.log_likelihood_of_events(self.timeline, self.shocks))
 
     def log_steps(self) -> tuple[LogSteps, Array]:
-        """The law of a lognormal model's steps, and the shocks that drive them."""
-        law = self.lognormal.log_steps(self.timeline, self.shocks, self.scheme)
-        return law, self.lognormal.price_shocks(self.shocks)
+        """The law of the log prices' steps, and the shocks that drive them."""
+        own = slice(-self.model.assets, None)
+        law = self.model.log_steps(self.timeline, self.shocks, self.scheme)
+        if self._thins is None or self.model.has_one_law:
+            return law, self.shocks[:, own]
+        coarsening, timeline, shocks = self._thins
+        fine = self.model.log_steps(timeline, shocks, self.scheme)
+        scale = safe_sqrt(coarsening.sums(fine.scale**2))
+        merged = dataclasses.replace(law, mean=coarsening.sums(fine.mean), scale=scale)
+        return merged, safe_divide(coarsening.sums(fine.moves(shocks[:, own])), scale)
 
     def detailed(self, path: Path) -> Path:
         """A coarse path, with its Brownian interpolation to the fine nodes if the contract looks.

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import bad_argument
+from jaxqmc._checks import bad_argument, is_traced
 from jaxqmc._pytree import static, without_static_leaves
 from jaxqmc._regularity import Regularity
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.estimators.statistics import bare_sums
-from jaxqmc.models.curve import values_of
+from jaxqmc.models.curve import given_of
 from jaxqmc.pricing.differences import bump_sizes, stencil
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.stage import Stage
@@ -29,6 +29,8 @@ def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
         remedy = "the payoff jumps, and this scheme has no likelihood ratio; use smooth=True"
         usable = [scheme for scheme in model.schemes if model.has_likelihood(scheme)]
         raise bad_argument("scheme", recipe.scheme, remedy + "".join(f" or {s!r}" for s in usable))
+    if not is_traced(model):
+        problem = problem._with(data=model.as_data(has_slopes=True))
     is_scalar = not any(map(jnp.ndim, jax.tree.leaves(model)))
     if is_scalar and _FORWARD_GREEKS.issuperset(names) and recipe.regularity > Regularity.JUMPS:
         return Tangents(problem, names)
@@ -137,7 +139,7 @@ class Adjoints(Beside):
         first = {
             "delta": gradient["model"].spot,
             "vega": model.vega(gradient["model"]),
-            "rho": values_of(gradient["model"].rate),
+            "rho": given_of(gradient["model"].rate),
             "theta": -gradient["contract"].expiry,
             "decay": gradient["elapsed"],
         }

@@ -62,9 +62,8 @@ class Recipe:
         return SMOOTHINGS[self.smooth]
 
     def size(self, model: Model, contract: Contract, steps: int) -> LevelSize:
-        extra = (
-            contract.extra_normals(steps) + self.smoothing.extra_normals + self.tilt * TILT_NORMALS
-        )
+        extra = model.event_normals + contract.extra_normals(steps)
+        extra += self.smoothing.extra_normals + self.tilt * TILT_NORMALS
         return LevelSize(steps, steps * model.factors, extra)
 
 
@@ -174,12 +173,14 @@ class Stage(Hierarchy):
     def _scenes(self, z: Array) -> list[Scene]:
         """The fine scene, and above level 0 the coarse one."""
         recipe, size = self.recipe, self.size(0)
+        shocks = z[: size.driving].reshape(size.steps, -1)
+        further = z[size.driving : size.dim - recipe.tilt * TILT_NORMALS]
+        events, extra = further[: self.model.event_normals], further[self.model.event_normals :]
+        maturity, interpolates = self.contract.expiry, bool(recipe.smooth)
         fine, *coarse = (
-            Timeline(grid, grid.times(self.contract.expiry, self.elapsed), bool(recipe.smooth))
+            Timeline(grid, grid.times(maturity, self.elapsed), interpolates, events)
             for grid in self.grids
         )
-        shocks = z[: size.driving].reshape(size.steps, -1)
-        extra = z[size.driving : size.dim - recipe.tilt * TILT_NORMALS]
         contract = self.contract.discounted(
             fine, lambda times: -integral_to(self.model.rate, times)
         )
@@ -206,7 +207,10 @@ class Stage(Hierarchy):
         fine, coarse = self._pair(value, z.at[: shocks.size].set(shocks.ravel()))
         return weight * fine, weight * coarse
 
-    def _pair(self, value: Valuation, z: Array) -> tuple[Array, Array]:
+    def _pair(self, valuation: Valuation, z: Array) -> tuple[Array, Array]:
+        def value(scene: Scene) -> Array:
+            return valuation(scene) * scene.likelihood_ratio()
+
         fine, *coarse = self._scenes(z)
         if not coarse:
             return (value(fine),) * 2

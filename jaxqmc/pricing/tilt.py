@@ -30,7 +30,9 @@ def tilted(scene: Scene, integrated: Array | None, normals: Array) -> tuple[Arra
 
     The `integrated` direction, of the shocks' shape, needs no points and so takes no shift.
     """
-    timeline = Timeline(*jax.lax.stop_gradient((scene.timeline.grid, scene.timeline.times)))
+    grid, times = jax.lax.stop_gradient((scene.timeline.grid, scene.timeline.times))
+    # The shifts must not depend on the draw, so every jump's normal is 0.
+    timeline = Timeline(grid, times, events=jnp.zeros(scene.model.event_normals))
     loadings = _loadings(scene.replace(timeline=timeline))
     direction = jnp.zeros_like(scene.shocks) if integrated is None else integrated
     direction = jax.lax.stop_gradient(direction)

@@ -14,9 +14,11 @@ from jaxqmc.pricing.smoothing.moments import Moments
 from jaxqmc.pricing.smoothing.preintegration import Preintegration
 from jaxqmc.pricing.smoothing.root import RootSplit
 from jaxqmc.pricing.smoothing.survival import Survival
+from jaxqmc.pricing.smoothing.timer import Timer
 
 SMOOTHINGS: dict[str | bool, Smoothing] = {
     "moments": Moments(),
+    "timer": Timer(),
     "lower-bound": LowerBound(),
     "preintegration": Preintegration(),
     "survival": Survival(),

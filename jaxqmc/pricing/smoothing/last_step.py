@@ -11,6 +11,8 @@ from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing
 from jaxqmc.pricing.smoothing.exponential_sum import FAR
 
+_STEPS_OF_THE_PRICE = ("euler", "milstein", "quadratic")
+
 
 class LastStep(Smoothing[European]):
     """The last step is Euler's, so the last price is Gaussian given the rest (Giles).
@@ -21,8 +23,8 @@ class LastStep(Smoothing[European]):
     takes = European
 
     def applies(self, model: Model, contract: European, scheme: str) -> bool:
-        is_stepped = scheme != "exact" and not model.is_lognormal(scheme) and model.assets == 1
-        return is_stepped and contract.underlying is None
+        is_stepped = scheme in _STEPS_OF_THE_PRICE and not model.has_log_steps(scheme)
+        return is_stepped and model.assets == 1 and contract.underlying is None
 
     def value(self, scene: Scene[European]) -> Array:
         option, path = scene.contract, scene.path()

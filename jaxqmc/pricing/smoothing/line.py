@@ -46,7 +46,7 @@ class Line(Traced[Written]):
     def pays(self, model: Model, contract: Written, scheme: str) -> bool:
         reading = contract.reading(model.assets)
         has_few_kinks = contract.is_called_once and reading.kinks <= _MOST_CUTS_WITH_KINKS
-        return reading.jumps > 0 or (has_few_kinks and model.is_lognormal(scheme))
+        return reading.jumps > 0 or (has_few_kinks and model.has_log_steps(scheme))
 
     def aids(self, scene: Scene[Written]) -> dict[str, Array]:
         aids = {"guide": _guide(scene)}
@@ -57,7 +57,7 @@ class Line(Traced[Written]):
 
     def cuts(self, scene: Scene[Written]) -> bool:
         jumps = jax.eval_shape(lambda: scene.contract.switched(scene.own_path())).jumps.size
-        is_simulated = not scene.model.is_lognormal(scene.scheme)
+        is_simulated = not scene.model.has_log_steps(scene.scheme)
         return jumps <= (_MOST_CUTS_IF_SIMULATED if is_simulated else _MOST_CUTS)
 
     def jumps_at(self, scene: Scene[Written], offset: Array) -> Array:
@@ -163,11 +163,11 @@ def _guide(scene: Scene[Written]) -> Array:
         result = contract.switched(path)
         return _cut_margins(result) if result.jumps.size else result.kinks
 
-    if not scene.model.is_lognormal(scene.scheme):
+    if not scene.model.has_log_steps(scene.scheme):
         paths = jax.vmap(lambda z: margins_on(scene.replace(shocks=z).own_path()))
         return unit(_mean_slopes(paths, pilot, gradient_direction(scene)), scene)
-    law = scene.lognormal.typical_steps(scene.timeline)
-    steps = law.mean + jax.vmap(lambda z: law.moves(scene.lognormal.price_shocks(z)))(pilot)
+    law = scene.model.typical_steps(scene.timeline)
+    steps = law.mean + jax.vmap(lambda z: law.moves(z[:, -scene.model.assets :]))(pilot)
     paths = jax.vmap(lambda each: margins_on(law.forwards.replace(levels=from_zero(each))))
     return guide_along(_mean_slopes(paths, steps, law.scale), law, scene)
 

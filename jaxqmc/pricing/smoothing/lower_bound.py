@@ -30,7 +30,7 @@ class LowerBound(Preintegration):
 
     def applies(self, model: Model, contract: Option, scheme: str) -> bool:
         is_a_sum = contract.is_linear and (model.assets > 1 or bool(contract.schedules()))
-        has_one_law = model.is_lognormal(scheme) and model.factors == model.assets
+        has_one_law = model.is_lognormal(scheme) and model.has_one_law
         return is_a_sum and has_one_law and contract.shape(model.assets).whole > Regularity.JUMPS
 
     def aids(self, scene: Scene[Option]) -> dict[str, Array]:

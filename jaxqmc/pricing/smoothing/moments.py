@@ -1,4 +1,4 @@
-"""Powers of a geometric average, whose means Heston's model gives, as a control variate."""
+"""Powers of a geometric average, whose means the model gives, as a control variate."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxqmc._numerics import dot, exp, normal_cdf, safe_divide
 from jaxqmc._path import Path
 from jaxqmc.contracts import Asian, European
 from jaxqmc.contracts.base import Option
-from jaxqmc.models import Heston, Model
+from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.preintegration import Preintegration, Section
 
@@ -35,7 +35,8 @@ class Moments(Preintegration):
     def applies(self, model: Model, contract: Option, scheme: str) -> bool:
         if type(contract) not in (European, Asian):
             return False
-        return isinstance(model, Heston) and contract.strike is not None and not contract.underlying
+        is_plain = contract.strike is not None and not contract.underlying
+        return is_plain and model.has_moments and model.is_lognormal(scheme)
 
     def value(self, scene: Scene[Option]) -> Array:
         section = Section.of(scene)
@@ -44,7 +45,6 @@ class Moments(Preintegration):
 
     def _control(self, scene: Scene[Option], section: Section) -> Array:
         model, option, law, margin = scene.model, scene.contract, section.law, section.margin
-        assert isinstance(model, Heston) and isinstance(option, Option)
         typical = model.typical_steps(scene.timeline)
         forward, strike, weights = _linearised(option, typical.forwards)
         is_a_sum = option.is_linear and margin.slopes.size > 1
@@ -55,7 +55,7 @@ class Moments(Preintegration):
         period = jax.lax.stop_gradient(deviations * deviation + abs(moneyness))
         u = 2 * np.pi / period * (np.arange(powers) + 0.5)
         is_known, log_sizes, angles = _known_moments(scene, weights, u)
-        # Given the variance's path, log(G / forward) is normal. A sum's G gets the sum's mean.
+        # Given the other noise, log(G / forward) is normal. A sum's G gets the sum's mean.
         offset = -log_sizes[-1] if is_a_sum else 0.0
         mean = dot(law.mean - jnp.diff(typical.forwards.levels, axis=0), weights)
         variance = dot(law.scale**2, weights**2)
@@ -108,7 +108,6 @@ def _known_moments(scene: Scene[Option], weights: Array, u: Array) -> tuple[Arra
 
 def _log_moments(scene: Scene[Option], weights: Array, powers: Array) -> Array:
     """log E exp(power sum a_j log step_j), for weights a that change only at the fixings."""
-    assert isinstance(scene.model, Heston)
     times, schedules = scene.timeline.times, scene.contract.schedules()
     nodes = scene.timeline.nodes_for(*schedules) if schedules else np.array([len(weights)])
     edges = jnp.arange(len(times)) if nodes is None else jnp.pad(nodes, (1, 0))

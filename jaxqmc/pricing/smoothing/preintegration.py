@@ -36,7 +36,7 @@ class Preintegration(Smoothing[Option]):
         return {"guide": lognormal_guide(scene)}
 
     def direction(self, scene: Scene[Option]) -> Array:
-        return lognormal_direction(scene, scene.lognormal.typical_steps(scene.timeline))
+        return lognormal_direction(scene, scene.model.typical_steps(scene.timeline))
 
     def value(self, scene: Scene[Option]) -> Array:
         section = Section.of(scene)
@@ -61,7 +61,7 @@ class Section(NamedTuple):
         loading = law.loading(direction)
         path = law.path(shocks).shifted(-x * loading)
         option = scene.contract
-        compress = scene.model.factors == scene.model.assets and not scene.tilted
+        compress = scene.model.has_one_law and not scene.tilted
         return Section(option, law, loading, x, *option_sums(option, path, loading, compress))
 
     def integral(self) -> Array:

@@ -34,12 +34,12 @@ class RootSplit(Smoothing[Contract]):
 
     def pays(self, model: Model, contract: Contract, scheme: str) -> bool:
         """To find a root, most models have to simulate the whole path again and again."""
-        is_cheap = model.is_lognormal(scheme) or (scheme == "exact" and not contract.schedules())
+        is_cheap = model.has_log_steps(scheme) or (scheme == "exact" and not contract.schedules())
         return is_cheap or contract.shape(model.assets).whole == Regularity.JUMPS
 
     def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
         regularity = contract.shape(model.assets).between
-        scales_with_spot = model.is_lognormal(scheme) or scheme == "exact"
+        scales_with_spot = model.has_log_steps(scheme) or scheme == "exact"
         if regularity == Regularity.SMOOTH_IN_SPOT and not (
             scales_with_spot and not contract.needs.bridges
         ):
@@ -47,8 +47,8 @@ class RootSplit(Smoothing[Contract]):
         return regularity
 
     def aids(self, scene: Scene) -> dict[str, Array]:
-        is_lognormal = scene.model.is_lognormal(scene.scheme)
-        return {"guide": (lognormal_guide if is_lognormal else gradient_direction)(scene)}
+        has_log_steps = scene.model.has_log_steps(scene.scheme)
+        return {"guide": (lognormal_guide if has_log_steps else gradient_direction)(scene)}
 
     def direction(self, scene: Scene) -> Array:
         return line_direction(scene)
@@ -88,19 +88,19 @@ class RootSplit(Smoothing[Contract]):
 
 
 def line_direction(scene: Scene) -> Array:
-    if scene.model.is_lognormal(scene.scheme):
-        return lognormal_direction(scene, scene.lognormal.typical_steps(scene.timeline))
+    if scene.model.has_log_steps(scene.scheme):
+        return lognormal_direction(scene, scene.model.typical_steps(scene.timeline))
     return scene.aids["guide"]
 
 
 def line_through(scene: Scene) -> tuple[Array, Callable[[Array], Path]]:
     """The draw's coordinate along the direction, and the path for any other value of it."""
-    if not scene.model.is_lognormal(scene.scheme):
+    if not scene.model.has_log_steps(scene.scheme):
         direction = line_direction(scene)
         x = dot(scene.shocks, direction)
         return x, lambda y: scene.replace(shocks=scene.shocks + (y - x) * direction).own_path()
     law, shocks = scene.log_steps()
     direction = lognormal_direction(scene, law)
     x = dot(shocks, direction)
-    path, loading = law.path(shocks), law.loading(direction)
-    return x, lambda y: scene.detailed(path.shifted((y - x) * loading))
+    levels, loading = law.levels(shocks), law.loading(direction)
+    return x, lambda y: scene.detailed(law.path_from(levels + (y - x) * loading))

@@ -1,0 +1,108 @@
+"""A scheme for a local vol: over each step, the price is a displaced lognormal.
+
+It grows by 1 + v (exp(c z - c^2 / 2) - 1) / c, where v and c match the step's variance and skew.
+That has the weak order 2 and the strong order 1. The forward is exact, a flat vol is exact, and the
+step has a density.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._derivatives import spoiled, tied
+from jaxqmc._numerics import exp, expm1_ratio, log1p_ratio, matmul, safe_divide
+from jaxqmc._path import Path
+from jaxqmc._regularity import Regularity
+from jaxqmc.models.dividends import WORTHLESS
+from jaxqmc.models.lognormal import held, unmixed
+
+_MOST_DEVIATION, MOST_SKEW = 3.0, 0.5  # Of one step. Finer steps come within them.
+
+Lookup = tuple[Any, Callable[[Any, Array], tuple[Array, Array]]]
+"""A row for each step, and v and c from a row and log(price / forward)."""
+
+
+class DisplacedSteps(NamedTuple):
+    """`cash` is what leaves each price at the end of each step, as a share of its forward."""
+
+    forwards: Path
+    lookups: list[Lookup]
+    mixing: Array | None
+    cash: Array | None
+
+    def path(self, shocks: Array) -> tuple[Path, Array]:
+        """The path, and the logarithms of its steps before any cash."""
+        mixed = self._mixed(shocks)
+        walks = [self._walk(asset, mixed[:, asset]) for asset in range(len(self.lookups))]
+        levels, moves, deviations = (jnp.stack(each, axis=1) for each in zip(*walks, strict=True))
+        growth = self.forwards.levels
+        path = self.forwards.replace(
+            levels=growth + jnp.pad(levels, [(1, 0), (0, 0)]),
+            exposures=deviations if self.mixing is None else None,
+        )
+        return path, moves + jnp.diff(growth, axis=0)
+
+    def held_path(self, shocks: Array) -> tuple[Path, Array]:
+        """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
+        growth, (path, drawn) = self.forwards.levels, self.path(shocks)
+        cash = None if self.cash is None else self.cash * jnp.exp(growth[1:])
+        path, moves, counts = held(path, drawn, cash)
+        counts &= (path.timeline.durations[:, None] > 0) & (drawn > WORTHLESS / 2)
+        counts &= path.levels[:-1] > WORTHLESS / 2
+        moves = jnp.where(counts, moves - jnp.diff(growth, axis=0), 0.0)
+        starts = jnp.maximum(path.levels - growth, WORTHLESS / 2)[:-1]
+        laws = [
+            jax.vmap(law)(rows, starts[:, asset]) for asset, (rows, law) in enumerate(self.lookups)
+        ]
+        v, c = (jnp.stack(each, axis=1) for each in zip(*laws, strict=True))
+        width, gain = jnp.where(counts, v, 1.0), jnp.expm1(moves)
+        z = c / 2 + gain / width * log1p_ratio(c * gain / width)
+        z = jnp.where(counts, z, jax.lax.stop_gradient(self._mixed(shocks)))
+        stretch = jnp.log(width + c * gain) - moves
+        if self.mixing is not None:
+            lasts = path.timeline.durations[:, None] > 0
+            z, stretch = (
+                unmixed(self.mixing, z),
+                stretch + lasts * jnp.log(jnp.diag(self.mixing))[None],
+            )
+            z = jnp.where(lasts, z, 0.0)
+        nothing = spoiled(jnp.sum(moves), Regularity.JUMPS, ~jnp.isfinite(stretch).all())
+        path = path.replace(exposures=v if self.mixing is None else None)
+        return path, tied(-jnp.sum(z**2 / 2 + stretch), nothing)
+
+    def _mixed(self, shocks: Array) -> Array:
+        return shocks if self.mixing is None else matmul(shocks, self.mixing.T)
+
+    def _walk(self, asset: int, shocks: Array) -> tuple[Array, Array, Array]:
+        rows, law = self.lookups[asset]
+
+        def step(level: Array, each: Any) -> tuple[Array, tuple[Array, Array, Array]]:
+            row, cash, z = each
+            v, c = law(row, jnp.maximum(level, WORTHLESS / 2))
+            growth = 1 + v * (z - c / 2) * expm1_ratio(c * (z - c / 2))
+            move = _log(growth)
+            after = level + (move if cash is None else _log(growth - cash * exp(-level)))
+            after = jnp.where(jnp.minimum(level, after) < WORTHLESS / 2, WORTHLESS, after)
+            return after, (after, move, v)
+
+        cash = None if self.cash is None else self.cash[:, asset]
+        return jax.lax.scan(step, jnp.zeros(()), (rows, cash, shocks))[1]
+
+
+def probed_law(vol: Callable[[Array], Array], root: Array, level: Array) -> tuple[Array, Array]:
+    """v and c for a step of the length root^2, from the vol here and a deviation to either side."""
+
+    def deviation(level: Array) -> Array:
+        return jnp.minimum(root * vol(level), _MOST_DEVIATION)
+
+    here = deviation(level)
+    above, below = deviation(level + here), deviation(level - here)
+    v = (above + below + 2 * here) / 4 + here * jnp.clip(above - below, -1, 1) / 8
+    return v, v + jnp.clip(safe_divide(above - below, 2 * v), -MOST_SKEW, MOST_SKEW)
+
+
+def _log(growth: Array) -> Array:
+    return jnp.where(growth <= 0, 2 * WORTHLESS, jnp.log(jnp.where(growth <= 0, 1.0, growth)))

@@ -1,0 +1,173 @@
+"""Dividends that are paid on dates, and what they do to a path."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import Rule, array_module, bad_argument, finite, non_negative
+from jaxqmc._numerics import contract_leading, exp, from_zero
+from jaxqmc._pytree import Leaf, Module, number, static
+from jaxqmc._schedule import SAME_DATE, Pillars, as_pillars, listed_dates
+from jaxqmc.models.curve import Curve, TermStructure, integral_to, padded_size, shape_at_a_time
+
+WORTHLESS = -60.0
+"""The log of price / spot that stands for a price of 0."""
+_INCREASING = "use a sequence of ex-dates, as year fractions in increasing order"
+_PER_DATE = ("amounts", "proportional")
+
+
+class Dividends(TermStructure):
+    """On each ex-date the price S becomes max(S (1 - proportional) - amount, 0), and 0 stays 0.
+
+    It goes in a model's `dividend` slot; for several assets, so may a list with one for each.
+    A fixing on an ex-date sees the drop. Ex-dates of today or before have been paid: the spot is
+    already without them.
+
+    Attributes:
+        times: The ex-dates, as increasing year fractions, shape (dates,).
+        amounts: The cash: one number, or the shape (dates,) or (dates, assets). None is no cash,
+            which is quicker than 0.
+        proportional: The shares of the price that are paid, likewise.
+        dividend_yield: A continuous yield beside them: a number, a vector or a `Curve`.
+
+    >>> import jax, jaxqmc as jq
+    >>> model = jq.BlackScholes(100, 0.06, 0.3, dividend=Dividends([0.5], [7.0]))
+    >>> round(float(jq.price(model, jq.European(50, 1), key=jax.random.key(0), atol=1e-3).value), 2)
+    46.23
+    """
+
+    times: Pillars = static()
+    amounts: Any = number(default=None)
+    proportional: Any = number(default=None)
+    dividend_yield: Any = number(default=0.0)
+
+    def _normalize(self) -> None:
+        self._set(times=as_pillars("times", self.times, _INCREASING, least=0))
+        count = len(listed_dates(self.times))
+        if self.amounts is None and self.proportional is None:
+            raise bad_argument("amounts", None, "give the cash, or shares of it as proportional=")
+        for name, rows in self._columns().items():
+            if np.ndim(rows) == 0:
+                self._set(**{name: rows * np.ones(count)})
+            elif len(rows) != count or rows.ndim > 2:
+                remedy = f"give one number, or the shape ({count},) or ({count}, assets)"
+                raise bad_argument(name, rows, remedy)
+        if len(self._shapes() - {()}) > 1:
+            raise bad_argument("amounts", self.amounts, "give each part the same number of assets")
+
+    def rules(self) -> Iterator[Rule]:
+        times = listed_dates(self.times)
+        in_order = (times[1:] >= times[:-1]).all() & (abs(times) < np.inf).all()
+        yield Rule("times", self.times, in_order, _INCREASING)
+        if self.amounts is not None:
+            yield non_negative("amounts", self.amounts)
+        if (shares := self.proportional) is not None:
+            remedy = "use shares of the price, from 0 to below 1: 2% is 0.02"
+            yield Rule("proportional", shares, (shares >= 0) & (shares < 1), remedy)
+        if not isinstance(self.dividend_yield, Curve):
+            yield finite("dividend_yield", self.dividend_yield)
+
+    @property
+    def shape_at_a_time(self) -> tuple[int, ...]:
+        return max(self._shapes())
+
+    def as_data(self) -> Self:
+        times = listed_dates(self.times)
+
+        def padded(rows: Any) -> Any:
+            widths = [(0, padded_size(len(times)) - len(times))] + [(0, 0)] * (rows.ndim - 1)
+            return array_module(rows).pad(rows, widths)
+
+        changes = {name: padded(rows) for name, rows in self._columns().items()}
+        if isinstance(self.dividend_yield, Curve):
+            changes["dividend_yield"] = self.dividend_yield.as_data()
+        return self._with(times=Leaf(padded(times.clip(0))), **changes)
+
+    def pulled_back(self, gradient: Any) -> Self:
+        columns = self._columns().items()
+        changes = {name: getattr(gradient, name)[: len(rows)] for name, rows in columns}
+        slope = gradient.dividend_yield
+        if isinstance(self.dividend_yield, Curve):
+            slope = self.dividend_yield.pulled_back(slope)
+        return self._with(dividend_yield=slope, **changes)
+
+    def paid_by(self, times: Array, rows: Any) -> Array:
+        """The sum of the `rows` of the ex-dates after `times[0]`, up to each of the times."""
+        # A grid may have merged an ex-date with a date just before it.
+        slack = 2 * SAME_DATE * jnp.max(times)
+        is_paid = times[:, None] + slack >= listed_dates(self.times)[None]
+        return contract_leading((is_paid & ~is_paid[:1]).astype(float), jnp.asarray(rows))
+
+    def _columns(self) -> dict[str, Any]:
+        return {name: rows for name in _PER_DATE if (rows := getattr(self, name)) is not None}
+
+    def _shapes(self) -> set[tuple[int, ...]]:
+        shapes = {np.shape(rows)[1:] for rows in self._columns().values()}
+        return shapes | {shape_at_a_time(self.dividend_yield)}
+
+
+def of_each_asset(parts: Sequence[Any]) -> Dividends:
+    """One `Dividends` for several assets, from each one's own or its yield."""
+    own = [each if isinstance(each, Dividends) else Dividends((), (), None, each) for each in parts]
+    if any(each.shape_at_a_time or isinstance(each.dividend_yield, Module) for each in own):
+        remedy = "list each asset's own, with a number for its yield; or give one Dividends for all"
+        raise bad_argument("dividend", parts, remedy)
+    xp = array_module(own)
+    dates = [listed_dates(each.times) for each in own]
+    times = array_module(dates).concatenate(dates)
+    order = times.argsort(stable=True)
+
+    def table(name: str) -> Any:
+        columns = [getattr(each, name) for each in own]
+        if all(column is None or not len(column) for column in columns):
+            return None
+        blocks = [
+            xp.outer(np.zeros(len(times)) if column is None else column, asset)
+            for column, times, asset in zip(columns, dates, np.eye(len(own)), strict=True)
+        ]
+        return xp.concatenate(blocks)[order]
+
+    amounts, shares = map(table, _PER_DATE)
+    amounts = np.zeros((len(times), len(own))) if amounts is None and shares is None else amounts
+    return Dividends(times[order], amounts, shares, xp.array([x.dividend_yield for x in own]))
+
+
+def pays_cash(dividend: Any) -> bool:
+    return isinstance(dividend, Dividends) and dividend.amounts is not None
+
+
+def log_share_paid(dividend: Any, times: Array) -> Array:
+    """How far all but the cash lowers the log forward, shape (times, 1) or (times, assets)."""
+    if not isinstance(dividend, Dividends):
+        return integral_to(dividend, times).reshape(len(times), -1)
+    paid = log_share_paid(dividend.dividend_yield, times)
+    if dividend.proportional is None:
+        return paid
+    shares = dividend.paid_by(times, -jnp.log1p(-dividend.proportional))
+    return paid + shares.reshape(len(times), -1)
+
+
+def levels_after_cash(levels: Array, cash: Array) -> Array:
+    """Log prices over the spot, (steps + 1, assets), once `cash` over the spot has left them.
+
+    A price that moves in proportion to itself loses each payment's share of it for good.
+    """
+    left = 1 - from_zero(cash * exp(-jnp.maximum(levels[1:], WORTHLESS)))
+    return jnp.where(left > 0, levels + jnp.log(jnp.where(left > 0, left, 1.0)), WORTHLESS)
+
+
+def held_moves(levels: Array, spot: Array, moves: Array, cash: Array) -> tuple[Array, Array]:
+    """A path's `moves` before each `cash`, as held prices imply them; and which moves count.
+
+    The price that is held is the one after the cash, even if that is below 0. So the chance of
+    becoming worthless has its derivatives too.
+    """
+    log_spot, is_alive = jnp.log(spot)[None], levels[:-1] > WORTHLESS / 2
+    before = jax.lax.stop_gradient(jnp.where(is_alive, levels[:-1] + moves, 0.0) + log_spot)
+    amounts = cash * spot[None]
+    raised = before + jnp.log1p((amounts - jax.lax.stop_gradient(amounts)) * jnp.exp(-before))
+    return jnp.where(is_alive, raised - log_spot - levels[:-1], 0.0), is_alive

@@ -1,0 +1,195 @@
+"""Local volatility, from a function or from quotes."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import Rule, array_module, bad_argument
+from jaxqmc._numerics import broadcasting, from_zero
+from jaxqmc._path import Path, Timeline
+from jaxqmc._programs import run_now_if_known
+from jaxqmc._pytree import Leaf, Module
+from jaxqmc._regularity import Regularity
+from jaxqmc._schedule import listed_dates
+from jaxqmc.models.correlated import Correlated
+from jaxqmc.models.correlation import correlation_root
+from jaxqmc.models.displaced import DisplacedSteps
+from jaxqmc.models.dividends import pays_cash
+from jaxqmc.models.local_vols import FittedSurface, Setting, VolFunction
+from jaxqmc.models.surface import SurfaceFit, VolSurface
+from jaxqmc.models.surface.dupire import Market
+from jaxqmc.models.surface.fit import Quotes, fitted
+
+_FAR = 4  # Strikes that are all so many times the spot, or so few, are in other units.
+
+
+class LocalVol(Correlated):
+    """dS = (rate - dividend) S dt + vol(t, S) S dW, for one asset or several.
+
+    With a `VolSurface`, the local vol is fitted so that European options have the quoted vols,
+    under these rates and dividends. Every Greek goes through that fit, with the quotes held at
+    their strikes, and vega has one entry for each quote. With a function, vega is to a parallel
+    shift of it.
+
+    Attributes:
+        spot: A number, or a vector for several assets.
+        vol: A `VolSurface`, a JAX function vol(t, s) of two numbers, or a list with one for each
+            asset.
+        dividend: A continuous yield, as a number, a vector or a `Curve`; or `Dividends`.
+        correlation: A positive semidefinite matrix, one number for every pair, or None for 0.
+
+    >>> import jax, jaxqmc as jq
+    >>> model = LocalVol(100, 0.0, lambda t, s: 3 / jnp.sqrt(s))
+    >>> method = jq.SingleLevel(1024, steps=4)
+    >>> round(float(jq.price(model, jq.European(90, 1), method, key=jax.random.key(0)).value), 1)
+    17.3
+    """
+
+    vol: Any = dataclasses.field()
+
+    schemes: ClassVar[tuple[str, ...]] = ("displaced",)
+
+    def _normalize(self) -> None:
+        if not isinstance(self.vol, list | tuple):
+            self._set(vol=_as_vol(self.vol))
+            if self.assets > 1:
+                self._set(vol=[self.vol] * self.assets)
+        elif not self.vol:
+            raise bad_argument("vol", self.vol, "list one for each asset")
+        else:
+            self._set(vol=list(map(_as_vol, self.vol)))
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        for asset, each in enumerate(self._vols):
+            if isinstance(each, VolSurface) and np.shape(self.spot) in ((), (len(self._vols),)):
+                strikes, spot = (
+                    listed_dates(each.strikes),
+                    (self.spot * np.ones(len(self._vols)))[asset],
+                )
+                is_near = (strikes[0] < _FAR * spot) & (spot < _FAR * strikes[-1])
+                yield Rule("strikes", each.strikes, is_near, "none is near the spot; use prices")
+
+    def fit(self) -> SurfaceFit | list[SurfaceFit | None] | None:
+        """What the fit made of the quotes: for a list of vols, a list. A function has None."""
+        self.check_shapes()
+        fits = [
+            fitted(self._quotes(asset), False).report if isinstance(each, VolSurface) else None
+            for asset, each in enumerate(self._vols)
+        ]
+        return self._like_vol(fits)
+
+    @property
+    def tabulates_steps(self) -> bool:
+        return not all(isinstance(each, VolFunction) for each in self._vols)
+
+    def pillars(self) -> Any:
+        """A surface's local vol changes at its expiries."""
+        dates = [listed_dates(x.expiries)[:-1] for x in self._vols if isinstance(x, VolSurface)]
+        return array_module(dates).concatenate([np.zeros(0), *dates])
+
+    def as_data(self, has_slopes: bool) -> "LocalVol":
+        def as_data(asset: int, vol: Any) -> Module:
+            if not isinstance(vol, VolSurface):
+                return vol
+            quotes = self._quotes(asset)
+            fit = fitted(quotes, has_slopes)._replace(report=None)
+            parts = listed_dates(vol.expiries), quotes.strikes, 1.0 * quotes.is_quoted, fit
+            return FittedSurface(quotes.market.vols, Leaf(parts))
+
+        vols = [as_data(asset, each) for asset, each in enumerate(self._vols)]
+        return super().as_data(has_slopes)._with(vol=self._like_vol(vols))  # type: ignore[return-value]
+
+    def pulled_back(self, gradient: Any) -> "LocalVol":
+        pairs = zip(self._vols, gradient._vols, strict=True)
+        vols = [own._with(vols=x.vols) if isinstance(own, VolSurface) else x for own, x in pairs]
+        return super().pulled_back(gradient)._with(vol=self._like_vol(vols))  # type: ignore[return-value]
+
+    def vega(self, gradient: Any) -> Any:
+        slopes = [jax.tree.leaves(each)[0] for each in gradient._vols]
+        is_even = isinstance(self.vol, list) and len(set(map(np.shape, slopes))) == 1
+        return jnp.stack(slopes) if is_even else self._like_vol(slopes)
+
+    def spread(self, maturity: Any) -> Any:
+        return self._typical_vols(maturity).max() * maturity**0.5
+
+    def regularity(self, scheme: str) -> Regularity:
+        seen = [each.regularity() for each in self._vols if isinstance(each, VolFunction)]
+        return min([Regularity.KINKS, *seen])
+
+    def has_log_steps(self, scheme: str) -> bool:
+        return False
+
+    def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
+        return self._steps(timeline).path(shocks)[0]
+
+    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
+        return self._steps(timeline).held_path(shocks)
+
+    def _steps(self, timeline: Timeline) -> DisplacedSteps:
+        forwards, cash = self._forwards(timeline), self._cash(timeline)
+        times, growth = ((x[1:] + x[:-1]) / 2 for x in (timeline.times, forwards.levels))
+        cash = None if cash is None else cash * jnp.exp(-forwards.levels[1:])
+        lookups, kinds = [], timeline.grid.lengths
+        for asset, vol in enumerate(self._vols):
+            paid = None if cash is None else from_zero(cash[:, asset])[:-1]
+            market = functools.partial(self._market, asset=asset, today=timeline.times[0])
+            middle = forwards.spot[asset] * jnp.exp(growth[:, asset])  # type: ignore[index]
+            lookups.append(
+                vol.lookup(Setting(times, timeline.durations, kinds, middle, paid, market))
+            )
+        mixing = None if self.assets == 1 else correlation_root(self._correlation)
+        return DisplacedSteps(forwards, lookups, mixing, cash)
+
+    def _quotes(self, asset: int) -> Quotes:
+        surface = self._vols[asset]
+        is_quoted = surface.vols == surface.vols
+        vols = array_module(surface).where(is_quoted, surface.vols, 0.2)
+        model = super().as_data(False)._with(vol=[None] * self.assets, correlation=None)
+        market = run_now_if_known(
+            LocalVol._market, model, listed_dates(surface.expiries), vols, asset=asset
+        )
+        return Quotes(
+            market, listed_dates(surface.strikes), is_quoted, np.float64(surface.smoothing)
+        )
+
+    @broadcasting
+    def _market(self, expiries: Array, vols: Array, asset: int, today: Any = 0.0) -> Market:
+        times = jnp.append(today, expiries)
+        growth, shifts = jnp.exp(self.log_growth(times)[1:, asset]), jnp.zeros_like(expiries)
+        if pays_cash(self.dividend):
+            since = self.log_growth(jnp.append(today, self.ex_dates()))[1:]
+            worth = self.dividend.amounts.reshape(len(since), -1) * jnp.exp(-since)
+            shifts = growth * self.dividend.paid_by(times, worth[:, asset])[1:]
+        spot = (self.spot * jnp.ones(self.assets))[asset]
+        return Market(expiries - today, spot * growth, shifts, vols)
+
+    def _typical_vols(self, maturity: Any = 0.0) -> Any:
+        spots = self.spot * np.ones(self.assets)
+        vols = [each.typical(spots[asset], maturity) for asset, each in enumerate(self._vols)]
+        return array_module(vols).array(vols)
+
+    def _vol_shape(self) -> tuple[int, ...]:
+        return (len(self.vol),) if isinstance(self.vol, list) else ()
+
+    @property
+    def _vols(self) -> list[Any]:
+        return self.vol if isinstance(self.vol, list) else [self.vol]
+
+    def _like_vol(self, each: list[Any]) -> Any:
+        return each if isinstance(self.vol, list) else each[0]
+
+
+def _as_vol(vol: Any) -> Module:
+    if isinstance(vol, VolSurface | VolFunction):
+        return vol
+    if not callable(vol):
+        remedy = "use a VolSurface or a function vol(t, s); a plain vol is for BlackScholes"
+        raise bad_argument("vol", vol, remedy)
+    return VolFunction(vol)

@@ -1,0 +1,108 @@
+"""The two forms of one asset's local vol, as the scheme reads them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._advice import in_users_words
+from jaxqmc._checks import bad_argument
+from jaxqmc._derivatives import call_guarded
+from jaxqmc._numerics import exp, safe_sqrt
+from jaxqmc._pytree import Leaf, Module, number, static
+from jaxqmc._regularity import Regularity, regularity_of
+from jaxqmc.models.displaced import Lookup, probed_law
+from jaxqmc.models.surface.dupire import Market, Table, step_laws
+from jaxqmc.models.surface.fit import Quotes
+
+
+class Setting(NamedTuple):
+    """One asset on the steps of a grid.
+
+    Attributes:
+        times: The middle of each step.
+        kinds: The grid's `lengths`.
+        forwards: The forward there, had no cash been paid.
+        paid: The cash before each step, as a share of that; None if there is no such thing.
+        market: From expiries and vols to the `Market`.
+    """
+
+    times: Array
+    durations: Array
+    kinds: Any
+    forwards: Array
+    paid: Array | None
+    market: Callable[[Array, Array], Market]
+
+
+class VolFunction(Module):
+    """A user's vol(t, s). Its `shift` is added to it, and has the vega."""
+
+    function: Callable[[Array, Array], Any] = static()
+    shift: Any = number(default=0.0)
+
+    def __call__(self, t: Any, s: Any) -> Array:
+        return jnp.asarray(self.function(t, s), float) + self.shift
+
+    def _normalize(self) -> None:
+        found = in_users_words(
+            "vol", self.function, lambda: jax.eval_shape(self.__call__, 0.0, 1.0)
+        )
+        if found.shape:
+            remedy = f"it returns the shape {found.shape}; return one number for a time and a price"
+            raise bad_argument("vol", self.function, remedy)
+
+    def regularity(self) -> Regularity:
+        return regularity_of(lambda s: self.function(jnp.zeros(()), s), 1.0)
+
+    def typical(self, spot: Any, maturity: Any) -> Any:
+        return jnp.fmin(self(maturity / 2, spot), self(maturity / 2, 4 * spot))
+
+    def lookup(self, setting: Setting) -> Lookup:
+        def law(row: tuple[Array, Array, Array], level: Array) -> tuple[Array, Array]:
+            time, forward, root = row
+
+            def vol(level: Array) -> Array:
+                vol = call_guarded(lambda s: self(time, s), forward * exp(level), None)
+                return jnp.where(vol < 0, jnp.nan, vol)
+
+            return probed_law(vol, root, level)
+
+        return (setting.times, setting.forwards, safe_sqrt(setting.durations)), law
+
+
+class FittedSurface(Module):
+    """A `VolSurface` as data. Only its vols are differentiated: all else is fixed, in `parts`."""
+
+    vols: Array
+    parts: Leaf = static()
+
+    def __post_init__(self) -> None:
+        """The surface has been checked already."""
+
+    def typical(self, spot: Any, maturity: Any) -> Any:
+        return self.vols[-1].mean()
+
+    def lookup(self, setting: Setting) -> Lookup:
+        expiries, strikes, marks, fit = self.parts.value
+        is_quoted = marks > 0
+        market = setting.market(expiries, jnp.where(is_quoted, self.vols, fit.market.vols))
+        table = Quotes(market, strikes, is_quoted).layout.table(fit.splines_in(market))
+        examples, kinds = setting.kinds
+        periods = jnp.sum(setting.times[examples, None] > expiries[None, :-1], axis=1)
+        v, c = step_laws(table.row(periods), setting.durations[examples])
+        # Padding shares the first step's table.
+        v = v.row(kinds)._replace(values=v.values[kinds] * (setting.durations[:, None] > 0))
+        return (v, c.row(kinds), setting.paid), _law_of_price
+
+
+def _law_of_price(row: tuple[Table, Table, Array | None], level: Array) -> tuple[Array, Array]:
+    """X is the price and the cash together, so it has the price's noise on a larger base."""
+    v, c, paid = row
+    if paid is None:
+        return v.at(level), c.at(level)
+    growth = 1 + paid * exp(-level)
+    y = level + jnp.log(growth)
+    return v.at(y) * growth, c.at(y)

@@ -1,0 +1,118 @@
+"""Merton's jump diffusion, and Bates's model: the same jumps on Heston's variance."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._checks import Rule, finite, non_negative
+from jaxqmc._numerics import safe_sqrt
+from jaxqmc._path import Timeline
+from jaxqmc._pytree import number
+from jaxqmc.models.base import Model
+from jaxqmc.models.heston import StochasticVariance
+from jaxqmc.models.lognormal import LogSteps
+from jaxqmc.models.noise import DrawnNoise, Noise
+
+
+class _NormalJumps:
+    """Jumps of the log price, with the drift that makes up for them."""
+
+    intensity: Any
+    jump_mean: Any
+    jump_vol: Any
+
+    def _jump_rules(self) -> Iterator[Rule]:
+        yield non_negative("intensity", self.intensity)
+        yield finite("jump_mean", self.jump_mean)
+        yield non_negative("jump_vol", self.jump_vol)
+
+    def _jump_moves(self, noise: Noise) -> tuple[Array, Array]:
+        counts = noise.jumps(self.intensity)
+        return counts * self.jump_mean - self._cumulant(
+            1
+        ) * noise.durations, counts * self.jump_vol**2
+
+    def _cumulant(self, power: Any) -> Array:
+        return self.intensity * jnp.expm1(power * (self.jump_mean + power * self.jump_vol**2 / 2))
+
+    def _jump_moments(self, powers: Array) -> Array:
+        """For a year."""
+        return self._cumulant(powers) - powers * self._cumulant(1)
+
+    @property
+    def _jump_variance(self) -> Any:
+        """For a year. A fall counts for no more than the whole price."""
+        mean = (self.jump_mean + abs(self.jump_mean + 1) - 1) / 2
+        return self.intensity * (mean**2 + self.jump_vol**2)
+
+
+class Merton(Model, _NormalJumps):
+    """Black-Scholes, and `intensity` times a year log S jumps by N(jump_mean, jump_vol^2).
+
+    The drift makes up for the jumps, and sampling is exact.
+
+    >>> import jax, jaxqmc as jq
+    >>> model = Merton(100, 0.05, 0.12, 0.4, jump_mean=-0.12, jump_vol=0.18, dividend=0.01)
+    >>> round(float(jq.price(model, jq.European(100, 1), key=jax.random.key(0)).value), 3)
+    8.676
+    """
+
+    vol: Any = number()
+    intensity: Any = number()
+    jump_mean: Any = number()
+    jump_vol: Any = number()
+    dividend: Any = number(default=0.0)
+
+    has_moments: ClassVar[bool] = True
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield non_negative("vol", self.vol)
+        yield from self._jump_rules()
+
+    def spread(self, maturity: Any) -> Any:
+        return ((self.vol**2 + self._jump_variance) * maturity) ** 0.5
+
+    def log_moves(self, noise: Noise) -> tuple[Array, Array]:
+        diffusion, (mean, variance) = self.vol**2 * noise.durations, self._jump_moves(noise)
+        return mean - diffusion / 2, variance + diffusion
+
+    def log_moments(self, powers: Array, durations: Array) -> Array:
+        yearly = self._jump_moments(powers) + self.vol**2 * powers * (powers - 1) / 2
+        return jnp.sum(durations[:, None] * yearly, axis=0)
+
+
+class Bates(StochasticVariance, _NormalJumps):
+    """`Heston`, with the jumps of `Merton`. Vega is the sensitivity to sqrt(v0).
+
+    >>> Bates(100, 0.03, 0.04, 2, 0.04, 0.25, -0.5, intensity=0.2, jump_mean=-0.5, jump_vol=0.4).rho
+    -0.5
+    """
+
+    intensity: Any = number()
+    jump_mean: Any = number()
+    jump_vol: Any = number()
+    dividend: Any = number(default=0.0)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield from self._jump_rules()
+
+    def spread(self, maturity: Any) -> Any:
+        return (super().spread(maturity) ** 2 + self._jump_variance * maturity) ** 0.5
+
+    def log_moves(self, noise: Noise) -> tuple[Array, Array]:
+        """Those of the jumps alone."""
+        return self._jump_moves(noise)
+
+    def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
+        law = super().log_steps(timeline, shocks, scheme)
+        mean, variance = self.log_moves(DrawnNoise(timeline, shocks))
+        scale = safe_sqrt(law.scale**2 + variance[:, None])
+        return LogSteps(law.forwards, law.mean + mean[:, None], scale, cash=law.cash)
+
+    def log_moments(self, powers: Array, durations: Array) -> Array:
+        jumps = jnp.sum(durations[:, None] * self._jump_moments(powers), axis=0)
+        return super().log_moments(powers, durations) + jumps

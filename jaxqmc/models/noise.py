@@ -1,0 +1,135 @@
+"""The kinds of noise that a model can ask for, each with its own coupling and derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._derivatives import spoiled, tied
+from jaxqmc._numerics import exp, normal_cdf, safe_divide, safe_sqrt
+from jaxqmc._path import Timeline
+from jaxqmc._regularity import Regularity
+from jaxqmc.models.quantiles import from_normal, gamma_table
+
+_EVEN_JUMPS = 4  # These first ones take quasi-random times and sizes, and the rest hashed ones.
+_COUNTS = 1024  # The Poisson law is summed over so many counts around its mean.
+MOST_JUMPS = 4000
+"""Expected on one path."""
+
+Size = Callable[[Array], Array]
+
+
+class Noise:
+    """What `Model.log_moves` draws from. Each call gives fresh noise, of the shape (steps,).
+
+    Call it outside any `scan` or `cond`. This base gives typical values, and counts what is asked.
+
+    Attributes:
+        durations: The steps' lengths in years, which may be 0.
+    """
+
+    def __init__(self, durations: Array, shocks: Array | None = None) -> None:
+        self.durations, self._shocks = durations, shocks
+        self.columns, self.event_normals, self.tabulates = 0, 0, False
+
+    def normals(self) -> Array:
+        """A Brownian motion's increments, each divided by its deviation."""
+        self.columns += 1
+        if self._shocks is None:
+            return jnp.zeros_like(self.durations)
+        return self._shocks[:, self.columns - 1]
+
+    def gamma(self, rate: Any) -> Array:
+        """A gamma process's increments, whose means and variances are `rate` * durations."""
+        self.tabulates = True
+        means, normals = rate * self.durations, self.normals()
+        return means if self._shocks is None else means + safe_sqrt(means) * normals
+
+    def jumps(self, intensity: Any, size: Size | None = None) -> Array:
+        """The number of a Poisson process's jumps in each step, or the sum of their sizes.
+
+        Args:
+            intensity: Jumps a year: a number, or one for each step.
+            size: From a uniform to one jump's size. Scale the result by the model's numbers
+                afterwards: those that `size` itself uses get NaN for their Greeks.
+        """
+        self.event_normals += _normals_for(size)
+        return intensity * self.durations
+
+
+class DrawnNoise(Noise):
+    """The noise of one path. Its jumps fall at the same times on every grid."""
+
+    def __init__(self, timeline: Timeline, shocks: Array) -> None:
+        super().__init__(timeline.durations, shocks)
+        self._timeline = timeline
+        self.log_likelihood: Any = 0.0
+
+    def gamma(self, rate: Any) -> Array:
+        assert self._timeline.grid.lengths is not None
+        examples, kinds = self._timeline.grid.lengths  # Steps of one length share a table.
+        shapes = rate * jnp.where(self.durations > 0, self.durations, 1.0)[examples]
+        logs = from_normal(jax.vmap(gamma_table)(shapes), self.normals(), kinds)
+        return jnp.where(self.durations > 0, exp(logs), 0.0)
+
+    def jumps(self, intensity: Any, size: Size | None = None) -> Array:
+        first, self.event_normals = self.event_normals, self.event_normals + _normals_for(size)
+        uniforms = normal_cdf(self._timeline.events[first : self.event_normals])
+        # With no jump to be drawn, a likelihood ratio cannot tell what one would change.
+        means = spoiled(intensity, Regularity.JUMPS, jnp.any(intensity == 0)) * self.durations
+        counts, total = _compound(jax.lax.stop_gradient(means), uniforms, size)
+        self.log_likelihood += jnp.sum(counts * jnp.log(jnp.where(means > 0, means, 1.0)) - means)
+        return total
+
+
+def _normals_for(size: Size | None) -> int:
+    """One for the count and the first time, the other times, any sizes, and a seed."""
+    return _EVEN_JUMPS * (1 if size is None else 2) + 1
+
+
+def _compound(means: Array, uniforms: Array, size: Size | None) -> tuple[Array, Array]:
+    """Each step's count, and its sum of sizes. The whole count comes first, from one uniform.
+
+    So the integrand's few breaks lie along the axes, where quasi-random points handle them well.
+    """
+    edges = jnp.cumsum(jnp.append(0.0, means))
+    count, leftover, most = _poisson(edges[-1], uniforms[0])
+    edges = safe_divide(edges, edges[-1])
+    evenly = uniforms.at[0].set(leftover)[:-1].reshape(-1, _EVEN_JUMPS)
+    seed = (uniforms[-1] * 2.0**31).astype(jnp.uint32)
+    sized, closed_over = jax.closure_convert(size or jnp.ones_like, leftover)
+    frozen, eps = jax.lax.stop_gradient(closed_over), jnp.finfo(means.dtype).epsneg
+
+    def add(jump: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        hashed = _hashed(seed, len(evenly) * jump + np.arange(len(evenly)))
+        own = jnp.where(jump < _EVEN_JUMPS, evenly[:, jnp.minimum(jump, _EVEN_JUMPS - 1)], hashed)
+        time, mark = (own[row].clip(eps, 1 - eps) for row in (0, -1))
+        falls = (jump < count) & (edges[:-1] <= time) & (time < edges[1:])
+        return sums[0] + falls, sums[1] + jnp.where(falls, sized(mark, *frozen), 0.0)
+
+    counts, total = jax.lax.fori_loop(0, most, add, (jnp.zeros_like(means),) * 2)
+    total = jnp.where(means.sum() <= MOST_JUMPS, counts if size is None else total, jnp.nan)
+    return counts, tied(total, spoiled(closed_over, Regularity.JUMPS))
+
+
+def _poisson(mean: Array, uniform: Array) -> tuple[Array, Array, Array]:
+    """The count at this quantile; a uniform that is fresh again; and the most that it can be."""
+    mean = jnp.nan_to_num(mean).clip(0, MOST_JUMPS)
+    counts = jnp.maximum(jnp.floor(mean) - _COUNTS // 2, 0) + np.arange(_COUNTS)
+    logs = jnp.cumsum(jnp.append(0.0, jnp.log(jnp.maximum(mean, 1e-30) / counts[1:])))
+    below = jnp.cumsum(jnp.append(0.0, jax.nn.softmax(logs)))
+    last = jnp.argmax(below[1:] >= below[-1] * (1 - 1e-10))
+    place = jnp.minimum(jnp.searchsorted(below[1:], uniform, method="scan_unrolled"), last)
+    leftover = safe_divide(uniform - below[place], below[place + 1] - below[place], 0.5)
+    return counts[place], leftover, counts[last].astype(int)
+
+
+def _hashed(seed: Array, indices: Array) -> Array:
+    """Uniforms from the finaliser of MurmurHash3 (Appleby)."""
+    word = seed + indices.astype(jnp.uint32) * np.uint32(0x9E3779B9)
+    for shift, factor in [(16, 0x85EBCA6B), (13, 0xC2B2AE35)]:
+        word = (word ^ (word >> shift)) * np.uint32(factor)
+    return ((word ^ (word >> 16)).astype(float) + 0.5) * 2.0**-32

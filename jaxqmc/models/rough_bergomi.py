@@ -1,0 +1,89 @@
+"""The rough Bergomi model of Bayer, Friz and Gatheral."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._checks import Rule, array_module, bad_argument, is_traced, non_negative
+from jaxqmc._numerics import exp, safe_sqrt
+from jaxqmc._path import Timeline
+from jaxqmc._pytree import number
+from jaxqmc.models.base import Model
+from jaxqmc.models.curve import given_of, integral_to, integrals, values_of
+from jaxqmc.models.lognormal import LogSteps, short_of_one
+from jaxqmc.models.volterra import power_of, volterra
+
+
+class RoughBergomi(Model):
+    """dS = (rate - dividend) S dt + sqrt(v) S dZ, v = variance exp(eta Y - eta^2 t^(2 hurst) / 2).
+
+    Y = sqrt(2 hurst) times the integral of (t - s)^(hurst - 1/2) dW, and Z and W have the
+    correlation `rho`. Each step takes v at its start, given W on the grid. What W does between the
+    nodes is averaged out, which leaves the forwards of S and v exact. The cost is O(steps), and the
+    bias falls like steps^-min(3 hurst + 1/2, 1). Vega is the sensitivity to sqrt(variance).
+
+    Attributes:
+        variance: The forward variance: a number or a `Curve`.
+        hurst: Above 0, and at most 1/2.
+
+    >>> RoughBergomi(100, 0.0, variance=0.235**2, hurst=0.07, eta=1.9, rho=-0.9).factors
+    2
+    """
+
+    variance: Any = number()
+    hurst: Any = number()
+    eta: Any = number()
+    rho: Any = number()
+    dividend: Any = number(default=0.0)
+
+    schemes: ClassVar[tuple[str, ...]] = ("hybrid",)
+    knows_step_variances: ClassVar[bool] = True
+    has_bridges: ClassVar[bool] = True
+    factors: ClassVar[int] = 2
+    vol_field: ClassVar[str] = "variance"
+
+    def _normalize(self) -> None:
+        if getattr(self.variance, "kind", None) == "vols":
+            remedy = "that is a curve of vols; use Curve.from_zero_rates(times, vols**2)"
+            raise bad_argument("variance", self.variance, remedy)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield non_negative("variance", values_of(self.variance))
+        is_rough = (self.hurst > 0) & (self.hurst <= 0.5)
+        yield Rule("hurst", self.hurst, is_rough, "use a number above 0, and at most 0.5")
+        yield non_negative("eta", self.eta)
+        yield Rule("rho", self.rho, abs(self.rho) <= 1, "use a number from -1 to 1")
+
+    def spread(self, maturity: Any) -> Any:
+        times = array_module(maturity).array([0.0, maturity])
+        return integral_to(self.variance, times)[1] ** 0.5
+
+    @property
+    def weak_order(self) -> float:
+        """Rounded down, so that few programs serve all."""
+        return 0.5 if is_traced(self.hurst) else min(int(30 * self.hurst + 5) / 10, 1)
+
+    def vega(self, gradient: Any) -> Any:
+        return 2 * jnp.sqrt(given_of(self.variance)) * given_of(gradient.variance)
+
+    def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
+        times = timeline.times - timeline.times[0]
+        driver, seen = volterra(self.hurst, times, shocks[:, 0])
+        unseen = jnp.maximum(power_of(times[:-1], 2 * self.hurst) - seen, 0)
+        # On average sqrt(v) is less than the root of v's average, so less of the step follows W.
+        rho = short_of_one(self.rho) * jnp.exp(-(self.eta**2) * unseen / 8)
+        deviation = self._deviations(timeline) * exp(self.eta * (driver - self.eta * seen / 2) / 2)
+        mean, own = deviation * (rho * shocks[:, 0] - deviation / 2), jnp.sqrt(1 - rho**2)
+        exposures = deviation[:, None] * jnp.stack([rho, own], axis=1)
+        return self._law(timeline, mean[:, None], (own * deviation)[:, None], exposures)
+
+    def typical_steps(self, timeline: Timeline) -> LogSteps:
+        scale, rho = self._deviations(timeline)[:, None], short_of_one(self.rho)
+        exposures = scale * jnp.array([[rho, jnp.sqrt(1 - rho**2)]])
+        return self._law(timeline, -(scale**2) / 2, scale, exposures)
+
+    def _deviations(self, timeline: Timeline) -> Array:
+        return safe_sqrt(jnp.where(timeline.is_real, integrals(self.variance, timeline.times), 0.0))

@@ -1,0 +1,229 @@
+"""Fit the splines of a local vol to quotes, and find how they move with the market."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from jaxqmc._black import implied_deviation, time_value_and_vega
+from jaxqmc._checks import Rule, enforce, is_traced
+from jaxqmc._numerics import broadcasting, matmul
+from jaxqmc._programs import run_now_if_known
+from jaxqmc.models.surface.dupire import Layout, Market, time_values
+from jaxqmc.models.surface.report import SurfaceFit
+
+_CLOSE = 2e-3  # A miss in vol counts as its square up to here, and then only as its size.
+# The costs of a log vol's curvature, slope and height; and a factor on its ends' height.
+_BENDING, _TILTING, _STRAYING, _ENDS = 6e-5, 0.07, 4e-4, 30
+_NOISE = 2e-5  # Of the equation's solution, over the deviation: quotes worth less count for little.
+_MOST_ROUNDS = 100
+_DAMPINGS = np.array([0.01, 0.1, 0.4, 1.5, 10, 1e3, 1e20])  # The last stands still.
+_AT_ONCE = 64
+_ALARMING = 0.02  # A move in vol that no bid and offer explain.
+
+
+class Quotes(NamedTuple):
+    market: Market
+    strikes: Array
+    is_quoted: Array
+    smoothing: Any = 1.0
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.market, self.strikes, self.is_quoted)
+
+
+class Fit(NamedTuple):
+    """The splines in one market, and their expansion about it.
+
+    Attributes:
+        slopes: Their derivatives in the market's numbers, shape (splines, numbers).
+        bend: Their second derivative as the forwards move in proportion, for gamma.
+    """
+
+    market: Market
+    splines: Array
+    report: SurfaceFit | None
+    slopes: Array | None = None
+    bend: Array | None = None
+
+    def splines_in(self, market: Market) -> Array:
+        if self.slopes is None or self.bend is None:
+            return self.splines
+        change = ravel_pytree(market)[0] - ravel_pytree(self.market)[0]
+        rise = market.forwards[0] / self.market.forwards[0] - 1
+        moved = matmul(self.slopes, change) + self.bend * rise**2 / 2
+        return self.splines + moved.reshape(self.splines.shape)
+
+
+def fitted(quotes: Quotes, has_slopes: bool) -> Fit:
+    """The fit, as constants. Known quotes are fitted once, however many trades use them."""
+    if is_traced(quotes):
+        quotes = jax.lax.stop_gradient(quotes)
+    gaps = quotes.market.forwards - quotes.market.shifts
+    enforce([Rule("amounts", quotes.market.shifts, gaps > 0, "they must leave a forward above 0")])
+    splines, report = _once(_solve, quotes)
+    expansion = _once(_expansion, (quotes, splines)) if has_slopes else ()
+    if not is_traced(report) and np.any(abs(report.vols - report.quotes) > _ALARMING):
+        advice = "Check the table's rows and columns, the spot, the rates and the dividends."
+        warnings.warn(f"The quotes have much arbitrage. {advice}\n{report}", stacklevel=2)
+    return Fit(quotes.market, splines, report, *expansion)
+
+
+def _once(function: Callable[[Any], Any], argument: Any) -> Any:
+    if is_traced(argument):
+        return run_now_if_known(function, argument)
+    return _remembered(function, _Key(argument))
+
+
+class _Key:
+    """Arrays that are equal by their values."""
+
+    def __init__(self, tree: Any) -> None:
+        self.tree, leaves = tree, map(np.asarray, jax.tree.leaves(tree))
+        self._contents = tuple((x.shape, x.dtype, x.tobytes()) for x in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self._contents)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self._contents == other._contents
+
+
+@functools.lru_cache(maxsize=32)
+def _remembered(function: Callable[[Any], Any], key: _Key) -> Any:
+    return run_now_if_known(function, key.tree)
+
+
+def _misses(splines: Array, quotes: Quotes) -> Array:
+    """Nearly the fitted vols less the quotes, over `_CLOSE`; 0 in the gaps."""
+    (market, strikes, is_quoted, _), layout = quotes, quotes.layout
+    durations = jnp.diff(market.expiries, prepend=0.0)
+    found = time_values(layout, splines, durations, market.heights(strikes))
+    roots, forwards = jnp.sqrt(market.expiries)[:, None], (market.forwards - market.shifts)[:, None]
+    value, vega = time_value_and_vega(-abs(jnp.log(forwards / strikes)), market.vols * roots)
+    unit, noise = (
+        jnp.sqrt(forwards * strikes) / market.forwards[:, None],
+        _NOISE * layout.deviations[:, None],
+    )
+    value = unit * value + noise
+    ratio = jnp.maximum(found + noise, noise / 2) / value
+    misses = jnp.log(ratio) * value / (roots * (unit * vega + 40 * _NOISE))
+    return jnp.where(is_quoted, misses / _CLOSE, 0.0).ravel()
+
+
+def _roughness(splines: Array, quotes: Quotes) -> Array:
+    layout, expiries, knots = quotes.layout, quotes.market.expiries, splines.shape[1]
+    ends = layout.warped(jnp.stack([layout.low, layout.high], axis=1))
+    spacing = jnp.diff(ends) / (knots - 3)
+    bends = jnp.diff(splines, 2) ** 2 / spacing**3
+    # Slopes make pathwise Greeks noisy, by how long and how often a path meets them.
+    visits = 0.02 + 1 / (1 + (ends[:, :1] + spacing * (np.arange(knots - 1) - 0.5)) ** 4 / 2)
+    shares = jnp.diff(expiries, prepend=0.0) / expiries
+    tilts = shares[:, None] * visits * jnp.diff(splines) ** 2 / spacing
+    # A spike of vol is cheap in logarithms, but only very short time steps can follow it.
+    heights = splines - jnp.log(layout.vols)[:, None]
+    excess = (jnp.cosh(2 * heights) - 1) ** 2
+    # The ends hold for all prices beyond, where no quote checks them.
+    beyond = (excess[:, :3] * visits[:, :1] + excess[:, -3:] * visits[:, -1:]) * _ENDS
+    strays = jnp.sum(excess * spacing + heights**2 / 10) + beyond.sum()
+    costs = _BENDING * bends.sum() + _TILTING * tilts.sum() + _STRAYING * strays
+    return quotes.smoothing * costs
+
+
+def _loss(splines: Array, quotes: Quotes) -> Array:
+    misses = _misses(splines, quotes)
+    return jnp.sum(misses**2 / (1 + jnp.sqrt(1 + misses**2))) + _roughness(splines, quotes)
+
+
+@broadcasting
+def _solve(quotes: Quotes) -> tuple[Array, SurfaceFit]:
+    """Levenberg-Marquardt steps, which pass from reweighted squares to the loss's own curvature."""
+    knots = int(np.clip(len(quotes.strikes) + 6, 10, 24))
+    start, shaped = ravel_pytree(jnp.log(quotes.layout.vols)[:, None] * jnp.ones(knots))
+    settled = float(jnp.finfo(start.dtype).eps) ** 0.8
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, damping, count, _ = state
+        misses, linear = jax.linearize(lambda x: _misses(shaped(x), quotes), x)
+        slopes, softness = _columns(linear, len(x)), 1 / jnp.sqrt(1 + misses**2)
+        pull, stiffness = jax.linearize(jax.grad(lambda x: _roughness(shaped(x), quotes)), x)
+        gradient = matmul(slopes, misses * softness) + pull
+        weights = softness**3 + 0.8**count * (softness - softness**3)
+        curvature = matmul(slopes * weights, slopes.T) + jax.vmap(stiffness)(jnp.eye(len(x)))
+
+        def attempt(factor: Array) -> tuple[Array, Array]:
+            damped = cho_factor(curvature + factor * damping * jnp.eye(len(x)))
+            moved = x - cho_solve(damped, gradient)
+            return moved, _loss(shaped(moved), quotes)
+
+        tries, losses = jax.lax.map(attempt, _DAMPINGS)
+        best = jnp.nanargmin(losses)
+        gains = losses[-1] - losses[best] > settled * (1 + losses[best])
+        return tries[best], damping * jnp.array(_DAMPINGS)[best].clip(max=1e3), count + 1, gains
+
+    def goes_on(state: tuple[Array, ...]) -> Array:
+        return state[3] & (state[2] < _MOST_ROUNDS)
+
+    state: Any = start, jnp.full((), 100.0, start.dtype), jnp.zeros(()), jnp.array(True)
+    splines = shaped(jax.lax.while_loop(goes_on, improve, state)[0])
+    is_possible = (quotes.market.forwards > quotes.market.shifts).all()
+    splines = jnp.where(is_possible, splines, jnp.nan)
+    return splines, _report(quotes, splines)
+
+
+def _report(quotes: Quotes, splines: Array) -> SurfaceFit:
+    (market, strikes, is_quoted, _), layout = quotes, quotes.layout
+    heights, durations = market.heights(strikes), jnp.diff(market.expiries, prepend=0.0)
+    values = time_values(layout, splines, durations, heights)
+    forwards = (market.forwards - market.shifts)[:, None]
+    scaled = values * market.forwards[:, None] / jnp.sqrt(forwards * strikes[None])
+    deviations = implied_deviation(-abs(jnp.log(forwards / strikes[None])), jnp.log(scaled))
+    is_worth = values > _NOISE * layout.deviations[:, None]
+    vols = jnp.where(is_worth, deviations / jnp.sqrt(market.expiries)[:, None], jnp.nan)
+    local = layout.vols_at(splines, heights)
+    local *= 1 + market.shifts[:, None] / strikes[None]
+    return SurfaceFit(
+        market.expiries, strikes, jnp.where(is_quoted, market.vols, np.nan), vols, local
+    )
+
+
+@broadcasting
+def _expansion(solved: tuple[Quotes, Array]) -> tuple[Array, Array]:
+    """By the implicit function theorem: at the fit, the loss is flat in the splines."""
+    quotes, splines = solved
+    point, shaped = ravel_pytree((splines, quotes.market))
+
+    @jax.jit
+    def gradient(point: Array) -> Array:
+        splines, market = shaped(point)
+        return jax.grad(_loss)(splines, quotes._replace(market=market)).ravel()
+
+    seconds = _columns(lambda way: jax.jvp(gradient, (point,), (way,))[1], len(point)).T
+    # Without pivots, since a TPU has no LU decomposition in float64.
+    q, r = jnp.linalg.qr(seconds[:, : splines.size])
+
+    def solved_for(right: Array) -> Array:
+        return -jax.scipy.linalg.solve_triangular(r, matmul(q.T, right))
+
+    slopes = solved_for(seconds[:, splines.size :])
+    size = 2 * float(jnp.finfo(point.dtype).eps) ** 0.25 * quotes.layout.deviations[0]
+    still = jax.tree.map(jnp.zeros_like, quotes.market)
+    rise = ravel_pytree(still._replace(forwards=quotes.market.forwards))[0]
+    way = size * jnp.concatenate([matmul(slopes, rise), rise])
+    left, centre, right = jax.lax.map(gradient, point + np.array([[-1], [0], [1]]) * way)
+    return slopes, solved_for(left - 2 * centre + right) / size**2
+
+
+def _columns(linear: Callable[[Array], Array], count: int) -> Array:
+    """`linear` of each unit vector, in bounded memory."""
+    batches = -(-count // _AT_ONCE)
+    units = jnp.eye(batches * -(-count // batches), count).reshape(batches, -1, count)
+    return jax.lax.collapse(jax.lax.map(jax.vmap(linear), units), 0, 2)[:count]

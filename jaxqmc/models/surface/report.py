@@ -1,0 +1,87 @@
+"""What a fit did to the quotes, as numbers, text and pictures."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import is_traced
+from jaxqmc._pytree import Module
+
+_WORTH_SHOWING = 1e-3  # In vol.
+_MOST_SHOWN = 20
+
+
+class SurfaceFit(Module):
+    """The arbitrage-free surface that a `LocalVol` prices by. Printing it lists what moved.
+
+    Attributes:
+        expiries: Shape (expiries,).
+        strikes: Shape (strikes,).
+        quotes: The quoted vols, shape (expiries, strikes).
+        vols: The fitted implied vols, in the gaps too. NaN where an option is all but worthless.
+        local_vols: The local vols just before each expiry, at each strike.
+    """
+
+    expiries: Array
+    strikes: Array
+    quotes: Array
+    vols: Array
+    local_vols: Array
+
+    @property
+    def moves(self) -> Array:
+        """The fitted vols less the quotes, with NaN in the gaps."""
+        return jnp.subtract(self.vols, self.quotes)
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        sizes = abs(np.asarray(self.vols) - np.asarray(self.quotes))
+        moved = np.argwhere(sizes > _WORTH_SHOWING).tolist()
+        moved.sort(key=lambda at: -sizes[tuple(at)])
+        quoted, fitted = np.isfinite(self.quotes).sum(), np.isfinite(sizes).sum()
+        rms = np.sqrt(np.nansum(sizes**2) / max(fitted, 1))
+        lines = [f"{fitted} quotes are fitted to {1e4 * rms:.1f} bp of vol, RMS."]
+        if fitted < quoted:
+            lines.append(f"{quoted - fitted} more are too far from the money to count.")
+        if moved:
+            lines.append(f"{len(moved)} moved by over {1e4 * _WORTH_SHOWING:g} bp; the most:")
+            lines.append(f"{'expiry':>8} {'strike':>10} {'quote':>7} {'fitted':>7} {'bp':>6}")
+        expiries, strikes, quotes, vols, _ = map(np.asarray, jax.tree.leaves(self))
+        for row, column in moved[:_MOST_SHOWN]:
+            quote, vol = quotes[row, column], vols[row, column]
+            place = f"{expiries[row]:8.4f} {strikes[column]:10.6g}"
+            lines.append(f"{place} {quote:7.4f} {vol:7.4f} {1e4 * (vol - quote):+6.0f}")
+        return "\n".join(lines)
+
+    def plot(self, vega: Any = None) -> Any:
+        """A matplotlib figure: the smiles, the local vols, and the map of `greeks(...).vega`."""
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError as error:
+            raise ImportError("A plot needs the `plot` extra: pip install matplotlib.") from error
+
+        count = 2 if vega is None else 3
+        figure, axes = plt.subplots(1, count, figsize=(4.5 * count, 3.8), layout="constrained")
+        labels = [f"{expiry:.3g}" for expiry in np.asarray(self.expiries)]
+        for row, colour in enumerate(plt.get_cmap("viridis")(np.linspace(0, 0.9, len(labels)))):
+            axes[0].plot(self.strikes, self.vols[row], color=colour, label=labels[row])
+            axes[0].plot(self.strikes, self.quotes[row], ".", color=colour)
+            axes[1].plot(self.strikes, self.local_vols[row], color=colour)
+        axes[0].set(title="Implied vols, and their quotes", xlabel="strike")
+        axes[0].legend(title="expiry", fontsize="x-small", ncols=2)
+        axes[1].set(title="Local vols", xlabel="price")
+        if vega is not None:
+            values = np.asarray(getattr(vega, "value", vega))
+            rows, most = np.arange(len(labels)), abs(values).max()
+            cells = axes[2].pcolormesh(
+                self.strikes, rows, values, cmap="RdBu", vmin=-most, vmax=most
+            )
+            axes[2].set(
+                title="Vega", xlabel="strike", ylabel="expiry", yticks=rows, yticklabels=labels
+            )
+            figure.colorbar(cells)
+        return figure

@@ -1,0 +1,54 @@
+"""The variance gamma model of Madan, Carr and Chang."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._checks import Rule, finite, non_negative, positive
+from jaxqmc._pytree import number
+from jaxqmc.models.base import Model
+from jaxqmc.models.noise import Noise
+
+
+class VarianceGamma(Model):
+    """log S moves by theta G + vol W(G), on a gamma clock G of mean t and variance nu t.
+
+    The drift makes S a martingale, and sampling is exact.
+
+    >>> import jax, jaxqmc as jq
+    >>> model = VarianceGamma(100, 0.1, vol=0.12, nu=0.2, theta=-0.14)
+    >>> round(float(jq.price(model, jq.European(90, 1), key=jax.random.key(0)).value), 2)
+    19.1
+    """
+
+    vol: Any = number()
+    nu: Any = number()
+    theta: Any = number()
+    dividend: Any = number(default=0.0)
+
+    has_moments: ClassVar[bool] = True
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        yield non_negative("vol", self.vol)
+        yield positive("nu", self.nu)
+        yield finite("theta", self.theta)
+        has_mean = self.nu * (self.theta + self.vol**2 / 2) < 1
+        remedy = "the price has no mean; keep nu (theta + vol^2 / 2) below 1"
+        yield Rule("theta", self.theta, has_mean, remedy)
+
+    def spread(self, maturity: Any) -> Any:
+        return ((self.vol**2 + self.theta**2 * self.nu) * maturity) ** 0.5
+
+    def log_moves(self, noise: Noise) -> tuple[Array, Array]:
+        clock = self.nu * noise.gamma(1 / self.nu)
+        return self.theta * clock - self._cumulant(1) * noise.durations, self.vol**2 * clock
+
+    def log_moments(self, powers: Array, durations: Array) -> Array:
+        yearly = self._cumulant(powers) - powers * self._cumulant(1)
+        return jnp.sum(durations[:, None] * yearly, axis=0)
+
+    def _cumulant(self, power: Any) -> Array:
+        return -jnp.log1p(-self.nu * power * (self.theta + power * self.vol**2 / 2)) / self.nu
