@@ -319,13 +319,13 @@ def _fixing_moments(fixings: Any, maturity: Any) -> tuple[Any, Any]:
 def _implied_vol(market: _Market, sign: int, strike: Array, price: Array) -> tuple[Array, Array]:
     """The vol, and whether there is one."""
     forward, worth = market.forward, price / market.discount
-    intrinsic = jnp.maximum(sign * (forward - strike), 0)
+    side = jnp.where(forward < strike, -1, 1)  # One choice for both kinks, so that they cancel.
+    intrinsic = (side == sign) * sign * (forward - strike)
     rounding = 8 * jnp.finfo(worth.dtype).eps * (intrinsic > 0) * (forward + strike)
     time_value = worth - intrinsic
     exists = (time_value >= -rounding) & (time_value < jnp.minimum(forward, strike))
     log_value = jnp.log(jnp.where(time_value > 0, time_value, 1e-9 * strike))
-    moneyness = jnp.log(forward / strike)
-    x, scale = jnp.where(moneyness < 0, moneyness, -moneyness), jnp.log(forward * strike) / 2
+    x, scale = -side * jnp.log(forward / strike), jnp.log(forward * strike) / 2
     vol = implied_deviation(x, log_value - scale) / jnp.sqrt(market.maturity)
     # At the intrinsic value the vol is 0, and its slope is infinite.
     return spoiled(vol, Regularity.JUMPS, time_value <= 0) * (time_value > 0), exists

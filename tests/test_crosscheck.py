@@ -14,6 +14,7 @@ from scipy import integrate, stats
 from jaxqmc import closed_form
 from tests.crosscheck import choices, oracle, verdicts
 from tests.crosscheck.draws import trades_of
+from tests.crosscheck.oracle.paths import MODELS, ex_dates
 from tests.crosscheck.reading import Reading
 from tests.crosscheck.trade import Spec, Trade
 
@@ -55,6 +56,15 @@ def test_the_fixed_sample_holds_every_feasible_pair():
     assert all(map(choices.is_feasible, sample)) and len(sample) <= 95
     for factor, values in choices.CHOICES.items():
         assert {getattr(each, factor) for each in sample} == set(values)
+
+
+def test_the_fixed_sample_holds_every_model():
+    models = [
+        trades_of(each, seed)["ordinary"].model
+        for seed, each in enumerate(choices.pairwise_sample())
+    ]
+    assert {model.name for model in models} == set(MODELS)
+    assert len({model.name for model in models if len(ex_dates(model))}) >= 3
 
 
 def test_a_seed_decides_its_cases():
@@ -160,6 +170,17 @@ def test_the_oracle_prices_a_call_under_every_model():
     law = stats.norminvgauss(15 * 0.5, -5 * 0.5, loc=drift, scale=0.5)
     nig = Spec("NIG", **market, alpha=15.0, beta=-5.0, delta=0.5)
     assert_reads(price(nig), law.expect(lambda x: 100 * np.expm1(x), lb=0, ub=5), 0.01)
+
+    # Figures from Lewis's integral.
+    market |= {"rate": 0.05, "dividend": 0.01}
+    jumps = {"intensity": 0.4, "jump_mean": -0.12, "jump_vol": 0.18}
+    assert_reads(price(Spec("Merton", **market, vol=0.12, **jumps)), 8.675685, 0.02)
+    assert_reads(
+        price(Spec("VarianceGamma", **market, vol=0.2, nu=0.85, theta=0.1)), 10.13935, 0.02
+    )
+    paid = Spec("Dividends", times=(0.5,), amounts=np.array([7.0]), dividend_yield=0.0)
+    paying = Trade(FLAT.replace(rate=0.06, dividend=paid), CALL.replace(strike=50.0))
+    assert_reads(oracle.measure(paying)["price"], 46.22595, 0.01)
 
     # So far above its pivot, the local vol is flat.
     sde = Spec("SDE", **FLAT.fields, shape="kinked", pivot=1.0)

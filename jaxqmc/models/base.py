@@ -20,7 +20,7 @@ from jaxqmc._schedule import listed_dates
 from jaxqmc.models.curve import TermStructure, given_of, integral_to, shape_at_a_time, values_of
 from jaxqmc.models.dividends import Dividends, log_share_paid, of_each_asset, pays_cash
 from jaxqmc.models.lognormal import LogSteps
-from jaxqmc.models.noise import DrawnNoise, Noise
+from jaxqmc.models.noise import DrawnNoise, Noise, QuietNoise
 
 
 class Model(Module):
@@ -86,6 +86,7 @@ class Model(Module):
         for name, value in vars(self).items():
             if name in self._numbers and shape_at_a_time(value) != ():
                 raise bad_argument(name, value, "use one number, and jax.vmap to price many")
+        _ = self._reading
 
     @property
     def assets(self) -> int:
@@ -171,6 +172,18 @@ class Model(Module):
     def has_one_law(self) -> bool:
         """Whether there is no noise but the prices' own."""
         return self.factors == self.assets and not self.event_normals
+
+    @property
+    def diffuses(self) -> bool:
+        """Whether every step has noise to smooth by. On a gamma clock, most have next to none."""
+        return not self._reading.tabulates
+
+    def lacks_own_noise(self, timeline: Timeline) -> Any:
+        """Whether the price has none in a step without jumps, though other noise moves it."""
+        if not (self._reading.columns or self.event_normals):
+            return False
+        _, variances = self.log_moves(QuietNoise(timeline.durations))
+        return jnp.any((variances == 0) & (timeline.durations > 0))
 
     def bridges_exactly(self, scheme: str) -> bool:
         """Whether the path between two nodes is exactly a Brownian bridge."""

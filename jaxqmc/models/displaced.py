@@ -17,7 +17,7 @@ from jaxqmc._numerics import exp, expm1_ratio, log1p_ratio, matmul, safe_divide
 from jaxqmc._path import Path
 from jaxqmc._regularity import Regularity
 from jaxqmc.models.dividends import WORTHLESS
-from jaxqmc.models.lognormal import held, unmixed
+from jaxqmc.models.lognormal import Held, unmixed
 
 _MOST_DEVIATION, MOST_SKEW = 3.0, 0.5  # Of one step. Finer steps come within them.
 
@@ -49,7 +49,7 @@ class DisplacedSteps(NamedTuple):
         """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
         growth, (path, drawn) = self.forwards.levels, self.path(shocks)
         cash = None if self.cash is None else self.cash * jnp.exp(growth[1:])
-        path, moves, counts = held(path, drawn, cash)
+        path, moves, counts, stretch = Held.of(path, drawn, cash)
         counts &= (path.timeline.durations[:, None] > 0) & (drawn > WORTHLESS / 2)
         counts &= path.levels[:-1] > WORTHLESS / 2
         moves = jnp.where(counts, moves - jnp.diff(growth, axis=0), 0.0)
@@ -61,17 +61,17 @@ class DisplacedSteps(NamedTuple):
         width, gain = jnp.where(counts, v, 1.0), jnp.expm1(moves)
         z = c / 2 + gain / width * log1p_ratio(c * gain / width)
         z = jnp.where(counts, z, jax.lax.stop_gradient(self._mixed(shocks)))
-        stretch = jnp.log(width + c * gain) - moves
+        slope = jnp.log(width + c * gain) - moves
         if self.mixing is not None:
             lasts = path.timeline.durations[:, None] > 0
-            z, stretch = (
+            z, slope = (
                 unmixed(self.mixing, z),
-                stretch + lasts * jnp.log(jnp.diag(self.mixing))[None],
+                slope + lasts * jnp.log(jnp.diag(self.mixing))[None],
             )
             z = jnp.where(lasts, z, 0.0)
-        nothing = spoiled(jnp.sum(moves), Regularity.JUMPS, ~jnp.isfinite(stretch).all())
+        nothing = spoiled(jnp.sum(moves), Regularity.JUMPS, ~jnp.isfinite(slope).all())
         path = path.replace(exposures=v if self.mixing is None else None)
-        return path, tied(-jnp.sum(z**2 / 2 + stretch), nothing)
+        return path, tied(stretch - jnp.sum(z**2 / 2 + slope), nothing)
 
     def _mixed(self, shocks: Array) -> Array:
         return shocks if self.mixing is None else matmul(shocks, self.mixing.T)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -158,16 +157,3 @@ def levels_after_cash(levels: Array, cash: Array) -> Array:
     """
     left = 1 - from_zero(cash * exp(-jnp.maximum(levels[1:], WORTHLESS)))
     return jnp.where(left > 0, levels + jnp.log(jnp.where(left > 0, left, 1.0)), WORTHLESS)
-
-
-def held_moves(levels: Array, spot: Array, moves: Array, cash: Array) -> tuple[Array, Array]:
-    """A path's `moves` before each `cash`, as held prices imply them; and which moves count.
-
-    The price that is held is the one after the cash, even if that is below 0. So the chance of
-    becoming worthless has its derivatives too.
-    """
-    log_spot, is_alive = jnp.log(spot)[None], levels[:-1] > WORTHLESS / 2
-    before = jax.lax.stop_gradient(jnp.where(is_alive, levels[:-1] + moves, 0.0) + log_spot)
-    amounts = cash * spot[None]
-    raised = before + jnp.log1p((amounts - jax.lax.stop_gradient(amounts)) * jnp.exp(-before))
-    return jnp.where(is_alive, raised - log_spot - levels[:-1], 0.0), is_alive

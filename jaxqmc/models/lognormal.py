@@ -1,7 +1,7 @@
 """The law of log prices that are Gaussian once any other noise, such as a variance, is given."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxqmc._derivatives import spoiled, tied
 from jaxqmc._numerics import from_zero, matmul, safe_divide
 from jaxqmc._path import Path
 from jaxqmc._regularity import Regularity
-from jaxqmc.models.dividends import held_moves, levels_after_cash
+from jaxqmc.models.dividends import WORTHLESS, levels_after_cash
 
 _MOST_RHO = 0.99995
 
@@ -53,7 +53,8 @@ class LogSteps:
 
     def held_path(self, shocks: Array) -> tuple[Path, Array]:
         """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
-        path, moves, counts = held(self.path(shocks), self.mean + self.moves(shocks), self.cash)
+        drawn = self.mean + self.moves(shocks)
+        path, moves, counts, stretch = Held.of(self.path(shocks), drawn, self.cash)
         mixed = safe_divide(moves - self.mean, self.scale)
         implied = self.unmixed(jnp.where(counts, mixed, jax.lax.stop_gradient(self.mixed(shocks))))
         pivots = 1.0 if self.mixing is None else jnp.diagonal(self.mixing, axis1=-2, axis2=-1)
@@ -63,7 +64,7 @@ class LogSteps:
         nothing = spoiled(
             jnp.sum(self.mean + path.levels[1:]), Regularity.JUMPS, (widths == 0).any()
         )
-        return path, tied(-jnp.sum(implied**2 / 2 + jnp.log(widths)), nothing)
+        return path, tied(stretch - jnp.sum(implied**2 / 2 + jnp.log(widths)), nothing)
 
     def loading(self, direction: Array) -> Array:
         """How far each log price moves when the shocks move by `direction`."""
@@ -93,15 +94,36 @@ def unmixed(mixing: Array, mixed: Array) -> Array:
     return is_free * solve_triangular(regular, mixed[..., None], lower=True)[..., 0]
 
 
-def held(path: Path, moves: Array, cash: Array | None) -> tuple[Path, Array, Any]:
-    """A path with a spot, whose later prices have no derivatives; as `held_moves` gives, after."""
-    assert path.spot is not None
-    log_spot = jnp.log(path.spot)[None]
-    later = jax.lax.stop_gradient(path.levels[1:]) + (jax.lax.stop_gradient(log_spot) - log_spot)
-    levels = jnp.concatenate([path.levels[:1], later])
-    if cash is None:
-        return path.replace(levels=levels), jnp.diff(levels, axis=0), True
-    return path.replace(levels=levels), *held_moves(levels, path.spot, moves, cash)
+class Held(NamedTuple):
+    """A path with a spot, whose later prices have no derivatives.
+
+    The price that is held is the one after any cash, even if that is below 0. So the chance of
+    becoming worthless has its derivatives too.
+
+    Attributes:
+        moves: The steps of the log prices before the cash, as the held prices imply them.
+        counts: Whether each has a density, which a step from a worthless price has not.
+        stretch: What the cash adds to the log-likelihood of those steps.
+    """
+
+    path: Path
+    moves: Array
+    counts: Any = True
+    stretch: Any = 0.0
+
+    @staticmethod
+    def of(path: Path, moves: Array, cash: Array | None) -> "Held":
+        assert path.spot is not None
+        frozen, log_spot = jax.lax.stop_gradient, jnp.log(path.spot)[None]
+        later = frozen(path.levels[1:]) + (frozen(log_spot) - log_spot)
+        levels = jnp.concatenate([path.levels[:1], later])
+        if cash is None:
+            return Held(path.replace(levels=levels), jnp.diff(levels, axis=0))
+        counts, amounts = levels[:-1] > WORTHLESS / 2, cash * path.spot[None]
+        before = frozen(jnp.where(counts, levels[:-1] + moves, 0.0) + log_spot)
+        rise = counts * jnp.log1p((amounts - frozen(amounts)) * jnp.exp(-before))
+        moves = jnp.where(counts, before + rise - log_spot - levels[:-1], 0.0)
+        return Held(path.replace(levels=levels), moves, counts, -rise.sum())
 
 
 def short_of_one(rho: Any) -> Array:

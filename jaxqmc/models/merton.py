@@ -1,5 +1,6 @@
 """Merton's jump diffusion, and Bates's model: the same jumps on Heston's variance."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._checks import Rule, finite, non_negative
-from jaxqmc._numerics import safe_sqrt
+from jaxqmc._numerics import normal_quantile
 from jaxqmc._path import Timeline
 from jaxqmc._pytree import number
 from jaxqmc.models.base import Model
@@ -27,12 +28,6 @@ class _NormalJumps:
         yield non_negative("intensity", self.intensity)
         yield finite("jump_mean", self.jump_mean)
         yield non_negative("jump_vol", self.jump_vol)
-
-    def _jump_moves(self, noise: Noise) -> tuple[Array, Array]:
-        counts = noise.jumps(self.intensity)
-        return counts * self.jump_mean - self._cumulant(
-            1
-        ) * noise.durations, counts * self.jump_vol**2
 
     def _cumulant(self, power: Any) -> Array:
         return self.intensity * jnp.expm1(power * (self.jump_mean + power * self.jump_vol**2 / 2))
@@ -76,8 +71,9 @@ class Merton(Model, _NormalJumps):
         return ((self.vol**2 + self._jump_variance) * maturity) ** 0.5
 
     def log_moves(self, noise: Noise) -> tuple[Array, Array]:
-        diffusion, (mean, variance) = self.vol**2 * noise.durations, self._jump_moves(noise)
-        return mean - diffusion / 2, variance + diffusion
+        counts, diffusion = noise.jumps(self.intensity), self.vol**2 * noise.durations
+        mean = counts * self.jump_mean - self._cumulant(1) * noise.durations - diffusion / 2
+        return mean, diffusion + counts * self.jump_vol**2
 
     def log_moments(self, powers: Array, durations: Array) -> Array:
         yearly = self._jump_moments(powers) + self.vol**2 * powers * (powers - 1) / 2
@@ -104,14 +100,18 @@ class Bates(StochasticVariance, _NormalJumps):
         return (super().spread(maturity) ** 2 + self._jump_variance * maturity) ** 0.5
 
     def log_moves(self, noise: Noise) -> tuple[Array, Array]:
-        """Those of the jumps alone."""
-        return self._jump_moves(noise)
+        """Those of the jumps alone. Their sizes are drawn, so that all levels share them."""
+        sums = noise.jumps(self.intensity, lambda u: jnp.stack([1, normal_quantile(u)]))
+        jumps = self.jump_mean * sums[:, 0] + self.jump_vol * sums[:, 1]
+        return jumps - self._cumulant(1) * noise.durations, jnp.zeros_like(jumps)
+
+    def lacks_own_noise(self, timeline: Timeline) -> Any:
+        return self.v0 + self.kappa * self.theta == 0
 
     def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
         law = super().log_steps(timeline, shocks, scheme)
-        mean, variance = self.log_moves(DrawnNoise(timeline, shocks))
-        scale = safe_sqrt(law.scale**2 + variance[:, None])
-        return LogSteps(law.forwards, law.mean + mean[:, None], scale, cash=law.cash)
+        jumps, _ = self.log_moves(DrawnNoise(timeline, shocks))
+        return dataclasses.replace(law, mean=law.mean + jumps[:, None])
 
     def log_moments(self, powers: Array, durations: Array) -> Array:
         jumps = jnp.sum(durations[:, None] * self._jump_moments(powers), axis=0)

@@ -13,7 +13,7 @@ from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import number
 from jaxqmc.models.base import Model
 from jaxqmc.models.dividends import levels_after_cash
-from jaxqmc.models.lognormal import held
+from jaxqmc.models.lognormal import Held
 from jaxqmc.models.nig_distribution import log_density, quantile_table
 from jaxqmc.models.quantiles import from_normal
 
@@ -58,10 +58,13 @@ class NIG(Model):
 
     def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
         moves = self._moves(timeline, shocks)
-        path, moves, counts = held(self._path(timeline, moves), moves, self._cash(timeline))
+        path, moves, counts, stretch = Held.of(
+            self._path(timeline, moves), moves, self._cash(timeline)
+        )
         jumps, scales = moves - self._drifts(timeline), self._scales(timeline)[:, None]
         densities = log_density(jumps, self.alpha, self.beta, scales)
-        return path, jnp.sum(jnp.where(counts & (timeline.durations[:, None] > 0), densities, 0.0))
+        counts &= timeline.durations[:, None] > 0
+        return path, stretch + jnp.sum(jnp.where(counts, densities, 0.0))
 
     def _moves(self, timeline: Timeline, shocks: Array) -> Array:
         assert timeline.grid.lengths is not None

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._derivatives import spoiled, tied
-from jaxqmc._numerics import exp, normal_cdf, safe_divide, safe_sqrt
+from jaxqmc._numerics import along_leading, exp, normal_cdf, safe_divide, safe_sqrt
 from jaxqmc._path import Timeline
 from jaxqmc._regularity import Regularity
 from jaxqmc.models.quantiles import from_normal, gamma_table
@@ -53,11 +53,20 @@ class Noise:
 
         Args:
             intensity: Jumps a year: a number, or one for each step.
-            size: From a uniform to one jump's size. Scale the result by the model's numbers
-                afterwards: those that `size` itself uses get NaN for their Greeks.
+            size: From a uniform to one jump's size, or to a vector that adds an axis to the
+                result. Scale that by the model's numbers afterwards: those that `size` itself
+                uses get NaN for their Greeks.
         """
         self.event_normals += _normals_for(size)
-        return intensity * self.durations
+        means = intensity * self.durations
+        return means if size is None else jax.vmap(lambda x: x * size(jnp.array(0.5)))(means)
+
+
+class QuietNoise(Noise):
+    """Typical values, but no jumps."""
+
+    def jumps(self, intensity: Any, size: Size | None = None) -> Array:
+        return jnp.zeros_like(super().jumps(intensity, size))
 
 
 class DrawnNoise(Noise):
@@ -108,9 +117,12 @@ def _compound(means: Array, uniforms: Array, size: Size | None) -> tuple[Array, 
         own = jnp.where(jump < _EVEN_JUMPS, evenly[:, jnp.minimum(jump, _EVEN_JUMPS - 1)], hashed)
         time, mark = (own[row].clip(eps, 1 - eps) for row in (0, -1))
         falls = (jump < count) & (edges[:-1] <= time) & (time < edges[1:])
-        return sums[0] + falls, sums[1] + jnp.where(falls, sized(mark, *frozen), 0.0)
+        return sums[0] + falls, sums[1] + jnp.where(
+            along_leading(falls, sums[1]), sized(mark, *frozen)[None], 0.0
+        )
 
-    counts, total = jax.lax.fori_loop(0, most, add, (jnp.zeros_like(means),) * 2)
+    shape = means.shape + jax.eval_shape(sized, leftover, *frozen).shape
+    counts, total = jax.lax.fori_loop(0, most, add, (jnp.zeros_like(means), jnp.zeros(shape)))
     total = jnp.where(means.sum() <= MOST_JUMPS, counts if size is None else total, jnp.nan)
     return counts, tied(total, spoiled(closed_over, Regularity.JUMPS))
 

@@ -75,6 +75,8 @@ def why_no_derivative(problem: Problem, name: str) -> str:
             "the payoff or the model jumps, and a likelihood ratio needs noise of each asset's "
             "own in every step, which a vol of 0 or a singular correlation denies"
         )
+    if not (problem.model.has_one_law or problem.model.has_bridges):
+        causes.insert(0, "a vol of 0 leaves the price no noise to smooth by")
     if name == "model" and problem.model.event_normals:
         causes.insert(0, "an intensity is 0, so no jump is drawn, or the number moves a comparison")
     if is_sde and name in ("theta", "decay", "model", "contract"):

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._derivatives import likelihood_ratio
+from jaxqmc._derivatives import likelihood_ratio, spoiled
 from jaxqmc._numerics import along_leading, safe_divide, safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc.contracts import Contract
@@ -92,11 +92,16 @@ class Scene(Generic[C]):
     def payoff(self, path: Path) -> Array:
         return self.contract.payoff(path, self.extra)
 
-    def likelihood_ratio(self) -> Array | float:
-        """1, with the derivatives that the model's jumps add by their number."""
-        if not (self.has_slopes and self.model.event_normals):
-            return 1.0
-        return likelihood_ratio(self.model.log_likelihood_of_events(self.timeline, self.shocks))
+    def with_other_noise(self, value: Array) -> Array:
+        """`value`, with what jumps add to its derivatives; or NaN, if it could not be smoothed."""
+        model = self.model
+        if not self.has_slopes or model.has_one_law:
+            return value
+        if model.event_normals:
+            value *= likelihood_ratio(model.log_likelihood_of_events(self.timeline, self.shocks))
+        if (is_bare := model.lacks_own_noise(self.timeline)) is False:
+            return value
+        return spoiled(value, self.contract.shape(model.assets).whole, when=is_bare)
 
     def log_steps(self) -> tuple[LogSteps, Array]:
         """The law of the log prices' steps, and the shocks that drive them."""

@@ -209,7 +209,7 @@ class Stage(Hierarchy):
 
     def _pair(self, valuation: Valuation, z: Array) -> tuple[Array, Array]:
         def value(scene: Scene) -> Array:
-            return valuation(scene) * scene.likelihood_ratio()
+            return scene.with_other_noise(valuation(scene))
 
         fine, *coarse = self._scenes(z)
         if not coarse:

@@ -9,7 +9,7 @@ import textwrap
 import time
 
 from .cases import run_case
-from .choices import CHOICES, feasible, pairwise_sample, random_sample
+from .choices import CHOICES, feasible, pairwise_sample, random_sample, seed_of
 from .library import Library
 from .verdicts import FAULTS, GREEKS, RIGHT
 
@@ -63,11 +63,14 @@ def _sample(arguments):
 
 
 def _report(index, combination, arguments):
-    start, seed = time.monotonic(), (arguments.seed * 100_003 + index) % 2**31
+    start, seed = time.monotonic(), seed_of(arguments.seed, index)
     rows = list(run_case(combination, seed))
     findings = [finding for _, _, finding in rows]
     counts = _counts(collections.Counter(finding.verdict for finding in findings))
-    lines = [f"{index:>3} {time.monotonic() - start:3.0f}s  {' '.join(combination)}: {counts}"]
+    name = rows[0][1].model.name
+    lines = [
+        f"{index:>3} {time.monotonic() - start:3.0f}s  {name}, {' '.join(combination)}: {counts}"
+    ]
     for regime, _, (name, verdict, detail) in rows:
         if arguments.case or verdict in FAULTS:
             lines.append(f"      {verdict}: {name}, {regime}: {detail}")

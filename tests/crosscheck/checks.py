@@ -16,8 +16,8 @@ from .reading import Reading
 def against_oracle(library, trade, attempt, settled, what="price"):
     readings = library.read(trade, attempt, what)
     readings = {name: each for name, each in readings.items() if name not in settled}
-    if trade.model.name == "SDE" or vol_of(trade.model) == 0:
-        readings.pop("vega", None)  # An SDE has none, and a vol of 0 cannot be bumped down.
+    if trade.model.name in ("SDE", "LocalVol") or vol_of(trade.model) == 0:
+        readings.pop("vega", None)  # Their vol only scales a function, and 0 cannot be bumped down.
     answered = [name for name, each in readings.items() if each.converged and each.is_finite]
     expected = oracle.measure(trade, answered, attempt, library.seed) if answered else {}
     return {name: (each, expected.get(name, Reading(np.nan))) for name, each in readings.items()}

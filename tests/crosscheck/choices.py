@@ -9,7 +9,11 @@ import random
 import numpy as np
 
 CHOICES = {
-    "model": ("flat", "curves", "two-assets", "near-singular", "heston", "cir", "nig", "sde"),
+    # The last four are families, from which each case's seed picks a member.
+    "model": (
+        *("flat", "two-assets", "near-singular", "cir"),
+        *("curves", "stochastic-vol", "levy", "local-vol"),
+    ),
     "contract": (
         *("european", "digital", "asian", "double-average", "lookback"),
         *("barrier", "nested", "payoff", "jumping-payoff", "script"),
@@ -32,20 +36,22 @@ WEIGHTS = {"greeks": 6, "nested": 2, "barrier": 2, "jumping-payoff": 2, "continu
 
 def is_exact(combination):
     """Whether the contract's dates are all the time steps that are needed."""
-    stepped = combination.model in ("heston", "cir", "sde") or combination.option == "scheme"
-    return not stepped and combination.schedule != "continuous"
+    stepped = combination.model in ("stochastic-vol", "cir", "local-vol")
+    return not stepped and combination.option != "scheme" and combination.schedule != "continuous"
 
 
 def is_feasible(c):
     several = c.model in ("two-assets", "near-singular")
     has_extremes = c.contract in ("lookback", "barrier", "nested")
     is_payoff = c.contract in ("payoff", "jumping-payoff", "script")
-    can_be_continuous = c.contract == "asian" or (has_extremes and not several and c.model != "nig")
+    can_be_continuous = c.contract == "asian" or (
+        has_extremes and not several and c.model != "levy"
+    )
     return (
         several == (c.underlying != "single")
         and (c.schedule == "none") == (c.contract in ("european", "digital"))
         and (c.schedule != "continuous" or can_be_continuous)
-        and (c.option, c.model) != ("scheme", "nig")
+        and (c.option, c.model) != ("scheme", "levy")
         and (c.method, c.call) != ("tolerance", "jit")
         and (c.check, c.model) != ("greeks", "near-singular")  # Hundreds of gammas take minutes.
         # Each count that an adaptive run ends on compiles the Greeks of every level anew.
@@ -70,6 +76,10 @@ def pairs_of(combination):
     return set(itertools.combinations(zip(CHOICES, combination, strict=True), 2))
 
 
+def seed_of(sample_seed, index):
+    return (sample_seed * 100_003 + index) % 2**31
+
+
 def random_sample(seed, count, among=None):
     """Its first cases do not depend on the count."""
     among = feasible() if among is None else among
@@ -86,13 +96,21 @@ def pairwise_sample():
     )
     worth = np.bincount(pairs.ravel()) ** -0.5  # Rare pairs first: the common ones come free.
     rng = random.Random(0)
-    leaning = np.array([1 + 0.03 * np.log(w) + 0.01 * rng.random() for w in _weights(everything)])
+    leaning = np.array([(1 + 0.01 * rng.random()) * _cost(each) ** -0.15 for each in everything])
     sample = []
     while worth.any():
         best = np.argmax(worth[pairs].sum(axis=1) * leaning)
         sample.append(everything[best])
         worth[pairs[best]] = 0
     return sample
+
+
+def _cost(c):
+    """Roughly that of compiling. A pair of choices is met in its cheaper company."""
+    slopes = 3 if c.check in ("greeks", "grad") else 1
+    contract = {"script": 4, "nested": 2}.get(c.contract, 1) * (1 + (c.schedule == "continuous"))
+    assets = 4 if (c.model, c.option) == ("near-singular", "scheme") else 1
+    return 1 + (slopes * contract * assets * (1 if c.method == "one-level" else 2)) ** 2 / 36
 
 
 def _weights(combinations):

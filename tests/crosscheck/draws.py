@@ -28,7 +28,7 @@ def trades_of(combination, seed):
         regimes.append("at the barrier")
     if combination.model == "two-assets":
         regimes.append("correlation 1")
-    count = 2 if combination.method == "tolerance" else 4  # Adaptive runs compile as they go.
+    count = 2 if combination.method == "tolerance" else 3  # Adaptive runs compile as they go.
     return {r: Draw(combination, seed, r).trade() for r in (regimes + awkward)[:count]}
 
 
@@ -71,8 +71,22 @@ class Draw:
         return flat.replace(
             rate=curve(flat.rate, 0.4, 1.5),
             vol=curve(flat.vol, 0.2, 0.55, 0.8),
-            dividend=curve(flat.dividend, 0.5, 1),
+            dividend=self._dividend(curve(flat.dividend, 0.5, 1)),
         )
+
+    def stochastic_vol(self):
+        looks = self.choice.schedule == "continuous" and self.choice.contract != "asian"
+        members = [self.heston, *[self.bates] * (not looks)]
+        return self.pick(*members, *[self.rough_bergomi] * (self.choice.option != "scheme"))()
+
+    def levy(self):
+        return self.pick(self.nig, self.merton, self.variance_gamma)()
+
+    def local_vol(self):
+        sde = self.sde()
+        if self.choice.option == "scheme" or self.pick(True, False, False):
+            return sde
+        return Spec("LocalVol", **sde.fields, dividend=self._dividend(0.0))
 
     def two_assets(self):
         perfect = self.regime == "correlation 1"
@@ -104,6 +118,29 @@ class Draw:
             rho=self.number(-0.9, 0),
             dividend=self.number(0, 0.02),
         )
+
+    def bates(self):
+        return Spec("Bates", **self.heston().fields, **self._jumps())
+
+    def rough_bergomi(self):
+        still = self.regime == "zero vol"  # Of the variance.
+        return Spec(
+            "RoughBergomi",
+            **self._market(),
+            variance=round((0.2 if still else self.vol) ** 2, 4),
+            hurst=self.number(0.2, 0.29),  # Less would need more steps than the oracle takes.
+            eta=0.0 if still else self.number(0.5, 1.2),
+            rho=self.number(-0.9, 0),
+            dividend=self._dividend(self.number(0, 0.02)),
+        )
+
+    def merton(self):
+        dividend = self._dividend(self.number(0, 0.02))
+        return Spec("Merton", **self._market(), vol=self.vol, **self._jumps(), dividend=dividend)
+
+    def variance_gamma(self):
+        clock = {"nu": self.number(0.05, 0.3), "theta": self.number(-0.2, 0.05)}
+        return Spec("VarianceGamma", **self._market(), vol=self.vol, **clock)
 
     def cir(self):
         speed, mean = self.number(0.1, 1), self.number(80, 120)
@@ -190,9 +227,23 @@ class Draw:
             return 0.0
         if self.regime != "high vol":
             return self.number(0.15, 0.4)
-        if is_exact(self.choice) and self.choice.model != "nig":
+        if is_exact(self.choice) and self.choice.model != "levy":
             return round(self.number(2, 7) / self.maturity**0.5, 3)
         return self.number(0.45, 0.6)  # More would need more time steps than the oracle takes.
+
+    def _jumps(self):
+        sizes = {"jump_mean": self.number(-0.15, 0.05), "jump_vol": self.number(0.05, 0.15)}
+        return {"intensity": self.number(0.3, 2), **sizes}
+
+    def _dividend(self, dividend_yield):
+        """Half the time, with ex-dates: one may fall on a fixing, and one is past the maturity."""
+        if self.choice.option == "scheme" or self.pick(False, True):
+            return dividend_yield
+        times = tuple(self.maturity * share for share in (self.pick(0.25, 0.3), 0.8, 1.2))
+        paid = {"amounts": self.numbers(1, 4, 3), "proportional": self.numbers(0, 0.03, 3)}
+        kinds = self.pick(["amounts"], ["proportional"], list(paid))
+        paid = {kind: paid[kind] for kind in kinds}
+        return Spec("Dividends", times=times, **paid, dividend_yield=dividend_yield)
 
     def _market(self):
         rates = (-0.03, -0.005) if self.regime == "negative rate" else (0.03, 0.07)

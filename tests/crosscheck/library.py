@@ -21,7 +21,7 @@ KEYS_FOR_GRAD = 8  # `jax.grad` gives no error bar, so the spread over keys make
 # Fixed counts promise nothing about the time-step bias. This share of a value is put down to it
 # unseen; a larger gap has to be explained by a run on a finer grid.
 PRESUMED_BIAS = 0.01
-SCHEMES = {"heston": ("euler",), "sde": ("euler",)}
+SCHEMES = {"stochastic-vol": ("euler",), "local-vol": ("euler",)}
 
 
 class Library:

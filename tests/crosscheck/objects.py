@@ -27,7 +27,7 @@ jax.tree_util.register_pytree_node(
 def build(spec):
     if not isinstance(spec, Spec):
         return spec
-    written = {"SDE": _sde, "Payoff": _payoff, "Script": _script}
+    written = {"SDE": _sde, "LocalVol": _local_vol, "Payoff": _payoff, "Script": _script}
     constructor = written.get(spec.name) or getattr(jq, spec.name)
     return constructor(**{field: build(value) for field, value in spec.fields.items()})
 
@@ -81,6 +81,16 @@ def _observed(option, sign, on, final):
 
 def _sde(spot, rate, vol, shape, pivot):
     return jq.SDE(spot, rate, _drift, _diffusion(shape), {"rate": rate, "vol": vol, "pivot": pivot})
+
+
+def _local_vol(vol, shape, pivot, **market):
+    function = _vol_function if isinstance(vol, float) else _vol_function.__wrapped__
+    return jq.LocalVol(vol=function(shape, vol, pivot), **market)
+
+
+@functools.cache
+def _vol_function(shape, vol, pivot):
+    return lambda t, s: vol * LOCAL_VOLS[shape](jnp, t, s / pivot)
 
 
 def _drift(t, x, params):

@@ -88,6 +88,8 @@ class Trade(NamedTuple):
             amounts = {f: spec.get(f) * factor for f in AMOUNTS if spec.get(f) is not None}
             if spec.name == "Barrier":
                 amounts["option"] = scale(spec.option)
+            if isinstance(paid := spec.get("dividend"), Spec) and "amounts" in paid.fields:
+                amounts["dividend"] = paid.replace(amounts=paid.amounts * factor)
             if spec.name == "CIR":
                 amounts["vol"] = spec.vol * factor**0.5
             return spec.replace(**amounts)

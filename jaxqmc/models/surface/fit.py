@@ -24,7 +24,7 @@ _CLOSE = 2e-3  # A miss in vol counts as its square up to here, and then only as
 _BENDING, _TILTING, _STRAYING, _ENDS = 6e-5, 0.07, 4e-4, 30
 _NOISE = 2e-5  # Of the equation's solution, over the deviation: quotes worth less count for little.
 _MOST_ROUNDS = 100
-_DAMPINGS = np.array([0.01, 0.1, 0.4, 1.5, 10, 1e3, 1e20])  # The last stands still.
+_DAMPINGS = (0.01, 0.1, 0.4, 1.5, 10, 1e3, 1e20)  # The last stands still.
 _AT_ONCE = 64
 _ALARMING = 0.02  # A move in vol that no bid and offer explain.
 
@@ -148,6 +148,7 @@ def _solve(quotes: Quotes) -> tuple[Array, SurfaceFit]:
     """Levenberg-Marquardt steps, which pass from reweighted squares to the loss's own curvature."""
     knots = int(np.clip(len(quotes.strikes) + 6, 10, 24))
     start, shaped = ravel_pytree(jnp.log(quotes.layout.vols)[:, None] * jnp.ones(knots))
+    factors = jnp.array(_DAMPINGS)
     settled = float(jnp.finfo(start.dtype).eps) ** 0.8
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -164,10 +165,10 @@ def _solve(quotes: Quotes) -> tuple[Array, SurfaceFit]:
             moved = x - cho_solve(damped, gradient)
             return moved, _loss(shaped(moved), quotes)
 
-        tries, losses = jax.lax.map(attempt, _DAMPINGS)
+        tries, losses = jax.lax.map(attempt, factors)
         best = jnp.nanargmin(losses)
         gains = losses[-1] - losses[best] > settled * (1 + losses[best])
-        return tries[best], damping * jnp.array(_DAMPINGS)[best].clip(max=1e3), count + 1, gains
+        return tries[best], damping * factors[best].clip(max=1e3), count + 1, gains
 
     def goes_on(state: tuple[Array, ...]) -> Array:
         return state[3] & (state[2] < _MOST_ROUNDS)

@@ -43,7 +43,8 @@ class DateByDate(Traced[RunningScript]):
 
     def applies(self, model: Model, contract: RunningScript, scheme: str) -> bool:
         has_few = 0 < contract.reading(model.assets).jumps <= _MOST_CUTS
-        return has_few and model.is_lognormal(scheme) and super().applies(model, contract, scheme)
+        has_noise = model.is_lognormal(scheme) and model.diffuses
+        return has_few and has_noise and super().applies(model, contract, scheme)
 
     def cuts(self, scene: Scene[RunningScript]) -> bool:
         """With many dates or assets only the derivatives gain more than it costs."""

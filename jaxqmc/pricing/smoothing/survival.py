@@ -30,7 +30,7 @@ class Survival(Smoothing[Barrier]):
     def applies(self, model: Model, contract: Barrier, scheme: str) -> bool:
         if contract.needs.bridges or contract.underlying:
             return False
-        return Preintegration().suits(model, contract.option, scheme)
+        return model.diffuses and Preintegration().suits(model, contract.option, scheme)
 
     def regularity(self, model: Model, contract: Barrier, scheme: str) -> Regularity:
         # The last step smooths an average's kink too little to count on.

@@ -18,7 +18,8 @@ class Timer(Preintegration):
     """Preintegration, less a call that runs until the vol's own noise has used up a variance.
 
     Black's price with the variance that is left is a martingale (McCrickerd and Pakkanen), if each
-    step's variance is known at its start. After that its delta stays. The control has no derivatives, since it jumps.
+    step's variance is known at its start. Once none is left, its delta stays. The control jumps,
+    so derivatives leave it out.
     """
 
     has_control = True

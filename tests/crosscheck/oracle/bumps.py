@@ -7,6 +7,8 @@ import numpy as np
 from ..trade import Spec
 from .payoffs import underlying_of
 
+VARIANCES = {"Heston": "v0", "Bates": "v0", "RoughBergomi": "variance", "NIG": "delta"}
+
 
 class Difference(NamedTuple):
     """`weights @ prices` is the estimate, and `error @ prices` bounds the bump's bias."""
@@ -37,8 +39,8 @@ def difference(trade, quantity, step, share=1.0):
 
 def vol_of(model):
     """What vega is the derivative in; for a curve, the lowest of the values that move together."""
-    if model.name == "Heston":
-        return model.v0**0.5
+    if model.name in ("Heston", "Bates", "RoughBergomi"):
+        return model.get(VARIANCES[model.name]) ** 0.5
     if model.name == "NIG":
         return (model.delta * model.alpha**2 / (model.alpha**2 - model.beta**2) ** 1.5) ** 0.5
     return model.vol.values.min() if isinstance(model.vol, Spec) else np.ravel(model.vol)[0]
@@ -87,8 +89,7 @@ def _move_strike(trade, by):
 
 def _move_vol(trade, by):
     model = trade.model
-    if model.name in ("Heston", "NIG"):
-        field = "v0" if model.name == "Heston" else "delta"
+    if field := VARIANCES.get(model.name):
         return trade.with_model(**{field: model.get(field) * (1 + by / vol_of(model)) ** 2})
     if isinstance(model.vol, Spec):
         return trade.with_model(vol=model.vol.replace(values=model.vol.values + by))

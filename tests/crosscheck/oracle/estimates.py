@@ -8,7 +8,7 @@ from ..reading import Reading
 from ..trade import rows_of
 from .bumps import difference
 from .noise import replicates
-from .paths import EXACT, PROPORTIONAL, factors_of, simulate
+from .paths import EXACT, ex_dates, factors_of, is_proportional, simulate
 from .payoffs import mean_payoff, underlying_of
 
 REPLICATES = 16
@@ -25,7 +25,10 @@ def measure(trade, quantities=("price",), effort=0, seed=0):
     rng = np.random.default_rng([seed, effort])
     fineness = 2 if effort >= 2 else 1
     stepped = trade.model.name not in EXACT or "continuous" in trade.schedules
-    times = np.union1d(0.0, trade.dates)
+    drops = ex_dates(trade.model)[ex_dates(trade.model) < trade.dates[-1]]
+    if "continuous" in trade.schedules:  # It sees the price just before a drop too.
+        drops = np.append(drops, drops - 1e-6)
+    times = np.union1d(np.append(0.0, drops.round(12)), trade.dates)
     if stepped:
         times = _divided(times, STEPS * fineness // (2 if trade.model.name in EXACT else 1))
     factors = factors_of(trade.model)
@@ -65,7 +68,7 @@ def _prices(trades, noise):
     simulated, prices = {}, {}
     for label, trade in trades.items():
         model, spot = trade.model, 1.0
-        if model.name in PROPORTIONAL:
+        if is_proportional(model):
             model, spot = model.replace(spot=np.ones_like(model.spot)), model.spot
         if repr(model) not in simulated:
             simulated[repr(model)] = simulate(model, noise)

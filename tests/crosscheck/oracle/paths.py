@@ -10,8 +10,7 @@ from scipy.special import ndtr
 from ..formulas import LOCAL_VOLS
 from ..trade import Spec
 
-EXACT = ("BlackScholes", "NIG")
-PROPORTIONAL = ("BlackScholes", "NIG", "Heston")  # Their paths scale with the spot.
+EXACT = ("BlackScholes", "NIG", "Merton", "VarianceGamma")
 HEAVY_VARIANCE = 2.0  # Of a log price. Past it, plain sampling starts to miss the mean.
 
 
@@ -26,11 +25,27 @@ class Paths(NamedTuple):
 
 
 def simulate(model, noise):
-    return MODELS[model.name](model, noise)
+    paths = MODELS[model.name](model, noise)
+    if model.name == "LocalVol" or not len(ex_dates(model)):
+        return paths
+    prices = [paths.prices[0]]
+    for time, growth in zip(noise.times[1:], paths.prices[1:] / paths.prices[:-1], strict=True):
+        prices.append(_paid(model, time, prices[-1] * growth))
+    return paths._replace(prices=np.array(prices))
+
+
+def ex_dates(model):
+    dividend = model.get("dividend")
+    return np.array(dividend.times if getattr(dividend, "name", "") == "Dividends" else [])
+
+
+def is_proportional(model):
+    """Whether its paths scale with the spot."""
+    return model.name not in ("CIR", "SDE", "LocalVol") and not len(ex_dates(model))
 
 
 def factors_of(model):
-    return 2 if model.name == "Heston" else np.size(model.spot)
+    return 2 if model.name in ("Heston", "Bates", "RoughBergomi") else np.size(model.spot)
 
 
 def integral(curve, times, power=1):
@@ -77,6 +92,39 @@ def heston(model, noise):
     return Paths(_forwards(model, noise) * _compounded(steps[:, None]), variances)
 
 
+def bates(model, noise):
+    paths = heston(model, noise)
+    return paths._replace(prices=paths.prices * _jumps(model, noise))
+
+
+def merton(model, noise):
+    paths = black_scholes(model, noise)
+    return paths._replace(prices=paths.prices * _jumps(model, noise))
+
+
+def rough_bergomi(model, noise):
+    """The hybrid scheme, as a dense matrix. A further normal makes up each node's variance."""
+    times, dt, power = noise.times, noise.durations, model.hurst + 0.5
+    areas = np.subtract.outer(times[:-1], times).clip(0) ** power / power
+    kernel = -np.diff(areas) * np.sqrt(2 * model.hurst) / dt.T
+    whole = times[:-1, None] ** (2 * model.hurst)
+    first, second = np.moveaxis(noise.increments, 1, 0)
+    rest = np.random.default_rng(noise.seed).standard_normal(first.shape)
+    driver = kernel @ second + np.sqrt((whole - kernel**2 @ dt).clip(0)) * rest
+    v = model.variance * np.exp(model.eta * driver - model.eta**2 * whole / 2)
+    steps = np.sqrt(v) * (model.rho * second + np.sqrt(1 - model.rho**2) * first) - v * dt / 2
+    return Paths(_forwards(model, noise) * _compounded(steps[:, None]), v * dt)
+
+
+def variance_gamma(model, noise):
+    dt, nu = noise.durations, model.nu
+    normals = noise.increments[:, 0] / np.sqrt(dt)
+    clock = np.random.default_rng(noise.seed).gamma(dt / nu, nu, normals.shape)
+    drift = dt * np.log(1 - nu * (model.theta + model.vol**2 / 2)) / nu
+    steps = drift + model.theta * clock + model.vol * np.sqrt(clock) * normals
+    return Paths(_forwards(model, noise) * _compounded(steps[:, None]))
+
+
 def cir(model, noise):
     vol, dt = max(model.vol, 1e-9), noise.durations
     normals = noise.increments[:, 0] / np.sqrt(dt)
@@ -101,15 +149,50 @@ def local_vol(model, noise):
     for t, dt, dw in zip(noise.times, noise.durations, noise.increments[:, 0], strict=False):
         vol = model.vol * LOCAL_VOLS[model.shape](np, t + dt / 2, prices[-1] / model.pivot)
         variances.append(vol**2 * dt)
-        prices.append(prices[-1] * np.exp(model.rate * dt - variances[-1] / 2 + vol * dw))
+        growth = np.exp(model.rate * dt - variances[-1] / 2 + vol * dw)
+        prices.append(_paid(model, t + dt, prices[-1] * growth))
     return Paths(np.array(prices)[:, None], np.array(variances))
 
 
-MODELS = {"BlackScholes": black_scholes, "Heston": heston, "CIR": cir, "NIG": nig, "SDE": local_vol}
+MODELS = {
+    "BlackScholes": black_scholes,
+    "Heston": heston,
+    "Bates": bates,
+    "RoughBergomi": rough_bergomi,
+    "CIR": cir,
+    "NIG": nig,
+    "Merton": merton,
+    "VarianceGamma": variance_gamma,
+    "SDE": local_vol,
+    "LocalVol": local_vol,
+}
+
+
+def _paid(model, time, prices):
+    """The prices after any dividend of this time. A tiny one stands for 0."""
+    for index in np.flatnonzero(abs(ex_dates(model) - time) < 1e-10):
+        cash, share = (
+            model.dividend.get(x, np.zeros(9))[index] for x in ("amounts", "proportional")
+        )
+        prices = np.maximum(prices * (1 - share) - cash, 1e-30)
+    return prices
+
+
+def _jumps(model, noise):
+    """The growth by normal jumps, which are the same on every grid."""
+    rng, times = np.random.default_rng(noise.seed + 1), noise.times
+    counts = rng.poisson(model.intensity * times[-1], len(noise.uniform))
+    steps = np.zeros((len(times) - 1, len(counts)))
+    places = np.searchsorted(times, rng.uniform(0, times[-1], counts.sum())) - 1
+    sizes = rng.normal(model.jump_mean, model.jump_vol, counts.sum())
+    np.add.at(steps, (places, np.repeat(np.arange(len(counts)), counts)), sizes)
+    drift = model.intensity * np.expm1(model.jump_mean + model.jump_vol**2 / 2)
+    return _compounded((steps - drift * noise.durations)[:, None])
 
 
 def _forwards(model, noise):
-    carry = integral(model.rate, noise.times) - integral(model.get("dividend", 0.0), noise.times)
+    dividend = model.dividend.dividend_yield if len(ex_dates(model)) else model.get("dividend", 0.0)
+    carry = integral(model.rate, noise.times) - integral(dividend, noise.times)
     return np.outer(np.exp(carry), model.spot)[..., None]
 
 
