@@ -18,7 +18,10 @@ from common import once, print_table
 
 import jaxqmc as jq
 
-ATOL_PER_SPOT = {"black_scholes": 1e-5, "black_scholes_multi": 1e-5, "heston": 1e-4, "cev": 1e-4}
+ATOL_PER_SPOT = dict.fromkeys(
+    ["black_scholes", "black_scholes_multi", "merton", "variance_gamma"], 1e-5
+)
+ATOL_PER_SPOT |= {"heston": 1e-4, "cev": 1e-4}
 
 
 def cev_drift(t: jax.Array, x: jax.Array, params: dict[str, float]) -> jax.Array:
@@ -34,6 +37,12 @@ def model_of(fields: dict[str, Any]) -> Any:
     if fields["type"] == "heston":
         variance = {name: fields[name] for name in ("v0", "kappa", "theta", "xi", "rho")}
         return jq.Heston(spot, rate, dividend=dividend, **variance)
+    if fields["type"] == "merton":
+        jumps = (fields[name] for name in ("jump_intensity", "log_jump_mean", "log_jump_std"))
+        return jq.Merton(spot, rate, fields["sigma"], *jumps, dividend)
+    if fields["type"] == "variance_gamma":
+        clock = fields["nu"], fields["theta"]
+        return jq.VarianceGamma(spot, rate, fields["sigma"], *clock, dividend)
     if fields["type"] == "cev":
         params = {name: float(fields[name]) for name in ("r", "q", "sigma", "beta")}
         return jq.SDE(spot, rate, cev_drift, cev_diffusion, params)

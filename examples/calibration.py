@@ -1,4 +1,4 @@
-"""Calibrate a volatility curve to Asian quotes, with optax and the gradient of `price`."""
+"""Calibrate Merton's model to a smile, with optax and the gradient of `price`."""
 
 import jax
 import jax.numpy as jnp
@@ -8,39 +8,44 @@ import jaxqmc as jq
 
 jax.config.update("jax_enable_x64", True)
 
-maturities = jnp.array([0.5, 1.0, 2.0])
+strikes = jnp.array([70.0, 80, 90, 100, 110, 120])
+quotes = jnp.array([0.2858, 0.2520, 0.2157, 0.1902, 0.1779, 0.1724])  # Implied vols at half a year.
 
 
-def prices(vols: jax.Array, key: jax.Array) -> jax.Array:
-    model = jq.BlackScholes(spot=100.0, rate=0.04, vol=jq.Curve([0.5, 1.0, 2.0], vols))
+def smile(numbers: dict[str, jax.Array]) -> jax.Array:
+    model = jq.Merton(spot=100.0, rate=0.03, **numbers)
 
-    def one(maturity: jax.Array) -> jax.Array:
-        option = jq.Asian(strike=100.0, maturity=maturity, fixings=12)
-        return jq.price(model, option, jq.SingleLevel(1024, replicates=1), key=key).value
+    def price(strike: jax.Array) -> jax.Array:
+        option, method = jq.European(strike, 0.5), jq.SingleLevel(64, replicates=1)
+        return jq.price(model, option, method, key=jax.random.key(0)).value
 
-    return jax.vmap(one)(maturities)
-
-
-market_vols = jnp.array([0.32, 0.26, 0.22])
-quotes = prices(market_vols, jax.random.key(1))  # In place of a market.
+    return jq.closed_form.implied_vol(jax.vmap(price)(strikes), 100.0, strikes, 0.5, 0.03)
 
 
-def loss(vols: jax.Array) -> jax.Array:
-    return jnp.sum((prices(vols, jax.random.key(0)) - quotes) ** 2)
+def numbers_from(logs: jax.Array) -> dict[str, jax.Array]:
+    """In logarithms, no step can leave the valid range."""
+    vol, intensity, fall, jump_vol = jnp.exp(logs)
+    return {"vol": vol, "intensity": intensity, "jump_mean": -fall, "jump_vol": jump_vol}
 
 
-optimizer = optax.adam(optax.cosine_decay_schedule(0.02, 300))
+def loss(logs: jax.Array) -> jax.Array:
+    return 1e4 * jnp.mean((smile(numbers_from(logs)) - quotes) ** 2)
+
+
+optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 600), b2=0.9)
 
 
 @jax.jit
-def step(vols: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState]:
-    updates, state = optimizer.update(jax.grad(loss)(vols), state)
-    return optax.apply_updates(vols, updates), state
+def step(logs: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState, jax.Array]:
+    value, gradient = jax.value_and_grad(loss)(logs)
+    updates, state = optimizer.update(gradient, state)
+    return optax.apply_updates(logs, updates), state, value
 
 
-vols = jnp.array([0.2, 0.2, 0.2])
-state = optimizer.init(vols)
-for _ in range(300):
-    vols, state = step(vols, state)
+logs = jnp.log(jnp.array([0.2, 1.0, 0.1, 0.1]))
+state = optimizer.init(logs)
+for _ in range(600):
+    logs, state, value = step(logs, state)
 
-print(f"quotes {quotes.round(4)}\nfitted vols {vols.round(3)}\nmarket vols {market_vols}")
+print({name: round(float(each), 3) for name, each in numbers_from(logs).items()})
+print(f"RMS miss: {100 * value**0.5:.1f} bp of vol")

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxqmc as jq
+from examples.kou import Kou
 from jaxqmc import closed_form
 from jaxqmc.models.quantiles import from_normal, gamma_table
 from jaxqmc.models.volterra import volterra
@@ -14,25 +15,6 @@ from tests.oracles import KEY, assert_agrees, assert_same_mean, fourier_call
 
 MERTON = jq.Merton(100, 0.05, 0.12, 0.4, -0.12, 0.18, dividend=0.01)
 ROUGH = jq.RoughBergomi(1, 0, 0.235**2, hurst=0.07, eta=1.9, rho=-0.9)
-
-
-class Kou(jq.Model):
-    vol: float
-    intensity: float
-    p_up: float
-    eta_up: float
-    eta_down: float
-    dividend: float = 0.0
-
-    def log_moves(self, noise):
-        def exponential(uniform):
-            return -jnp.log(uniform)
-
-        up, down = self.intensity * self.p_up, self.intensity * (1 - self.p_up)
-        jumps = noise.jumps(up, exponential) / self.eta_up
-        jumps -= noise.jumps(down, exponential) / self.eta_down
-        growth = up / (self.eta_up - 1) - down / (self.eta_down + 1) + self.vol**2 / 2
-        return jumps - growth * noise.durations, self.vol**2 * noise.durations
 
 
 def cumulant(model, p):

@@ -35,9 +35,10 @@ def test_a_pages_code_runs(page, capsys):
 
 PRINTS = {
     "asian_option": r"transforms: 7\.73.*\n +10 +1024 +64 .*2e-5: 7\.736[45]",
-    "calibration": r"fitted vols \[0\.3[12]\d* +0\.2[56]\d* +0\.2[12]",
+    "calibration": r"RMS miss: [0-4]\.\d bp",
     "first_price": r"2026-12-22 \d\.\d{4,} ± .*\n2026-12-23 \d\.\d{4,} ± ",
-    "local_volatility": r"CEV: 7\.9.*local vol: 7\.9",
+    "desk": r"16 quotes are fitted.*17 quotes are fitted.*price 9\d\.\d+ ± .*vega for a point",
+    "kou": r"11\.92[345]",
     "risk_ladder": r"99 +8\.14\d+ ± \S+ +0\.885",
     "tuning": r"±",
 }
@@ -54,6 +55,13 @@ def test_an_example_runs(script, capsys):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_manual_shows_the_model_that_is_tested():
+    source = (ROOT / "examples/kou.py").read_text("utf-8")
+    assert source[source.index("class Kou") : source.index("if __name__")] in (
+        ROOT / "docs/extending.md"
+    ).read_text("utf-8")
 
 
 def test_the_api_page_lists_exactly_the_public_names():

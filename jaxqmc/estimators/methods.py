@@ -24,10 +24,9 @@ class Method(Module):
         replicates: Independent randomisations. Their spread gives the standard error.
         points: `Sobol()`, `Lattice()` or `PseudoRandom()`.
         transform: Any orthogonal transform, matrix or function of one vector.
-        scheme: The model's time step: "exact", "euler", "milstein" or "quadratic".
+        scheme: The model's time step: "exact", or another of its `schemes`.
         smooth: False for the plain payoff, True for the smoothest form there is, or the name of
-            one: "moments", "lower-bound", "preintegration", "survival", "extremum", "last-step"
-            or "root".
+            one, such as "preintegration", "survival", "root" or "line".
         controls: Fit control variates of degree 1 and 2 in this many leading coordinates.
         tilt: Shift some of the points to where very volatile prices have their mass. By default,
             on if a log price's deviation is above 2, which only numbers that are not traced show.

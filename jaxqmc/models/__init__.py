@@ -9,6 +9,7 @@ from jaxqmc.models.heston import Heston
 from jaxqmc.models.local_vol import LocalVol
 from jaxqmc.models.merton import Bates, Merton
 from jaxqmc.models.nig import NIG
+from jaxqmc.models.noise import Noise
 from jaxqmc.models.rough_bergomi import RoughBergomi
 from jaxqmc.models.sde import SDE
 from jaxqmc.models.surface import SurfaceFit, VolSurface
@@ -26,6 +27,7 @@ __all__ = [
     "LocalVol",
     "Merton",
     "Model",
+    "Noise",
     "RoughBergomi",
     "SurfaceFit",
     "VarianceGamma",

@@ -29,6 +29,9 @@ class Noise:
 
     Attributes:
         durations: The steps' lengths in years, which may be 0.
+
+    >>> Noise(jnp.array([0.5, 0.25])).jumps(intensity=2.0).tolist()
+    [1.0, 0.5]
     """
 
     def __init__(self, durations: Array, shocks: Array | None = None) -> None:

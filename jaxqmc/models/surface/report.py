@@ -23,6 +23,11 @@ class SurfaceFit(Module):
         quotes: The quoted vols, shape (expiries, strikes).
         vols: The fitted implied vols, in the gaps too. NaN where an option is all but worthless.
         local_vols: The local vols just before each expiry, at each strike.
+
+    >>> import jaxqmc as jq
+    >>> fit = jq.LocalVol(100, 0.0, jq.VolSurface([1], [90, 110], [[0.22, 0.18]])).fit()
+    >>> [round(vol, 3) for vol in fit.vols[0].tolist()]
+    [0.22, 0.18]
     """
 
     expiries: Array
