@@ -16,7 +16,7 @@ def smile(numbers: dict[str, jax.Array]) -> jax.Array:
     model = jq.Merton(spot=100.0, rate=0.03, **numbers)
 
     def price(strike: jax.Array) -> jax.Array:
-        option, method = jq.European(strike, 0.5), jq.SingleLevel(64, replicates=1)
+        option, method = jq.European(strike, 0.5), jq.SingleLevel(256, replicates=1)
         return jq.price(model, option, method, key=jax.random.key(0)).value
 
     return jq.closed_form.implied_vol(jax.vmap(price)(strikes), 100.0, strikes, 0.5, 0.03)

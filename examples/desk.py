@@ -34,7 +34,7 @@ model = jq.LocalVol(
     spots,
     rate=jq.Curve.from_zero_rates(expiries, [0.028, 0.029, 0.031]),
     vol=[
-        jq.VolSurface(expiries, spot * moneyness, vols)
+        jq.VolSurface(expiries, spot * moneyness, vols, smoothing=100)
         for spot, vols in zip(spots, [index_vols, stock_vols], strict=True)
     ],
     dividend=[0.015, jq.Dividends(years("2027-05-12"), [2.6])],
@@ -45,12 +45,14 @@ print(*fits, sep="\n")
 
 dates = years("2027-06-18", "2027-12-17")
 note = jq.trades.autocallable(dates, spots, coupon=4, coupon_level=0.75, knock_in=0.7)
-method = jq.SingleLevel(2048, steps=16)
+method = jq.SingleLevel(8192, steps=16)
 risk = jq.greeks(model, note, method, key=jax.random.key(0), only=["delta", "vega"])
 print(f"price {risk.price}\ndelta {risk.delta}")
 print(
     "vega for a point of each quote, by asset, expiry and strike:", risk.vega.value / 100, sep="\n"
 )
 
-if __name__ == "__main__" and sys.argv[1:] and sys.argv[1].endswith((".png", ".pdf")):
-    fits[0].plot(risk.vega.value[0]).savefig(sys.argv[1])
+print(f"Their standard errors are at most {risk.vega.stderr.max() / 100:.2f}.")
+
+if sys.argv[-1].endswith((".png", ".pdf")):
+    fits[0].plot(risk.vega.value[0]).savefig(sys.argv[-1])

@@ -18,12 +18,14 @@ class Timeline:
     On a grid that has been thinned, a missing date is interpolated between its neighbours if
     `interpolates`, and otherwise takes the next node's price, as in Irrgeher and Leobacher.
     `events` holds the normals that place a model's jumps, which are the same on every grid.
+    `prepared` is what the model has worked out for these times, for all its paths to share.
     """
 
     grid: Grid
     times: Array
     interpolates: bool = True
     events: Any = None
+    prepared: Any = None
 
     @property
     def durations(self) -> Array:

@@ -5,10 +5,12 @@ import os
 import jax
 import pytest
 
-# Most of the suite's time is compilation, which these flags halve. JAX 0.10 alone has the second.
+# Most of the suite's time is compilation, which these flags halve. JAX 0.10 alone has the last.
 os.environ["XLA_FLAGS"] = " ".join(
     [
         "--xla_backend_optimization_level=1",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
         "--xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10."),
         os.environ.get("XLA_FLAGS", ""),
     ]

@@ -193,6 +193,10 @@ class Model(Module):
         """L'L, for the matrix L from the factors to the log prices, if it is not the identity."""
         return None
 
+    def prepared(self, timeline: Timeline) -> Any:
+        """What no draw changes. A smoothing simulates many times, and would repeat it."""
+        return None
+
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
         """The path that `shocks`, of shape (steps, factors), drive."""
         return self.log_steps(timeline, shocks, scheme).path(shocks[:, -self.assets :])

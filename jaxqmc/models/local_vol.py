@@ -127,12 +127,12 @@ class LocalVol(Correlated):
         return False
 
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
-        return self._steps(timeline).path(shocks)[0]
+        return timeline.prepared.path(shocks)[0]
 
     def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
-        return self._steps(timeline).held_path(shocks)
+        return timeline.prepared.held_path(shocks)
 
-    def _steps(self, timeline: Timeline) -> DisplacedSteps:
+    def prepared(self, timeline: Timeline) -> DisplacedSteps:
         forwards, cash = self._forwards(timeline), self._cash(timeline)
         times, growth = ((x[1:] + x[:-1]) / 2 for x in (timeline.times, forwards.levels))
         cash = None if cash is None else cash * jnp.exp(-forwards.levels[1:])

@@ -53,6 +53,12 @@ class NIG(Model):
     def vega(self, gradient: Any) -> Any:
         return 2 * self.delta / jnp.sqrt(self._variance) * gradient.delta
 
+    def prepared(self, timeline: Timeline) -> Array:
+        """Steps of one length share a table."""
+        assert timeline.grid.lengths is not None
+        scales = self._scales(timeline)[timeline.grid.lengths[0]]
+        return jax.vmap(quantile_table, (None, None, 0))(self.alpha, self.beta, scales)
+
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
         return self._path(timeline, self._moves(timeline, shocks))
 
@@ -68,10 +74,7 @@ class NIG(Model):
 
     def _moves(self, timeline: Timeline, shocks: Array) -> Array:
         assert timeline.grid.lengths is not None
-        examples, kinds = timeline.grid.lengths  # Steps of one length share a table.
-        scales = self._scales(timeline)[examples]
-        tables = jax.vmap(quantile_table, (None, None, 0))(self.alpha, self.beta, scales)
-        jumps = from_normal(tables, shocks[:, 0], kinds)
+        jumps = from_normal(timeline.prepared, shocks[:, 0], timeline.grid.lengths[1])
         return self._drifts(timeline) + jnp.where(timeline.durations > 0, jumps, 0.0)[:, None]
 
     def _path(self, timeline: Timeline, moves: Array) -> Path:

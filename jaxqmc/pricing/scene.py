@@ -92,13 +92,17 @@ class Scene(Generic[C]):
     def payoff(self, path: Path) -> Array:
         return self.contract.payoff(path, self.extra)
 
-    def with_other_noise(self, value: Array) -> Array:
-        """`value`, with what jumps add to its derivatives; or NaN, if it could not be smoothed."""
+    def with_other_noise(self, value: Array, typical: Any) -> Array:
+        """`value`, with what jumps add to its derivatives; or NaN, if it could not be smoothed.
+
+        A score has the mean 0, so only the gap from any `typical` value need be weighted by it.
+        """
         model = self.model
         if not self.has_slopes or model.has_one_law:
             return value
         if model.event_normals:
-            value *= likelihood_ratio(model.log_likelihood_of_events(self.timeline, self.shocks))
+            ratio = likelihood_ratio(model.log_likelihood_of_events(self.timeline, self.shocks))
+            value += (ratio - 1) * (value - typical)
         if (is_bare := model.lacks_own_noise(self.timeline)) is False:
             return value
         return spoiled(value, self.contract.shape(model.assets).whole, when=is_bare)

@@ -177,10 +177,12 @@ class Stage(Hierarchy):
         further = z[size.driving : size.dim - recipe.tilt * TILT_NORMALS]
         events, extra = further[: self.model.event_normals], further[self.model.event_normals :]
         maturity, interpolates = self.contract.expiry, bool(recipe.smooth)
-        fine, *coarse = (
-            Timeline(grid, grid.times(maturity, self.elapsed), interpolates, events)
-            for grid in self.grids
-        )
+
+        def timeline_of(grid: Grid) -> Timeline:
+            bare = Timeline(grid, grid.times(maturity, self.elapsed), interpolates, events)
+            return dataclasses.replace(bare, prepared=self.model.prepared(bare))
+
+        fine, *coarse = map(timeline_of, self.grids)
         contract = self.contract.discounted(
             fine, lambda times: -integral_to(self.model.rate, times)
         )
@@ -208,8 +210,13 @@ class Stage(Hierarchy):
         return weight * fine, weight * coarse
 
     def _pair(self, valuation: Valuation, z: Array) -> tuple[Array, Array]:
+        typical: Any = 0.0
+        if self.has_slopes and self.model.event_normals:
+            still = jax.lax.stop_gradient(self)._with(has_slopes=False)
+            typical = jnp.nan_to_num(valuation(still._scenes(jnp.zeros(len(z)))[0]))
+
         def value(scene: Scene) -> Array:
-            return scene.with_other_noise(valuation(scene))
+            return scene.with_other_noise(valuation(scene), typical)
 
         fine, *coarse = self._scenes(z)
         if not coarse:

@@ -7,6 +7,8 @@ weighted by the density of the whole mixture. That bounds any payoff that grows 
 prices, and leaves every mean as it was, whatever the shifts are.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +35,7 @@ def tilted(scene: Scene, integrated: Array | None, normals: Array) -> tuple[Arra
     grid, times = jax.lax.stop_gradient((scene.timeline.grid, scene.timeline.times))
     # The shifts must not depend on the draw, so every jump's normal is 0.
     timeline = Timeline(grid, times, events=jnp.zeros(scene.model.event_normals))
-    loadings = _loadings(scene.replace(timeline=timeline))
+    loadings = _loadings(scene, timeline)
     direction = jnp.zeros_like(scene.shocks) if integrated is None else integrated
     direction = jax.lax.stop_gradient(direction)
     elapsed = safe_divide(timeline.times, timeline.times[-1], 1.0)[None]
@@ -55,12 +57,13 @@ def tilted(scene: Scene, integrated: Array | None, normals: Array) -> tuple[Arra
     return shocks, 1 / dot(_CHANCES, jnp.exp(log_densities).mean(axis=0))
 
 
-def _loadings(scene: Scene) -> Array:
+def _loadings(scene: Scene, timeline: Timeline) -> Array:
     """How each last log price moves with the shocks, when they are 0: (assets, steps, factors)."""
     model = jax.lax.stop_gradient(scene.model)
+    timeline = dataclasses.replace(timeline, prepared=model.prepared(timeline))
 
     def last_logs(shocks: Array) -> Array:
-        path = model.simulate(scene.timeline, shocks, scene.scheme)
+        path = model.simulate(timeline, shocks, scene.scheme)
         return jnp.log(abs(path.levels[-1])) if path.spot is None else path.levels[-1]
 
     slopes = jax.jacrev(last_logs)(jnp.zeros_like(scene.shocks))
