@@ -44,6 +44,16 @@ def heston_barrier_price(key):
     return jq.price(model, option, jq.SingleLevel(64, points=jq.PseudoRandom()), key=key)
 
 
+def quoted_and_jumping_prices(key):
+    surface = jq.VolSurface([0.5, 1], [90, 110], jax.random.uniform(key, (2, 2), float, 0.2, 0.21))
+    models = [
+        jq.LocalVol(100, 0.04, surface, jq.Dividends([0.3], [1.0])),
+        jq.Merton(100, 0.04, 0.2, 1, -0.1, 0.1),
+        jq.RoughBergomi(100, 0.04, 0.04, 0.1, 1, -0.7),
+    ]
+    return [jq.price(each, jq.European(100, 1), jq.SingleLevel(64), key=key) for each in models]
+
+
 def tuning_step(key):
     """The very steps that `tune` compiles."""
     from jaxqmc.fitting import function_target, log_variance, tuning
@@ -62,6 +72,7 @@ def tuning_step(key):
         asian_price,
         asian_greeks,
         tuning_step,
+        pytest.param(quoted_and_jumping_prices, marks=pytest.mark.slow),
         pytest.param(basket_price, marks=pytest.mark.slow),
         pytest.param(heston_barrier_price, marks=pytest.mark.slow),
     ],

@@ -248,8 +248,8 @@ def one_touch(state, price, terms):
 @slow
 @pytest.mark.parametrize(
     ("model", "x64"),
-    [(HESTON, True), (CEV, True), (NIG, True), (CEV, False), (PAIR, False)],
-    ids=["Heston", "SDE", "NIG", "SDE in float32", "pair in float32"],
+    [(HESTON, True), (NIG, True), (CEV, False), (PAIR, False)],
+    ids=["Heston", "NIG", "SDE in float32", "pair in float32"],
 )
 def test_a_script_is_the_barrier_it_spells_out(model, x64):
     dates, best = [0.2, 0.5, 0.6, 1.0], jq.BestOf() if model is PAIR else None

@@ -14,7 +14,7 @@ from jaxqmc._checks import Rule, bad_argument, finite, positive
 from jaxqmc._derivatives import spoiled, tied
 from jaxqmc._numerics import safe_sqrt
 from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import Module, number, shapes_of
+from jaxqmc._pytree import Module, number, shapes_of, without_static_leaves
 from jaxqmc._regularity import Regularity, regularities
 from jaxqmc._schedule import listed_dates
 from jaxqmc.models.curve import TermStructure, given_of, integral_to, shape_at_a_time, values_of
@@ -138,7 +138,7 @@ class Model(Module):
     def pulled_back(self, gradient: Any) -> "Model":
         """Derivatives in the numbers of `as_data()`, as those in its own."""
         own = {name: x.pulled_back(getattr(gradient, name)) for name, x in self._term_structures()}
-        return gradient._with(**own)
+        return gradient._with(**without_static_leaves(own))
 
     def spread(self, maturity: Any) -> Any:
         """Roughly the deviation of the widest log price, by NumPy unless a number is traced.

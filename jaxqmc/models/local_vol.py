@@ -14,7 +14,7 @@ from jaxqmc._checks import Rule, array_module, bad_argument
 from jaxqmc._numerics import broadcasting, from_zero
 from jaxqmc._path import Path, Timeline
 from jaxqmc._programs import run_now_if_known
-from jaxqmc._pytree import Leaf, Module
+from jaxqmc._pytree import Leaf, Module, without_static_leaves
 from jaxqmc._regularity import Regularity
 from jaxqmc._schedule import listed_dates
 from jaxqmc.models.correlated import Correlated
@@ -109,7 +109,8 @@ class LocalVol(Correlated):
     def pulled_back(self, gradient: Any) -> "LocalVol":
         pairs = zip(self._vols, gradient._vols, strict=True)
         vols = [own._with(vols=x.vols) if isinstance(own, VolSurface) else x for own, x in pairs]
-        return super().pulled_back(gradient)._with(vol=self._like_vol(vols))  # type: ignore[return-value]
+        vol = without_static_leaves(self._like_vol(vols))
+        return super().pulled_back(gradient)._with(vol=vol)  # type: ignore[return-value]
 
     def vega(self, gradient: Any) -> Any:
         slopes = [jax.tree.leaves(each)[0] for each in gradient._vols]
