@@ -100,7 +100,7 @@ def expm1_ratio(x: Any) -> Array:
     is_small = abs(x) < 0.03
     large = jnp.where(is_small, 1.0, x)
     series = polynomial([1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2, 1], jnp.where(is_small, x, 0.0))
-    return jnp.where(is_small, series, (exp(large) - 1) / large)
+    return jnp.where(is_small, series, (jnp.exp(large) - 1) / large)
 
 
 def log1p_ratio(y: Array) -> Array:

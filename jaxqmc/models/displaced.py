@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._derivatives import spoiled, tied
-from jaxqmc._numerics import exp, expm1_ratio, log1p_ratio, matmul, safe_divide
+from jaxqmc._numerics import expm1_ratio, log1p_ratio, matmul, safe_divide
 from jaxqmc._path import Path
 from jaxqmc._regularity import Regularity
 from jaxqmc.models.dividends import WORTHLESS
@@ -84,7 +84,7 @@ class DisplacedSteps(NamedTuple):
             v, c = law(row, jnp.maximum(level, WORTHLESS / 2))
             growth = 1 + v * (z - c / 2) * expm1_ratio(c * (z - c / 2))
             move = _log(growth)
-            after = level + (move if cash is None else _log(growth - cash * exp(-level)))
+            after = level + (move if cash is None else _log(growth - cash * jnp.exp(-level)))
             after = jnp.where(jnp.minimum(level, after) < WORTHLESS / 2, WORTHLESS, after)
             return after, (after, move, v)
 

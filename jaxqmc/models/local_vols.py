@@ -10,11 +10,11 @@ from jax import Array
 from jaxqmc._advice import in_users_words
 from jaxqmc._checks import bad_argument
 from jaxqmc._derivatives import call_guarded
-from jaxqmc._numerics import exp, safe_sqrt
+from jaxqmc._numerics import safe_sqrt
 from jaxqmc._pytree import Leaf, Module, number, static
 from jaxqmc._regularity import Regularity, regularity_of
 from jaxqmc.models.displaced import Lookup, probed_law
-from jaxqmc.models.surface.dupire import Market, Table, step_laws
+from jaxqmc.models.surface.dupire import Market, Table, law_at, step_laws
 from jaxqmc.models.surface.fit import Quotes
 
 
@@ -65,7 +65,7 @@ class VolFunction(Module):
             time, forward, root = row
 
             def vol(level: Array) -> Array:
-                vol = call_guarded(lambda s: self(time, s), forward * exp(level), None)
+                vol = call_guarded(lambda s: self(time, s), forward * jnp.exp(level), None)
                 return jnp.where(vol < 0, jnp.nan, vol)
 
             return probed_law(vol, root, level)
@@ -92,17 +92,16 @@ class FittedSurface(Module):
         table = Quotes(market, strikes, is_quoted).layout.table(fit.splines_in(market))
         examples, kinds = setting.kinds
         periods = jnp.sum(setting.times[examples, None] > expiries[None, :-1], axis=1)
-        v, c = step_laws(table.row(periods), setting.durations[examples])
-        # Padding shares the first step's table.
-        v = v.row(kinds)._replace(values=v.values[kinds] * (setting.durations[:, None] > 0))
-        return (v, c.row(kinds), setting.paid), _law_of_price
+        laws = step_laws(table.rows(periods), setting.durations[examples]).rows(kinds)
+        lasts = setting.durations[:, None, None] > 0  # Padding is of the first step's kind.
+        return (laws._replace(values=laws.values * lasts), setting.paid), _law_of_price
 
 
-def _law_of_price(row: tuple[Table, Table, Array | None], level: Array) -> tuple[Array, Array]:
+def _law_of_price(row: tuple[Table, Array | None], level: Array) -> tuple[Array, Array]:
     """X is the price and the cash together, so it has the price's noise on a larger base."""
-    v, c, paid = row
+    laws, paid = row
     if paid is None:
-        return v.at(level), c.at(level)
-    growth = 1 + paid * exp(-level)
-    y = level + jnp.log(growth)
-    return v.at(y) * growth, c.at(y)
+        return law_at(laws, level)
+    growth = 1 + paid * jnp.exp(-level)
+    v, c = law_at(laws, level + jnp.log(growth))
+    return v * growth, c

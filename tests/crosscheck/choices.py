@@ -109,8 +109,10 @@ def _cost(c):
     """Roughly that of compiling. A pair of choices is met in its cheaper company."""
     slopes = 3 if c.check in ("greeks", "grad") else 1
     contract = {"script": 4, "nested": 2}.get(c.contract, 1) * (1 + (c.schedule == "continuous"))
-    assets = 4 if (c.model, c.option) == ("near-singular", "scheme") else 1
-    return 1 + (slopes * contract * assets * (1 if c.method == "one-level" else 2)) ** 2 / 36
+    searches = c.contract in ("digital", "barrier", "nested", "jumping-payoff", "script")
+    is_wide = (c.model, c.option) == ("near-singular", "scheme")
+    model = 4 if is_wide or (c.model == "local-vol" and searches) else 1
+    return 1 + (slopes * contract * model * (1 if c.method == "one-level" else 2)) ** 2 / 36
 
 
 def _weights(combinations):

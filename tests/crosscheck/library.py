@@ -68,6 +68,8 @@ class Library:
         exact = is_exact(self.choice)
         is_dear = self.choice.check == "grad" or self.choice.contract == "script"
         samples = SAMPLES // 4 if is_dear else SAMPLES
+        if (self.choice.model, self.choice.check) == ("local-vol", "greeks"):
+            samples = SAMPLES // 16  # Each step of each root's search is a whole path.
         if self.choice.method == "one-level":
             by_default = exact or (steps == STEPS and self.choice.check != "telescope")
             return jq.SingleLevel(samples, None if by_default else steps, **self.options)

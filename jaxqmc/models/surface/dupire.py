@@ -92,24 +92,25 @@ class Layout(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A function at evenly spaced y, and flat outside. It has several rows, or is one of them."""
+    """Functions of y, one to a row, at `low` and then `density` times a unit; flat outside."""
 
     values: Array
     low: Array
     density: Array
 
-    def row(self, index: Array) -> "Table":
-        return Table(*(part[index] for part in self))
-
-    def at(self, y: Array) -> Array:
-        last = len(self.values) - 1
-        place = jnp.clip((y - self.low) * self.density, 0, last)
-        cell = jnp.minimum(jax.lax.stop_gradient(place).astype(jnp.int32), last - 1)
-        left, right = (_entries(each, cell) for each in (self.values[:-1], self.values[1:]))
-        return left + (place - cell) * (right - left)
+    def rows(self, indices: Array) -> "Table":
+        return Table(*(part[indices] for part in self))
 
 
-def step_laws(vols: Table, durations: Array) -> tuple[Table, Table]:
+def law_at(row: Table, y: Array) -> tuple[Array, Array]:
+    """v and c, from one row of `step_laws`."""
+    place = jnp.clip((y - row.low) * row.density, 0, len(row.values))
+    cell = jnp.minimum(jax.lax.stop_gradient(place).astype(jnp.int32), len(row.values) - 1)
+    v, c, v_rise, c_rise = row.values.at[cell].get(mode="clip", wrap_negative_indices=False)
+    return v + (place - cell) * v_rise, c + (place - cell) * c_rise
+
+
+def step_laws(vols: Table, durations: Array) -> Table:
     """The v and c of a displaced step, for each row of `vols` and its duration.
 
     A path hurries through a narrow spike of vol, so what is averaged over a step's reach is one
@@ -132,7 +133,8 @@ def step_laws(vols: Table, durations: Array) -> tuple[Table, Table]:
     spread *= 1 + broad * (broad / 2 + 0.75 * spread)
     c = spread + slope
     v = spread * jnp.sqrt(expm1_ratio(spread**2) / expm1_ratio(c**2))
-    return vols._replace(values=v), vols._replace(values=c)
+    # A cell's four numbers lie together: the adjoint's cost is in the number of look-ups.
+    return vols._replace(values=jnp.stack([v[:, :-1], c[:, :-1], jnp.diff(v), jnp.diff(c)], axis=2))
 
 
 def time_values(layout: Layout, splines: Array, durations: Array, heights: Array) -> Array:
@@ -175,7 +177,3 @@ def _interpolated(values: Array, places: Array) -> Array:
     a, b, c, d = (jnp.take_along_axis(values, first + k, axis=1) for k in range(4))
     u = places - first
     return a + u * (b - a + (u - 1) / 2 * (c - 2 * b + a + (u - 2) / 3 * (d - 3 * (c - b) - a)))
-
-
-def _entries(values: Array, cells: Array) -> Array:
-    return values.at[cells].get(mode="clip", wrap_negative_indices=False)
