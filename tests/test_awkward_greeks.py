@@ -213,6 +213,7 @@ def test_a_rebate_that_a_tree_operation_moved_from_zero():
 
 
 @pytest.mark.parametrize(("vols", "correlation"), [([0.3, 0.2], 1.0), ([0.3, 0.0], 0.0)])
+@pytest.mark.slow
 def test_a_likelihood_ratio_without_noise_gives_no_delta_by_grad(vols, correlation):
     payoff = jq.Payoff(lambda s: 1.0 * (s[-1].sum() > 200), 1, 2)
 
@@ -223,6 +224,7 @@ def test_a_likelihood_ratio_without_noise_gives_no_delta_by_grad(vols, correlati
     assert np.isnan(jax.grad(value)(jnp.array([100.0, 100.0]))).all()
 
 
+@pytest.mark.slow
 def test_no_mixed_second_derivative_across_a_kink():
     def value(spot, vol):
         method = jq.SingleLevel(16, smooth=False)

@@ -29,6 +29,7 @@ def test_a_lookback_under_a_barrier():
     assert_agrees(estimate, 8.001754, 1e-2)
 
 
+@pytest.mark.slow
 def test_two_continuous_barriers():
     """By the series of Kunitomo and Ikeda. One step is far too few, so the levels do the work."""
     method = jq.Multilevel((8192, 4096), 16, smooth=False, transform=jq.BrownianBridge())
@@ -108,6 +109,7 @@ def test_far_means_of_several_assets_of_several_dates_and_of_an_sde():
     )
 
 
+@pytest.mark.slow
 def test_a_traced_vol_that_puts_the_mean_out_of_reach_says_so():
     def price(vol, **options):
         method = jq.SingleLevel(1024, **options)

@@ -35,6 +35,7 @@ def test_maturity_zero_gives_the_intrinsic_value():
     assert_agrees(price(Asian(90, 0, 8)), 10, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_discrete_barrier_whose_last_step_cannot_change_the_payoff():
     knock_out = Barrier(European(90, 1), 80, monitoring=4)
     assert_agrees(price(knock_out, BlackScholes(100, 0.04, 0)), 100 - 90 * np.exp(-0.04), 1e-12)
@@ -74,6 +75,7 @@ def test_a_stepped_scheme_refines_between_the_fixings():
     assert_agrees(estimate, truth, 3e-3, slack=1e-2)
 
 
+@pytest.mark.slow
 def test_spots_on_both_sides_of_a_barrier():
     knock_in = Barrier(European(100, 1), 90, "down-in")
     spots = jnp.array([85.0, 90.0, 100.0])

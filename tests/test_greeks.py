@@ -125,6 +125,7 @@ def test_an_asian_without_volatility_has_finite_greeks():
     assert_agrees(greeks.delta, np.mean(np.exp(0.03 * (np.arange(1, 9) / 4 - 2))), 1e-12)
 
 
+@pytest.mark.slow
 def test_curves_have_bucketed_greeks():
     def exact(rates, vols):
         return closed_form.european(100, 100, 1, rates.mean(), jnp.sqrt(jnp.mean(vols**2)))

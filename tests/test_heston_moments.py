@@ -85,6 +85,7 @@ def test_a_geometric_asian_is_quantlibs():
     assert_agrees(jq.price(KIM_WEE, option, method, key=KEY), 7.60012, 2e-5, slack=1e-5)
 
 
+@pytest.mark.slow
 def test_an_arithmetic_asian_keeps_its_mean_and_loses_variance():
     method = jq.SingleLevel(4096, steps=48, replicates=64)
     plain, controlled = (

@@ -108,6 +108,7 @@ def test_known_prices_are_met_on_defaults(model, contract, value):
     assert_agrees(jq.price(model, contract, key=KEY), value, 0.01, slack=2e-5)
 
 
+@pytest.mark.slow
 def test_a_jump_too_rare_to_be_drawn_still_shows_in_the_error_bar():
     model = MERTON._with(intensity=2e-6, jump_mean=-1.0)
     option = jq.Digital(60, 1, kind="put")
@@ -116,6 +117,7 @@ def test_a_jump_too_rare_to_be_drawn_still_shows_in_the_error_bar():
     assert_agrees(estimate, exact, 1e-4)
 
 
+@pytest.mark.slow
 def test_greeks_that_cannot_be_sampled_are_nan():
     class Careless(jq.Model):
         level: float
@@ -137,6 +139,7 @@ def test_greeks_that_cannot_be_sampled_are_nan():
     assert unknown == {"level", "intensity", "scale"} and "no field named vol" in str(risk.vega)
 
 
+@pytest.mark.slow
 def test_a_pure_jump_digital_has_no_silent_delta_of_0():
     model, method = jq.VarianceGamma(100, 0, 0, 0.25, -0.15), jq.SingleLevel(64)
     risk = jq.greeks(model, jq.Digital(100, 1), method, key=KEY, only=["delta"])
@@ -171,6 +174,7 @@ def test_rough_bergomi_meets_its_figures_at_their_steps():
     assert_agrees(price, (low + high) / 2, 5e-5, slack=(high - low) / 2)
 
 
+@pytest.mark.slow
 def test_the_timer_control_changes_no_mean():
     option = jq.European(0.9, 1, kind="put")
     timer, plain = (

@@ -133,6 +133,7 @@ def test_proportional_dividends_keep_the_closed_forms():
     assert_agrees(jq.price(model, jq.European(90, 1), key=KEY), exact, 1e-9)
 
 
+@pytest.mark.slow
 def test_each_asset_has_its_own_dividends():
     parts = [jq.Dividends([0.5], [7]), 0.02, jq.Dividends([0.2, 0.7], proportional=0.1)]
     model = jq.BlackScholes([100] * 3, 0.06, 0.3, parts, correlation=0.5)

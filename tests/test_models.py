@@ -130,6 +130,7 @@ def test_antithetic_levels_make_up_for_the_levy_areas():
     assert paired.levels[1].stderr < run(False).levels[1].stderr / 5
 
 
+@pytest.mark.slow
 def test_a_nan_from_the_users_model_is_reported():
     model = jq.SDE(1, 0, lambda t, x, _: 0.0, lambda t, x, _: 2 * jnp.sqrt(x))
     method = jq.SingleLevel(steps=4, scheme="euler", transform=jq.Forward())

@@ -78,6 +78,7 @@ def digital_average(prices, terms):
     return terms["cash"] * (jnp.exp(jnp.log(prices).mean()) > terms["strike"])
 
 
+@pytest.mark.slow
 def test_a_digital_average_and_its_terms():
     def exact(spot=100.0, strike=105.0):
         def call(strike):

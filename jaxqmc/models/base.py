@@ -156,6 +156,11 @@ class Model(Module):
         """The power of the time step at which a scheme's bias falls, at worst."""
         return 1
 
+    @property
+    def coarsest_steps(self) -> int | None:
+        """The steps on which levels should start, if the usual number does not suit."""
+        return None
+
     def has_likelihood(self, scheme: str) -> bool:
         """Whether `simulate_held` works under this scheme."""
         return True

@@ -82,7 +82,7 @@ class DisplacedSteps(NamedTuple):
         def step(level: Array, each: Any) -> tuple[Array, tuple[Array, Array, Array]]:
             row, cash, z = each
             v, c = law(row, jnp.maximum(level, WORTHLESS / 2))
-            growth = 1 + v * (z - c / 2) * expm1_ratio(c * (z - c / 2))
+            growth = 1 + v * _bent(c, z)
             move = _log(growth)
             after = level + (move if cash is None else _log(growth - cash * jnp.exp(-level)))
             after = jnp.where(jnp.minimum(level, after) < WORTHLESS / 2, WORTHLESS, after)
@@ -104,5 +104,22 @@ def probed_law(vol: Callable[[Array], Array], root: Array, level: Array) -> tupl
     return v, v + jnp.clip(safe_divide(above - below, 2 * v), -MOST_SKEW, MOST_SKEW)
 
 
+@jax.custom_jvp
+def _bent(c: Array, z: Array) -> Array:
+    """(exp(c z - c^2 / 2) - 1) / c."""
+    return (z - c / 2) * expm1_ratio(c * (z - c / 2))
+
+
+@_bent.defjvp
+def _bent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """By hand, so that the adjoint stores two numbers a step and not twenty."""
+    (c, z), bent = primals, _bent(*primals)
+    is_small, in_z = abs(c) < 1e-3, 1 + c * bent
+    series = (z**2 - 1) / 2 + c * (z**3 / 3 - z) + c**2 * (z**4 - 6 * z**2 + 3) / 8
+    in_c = jnp.where(is_small, series, (in_z * (z - c) - bent) / jnp.where(is_small, 1.0, c))
+    return bent, in_c * tangents[0] + in_z * tangents[1]
+
+
 def _log(growth: Array) -> Array:
-    return jnp.where(growth <= 0, 2 * WORTHLESS, jnp.log(jnp.where(growth <= 0, 1.0, growth)))
+    """A price that would go below 0 ends up below `WORTHLESS` / 2."""
+    return jnp.log(jnp.where(growth < 1e-30, 1e-30, growth))

@@ -89,6 +89,11 @@ class LocalVol(Correlated):
     def tabulates_steps(self) -> bool:
         return not all(isinstance(each, VolFunction) for each in self._vols)
 
+    @property
+    def coarsest_steps(self) -> int:
+        """Few do for a smooth vol, but one that is fitted to quotes may be very uneven."""
+        return 32 if self.tabulates_steps else 4
+
     def pillars(self) -> Any:
         """A surface's local vol changes at its expiries."""
         dates = [listed_dates(x.expiries)[:-1] for x in self._vols if isinstance(x, VolSurface)]

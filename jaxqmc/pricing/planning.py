@@ -108,8 +108,8 @@ class Planner:
 
     def _refining_levels(self, dates: int, smooth: str | bool | None) -> Multilevel:
         """Each level costs a compile, so they are few and far apart."""
-        if len(self.model.pillars()):  # A vol that is fitted to quotes is too uneven for few steps.
-            return Multilevel(refinement=4, steps=32)
+        if steps := self.model.coarsest_steps:
+            return Multilevel(refinement=4, steps=steps)
         if self.model.factors == 1 and dates < _MANY_DATES:
             return Multilevel(refinement=8, steps=16)
         # The moments leave so little to sample that a cheaper level would save nothing.
