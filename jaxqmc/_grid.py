@@ -188,9 +188,9 @@ class _Order(NamedTuple):
 
 
 def _in_order(fixed: Any, share: Any, maturity: Any, *, steps: int, xp: Any) -> _Order:
-    """A listed date that falls on the maturity moves with it."""
+    """A listed date that falls on the maturity moves with it, as does a model's later one."""
     horizon = _frozen(xp.where(maturity > 0, maturity, 1.0))
-    at_end = fixed >= horizon * (1 - SAME_DATE)
+    at_end = (fixed >= horizon * (1 - SAME_DATE)) | (fixed > maturity)
     fixed, share = xp.where(at_end, 0.0, fixed), xp.where(at_end, 1.0, share)
     nominal = _frozen(fixed) / horizon + share
     order = xp.argsort(nominal, stable=True)

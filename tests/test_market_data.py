@@ -126,6 +126,14 @@ def test_a_fixing_on_an_ex_date_sees_the_drop():
     assert_agrees(continuous, 98, 1e-3, slack=1e-4)
 
 
+def test_a_trade_that_ends_today_meets_no_later_date_of_its_model():
+    model, method = (
+        jq.BlackScholes(100, 0, 0.3, jq.Dividends([0.5], [4])),
+        jq.SingleLevel(16, smooth=False),
+    )
+    assert_agrees(jq.price(model, jq.European(90, 0), method, key=KEY), 10, 1e-9)
+
+
 def test_proportional_dividends_keep_the_closed_forms():
     model = jq.BlackScholes(100, 0.06, 0.3, jq.Dividends([0.25, 0.75], proportional=0.05))
     assert jq.plan(model, jq.European(90, 1), key=KEY).smooth == "preintegration"
