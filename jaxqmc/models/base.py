@@ -1,26 +1,25 @@
 """What every model offers: standard normals in, a path out."""
 
-import functools
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._advice import in_users_words
 from jaxqmc._checks import Rule, bad_argument, finite, positive
 from jaxqmc._derivatives import spoiled, tied
 from jaxqmc._numerics import safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc._pytree import Module, number, shapes_of, without_static_leaves
-from jaxqmc._regularity import Regularity, regularities
+from jaxqmc._regularity import Regularity
 from jaxqmc._schedule import listed_dates
 from jaxqmc.models.curve import TermStructure, given_of, integral_to, shape_at_a_time, values_of
 from jaxqmc.models.dividends import Dividends, log_share_paid, of_each_asset, pays_cash
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.models.noise import DrawnNoise, Noise, QuietNoise
+from jaxqmc.models.reading import MovesReading, read_moves, typical_deviation
 
 
 class Model(Module):
@@ -86,7 +85,7 @@ class Model(Module):
         for name, value in vars(self).items():
             if name in self._numbers and shape_at_a_time(value) != ():
                 raise bad_argument(name, value, "use one number, and jax.vmap to price many")
-        _ = self._reading
+        _ = self._reading  # It refuses a `log_moves` of the wrong shape.
 
     @property
     def assets(self) -> int:
@@ -131,11 +130,11 @@ class Model(Module):
         """The other dates that a grid must hold."""
         return np.zeros(0)
 
-    def as_data(self, has_slopes: bool) -> "Model":
+    def as_data(self, has_slopes: bool) -> Self:
         """The form in which no date is static. Unless it `has_slopes`, none will be taken."""
         return self._with(**{name: each.as_data() for name, each in self._term_structures()})
 
-    def pulled_back(self, gradient: Any) -> "Model":
+    def pulled_back(self, gradient: Any) -> Self:
         """Derivatives in the numbers of `as_data()`, as those in its own."""
         own = {name: x.pulled_back(getattr(gradient, name)) for name, x in self._term_structures()}
         return gradient._with(**without_static_leaves(own))
@@ -145,7 +144,7 @@ class Model(Module):
 
         It is 0 for a price whose tail is lighter than a lognormal one.
         """
-        return _typical_deviation(self, maturity)
+        return typical_deviation(self, maturity)
 
     def regularity(self, scheme: str) -> Regularity:
         """That of a path under this scheme in the numbers, before any cash dividend."""
@@ -290,37 +289,7 @@ class Model(Module):
         return {name for name, field in fields if field.metadata.get("number")} | {"dividend"}
 
     @property
-    def _reading(self) -> "_Reading":
-        return _Reading() if type(self).log_moves is Model.log_moves else _read(*shapes_of(self))
-
-
-class _Reading(NamedTuple):
-    """What `log_moves` draws, and its regularity in each leaf and then in the durations."""
-
-    columns: int = 0
-    event_normals: int = 0
-    tabulates: bool = False
-    regularities: tuple[Regularity, ...] = ()
-
-
-@functools.lru_cache(maxsize=256)
-def _read(structure: Any, shapes: tuple[Any, ...]) -> _Reading:
-    model, noises = structure.unflatten(shapes), []
-    steps = jax.ShapeDtypeStruct((3,), jnp.result_type(float))
-
-    def moves(model: Model, durations: Array) -> Any:
-        noises.append(Noise(durations))
-        return model.log_moves(noises[0])
-
-    trace = functools.partial(jax.make_jaxpr(moves), model, steps)
-    traced = in_users_words("log_moves", type(model).log_moves, trace)
-    if (found := [each.shape for each in traced.out_avals]) != [steps.shape] * 2:
-        remedy = f"on 3 steps it returns the shapes {found}; return a mean and a variance for each"
-        raise bad_argument("log_moves", type(model).log_moves, remedy)
-    seen = regularities(traced.jaxpr)[len(traced.consts) :]
-    return _Reading(noises[0].columns, noises[0].event_normals, noises[0].tabulates, tuple(seen))
-
-
-@jax.jit
-def _typical_deviation(model: Model, maturity: Any) -> Array:
-    return jnp.sqrt(model.log_moves(Noise(jnp.full(16, maturity / 16)))[1].sum())
+    def _reading(self) -> MovesReading:
+        if type(self).log_moves is Model.log_moves:
+            return MovesReading()
+        return read_moves(*shapes_of(self))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,11 @@ from jaxqmc.models.correlated import Correlated
 from jaxqmc.models.correlation import correlation_root
 from jaxqmc.models.displaced import DisplacedSteps
 from jaxqmc.models.dividends import pays_cash
-from jaxqmc.models.local_vols import FittedSurface, Setting, VolFunction
 from jaxqmc.models.surface import SurfaceFit, VolSurface
 from jaxqmc.models.surface.dupire import Market
-from jaxqmc.models.surface.fit import Quotes, fitted
+from jaxqmc.models.surface.fit import fitted
+from jaxqmc.models.surface.loss import Quotes
+from jaxqmc.models.vol_lookups import FittedSurface, Setting, VolFunction
 
 _FAR = 4  # Strikes that are all so many times the spot, or so few, are in other units.
 
@@ -69,10 +70,8 @@ class LocalVol(Correlated):
         yield from super().rules()
         for asset, each in enumerate(self._vols):
             if isinstance(each, VolSurface) and np.shape(self.spot) in ((), (len(self._vols),)):
-                strikes, spot = (
-                    listed_dates(each.strikes),
-                    (self.spot * np.ones(len(self._vols)))[asset],
-                )
+                strikes = listed_dates(each.strikes)
+                spot = self.spot[asset] if np.ndim(self.spot) else self.spot
                 is_near = (strikes[0] < _FAR * spot) & (spot < _FAR * strikes[-1])
                 yield Rule("strikes", each.strikes, is_near, "none is near the spot; use prices")
 
@@ -99,7 +98,7 @@ class LocalVol(Correlated):
         dates = [listed_dates(x.expiries)[:-1] for x in self._vols if isinstance(x, VolSurface)]
         return array_module(dates).concatenate([np.zeros(0), *dates])
 
-    def as_data(self, has_slopes: bool) -> "LocalVol":
+    def as_data(self, has_slopes: bool) -> Self:
         def as_data(asset: int, vol: Any) -> Module:
             if not isinstance(vol, VolSurface):
                 return vol
@@ -109,13 +108,13 @@ class LocalVol(Correlated):
             return FittedSurface(quotes.market.vols, Leaf(parts))
 
         vols = [as_data(asset, each) for asset, each in enumerate(self._vols)]
-        return super().as_data(has_slopes)._with(vol=self._like_vol(vols))  # type: ignore[return-value]
+        return super().as_data(has_slopes)._with(vol=self._like_vol(vols))
 
-    def pulled_back(self, gradient: Any) -> "LocalVol":
+    def pulled_back(self, gradient: Any) -> Self:
         pairs = zip(self._vols, gradient._vols, strict=True)
         vols = [own._with(vols=x.vols) if isinstance(own, VolSurface) else x for own, x in pairs]
         vol = without_static_leaves(self._like_vol(vols))
-        return super().pulled_back(gradient)._with(vol=vol)  # type: ignore[return-value]
+        return super().pulled_back(gradient)._with(vol=vol)
 
     def vega(self, gradient: Any) -> Any:
         slopes = [jax.tree.leaves(each)[0] for each in gradient._vols]
@@ -147,9 +146,8 @@ class LocalVol(Correlated):
             paid = None if cash is None else from_zero(cash[:, asset])[:-1]
             market = functools.partial(self._market, asset=asset, today=timeline.times[0])
             middle = forwards.spot[asset] * jnp.exp(growth[:, asset])  # type: ignore[index]
-            lookups.append(
-                vol.lookup(Setting(times, timeline.durations, kinds, middle, paid, market))
-            )
+            setting = Setting(times, timeline.durations, kinds, middle, paid, market)
+            lookups.append(vol.lookup(setting))
         mixing = None if self.assets == 1 else correlation_root(self._correlation)
         return DisplacedSteps(forwards, lookups, mixing, cash)
 
@@ -158,12 +156,9 @@ class LocalVol(Correlated):
         is_quoted = surface.vols == surface.vols
         vols = array_module(surface).where(is_quoted, surface.vols, 0.2)
         model = super().as_data(False)._with(vol=[None] * self.assets, correlation=None)
-        market = run_now_if_known(
-            LocalVol._market, model, listed_dates(surface.expiries), vols, asset=asset
-        )
-        return Quotes(
-            market, listed_dates(surface.strikes), is_quoted, np.float64(surface.smoothing)
-        )
+        expiries, strikes = listed_dates(surface.expiries), listed_dates(surface.strikes)
+        market = run_now_if_known(LocalVol._market, model, expiries, vols, asset=asset)
+        return Quotes(market, strikes, is_quoted, np.float64(surface.smoothing))
 
     @broadcasting
     def _market(self, expiries: Array, vols: Array, asset: int, today: Any = 0.0) -> Market:

@@ -12,32 +12,18 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxqmc._black import implied_deviation, time_value_and_vega
+from jaxqmc._black import implied_deviation
 from jaxqmc._checks import Rule, enforce, is_traced
 from jaxqmc._numerics import broadcasting, matmul
 from jaxqmc._programs import run_now_if_known
-from jaxqmc.models.surface.dupire import Layout, Market, time_values
+from jaxqmc.models.surface.dupire import Market, time_values
+from jaxqmc.models.surface.loss import NOISE, Quotes, loss, misses_of, roughness
 from jaxqmc.models.surface.report import SurfaceFit
 
-_CLOSE = 2e-3  # A miss in vol counts as its square up to here, and then only as its size.
-# The costs of a log vol's curvature, slope and height; and a factor on its ends' height.
-_BENDING, _TILTING, _STRAYING, _ENDS = 6e-5, 0.07, 4e-4, 30
-_NOISE = 2e-5  # Of the equation's solution, over the deviation: quotes worth less count for little.
 _MOST_ROUNDS = 100
 _DAMPINGS = (0.01, 0.1, 0.4, 1.5, 10, 1e3, 1e20)  # The last stands still.
 _AT_ONCE = 64
 _ALARMING = 0.02  # A move in vol that no bid and offer explain.
-
-
-class Quotes(NamedTuple):
-    market: Market
-    strikes: Array
-    is_quoted: Array
-    smoothing: Any = 1.0
-
-    @property
-    def layout(self) -> Layout:
-        return Layout.of(self.market, self.strikes, self.is_quoted)
 
 
 class Fit(NamedTuple):
@@ -102,47 +88,6 @@ def _remembered(function: Callable[[Any], Any], key: _Key) -> Any:
     return run_now_if_known(function, key.tree)
 
 
-def _misses(splines: Array, quotes: Quotes) -> Array:
-    """Nearly the fitted vols less the quotes, over `_CLOSE`; 0 in the gaps."""
-    (market, strikes, is_quoted, _), layout = quotes, quotes.layout
-    durations = jnp.diff(market.expiries, prepend=0.0)
-    found = time_values(layout, splines, durations, market.heights(strikes))
-    roots, forwards = jnp.sqrt(market.expiries)[:, None], (market.forwards - market.shifts)[:, None]
-    value, vega = time_value_and_vega(-abs(jnp.log(forwards / strikes)), market.vols * roots)
-    unit, noise = (
-        jnp.sqrt(forwards * strikes) / market.forwards[:, None],
-        _NOISE * layout.deviations[:, None],
-    )
-    value = unit * value + noise
-    ratio = jnp.maximum(found + noise, noise / 2) / value
-    misses = jnp.log(ratio) * value / (roots * (unit * vega + 40 * _NOISE))
-    return jnp.where(is_quoted, misses / _CLOSE, 0.0).ravel()
-
-
-def _roughness(splines: Array, quotes: Quotes) -> Array:
-    layout, expiries, knots = quotes.layout, quotes.market.expiries, splines.shape[1]
-    ends = layout.warped(jnp.stack([layout.low, layout.high], axis=1))
-    spacing = jnp.diff(ends) / (knots - 3)
-    bends = jnp.diff(splines, 2) ** 2 / spacing**3
-    # Slopes make pathwise Greeks noisy, by how long and how often a path meets them.
-    visits = 0.02 + 1 / (1 + (ends[:, :1] + spacing * (np.arange(knots - 1) - 0.5)) ** 4 / 2)
-    shares = jnp.diff(expiries, prepend=0.0) / expiries
-    tilts = shares[:, None] * visits * jnp.diff(splines) ** 2 / spacing
-    # A spike of vol is cheap in logarithms, but only very short time steps can follow it.
-    heights = splines - jnp.log(layout.vols)[:, None]
-    excess = (jnp.cosh(2 * heights) - 1) ** 2
-    # The ends hold for all prices beyond, where no quote checks them.
-    beyond = (excess[:, :3] * visits[:, :1] + excess[:, -3:] * visits[:, -1:]) * _ENDS
-    strays = jnp.sum(excess * spacing + heights**2 / 10) + beyond.sum()
-    costs = _BENDING * bends.sum() + _TILTING * tilts.sum() + _STRAYING * strays
-    return quotes.smoothing * costs
-
-
-def _loss(splines: Array, quotes: Quotes) -> Array:
-    misses = _misses(splines, quotes)
-    return jnp.sum(misses**2 / (1 + jnp.sqrt(1 + misses**2))) + _roughness(splines, quotes)
-
-
 @broadcasting
 def _solve(quotes: Quotes) -> tuple[Array, SurfaceFit]:
     """Levenberg-Marquardt steps, which pass from reweighted squares to the loss's own curvature."""
@@ -153,9 +98,9 @@ def _solve(quotes: Quotes) -> tuple[Array, SurfaceFit]:
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, damping, count, _ = state
-        misses, linear = jax.linearize(lambda x: _misses(shaped(x), quotes), x)
+        misses, linear = jax.linearize(lambda x: misses_of(shaped(x), quotes), x)
         slopes, softness = _columns(linear, len(x)), 1 / jnp.sqrt(1 + misses**2)
-        pull, stiffness = jax.linearize(jax.grad(lambda x: _roughness(shaped(x), quotes)), x)
+        pull, stiffness = jax.linearize(jax.grad(lambda x: roughness(shaped(x), quotes)), x)
         gradient = matmul(slopes, misses * softness) + pull
         weights = softness**3 + 0.8**count * (softness - softness**3)
         curvature = matmul(slopes * weights, slopes.T) + jax.vmap(stiffness)(jnp.eye(len(x)))
@@ -163,7 +108,7 @@ def _solve(quotes: Quotes) -> tuple[Array, SurfaceFit]:
         def attempt(factor: Array) -> tuple[Array, Array]:
             damped = cho_factor(curvature + factor * damping * jnp.eye(len(x)))
             moved = x - cho_solve(damped, gradient)
-            return moved, _loss(shaped(moved), quotes)
+            return moved, loss(shaped(moved), quotes)
 
         tries, losses = jax.lax.map(attempt, factors)
         best = jnp.nanargmin(losses)
@@ -187,13 +132,12 @@ def _report(quotes: Quotes, splines: Array) -> SurfaceFit:
     forwards = (market.forwards - market.shifts)[:, None]
     scaled = values * market.forwards[:, None] / jnp.sqrt(forwards * strikes[None])
     deviations = implied_deviation(-abs(jnp.log(forwards / strikes[None])), jnp.log(scaled))
-    is_worth = values > _NOISE * layout.deviations[:, None]
+    is_worth = values > NOISE * layout.deviations[:, None]
     vols = jnp.where(is_worth, deviations / jnp.sqrt(market.expiries)[:, None], jnp.nan)
     local = layout.vols_at(splines, heights)
     local *= 1 + market.shifts[:, None] / strikes[None]
-    return SurfaceFit(
-        market.expiries, strikes, jnp.where(is_quoted, market.vols, np.nan), vols, local
-    )
+    given = jnp.where(is_quoted, market.vols, np.nan)
+    return SurfaceFit(market.expiries, strikes, given, vols, local)
 
 
 @broadcasting
@@ -205,7 +149,7 @@ def _expansion(solved: tuple[Quotes, Array]) -> tuple[Array, Array]:
     @jax.jit
     def gradient(point: Array) -> Array:
         splines, market = shaped(point)
-        return jax.grad(_loss)(splines, quotes._replace(market=market)).ravel()
+        return jax.grad(loss)(splines, quotes._replace(market=market)).ravel()
 
     seconds = _columns(lambda way: jax.jvp(gradient, (point,), (way,))[1], len(point)).T
     # Without pivots, since a TPU has no LU decomposition in float64.

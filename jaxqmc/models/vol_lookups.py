@@ -1,5 +1,6 @@
 """The two forms of one asset's local vol, as the scheme reads them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jaxqmc._pytree import Leaf, Module, number, static
 from jaxqmc._regularity import Regularity, regularity_of
 from jaxqmc.models.displaced import Lookup, probed_law
 from jaxqmc.models.surface.dupire import Market, Table, law_at, step_laws
-from jaxqmc.models.surface.fit import Quotes
+from jaxqmc.models.surface.loss import Quotes
 
 
 class Setting(NamedTuple):
@@ -24,7 +25,7 @@ class Setting(NamedTuple):
     Attributes:
         times: The middle of each step.
         kinds: The grid's `lengths`.
-        forwards: The forward there, had no cash been paid.
+        forwards: The forward in the middle of each, had no cash been paid.
         paid: The cash before each step, as a share of that; None if there is no such thing.
         market: From expiries and vols to the `Market`.
     """
@@ -47,9 +48,8 @@ class VolFunction(Module):
         return jnp.asarray(self.function(t, s), float) + self.shift
 
     def _normalize(self) -> None:
-        found = in_users_words(
-            "vol", self.function, lambda: jax.eval_shape(self.__call__, 0.0, 1.0)
-        )
+        trace = functools.partial(jax.eval_shape, self.__call__, 0.0, 1.0)
+        found = in_users_words("vol", self.function, trace)
         if found.shape:
             remedy = f"it returns the shape {found.shape}; return one number for a time and a price"
             raise bad_argument("vol", self.function, remedy)
