@@ -38,9 +38,8 @@ def read_moves(structure: Any, shapes: tuple[Any, ...]) -> MovesReading:
         remedy = f"on 3 steps it returns the shapes {found}; return a mean and a variance for each"
         raise bad_argument("log_moves", type(model).log_moves, remedy)
     seen = regularities(traced.jaxpr)[len(traced.consts) :]
-    return MovesReading(
-        noises[0].columns, noises[0].event_normals, noises[0].tabulates, tuple(seen)
-    )
+    (noise,) = noises
+    return MovesReading(noise.columns, noise.event_normals, noise.tabulates, tuple(seen))
 
 
 @jax.jit
