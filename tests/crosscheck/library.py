@@ -68,8 +68,10 @@ class Library:
         exact = is_exact(self.choice)
         is_dear = self.choice.check == "grad" or self.choice.contract == "script"
         samples = SAMPLES // 4 if is_dear else SAMPLES
-        if (self.choice.model, self.choice.check) == ("local-vol", "greeks"):
-            samples = SAMPLES // 16  # Each step of each root's search is a whole path.
+        is_stepped_pair = (self.choice.model, self.choice.option) == ("two-assets", "scheme")
+        if self.choice.check == "greeks" and (is_stepped_pair or self.choice.model == "local-vol"):
+            # Each step of each root's search is a whole path.
+            samples = SAMPLES // (64 if is_stepped_pair else 16)
         if self.choice.method == "one-level":
             by_default = exact or (steps == STEPS and self.choice.check != "telescope")
             return jq.SingleLevel(samples, None if by_default else steps, **self.options)
