@@ -69,6 +69,7 @@ class Library:
         is_dear = self.choice.check == "grad" or self.choice.contract == "script"
         samples = SAMPLES // 4 if is_dear else SAMPLES
         is_stepped_pair = (self.choice.model, self.choice.option) == ("two-assets", "scheme")
+        is_stepped_pair &= self.choice.contract in ("barrier", "nested")
         if self.choice.check == "greeks" and (is_stepped_pair or self.choice.model == "local-vol"):
             # Each step of each root's search is a whole path.
             samples = SAMPLES // (64 if is_stepped_pair else 16)
