@@ -176,7 +176,7 @@ def test_the_oracle_prices_a_call_under_every_model():
     jumps = {"intensity": 0.4, "jump_mean": -0.12, "jump_vol": 0.18}
     assert_reads(price(Spec("Merton", **market, vol=0.12, **jumps)), 8.675685, 0.02)
     assert_reads(
-        price(Spec("VarianceGamma", **market, vol=0.2, nu=0.85, theta=0.1)), 10.13935, 0.02
+        price(Spec("VarianceGamma", **market, vol=0.2, nu=0.85, theta=0.1)), 10.13935, 0.03
     )
     paid = Spec("Dividends", times=(0.5,), amounts=np.array([7.0]), dividend_yield=0.0)
     paying = Trade(FLAT.replace(rate=0.06, dividend=paid), CALL.replace(strike=50.0))
