@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxqmc._plotting import pyplot
+
 if TYPE_CHECKING:
     from jaxqmc.estimators.report import Report
 
@@ -11,12 +13,7 @@ _POWERS_APART = 4  # The variances are drawn for 1, 16, 256, ... points.
 
 
 def four_panels(report: "Report") -> Any:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("A plot needs the `plot` extra: pip install matplotlib.") from error
-
-    figure, axes = plt.subplots(2, 2, figsize=(9, 7), layout="constrained")
+    figure, axes = pyplot().subplots(2, 2, figsize=(9, 7), layout="constrained")
     for panel, draw in zip(axes.flat, (_variances, _means, _samples, _costs), strict=True):
         draw(panel, report)
         panel.grid(alpha=0.25)

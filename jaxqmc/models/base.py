@@ -1,5 +1,6 @@
 """What every model offers: standard normals in, a path out."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -82,8 +83,9 @@ class Model(Module):
 
     def check_shapes(self) -> None:
         """Refuse a batch of models. Building one is allowed, so that it can be given to `vmap`."""
-        for name, value in vars(self).items():
-            if name in self._numbers and shape_at_a_time(value) != ():
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            name, value = field.name, getattr(self, field.name)
+            if (field.metadata.get("number") or name == "dividend") and shape_at_a_time(value):
                 raise bad_argument(name, value, "use one number, and jax.vmap to price many")
         _ = self._reading  # It refuses a `log_moves` of the wrong shape.
 
@@ -282,11 +284,6 @@ class Model(Module):
 
     def _term_structures(self) -> list[tuple[str, TermStructure]]:
         return [(name, x) for name, x in vars(self).items() if isinstance(x, TermStructure)]
-
-    @property
-    def _numbers(self) -> set[str]:
-        fields = self.__dataclass_fields__.items()  # type: ignore[attr-defined]
-        return {name for name, field in fields if field.metadata.get("number")} | {"dividend"}
 
     @property
     def _reading(self) -> MovesReading:

@@ -120,9 +120,8 @@ def _compound(means: Array, uniforms: Array, size: Size | None) -> tuple[Array, 
         own = jnp.where(jump < _EVEN_JUMPS, evenly[:, jnp.minimum(jump, _EVEN_JUMPS - 1)], hashed)
         time, mark = (own[row].clip(eps, 1 - eps) for row in (0, -1))
         falls = (jump < count) & (edges[:-1] <= time) & (time < edges[1:])
-        return sums[0] + falls, sums[1] + jnp.where(
-            along_leading(falls, sums[1]), sized(mark, *frozen)[None], 0.0
-        )
+        sizes = jnp.where(along_leading(falls, sums[1]), sized(mark, *frozen)[None], 0.0)
+        return sums[0] + falls, sums[1] + sizes
 
     shape = means.shape + jax.eval_shape(sized, leftover, *frozen).shape
     counts, total = jax.lax.fori_loop(0, most, add, (jnp.zeros_like(means), jnp.zeros(shape)))

@@ -77,10 +77,11 @@ def pose(
     transform = method.transform or _TRANSFORM
     most = transform.most_padded_steps if least_size else 0
     refines = isinstance(method, Multilevel) and recipe.finest is None
-    is_listed = any(listed_dates(each) is not None for each in _schedules(model, contract))
+    schedules = _schedules(model, contract)
+    is_listed = any(listed_dates(each) is not None for each in schedules)
     if most < math.inf and (refines or not is_listed):  # Its fast form is then the better one.
         most = 0
-    calendar = _calendar(model, contract, steps, least_size or 1, most)
+    calendar = _calendar(model, contract, schedules, steps, least_size or 1, most)
 
     valid: Any = 1.0
     if is_traced((model, contract)):
@@ -109,9 +110,15 @@ def _schedules(model: Model, contract: Contract) -> tuple[Schedule, ...]:
     return *contract.schedules(), as_pillars("dates", ahead, "list them")
 
 
-def _calendar(model: Model, contract: Contract, steps: int, least: int, most: float) -> Calendar:
+def _calendar(
+    model: Model,
+    contract: Contract,
+    schedules: tuple[Schedule, ...],
+    steps: int,
+    least: int,
+    most: float,
+) -> Calendar:
     """Padded to a size from `least` to `most`, if there is one."""
-    schedules = _schedules(model, contract)
     has_periods = len(schedules) > len(contract.schedules())
     calendar_of = functools.partial(
         Calendar, schedules, contract.expiry, steps, has_periods=has_periods

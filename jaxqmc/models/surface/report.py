@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._checks import is_traced
+from jaxqmc._plotting import pyplot
 from jaxqmc._pytree import Module
 
 _WORTH_SHOWING = 1e-3  # In vol.
@@ -64,12 +65,7 @@ class SurfaceFit(Module):
 
     def plot(self, vega: Any = None) -> Any:
         """A matplotlib figure: the smiles, the local vols, and the map of `greeks(...).vega`."""
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError("A plot needs the `plot` extra: pip install matplotlib.") from error
-
-        count = 2 if vega is None else 3
+        plt, count = pyplot(), 2 if vega is None else 3
         figure, axes = plt.subplots(1, count, figsize=(4.5 * count, 3.8), layout="constrained")
         labels = [f"{expiry:.3g}" for expiry in np.asarray(self.expiries)]
         for row, colour in enumerate(plt.get_cmap("viridis")(np.linspace(0, 0.9, len(labels)))):
