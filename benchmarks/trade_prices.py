@@ -2,8 +2,8 @@
 
 Run `python benchmarks/trade_prices.py FILE [KIND ...]`. The file is not part of the project. It is
 a JSON list of cases, each with an "id", a "kind", "params", a "value" and its "tolerance". A case
-is met within that tolerance, plus 4 standard errors and the bias. Early exercise is left out, and
-a rough Bergomi case is run on its own number of steps, to which its figure belongs.
+is met within that tolerance, plus 4 standard errors and the bias; an "interval" may stand for both.
+A rough Bergomi case is run on its own number of steps, to which its figure belongs.
 """
 
 import argparse
@@ -27,6 +27,7 @@ Kou = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "kou.py"))["Ko
 JUMPS = "jump_intensity jump_mean jump_std"
 MODELS = {
     "black_scholes": (jq.BlackScholes, "vol"),
+    "heston": (jq.Heston, "v0 kappa theta vol_of_vol rho"),
     "merton": (jq.Merton, f"vol {JUMPS}"),
     "kou": (Kou, "vol jump_intensity p_up eta_up eta_down"),
     "variance_gamma": (jq.VarianceGamma, "vol nu theta"),
@@ -36,7 +37,8 @@ MODELS = {
 
 
 def model_of(p: dict[str, Any]) -> Any:
-    market, dividend = (p["spot"], p["rate"]), p["dividend_yield"]
+    spot = np.full(p["assets"], p["spot"]) if "assets" in p else p["spot"]
+    market, dividend = (spot, p["rate"]), p["dividend_yield"]
     if "dividend_times" in p:
         dividend = jq.Dividends(p["dividend_times"], p["dividend_amounts"], None, dividend)
     if p["model"] == "local_vol":
@@ -58,6 +60,10 @@ def even(count: int, maturity: float) -> np.ndarray:
 
 def contract_of(kind: str, p: dict[str, Any]) -> Any:
     given = {name: value for name, value in p.items() if value is not None}
+    if "american" in kind or "bermudan" in kind:
+        options = {"kind": p["type"]} if "type" in p else {"underlying": jq.BestOf()}
+        exercise = p.get("exercise_dates", "continuous")
+        return jq.American(p["strike"], p["maturity"], exercise, **options)
     if kind == "tarf":
         dates = even(p["fixings"], p["fixings"] * p["fixing_interval"])
         return trades.tarf(
@@ -93,8 +99,10 @@ def contract_of(kind: str, p: dict[str, Any]) -> Any:
     return option
 
 
-def run(case: dict[str, Any]) -> tuple[str, float, float, float, bool]:
-    p, truth, tolerance = case["params"], case["value"], case["tolerance"]
+def run(case: dict[str, Any]) -> tuple[str, float, float, float, float, bool]:
+    p, truth, tolerance = case["params"], case.get("value"), case.get("tolerance")
+    if truth is None:
+        truth, tolerance = np.mean(case["interval"]), np.ptp(case["interval"]) / 2
     trade = model_of(p), contract_of(case["kind"], p)
     method = jq.SingleLevel(2048, steps=p["steps"]) if "steps" in p else None
     seconds, estimate = once(lambda: jq.price(*trade, method, key=jax.random.key(0)))
@@ -110,6 +118,7 @@ def run(case: dict[str, Any]) -> tuple[str, float, float, float, bool]:
         case["id"],
         seconds,
         float(estimate.stderr),
+        float(estimate.bias),
         share,
         bool(estimate.converged) and share <= 1,
     )
@@ -119,8 +128,7 @@ def main(path: Path, kinds: list[str]) -> int:
     cases = [
         case
         for case in json.loads(path.read_bytes())
-        if not any(word in case["kind"] for word in ("american", "bermudan"))
-        and (not kinds or any(kind in case["kind"] for kind in kinds))
+        if not kinds or any(kind in case["kind"] for kind in kinds)
     ]
     met = []
 
@@ -129,7 +137,9 @@ def main(path: Path, kinds: list[str]) -> int:
             met.append(row[-1])
             yield row
 
-    print_table(["case", "seconds", "standard error", "error / what is allowed", "met"], rows())
+    print_table(
+        ["case", "seconds", "standard error", "bias", "error / what is allowed", "met"], rows()
+    )
     print(f"\n{sum(met)} of {len(met)} are met.")
     return int(not met or not all(met))
 

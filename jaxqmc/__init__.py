@@ -2,10 +2,12 @@
 
 from jaxqmc import closed_form, convergence, fitting, points, trades, transforms
 from jaxqmc.contracts import (
+    American,
     Asian,
     Barrier,
     Basket,
     BestOf,
+    Cancellable,
     Digital,
     DoubleAverage,
     European,
@@ -42,6 +44,8 @@ from jaxqmc.models import (
 from jaxqmc.points import Lattice, PseudoRandom, Sobol
 from jaxqmc.pricing.book import greeks_book, price_book
 from jaxqmc.pricing.cash_flows import CashFlows, cash_flows
+from jaxqmc.pricing.exercise.boundary import Boundary, exercise_boundary
+from jaxqmc.pricing.exercise.policy import Policy
 from jaxqmc.pricing.greeks import Greeks, greeks
 from jaxqmc.pricing.price import plan, price
 from jaxqmc.pricing.targets import target_of
@@ -54,14 +58,17 @@ __all__ = [
     "PCA",
     "SDE",
     "ActiveSubspace",
+    "American",
     "Asian",
     "Barrier",
     "Basket",
     "Bates",
     "BestOf",
     "BlackScholes",
+    "Boundary",
     "BrownianBridge",
     "Budget",
+    "Cancellable",
     "CashFlows",
     "ConvergenceWarning",
     "Curve",
@@ -81,6 +88,7 @@ __all__ = [
     "Multilevel",
     "Noise",
     "Payoff",
+    "Policy",
     "PseudoRandom",
     "Regression",
     "RoughBergomi",
@@ -95,6 +103,7 @@ __all__ = [
     "closed_form",
     "coarsen",
     "convergence",
+    "exercise_boundary",
     "fitting",
     "greeks",
     "greeks_book",

@@ -192,3 +192,15 @@ def running_product(x: Array) -> Array:
         return jax.lax.scan(lambda total, row: (total * row,) * 2, jnp.ones_like(x[0]), x)[1]
 
     return jax.lax.platform_dependent(x, cpu=by_scan, default=lambda x: jnp.cumprod(x, axis=0))
+
+
+def avalanche(words: Array) -> Array:
+    """MurmurHash3's mixing step (Appleby): a full generator would cost more than a short run."""
+    words = (words ^ (words >> 16)) * jnp.uint32(0x85EBCA6B)
+    words = (words ^ (words >> 13)) * jnp.uint32(0xC2B2AE35)
+    return words ^ (words >> 16)
+
+
+def hashed_words(seed: Any, indices: Any) -> Array:
+    """A uniform 32-bit word for each index."""
+    return avalanche(seed + jnp.asarray(indices, jnp.uint32) * np.uint32(0x9E3779B9))

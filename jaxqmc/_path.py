@@ -71,6 +71,7 @@ class Path:
         exposures: For one asset, each step's move for a unit of each normal: (steps, factors).
         drifts: For one asset under a stepped scheme, each step's expected move: (steps,).
         detail: On a coarse level, this path interpolated to the fine level's nodes.
+        hidden: The rest of the model's Markov state, such as a variance: (steps + 1, count).
     """
 
     timeline: Timeline
@@ -80,10 +81,16 @@ class Path:
     exposures: Array | None = None
     drifts: Array | None = None
     detail: "Path | None" = None
+    hidden: Array | None = None
 
     @property
     def prices(self) -> Array:
         return self.price_at(self.levels)
+
+    @property
+    def states(self) -> Array:
+        """The prices, and beside them whatever is `hidden`."""
+        return self.prices if self.hidden is None else jnp.hstack([self.prices, self.hidden])
 
     @property
     def discount(self) -> Array:

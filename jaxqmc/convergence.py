@@ -63,7 +63,7 @@ def report(
             raise bad_argument("scheme", method.scheme, remedy)
         levels = 1 + sum(method.refinement**level < dates for level in range(levels - 1))
     problem, posed = pose(*pair, method.with_counts([1] * levels))
-    return survey(problem, posed, as_key(key), levels, samples, atols)
+    return survey(problem.without_dual(), posed, as_key(key), levels, samples, atols)
 
 
 def report_levels(

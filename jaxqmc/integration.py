@@ -143,7 +143,7 @@ def user_levels(function: LevelFunction, dim: int, method: Any, weak_order: floa
 
 def with_transform(method: Method) -> Method:
     """A method for a user's function, with the default transform if it names none."""
-    for name in ("scheme", "smooth", "steps", "antithetic", "tilt"):
+    for name in ("scheme", "smooth", "steps", "antithetic", "tilt", "policy"):
         if getattr(method, name, None):
             raise bad_argument(name, getattr(method, name), "it belongs to price; leave it out")
     return method._with(transform=method.transform or Choice((Forward(), Regression())))

@@ -5,16 +5,19 @@ from jaxqmc.contracts.barrier import Barrier
 from jaxqmc.contracts.base import Contract
 from jaxqmc.contracts.double_average import DoubleAverage
 from jaxqmc.contracts.european import Digital, European
+from jaxqmc.contracts.exercise import American, Cancellable
 from jaxqmc.contracts.lookback import Lookback
 from jaxqmc.contracts.payoff import Payoff
 from jaxqmc.contracts.script import Script
 from jaxqmc.contracts.underlying import Basket, BestOf, WorstOf
 
 __all__ = [
+    "American",
     "Asian",
     "Barrier",
     "Basket",
     "BestOf",
+    "Cancellable",
     "Contract",
     "Digital",
     "DoubleAverage",

@@ -15,6 +15,7 @@ from jaxqmc._pytree import Leaf, number, static
 from jaxqmc._regularity import Regularity
 from jaxqmc._schedule import Schedule, date_count, listed_dates
 from jaxqmc.contracts.base import Contract, Needs, Shape, check_scalars
+from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.contracts.extremes import chance_below, hitting_slopes, hitting_times
 from jaxqmc.contracts.script import Script
 from jaxqmc.contracts.underlying import Underlying
@@ -53,8 +54,8 @@ class Barrier(Contract):
     def _normalize(self) -> None:
         if not isinstance(self.option, Contract):
             raise bad_argument("option", self.option, "use a contract, such as European(100, 1)")
-        if isinstance(self.option, Script):
-            remedy = "a Script pays on many dates; let its step end the trade at the barrier"
+        if isinstance(self.option, Script | Exercisable):
+            remedy = "it may pay on many dates; let a Script's step end the trade at the barrier"
             raise bad_argument("option", self.option, remedy)
         self._set(knock=as_option("knock", self.knock, ("down-out", "down-in", "up-out", "up-in")))
         self._book_dates()

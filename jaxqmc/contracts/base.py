@@ -35,16 +35,18 @@ class Needs(NamedTuple):
         averages_continuously: Whether it integrates the price between them.
         can_thin: Whether it has a meaning on a grid that lacks some of its dates.
         thins_well: Whether dropping dates changes the payoff so little that coarser levels pay.
+        exercises_continuously: Whether it may be exercised between the nodes.
     """
 
     bridges: int = 0
     averages_continuously: bool = False
     can_thin: bool = True
     thins_well: bool = False
+    exercises_continuously: bool = False
 
     @property
     def looks_between_nodes(self) -> bool:
-        return bool(self.bridges) or self.averages_continuously
+        return bool(self.bridges) or self.averages_continuously or self.exercises_continuously
 
 
 class Shape(NamedTuple):

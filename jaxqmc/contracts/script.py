@@ -199,7 +199,7 @@ class RunningScript(written.Written):
     def advance(self, state: Any, prices: Array, date: Date, sides: Any = None) -> Switched:
         """One date's `Outcome` for prices of shape (assets,), with its switches."""
         moves = [*self.reading(len(prices)).moves[:-2], True]
-        step = functools.partial(self._outcome, row=date.row)
+        step = functools.partial(self.outcome, row=date.row)
         return switched(step, (state, prices), moves, sides)
 
     def flows(self, path: Path) -> tuple[Array, Array]:
@@ -207,7 +207,7 @@ class RunningScript(written.Written):
 
         def outcomes(prices: Array) -> Array:
             def step(state: Any, row: tuple[Array, Date]) -> tuple[Any, Array]:
-                state, cash, ends = self._outcome(state, row[0], row[1].row)
+                state, cash, ends = self.outcome(state, row[0], row[1].row)
                 return state, jnp.stack([cash, ends.astype(float)])
 
             return jax.lax.scan(step, self.start(prices.shape[1]), (prices, dates))[1]
@@ -240,7 +240,7 @@ class RunningScript(written.Written):
         terms = written.with_flags(self.terms | row, self.kinds[1])
         return self.step(state, self.observed(prices), terms)
 
-    def _outcome(self, state: Any, prices: Array, row: dict[str, Array]) -> Outcome:
+    def outcome(self, state: Any, prices: Array, row: dict[str, Array]) -> Outcome:
         after, cash, ends = self._returned(state, prices, row)
         after = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
         return Outcome(after, jnp.asarray(cash, float), jnp.asarray(ends, bool))
@@ -268,7 +268,7 @@ def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Reading, Any]:
     moves = [False] * len(jax.tree.leaves(state))
     while True:  # Until every part of the state that comes to move with a price is marked.
         marks = [*fixed, *moves, True, *[False] * len(row)]
-        reading = read(RunningScript._outcome, (script, state, prices, row), marks)
+        reading = read(RunningScript.outcome, (script, state, prices, row), marks)
         if list(reading.moves[:-2]) == moves:
             return reading, state
         moves = list(reading.moves[:-2])

@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxqmc._checks import bad_argument
-from jaxqmc.estimators.combining import labelled
+from jaxqmc.estimators.combining import gaps_of, labelled
 from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.estimators.hierarchy import Hierarchy
 from jaxqmc.estimators.level_run import LevelRun, judged_entries, packed_estimate
@@ -25,15 +25,21 @@ _SEARCH_COST = 2**24  # How long to look for what the samples so far may have mi
 _SEARCH_PATHS = 2**20
 _VAGUE = 0.1  # A standard error, as a share of the value.
 _DISTRUST = 25  # The factor on a variance that a few samples make up.
+_ERRORS_IN_A_GAP = 6  # Beside a gap that breaks the tolerance, more samples would tell little.
+_TO_NARROW = "ask for less, or give the method a Policy with features or an effort of your own"
 
 
 class Outcome(NamedTuple):
-    """An estimate, the method that gives it again, why it fell short, and the error allowed."""
+    """An estimate, the method that gives it again, why it fell short, and the error allowed.
+
+    If a gap to the dual is what broke the tolerance, `excess_gap` is its ratio to what would do.
+    """
 
     estimate: Estimate
     method: Method
     shortfall: str | None
     bound: float = math.nan
+    excess_gap: float = 0.0
 
     def short_of(self, shortfall: str | None) -> "Outcome":
         """The same outcome, which has failed for this reason unless it is None."""
@@ -74,6 +80,7 @@ def run_adaptive(
     count = levels or max(len(start), min(_levels_to_see_bias(hierarchy), budget.levels))
     runs: list[LevelRun] = []
     shortfall: str | None = None
+    excess_gap = 0.0
 
     with Progress(budget.progress) as progress:
 
@@ -81,7 +88,7 @@ def run_adaptive(
             return LevelRun(hierarchy, method, key, level, mesh, progress, most_points=most_points)
 
         def least_cost(level: int) -> int:
-            return method.replicates * hierarchy.size(level).steps if level else 0
+            return method.replicates * hierarchy.size(level).cost if level else 0
 
         # Made before any is run, so that they compile together; the slowest to do so first.
         ready = {n: run_of(n) for n in reversed(range(count)) if least_cost(n) <= budget.cost}
@@ -117,8 +124,14 @@ def run_adaptive(
                 break
             tolerance.check_reachable(value)
             progress.show(estimate.stderr[judged], bound)
-            wanted, shortfall = _next_samples(runs, estimate, variances, judged, bound, method)
+            gaps = gaps_of(estimate.value)[judged] if hierarchy.has_dual else 0 * bound
+            aim = np.maximum(bound, gaps / _ERRORS_IN_A_GAP)
+            wanted, shortfall = _next_samples(runs, estimate, variances, judged, aim, method)
             shortfall = shortfall or _past_budget(runs, wanted, budget, method)
+            allowed = bound / (2 if levels is None else np.sqrt(2))
+            if not (shortfall or wanted) and np.any(gaps > allowed):
+                excess_gap = float(np.max(gaps / allowed))
+                shortfall = f"the two bounds are {gaps.max():.2g} apart; {_TO_NARROW}"
             biased = levels is None and not np.all(bias <= bound / np.sqrt(2))
             if shortfall or not (wanted or biased):
                 break
@@ -135,7 +148,7 @@ def run_adaptive(
     estimate = packed_estimate(hierarchy, runs, distrusted)
     estimate = estimate._with(converged=np.True_).select(runs[0].layout.unpack)
     method = method.with_counts([run.samples for run in runs])
-    outcome = Outcome(labelled(estimate, hierarchy), method, None, float(bound.max()))
+    outcome = Outcome(labelled(estimate, hierarchy), method, None, float(bound.max()), excess_gap)
     return outcome.short_of(shortfall)
 
 

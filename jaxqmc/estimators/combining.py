@@ -1,6 +1,7 @@
 """From the levels' means to an estimate, by NumPy or `jax.numpy` as `xp`."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -50,13 +51,32 @@ def combine_levels(
     )
 
 
+def gaps_of(pairs: Any) -> Any:
+    """For each entry, how far it is from the other of its pair: a value and its dual."""
+    rows = pairs.reshape(-1, 2)
+    return abs(rows - rows[:, ::-1]).reshape(pairs.shape)
+
+
+def with_gaps(estimate: Estimate) -> Estimate:
+    """The truth lies between a value and its dual, so their gap is a bias."""
+    gaps = jax.tree.map(gaps_of, estimate.value)
+    return estimate._with(bias=jax.tree.map(operator.add, estimate.bias, gaps))
+
+
 def labelled(estimate: Estimate, hierarchy: Hierarchy) -> Estimate:
     """With its levels' steps and its cost, which a program for padded sizes does not know."""
+    if hierarchy.has_dual:
+        own, dual = (estimate.select(functools.partial(_column, place)) for place in (0, 1))
+        estimate = own._with(_dual=(dual.value, dual.stderr))
     levels = tuple(
         each._with(steps=hierarchy.size(level).steps) for level, each in enumerate(estimate.levels)
     )
-    cost = estimate.replicates * sum(level.steps * level.samples for level in levels)
-    return estimate._with(levels=levels, cost=np.float64(cost))
+    cost = sum(hierarchy.size(level).cost * each.samples for level, each in enumerate(levels))
+    return estimate._with(levels=levels, cost=np.float64(estimate.replicates * cost))
+
+
+def _column(place: int, parts: Any) -> Any:
+    return jax.tree.map(lambda part: part[..., place][()], parts)
 
 
 def on_device(results: Any) -> Any:

@@ -1,5 +1,6 @@
 """The result of an integration: a value, and what is known of its error."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -53,7 +54,8 @@ class Estimate(Module):
         stderr: Its standard error, from the spread of the replicates, and widened if they or
             the samples are skewed; NaN if there is only one replicate.
         bias: The estimated size of the time-step bias. It is 0 where sampling is exact, and NaN
-            where there is a bias that a single level cannot measure.
+            where there is a bias that a single level cannot measure. With early exercise it
+            includes the gap between the `bounds`.
         converged: Whether the value is finite, the points reach its mass and, in an adaptive run,
             the tolerance was met. If not, printing the estimate says why.
         cost: Fine time steps simulated, over all levels and replicates.
@@ -72,13 +74,35 @@ class Estimate(Module):
     levels: tuple[LevelEstimate, ...]
     replicates: int = static()
     _reasons: Reasons = static(default=Reasons(), init=False, repr=False)
+    _dual: tuple[Any, Any] | None = dataclasses.field(default=None, init=False, repr=False)
+
+    @property
+    def bounds(self) -> tuple["Estimate", "Estimate"]:
+        """With early exercise, the lower and the upper bound; otherwise the estimate twice.
+
+        One is `value`, what the fitted policy gets, and the other is the dual. The `bias` of each
+        is that of the time steps alone.
+        """
+        if self._dual is None:
+            return self, self
+        pairs = jnp.array([(self.value, self.stderr), self._dual])
+        low, high = jnp.where(self._dual[0] < self.value, pairs[::-1], pairs)
+        bare = self._with(bias=jnp.maximum(self.bias - abs(self._dual[0] - self.value), 0))
+        bare = bare._with(_dual=None, levels=())
+        return bare._with(value=low[0], stderr=low[1]), bare._with(value=high[0], stderr=high[1])
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
-        """The Student-t confidence interval (low, high), widened by the bias where it is known."""
+        """The Student-t confidence interval (low, high), widened by the bias where it is known.
+
+        With early exercise it runs from below the lower bound to above the upper one.
+        """
         from scipy.special import stdtrit
 
         if not 0 < confidence < 1:
             raise bad_argument("confidence", confidence, "use a number between 0 and 1, like 0.95")
+        if self._dual is not None:
+            (low, high), (others_low, others_high) = (x.interval(confidence) for x in self.bounds)
+            return jnp.minimum(low, others_low), jnp.maximum(high, others_high)
         quantile = float(stdtrit(self.replicates - 1, (1 + confidence) / 2))
         radius = jax.tree.map(
             lambda stderr, bias: quantile * stderr + jnp.nan_to_num(bias), self.stderr, self.bias
@@ -100,7 +124,8 @@ class Estimate(Module):
             each._with(mean=pick(each.mean), stderr=pick(each.stderr)) for each in self.levels
         )
         parts = {name: pick(getattr(self, name)) for name in ("value", "stderr", "bias")}
-        return self._with(levels=tuple(levels), **parts)
+        dual = self._dual and tuple(map(pick, self._dual))
+        return self._with(levels=tuple(levels), _dual=dual, **parts)
 
     def __str__(self) -> str:
         if is_traced(self):

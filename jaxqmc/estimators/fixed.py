@@ -16,7 +16,7 @@ from jaxqmc._pytree import Module, static
 from jaxqmc._regularity import Regularity
 from jaxqmc.estimators.batching import on_automatic_axes, with_bounded_vmap
 from jaxqmc.estimators.blocks import block_shape
-from jaxqmc.estimators.combining import combine_levels, labelled
+from jaxqmc.estimators.combining import combine_levels, labelled, with_gaps
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.level_run import LevelRun, packed_estimate
@@ -72,7 +72,7 @@ def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | Non
 def average_stages(stages: Stages, method: Method, key: Array, mesh: Mesh | None) -> Estimate:
     """The whole estimate as one program, still to be `labelled`."""
     counts, frozen = method.counts or (), jax.lax.stop_gradient(stages)
-    dims = [stage.size(level).dim for level, stage in enumerate(stages.levels)]
+    dims = [stage.size(level).room for level, stage in enumerate(stages.levels)]
     shares = [-(-samples // (1 if mesh is None else mesh.size)) for samples in counts]
     shapes = [block_shape(dim, method.replicates, n) for dim, n in zip(dims, shares, strict=True)]
 
@@ -99,4 +99,5 @@ def average_stages(stages: Stages, method: Method, key: Array, mesh: Mesh | None
     means = jax.tree.map(lambda part: part[:, 0], powers)
     judged = judged_parts(stages.levels[0], means[0])
     estimate = combine_levels(counts, means, errors, stages.bias_decay, judged, unseen, jnp)
+    estimate = with_gaps(estimate) if stages.levels[0].has_dual else estimate
     return estimate._with(converged=estimate.converged & ~jnp.asarray(frozen.is_out_of_reach))

@@ -11,17 +11,32 @@ from jaxqmc._pytree import Module
 from jaxqmc._regularity import Regularity
 from jaxqmc.transforms import Target
 
+_ROOM_OF_A_BRANCH = 48
+
 
 class LevelSize(NamedTuple):
-    """A level's time steps, the normals that drive them and any padding, and further normals."""
+    """A level's time steps, the normals that drive them and any padding, and further normals.
+
+    Each step may also be tried in many `branches`, which take time and room but no normals.
+    """
 
     steps: int
     driving: int
     extra: int = 0
+    branches: int = 1
 
     @property
     def dim(self) -> int:
         return self.driving + self.extra
+
+    @property
+    def cost(self) -> int:
+        return self.steps * self.branches
+
+    @property
+    def room(self) -> int:
+        """The numbers that one point holds at a time."""
+        return max(self.dim, _ROOM_OF_A_BRANCH * (self.branches - 1))
 
 
 class Hierarchy(Module):
@@ -39,6 +54,11 @@ class Hierarchy(Module):
     def bias_decay(self) -> float | None:
         """The factor by which each level should cut the bias; None if the last level has none."""
         raise NotImplementedError
+
+    @property
+    def has_dual(self) -> bool:
+        """Whether each part has a last axis of 2: a value, and a bound on the truth's other side."""
+        return False
 
     def size(self, level: int) -> LevelSize:
         raise NotImplementedError

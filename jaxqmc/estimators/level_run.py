@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxqmc._programs import Call
 from jaxqmc._regularity import Regularity
 from jaxqmc.estimators.blocks import block_shape, first_samples
-from jaxqmc.estimators.combining import combine_levels
+from jaxqmc.estimators.combining import combine_levels, with_gaps
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.methods import Method
@@ -64,7 +64,7 @@ class LevelRun:
         self._devices = 1 if mesh is None else mesh.size
         self._regularity = functools.cache(lambda: hierarchy.regularity_on(level))
 
-        dim, replicates, capacity = self._size.dim, method.replicates, method.points.capacity
+        dim, replicates, capacity = self._size.room, method.replicates, method.points.capacity
         most = min(most_points or capacity, max(capacity // 2, 1))
         self.stride = min(first_samples(dim, replicates), most)
         points = min(max(block_shape(dim, 1, capacity).points // replicates, self.stride), most)
@@ -105,7 +105,7 @@ class LevelRun:
         """Add points to every replicate, until it has `samples`."""
         if samples <= self.samples:
             return
-        numbers = self._block * self._method.replicates * max(self._size.dim, 16)
+        numbers = self._block * self._method.replicates * max(self._size.dim, self._size.cost, 16)
         most_blocks = self._devices * max(_NUMBERS_PER_CALL // numbers, 1)
         while self.samples < samples:
             first = self.samples // self._block
@@ -126,7 +126,7 @@ class LevelRun:
         return self._powers[:, 0]
 
     def cost_of(self, samples: int) -> int:
-        return samples * self._method.replicates * self._size.steps
+        return samples * self._method.replicates * self._size.cost
 
     def latest_variance(self) -> np.ndarray:
         """That of the level's mean."""
@@ -187,4 +187,5 @@ def packed_estimate(
     unseen = np.asarray(hierarchy.unseen_size()) * runs[0].may_be_flat
     with np.errstate(invalid="ignore"):
         errors = [np.sqrt(each) for each in variances]
-        return combine_levels(counts, means, errors, hierarchy.bias_decay, judged, unseen, np)
+        estimate = combine_levels(counts, means, errors, hierarchy.bias_decay, judged, unseen, np)
+        return with_gaps(estimate) if hierarchy.has_dual else estimate

@@ -30,6 +30,7 @@ class Method(Module):
         controls: Fit control variates of degree 1 and 2 in this many leading coordinates.
         tilt: Shift some of the points to where very volatile prices have their mass. By default,
             on if a log price's deviation is above 2, which only numbers that are not traced show.
+        policy: For early exercise, a `Policy`.
     """
 
     replicates: int = static(default=16, kw_only=True)
@@ -39,6 +40,7 @@ class Method(Module):
     smooth: bool | str | None = static(default=None, kw_only=True)
     controls: int | None = static(default=None, kw_only=True)
     tilt: bool | None = static(default=None, kw_only=True)
+    policy: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def counts(self) -> tuple[int, ...] | None:

@@ -19,8 +19,9 @@ from jaxqmc._schedule import listed_dates
 from jaxqmc.models.curve import TermStructure, given_of, integral_to, shape_at_a_time, values_of
 from jaxqmc.models.dividends import Dividends, log_share_paid, of_each_asset, pays_cash
 from jaxqmc.models.lognormal import LogSteps
-from jaxqmc.models.noise import DrawnNoise, Noise, QuietNoise
+from jaxqmc.models.noise import BranchNoise, DrawnNoise, Noise, QuietNoise
 from jaxqmc.models.reading import MovesReading, read_moves, typical_deviation
+from jaxqmc.models.transition import Transition, moved
 
 
 class Model(Module):
@@ -184,6 +185,11 @@ class Model(Module):
         """Whether every step has noise to smooth by. On a gamma clock, most have next to none."""
         return not self._reading.tabulates
 
+    @property
+    def is_markov(self) -> bool:
+        """Whether it offers a `transition`."""
+        return not self._reading.remembers
+
     def lacks_own_noise(self, timeline: Timeline) -> Any:
         """Whether the price has none in a step without jumps, though other noise moves it."""
         if not (self._reading.columns or self.event_normals):
@@ -210,6 +216,16 @@ class Model(Module):
     def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
         """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
         return self.log_steps(timeline, shocks, scheme).held_path(shocks[:, -self.assets :])
+
+    def transition(self, timeline: Timeline, scheme: str) -> Transition:
+        def step(row: tuple[Any, ...], prices: Array, normals: Array) -> tuple[Array, Any]:
+            duration, growth, cash = row
+            noise = BranchNoise(duration, normals, self.factors)
+            mean, variance = self._guarded_moves(noise)
+            moves = mean + safe_sqrt(variance) * normals[:, self.factors - 1]
+            return moved(prices, growth + moves[:, None], cash), noise.weights
+
+        return Transition(self._market_rows(timeline), step)
 
     def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
         """The law of the steps, given the other factors' columns of `shocks`."""
@@ -259,6 +275,11 @@ class Model(Module):
             return None
         paid = jnp.diff(self.payouts.paid_by(timeline.times, self.payouts.amounts), axis=0)
         return paid.reshape(len(paid), -1) / (self.spot * jnp.ones((1, self.assets)))
+
+    def _market_rows(self, timeline: Timeline) -> tuple[Array, Array, Array | None]:
+        """Each step's duration, its growth of the log forwards, and its cash."""
+        growth, cash = jnp.diff(self.log_growth(timeline.times), axis=0), self._cash(timeline)
+        return timeline.durations, growth, None if cash is None else cash * self.spot
 
     def _law(
         self,

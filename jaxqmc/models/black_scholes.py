@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._checks import Rule, array_module, non_negative
-from jaxqmc._numerics import safe_divide, safe_sqrt
+from jaxqmc._numerics import matmul, safe_divide, safe_sqrt
 from jaxqmc._path import Path, Timeline
 from jaxqmc.models.correlated import Correlated
 from jaxqmc.models.correlation import correlation_root
@@ -16,6 +16,7 @@ from jaxqmc.models.curve import Curve, integral_to, integrals, mapped, shape_at_
 from jaxqmc.models.dividends import Dividends
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.models.stepping import Stepper
+from jaxqmc.models.transition import Transition, moved
 
 
 class BlackScholes(Correlated):
@@ -83,6 +84,19 @@ class BlackScholes(Correlated):
         if scheme == "exact":
             return super().simulate_held(timeline, shocks, scheme)
         return self._stepper(timeline).path(shocks, scheme, held=True)
+
+    def transition(self, timeline: Timeline, scheme: str) -> Transition:
+        if scheme != "exact":
+            return self._stepper(timeline).transition(scheme)
+        law = self.typical_steps(timeline)
+        exposures = law.scale[:, :, None] * (1.0 if law.mixing is None else law.mixing)
+
+        def step(row: tuple[Any, ...], prices: Array, normals: Array) -> tuple[Array, float]:
+            mean, exposure, cash = row
+            noise = normals * exposure if law.mixing is None else matmul(normals, exposure.T)
+            return moved(prices, mean + noise, cash), 1.0
+
+        return Transition((law.mean, exposures, self._market_rows(timeline)[2]), step)
 
     def _typical_vols(self) -> Any:
         return jnp.mean(self.vol.values, axis=0) if isinstance(self.vol, Curve) else self.vol

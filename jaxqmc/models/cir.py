@@ -16,6 +16,7 @@ from jaxqmc.models.base import Model
 from jaxqmc.models.curve import values_of
 from jaxqmc.models.square_root import reverting_span, square_root_step
 from jaxqmc.models.stepping import Stepper
+from jaxqmc.models.transition import Transition
 
 
 class CIR(Model):
@@ -73,6 +74,18 @@ class CIR(Model):
         path, log_likelihood = self._stepper(timeline).path(shocks, scheme, held=True)
         return _truncated(path), log_likelihood
 
+    def transition(self, timeline: Timeline, scheme: str) -> Transition:
+        rows, untruncated = self._stepper(timeline).transition(scheme)
+
+        def step(duration: Array, state: Array, normals: Array) -> tuple[Array, float]:
+            if scheme != "quadratic":
+                after = untruncated(duration, state[1:], normals)[0]
+                return jnp.hstack([jnp.maximum(after, 0), after]), 1.0
+            span = reverting_span(self.speed, duration)
+            return square_root_step(state, self.speed, self.mean, self.vol, span, normals)[0], 1.0
+
+        return Transition(rows, step)
+
     def _stepper(self, timeline: Timeline) -> Stepper:
         def coefficients(duration: Array, state: Array) -> tuple[Array, Array]:
             drift = self.speed * (self.mean - jnp.maximum(state, 0)) * duration
@@ -85,4 +98,4 @@ class CIR(Model):
 
 
 def _truncated(path: Path) -> Path:
-    return path.replace(levels=jnp.maximum(path.levels, 0))
+    return path.replace(levels=jnp.maximum(path.levels, 0), hidden=path.levels)

@@ -5,6 +5,7 @@ That has the weak order 2 and the strong order 1. The forward is exact, a flat v
 step has a density.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxqmc._path import Path
 from jaxqmc._regularity import Regularity
 from jaxqmc.models.dividends import WORTHLESS
 from jaxqmc.models.lognormal import Held, unmixed
+from jaxqmc.models.transition import Transition
 
 _MOST_DEVIATION, MOST_SKEW = 3.0, 0.5  # Of one step. Finer steps come within them.
 
@@ -72,6 +74,19 @@ class DisplacedSteps(NamedTuple):
         nothing = spoiled(jnp.sum(moves), Regularity.JUMPS, ~jnp.isfinite(slope).all())
         path = path.replace(exposures=v if self.mixing is None else None)
         return path, tied(stretch - jnp.sum(z**2 / 2 + slope), nothing)
+
+    def transition(self) -> Transition:
+        def step(row: tuple[Any, ...], prices: Array, normals: Array) -> tuple[Array, float]:
+            rows, forward, later, cash = row
+            shares = prices / forward
+            levels = jnp.log(jnp.maximum(shares, math.exp(WORTHLESS / 2)))
+            laws = [law(rows[asset], levels[asset]) for asset, (_, law) in enumerate(self.lookups)]
+            v, c = (jnp.stack(each) * jnp.ones_like(normals) for each in zip(*laws, strict=True))
+            shares *= 1 + v * _bent(c, self._mixed(normals))
+            return later * jnp.maximum(shares if cash is None else shares - cash, 0), 1.0
+
+        forwards, rows = self.forwards.prices, [rows for rows, _ in self.lookups]
+        return Transition((rows, forwards[:-1], forwards[1:], self.cash), step)
 
     def _mixed(self, shocks: Array) -> Array:
         return shocks if self.mixing is None else matmul(shocks, self.mixing.T)

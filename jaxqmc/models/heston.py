@@ -1,5 +1,6 @@
 """Heston's stochastic volatility model."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -14,7 +15,9 @@ from jaxqmc._pytree import number
 from jaxqmc._regularity import Regularity
 from jaxqmc.models.base import Model
 from jaxqmc.models.lognormal import LogSteps, short_of_one
+from jaxqmc.models.noise import BranchNoise, Noise
 from jaxqmc.models.square_root import reverting_span, square_root_step
+from jaxqmc.models.transition import Transition, moved
 
 
 class StochasticVariance(Model):
@@ -49,10 +52,27 @@ class StochasticVariance(Model):
         return 2 * jnp.sqrt(self.v0) * gradient.v0
 
     def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
-        step = self._euler_step if scheme == "euler" else self._quadratic_step
+        def step(v: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+            after, integrals = self._step(v, row, scheme)
+            return after, (v, *integrals)
+
         rows = (timeline.durations, reverting_span(self.kappa, timeline.durations), shocks[:, 0])
-        variance, noise = jax.lax.scan(step, jnp.asarray(self.v0, dtype=shocks.dtype), rows)[1]
-        return self._given(timeline, variance, self._rho * noise, jnp.sqrt(1 - self._rho**2))
+        last, (v, variance, noise) = jax.lax.scan(step, jnp.asarray(self.v0, shocks.dtype), rows)
+        law = self._given(timeline, variance, self._rho * noise, jnp.sqrt(1 - self._rho**2))
+        forwards = law.forwards.replace(hidden=jnp.append(v, last)[:, None])
+        return dataclasses.replace(law, forwards=forwards)
+
+    def transition(self, timeline: Timeline, scheme: str) -> Transition:
+        def step(row: tuple[Any, ...], state: Array, normals: Array) -> tuple[Array, Any]:
+            duration, growth, cash = row
+            span = reverting_span(self.kappa, duration)
+            v, (variance, noise) = self._step(state[1], (duration, span, normals[:, 0]), scheme)
+            own = safe_sqrt((1 - self._rho**2) * variance) * normals[:, 1]
+            jumps = BranchNoise(duration, normals, self.factors)
+            moves = growth + self._rho * noise - variance / 2 + own + self._jumps(jumps)
+            return jnp.stack([moved(state[0], moves, cash), v], axis=1), jumps.weights
+
+        return Transition(self._market_rows(timeline), step)
 
     def typical_steps(self, timeline: Timeline) -> LogSteps:
         spans = jnp.diff(reverting_span(self.kappa, timeline.times))
@@ -92,7 +112,13 @@ class StochasticVariance(Model):
             timeline, (known - variance / 2)[:, None], own_share * deviation, exposures
         )
 
-    # A step gives the next v, and its own integrals of v dt and of sqrt(v) dB.
+    def _jumps(self, noise: Noise) -> Any:
+        """What they add to each step of the log price."""
+        return 0.0
+
+    def _step(self, v: Array, row: tuple[Array, ...], scheme: str) -> tuple[Array, Any]:
+        """The next v, and the step's own integrals of v dt and of sqrt(v) dB."""
+        return (self._euler_step if scheme == "euler" else self._quadratic_step)(v, row)
 
     def _quadratic_step(self, v: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         """The equation for v ties both integrals to the step's surprise."""

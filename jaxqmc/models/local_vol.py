@@ -25,6 +25,7 @@ from jaxqmc.models.surface import SurfaceFit, VolSurface
 from jaxqmc.models.surface.dupire import Market
 from jaxqmc.models.surface.fit import fitted
 from jaxqmc.models.surface.loss import Quotes
+from jaxqmc.models.transition import Transition
 from jaxqmc.models.vol_lookups import FittedSurface, Setting, VolFunction
 
 _FAR = 4  # Strikes that are all so many times the spot, or so few, are in other units.
@@ -136,6 +137,9 @@ class LocalVol(Correlated):
 
     def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
         return timeline.prepared.held_path(shocks)
+
+    def transition(self, timeline: Timeline, scheme: str) -> Transition:
+        return timeline.prepared.transition()
 
     def prepared(self, timeline: Timeline) -> DisplacedSteps:
         forwards, cash = self._forwards(timeline), self._cash(timeline)

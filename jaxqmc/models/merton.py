@@ -110,9 +110,12 @@ class Bates(StochasticVariance, _NormalJumps):
 
     def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
         law = super().log_steps(timeline, shocks, scheme)
-        jumps, _ = self.log_moves(DrawnNoise(timeline, shocks))
+        jumps = self._jumps(DrawnNoise(timeline, shocks))
         return dataclasses.replace(law, mean=law.mean + jumps[:, None])
 
     def log_moments(self, powers: Array, durations: Array) -> Array:
         jumps = jnp.sum(durations[:, None] * self._jump_moments(powers), axis=0)
         return super().log_moments(powers, durations) + jumps
+
+    def _jumps(self, noise: Noise) -> Array:
+        return self.log_moves(noise)[0]

@@ -16,6 +16,7 @@ from jaxqmc.models.dividends import levels_after_cash
 from jaxqmc.models.lognormal import Held
 from jaxqmc.models.nig_distribution import log_density, quantile_table
 from jaxqmc.models.quantiles import from_normal
+from jaxqmc.models.transition import Transition, moved
 
 
 class NIG(Model):
@@ -71,6 +72,16 @@ class NIG(Model):
         densities = log_density(jumps, self.alpha, self.beta, scales)
         counts &= timeline.durations[:, None] > 0
         return path, stretch + jnp.sum(jnp.where(counts, densities, 0.0))
+
+    def transition(self, timeline: Timeline, scheme: str) -> Transition:
+        def step(row: tuple[Any, ...], prices: Array, normals: Array) -> tuple[Array, float]:
+            duration, kind, drift, cash = row
+            jumps = from_normal(timeline.prepared, normals[:, 0], kind)
+            return moved(prices, drift + (duration > 0) * jumps[:, None], cash), 1.0
+
+        assert timeline.grid.lengths is not None
+        durations, _, cash = self._market_rows(timeline)
+        return Transition((durations, timeline.grid.lengths[1], self._drifts(timeline), cash), step)
 
     def _moves(self, timeline: Timeline, shocks: Array) -> Array:
         assert timeline.grid.lengths is not None

@@ -8,16 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqmc._checks import bad_argument
 from jaxqmc._derivatives import spoiled, tied
-from jaxqmc._numerics import along_leading, exp, normal_cdf, safe_divide, safe_sqrt
+from jaxqmc._numerics import along_leading, exp, hashed_words, normal_cdf, safe_divide, safe_sqrt
 from jaxqmc._path import Timeline
 from jaxqmc._regularity import Regularity
 from jaxqmc.models.quantiles import from_normal, gamma_table
+from jaxqmc.points.normal import to_uniform
 
 _EVEN_JUMPS = 4  # These first ones take quasi-random times and sizes, and the rest hashed ones.
 _COUNTS = 1024  # The Poisson law is summed over so many counts around its mean.
 MOST_JUMPS = 4000
 """Expected on one path."""
+_LEAST_MEAN_OF_A_BRANCH = 0.02  # Its jumps are drawn as if no rarer, so that float32 can.
 
 Size = Callable[[Array], Array]
 
@@ -97,6 +100,42 @@ class DrawnNoise(Noise):
         return total
 
 
+class BranchNoise(Noise):
+    """The noise of many branches of one step, which a model without memory takes for steps.
+
+    `normals` has the shape (branches, factors + event normals). Each jump process is at rest on
+    half of the branches and jumps on the others, and `weights` make up for that.
+    """
+
+    def __init__(self, duration: Array, normals: Array, factors: int) -> None:
+        super().__init__(duration * jnp.ones(len(normals)), normals)
+        self._duration, self._events = duration, normals[:, factors:]
+        self._digits = np.arange(len(normals))
+        self.weights: Any = 1.0
+
+    def gamma(self, rate: Any) -> Array:
+        table = gamma_table(rate * jnp.where(self._duration > 0, self._duration, 1.0))
+        return jnp.where(self._duration > 0, exp(from_normal(table, self.normals())), 0.0)
+
+    def jumps(self, intensity: Any, size: Size | None = None) -> Array:
+        first, self.event_normals = self.event_normals, self.event_normals + _normals_for(size)
+        uniforms = normal_cdf(self._events[:, first : self.event_normals])
+        mean = intensity * self._duration
+        if not self._digits.any():
+            raise bad_argument(
+                "log_moves", "jumps", "it has too many for early exercise; merge some"
+            )
+        self._digits, jumps = np.divmod(self._digits, 2)
+        drawn = jax.lax.stop_gradient(jnp.maximum(mean, _LEAST_MEAN_OF_A_BRANCH))
+        some = -jnp.expm1(-drawn)
+        uniforms = uniforms.at[:, 0].set(jumps * (1 - some * (1 - uniforms[:, 0])))
+        compound = jax.vmap(_compound, (0 if drawn.ndim else None, 0, None))
+        counts, total = (each[:, 0] for each in compound(drawn[..., None], uniforms, size))
+        ratios = some * jnp.exp(drawn - mean) * (mean / drawn) ** jnp.maximum(counts, 1)
+        self.weights *= 2 * jnp.where(jumps, ratios, jnp.exp(-mean))
+        return total
+
+
 def _normals_for(size: Size | None) -> int:
     """One for the count and the first time, the other times, any sizes, and a seed."""
     return _EVEN_JUMPS * (1 if size is None else 2) + 1
@@ -116,7 +155,7 @@ def _compound(means: Array, uniforms: Array, size: Size | None) -> tuple[Array, 
     frozen, eps = jax.lax.stop_gradient(closed_over), jnp.finfo(means.dtype).epsneg
 
     def add(jump: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        hashed = _hashed(seed, len(evenly) * jump + np.arange(len(evenly)))
+        hashed = to_uniform(hashed_words(seed, len(evenly) * jump + np.arange(len(evenly))))
         own = jnp.where(jump < _EVEN_JUMPS, evenly[:, jnp.minimum(jump, _EVEN_JUMPS - 1)], hashed)
         time, mark = (own[row].clip(eps, 1 - eps) for row in (0, -1))
         falls = (jump < count) & (edges[:-1] <= time) & (time < edges[1:])
@@ -139,11 +178,3 @@ def _poisson(mean: Array, uniform: Array) -> tuple[Array, Array, Array]:
     place = jnp.minimum(jnp.searchsorted(below[1:], uniform, method="scan_unrolled"), last)
     leftover = safe_divide(uniform - below[place], below[place + 1] - below[place], 0.5)
     return counts[place], leftover, counts[last].astype(int)
-
-
-def _hashed(seed: Array, indices: Array) -> Array:
-    """Uniforms from the finaliser of MurmurHash3 (Appleby)."""
-    word = seed + indices.astype(jnp.uint32) * np.uint32(0x9E3779B9)
-    for shift, factor in [(16, 0x85EBCA6B), (13, 0xC2B2AE35)]:
-        word = (word ^ (word >> shift)) * np.uint32(factor)
-    return ((word ^ (word >> 16)).astype(float) + 0.5) * 2.0**-32

@@ -41,6 +41,7 @@ class RoughBergomi(Model):
     schemes: ClassVar[tuple[str, ...]] = ("hybrid",)
     knows_step_variances: ClassVar[bool] = True
     has_bridges: ClassVar[bool] = True
+    is_markov: ClassVar[bool] = False
     factors: ClassVar[int] = 2
     vol_field: ClassVar[str] = "variance"
 

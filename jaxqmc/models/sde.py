@@ -17,6 +17,7 @@ from jaxqmc._regularity import Regularity
 from jaxqmc.models.base import Model
 from jaxqmc.models.curve import shape_at_a_time, values_of
 from jaxqmc.models.stepping import Stepper
+from jaxqmc.models.transition import Transition
 
 
 class SDE(Model):
@@ -102,6 +103,9 @@ class SDE(Model):
 
     def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
         return self._stepper(timeline).path(shocks, scheme, held=True)
+
+    def transition(self, timeline: Timeline, scheme: str) -> Transition:
+        return self._stepper(timeline).transition(scheme)
 
     def _shape_of(self, coefficient: Callable[[Array, Array, Any], Any]) -> tuple[int, ...]:
         def at_start(t: Array, x: Array, params: Any) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxqmc._numerics import matmul
 from jaxqmc._path import Path, Timeline
+from jaxqmc.models.transition import Transition
 
 Coefficients = Callable[[Any, Array], tuple[Array, Array]]
 """From a step's own data and the state (assets,) to that step's expected move (assets,) and its
@@ -29,10 +30,7 @@ class Stepper(NamedTuple):
 
         def step(state: Array, row: tuple[Any, Array, Array]) -> tuple[Array, Any]:
             data, shock, is_real = row
-            drift, exposure = self.coefficients(data, state)
-            after = state + drift + _times(exposure, shock)
-            if scheme == "milstein":
-                after += _milstein_term(lambda x: self.coefficients(data, x)[1], state, shock)
+            after, drift, exposure = self._step(data, state, shock, scheme)
             if not held:
                 return after, (after, drift, exposure, jnp.zeros(()))
             after = jax.lax.stop_gradient(after)
@@ -46,6 +44,20 @@ class Stepper(NamedTuple):
         if len(self.start) == 1:
             path = path.replace(exposures=exposures[:, 0], drifts=drifts[:, 0])
         return path, densities.sum()
+
+    def transition(self, scheme: str) -> Transition:
+        def step(data: Any, state: Array, normals: Array) -> tuple[Array, float]:
+            return jax.vmap(lambda shock: self._step(data, state, shock, scheme)[0])(normals), 1.0
+
+        return Transition(self.data, step)
+
+    def _step(self, data: Any, state: Array, shock: Array, scheme: str) -> tuple[Array, ...]:
+        """The next state, and the `coefficients` that led to it."""
+        drift, exposure = self.coefficients(data, state)
+        after = state + drift + _times(exposure, shock)
+        if scheme == "milstein":
+            after += _milstein_term(lambda x: self.coefficients(data, x)[1], state, shock)
+        return after, drift, exposure
 
 
 def _times(matrix: Array, vector: Array) -> Array:

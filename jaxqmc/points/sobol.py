@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._checks import as_option
+from jaxqmc._numerics import avalanche
 from jaxqmc._pytree import static
 from jaxqmc.points.base import Blocks, Points
 from jaxqmc.points.pseudo_random import padded
@@ -101,16 +102,9 @@ def _all_digits(columns: Array) -> Array:
 def _scramble(columns: Array, seeds: Array) -> Array:
     """L C_j, with L unit lower triangular. C_j is upper triangular: L's first columns suffice."""
     position = jnp.arange(len(columns), dtype=jnp.uint32)[:, None, None]
-    noise = _avalanche(seeds[None, None] + position * jnp.uint32(0x9E3779B9))
+    noise = avalanche(seeds[None, None] + position * jnp.uint32(0x9E3779B9))
     lower = (noise | jnp.uint32(1 << (_BITS - 1))) >> position
     return _xor_selected(lower, columns[None] >> (_BITS - 1 - position))
-
-
-def _avalanche(words: Array) -> Array:
-    """MurmurHash3's mixing step: a full generator would cost more than a short run does."""
-    words = (words ^ (words >> 16)) * jnp.uint32(0x85EBCA6B)
-    words = (words ^ (words >> 13)) * jnp.uint32(0xC2B2AE35)
-    return words ^ (words >> 16)
 
 
 @functools.cache

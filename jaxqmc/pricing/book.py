@@ -167,12 +167,8 @@ def _with_counts(
                 results = [run_fixed(wrap(each.problem), each.method, key, mesh) for each in some]
             else:
                 results = _run_together(some, varies, structure, key, mesh)
-            for (place, problem, _, _), result in zip(some, results, strict=False):
-                yield (
-                    place,
-                    problem,
-                    labelled(result, problem)._with(_reasons=price_reasons(problem)),
-                )
+            for (place, problem, _, _), result in zip(some, results, strict=True):
+                yield place, problem, result._with(_reasons=price_reasons(problem))
 
 
 def _batches(members: list[_Member], structure: Any) -> Iterator[tuple[list[_Member], list[bool]]]:
@@ -205,7 +201,8 @@ def _run_together(
     axes = tuple(0 if differs else None for differs in varies)
     batch = run_compiled(_run_batch, stages, some[0].method, key, axes=axes, mesh=mesh)
     parts, like = jax.tree.flatten(batch)
-    return [jax.tree.unflatten(like, row) for row in zip(*map(np.asarray, parts), strict=True)]
+    rows = zip(some, *map(np.asarray, parts), strict=False)
+    return [labelled(jax.tree.unflatten(like, row), member.problem) for member, *row in rows]
 
 
 def _run_batch(

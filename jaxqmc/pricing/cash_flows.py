@@ -84,6 +84,8 @@ def cash_flows(
 
 
 class _Flows(Beside):
+    has_slopes = False
+
     def guarded(self) -> Hierarchy:
         return spoiled(self, Regularity.JUMPS)
 

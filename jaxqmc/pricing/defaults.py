@@ -15,16 +15,20 @@ from jaxqmc._pytree import all_rules, nan_unless_valid
 from jaxqmc._regularity import Regularity
 from jaxqmc._schedule import Schedule, as_pillars, listed_dates
 from jaxqmc.contracts import Contract, Payoff
+from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.fitting import Regression
 from jaxqmc.models import Model
 from jaxqmc.models.dividends import pays_cash
 from jaxqmc.points.base import MAX_DIMENSION
+from jaxqmc.pricing.exercise.strategies import Strategies
+from jaxqmc.pricing.exercise.valuation import Exercised
 from jaxqmc.pricing.problem import Problem, weak_order
 from jaxqmc.pricing.smoothing import SMOOTHINGS, choose_smoothing
 from jaxqmc.pricing.smoothing.base import Plain
 from jaxqmc.pricing.stage import Recipe
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT
+from jaxqmc.transforms import Forward
 
 _SINGLE_LEVEL_STEPS = 64
 _INSTANT = 1e-5  # Of the maturity.
@@ -59,7 +63,10 @@ def pose(
     Listed dates are padded to `least_size` steps or more. With None, no grid is padded.
     """
     spread = model.spread(contract.expiry)
-    recipe = _recipe(model, contract, method, spread)
+    strategies = Strategies(model, method.policy) if isinstance(contract, Exercisable) else None
+    if method.policy is not None and strategies is None:
+        raise bad_argument("policy", method.policy, "this contract has no early exercise; use None")
+    recipe = _recipe(model, contract, method, spread, strategies and strategies.branches)
     is_exact = weak_order(model, contract, recipe.scheme) is None
     if isinstance(method, Multilevel):
         thins = is_exact and can_thin(model, contract) and not method.steps and bool(method.counts)
@@ -74,7 +81,7 @@ def pose(
     else:
         assert isinstance(method, SingleLevel)
         steps = method.steps or (1 if is_exact else _SINGLE_LEVEL_STEPS)
-    transform = method.transform or _TRANSFORM
+    transform = method.transform or (Forward() if strategies else _TRANSFORM)
     most = transform.most_padded_steps if least_size else 0
     refines = isinstance(method, Multilevel) and recipe.finest is None
     schedules = _schedules(model, contract)
@@ -90,7 +97,7 @@ def pose(
         scheme=recipe.scheme, smooth=recipe.smooth, transform=transform, tilt=recipe.tilt
     )
     data = model.as_data(has_slopes=is_traced(model))
-    return Problem(model, contract, data, calendar, valid, spread, recipe), method
+    return Problem(model, contract, data, calendar, valid, spread, recipe, strategies), method
 
 
 def can_thin(model: Model, contract: Contract) -> bool:
@@ -130,21 +137,24 @@ def _calendar(
     return calendar_of(factors=None, booked=contract.booked_maturity)
 
 
-def _recipe(model: Model, contract: Contract, method: Method, spread: Any) -> Recipe:
+def _recipe(
+    model: Model, contract: Contract, method: Method, spread: Any, branches: int | None
+) -> Recipe:
     """For the model's first scheme, unless only another one can differentiate the jumps."""
     is_wide = not is_traced(spread) and bool(spread > SPREAD_TO_TILT)
     tilt = is_wide if method.tilt is None else bool(method.tilt)
 
     def under(scheme: str) -> Recipe:
         smooth = choose_smoothing(model, contract, scheme, method.smooth, tilt)
-        smoothing = SMOOTHINGS[smooth]
+        smoothing = Exercised(SMOOTHINGS[smooth]) if branches else SMOOTHINGS[smooth]
         regularity = min(smoothing.regularity(model, contract, scheme), model.regularity(scheme))
         if pays_cash(model.payouts):  # The price stops at 0.
             regularity = min(regularity, Regularity.KINKS)
         uses_likelihood = smoothing.uses_likelihood(model, contract, scheme)
         in_spot = contract.regularity_today(model.assets) if uses_likelihood else regularity
         curves = smoothing.has_fallback and _likelihood_sees_all(model, contract, scheme)
-        return Recipe(scheme, smooth, regularity, in_spot, uses_likelihood, tilt, curves)
+        recipe = Recipe(scheme, smooth, regularity, in_spot, uses_likelihood, tilt, curves)
+        return dataclasses.replace(recipe, branches=branches, has_dual=bool(branches))
 
     one_of("scheme", method.scheme or model.schemes[0], model.schemes)
     recipe = under(method.scheme or model.schemes[0])
@@ -166,7 +176,7 @@ def _likelihood_sees_all(model: Model, contract: Contract, scheme: str) -> bool:
 def _antithetic_pays(model: Model, contract: Contract, recipe: Recipe) -> bool:
     """It cancels Lévy areas, and the first-order effect of the bridges on a smoothed average."""
     if recipe.scheme == "milstein" and model.factors > 1:
-        return not contract.needs.bridges
+        return not (contract.needs.bridges or recipe.branches)
     return recipe.smoothing.integrates and contract.needs.thins_well
 
 

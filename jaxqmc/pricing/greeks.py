@@ -117,6 +117,7 @@ def as_names(only: Any) -> tuple[str, ...]:
 def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> Greeks:
     """The joint estimate of `sensitivities`, in the shapes of the user's model and contract."""
     model, recipe = problem.model, problem.recipe
+    price, joint = joint.select(operator.itemgetter("price")), joint._with(_dual=None)
     found: dict[str, Any] = {name: joint.select(operator.itemgetter(name)) for name in joint.value}
     if "prices" in found:
         prices = found.pop("prices")
@@ -133,7 +134,6 @@ def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> Gree
     if "contract" in found:
         found["contract"] = _for_each_number(found["contract"], problem.contract.pulled_back)
 
-    price = found["price"]
     fields: dict[str, Any] = dict.fromkeys(_FIELDS)
     for name in names:
         reasons = Reasons(why_no_derivative(problem, name), joint._reasons[1])

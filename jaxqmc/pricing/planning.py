@@ -11,12 +11,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxqmc.contracts import Contract
+from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.estimators.adaptive import Outcome, run_adaptive
 from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.estimators.tolerance import Budget, Tolerance, require_concrete
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import can_thin, pose
+from jaxqmc.pricing.exercise.policy import MOST_EFFORT, Policy
 from jaxqmc.pricing.problem import Problem, sizes_of_spots
 from jaxqmc.pricing.reasons import price_reasons
 
@@ -28,6 +30,8 @@ _TRIAL_NORMALS = 2**24  # Done long before two levels would have compiled.
 # In a book, most trades need few points, and one more size would cost more than padding does.
 _POINTS_IN_A_BOOK = 16
 _LEAST_SIZE_IN_A_BOOK = 32
+_COST_OF_MORE_EFFORT = 4
+_SAMPLES_FOR_GREEKS, _COST_FOR_GREEKS = 256, 2**25
 _SINGLE_LEVEL = SingleLevel()
 
 Wrap = Callable[[Problem], Hierarchy]
@@ -56,11 +60,39 @@ class Planner:
     mesh: Mesh | None
     wrap: Wrap = unwrapped
     in_a_book: bool = False
+    policy: Policy | None = None
 
     def run(self, method: Method | None) -> Run:
         require_concrete()
         if self.atol:
             self._tolerance.check_reachable((self._scale or 0.0) / 16)
+        if not isinstance(self.contract, Exercisable):
+            return self._run(method)
+        found = dataclasses.replace(self, wrap=unwrapped)._with_enough_effort(method)
+        if self.wrap is unwrapped:
+            return found
+        # The martingale leaves the price so few paths that its Greeks would be vague.
+        method, problem = found.outcome.method, found.problem
+        costs = (method.replicates * problem.size(n).cost for n in range(len(method.counts or ())))
+        least = (min(_SAMPLES_FOR_GREEKS, 2 ** int(math.log2(_COST_FOR_GREEKS / x))) for x in costs)
+        return self._run(method.with_counts(list(map(max, method.counts or (), least))))
+
+    def _with_enough_effort(self, method: Method | None) -> Run:
+        """While the gap to the dual breaks the tolerance, and narrows, try a policy of more effort."""
+        best = last = self._run(method)
+        left = self.budget.cost
+        while best is last and best.outcome.excess_gap:
+            spent, policy = float(last.outcome.estimate.cost), last.outcome.method.policy
+            left -= spent
+            if policy.effort == MOST_EFFORT or left < _COST_OF_MORE_EFFORT * spent:
+                break
+            harder = Policy(policy.features, policy.effort + 1)
+            last = dataclasses.replace(self._within(left), policy=harder)._run(method)
+            if not last.outcome.shortfall or 0 < last.outcome.excess_gap < best.outcome.excess_gap:
+                best = last
+        return best
+
+    def _run(self, method: Method | None) -> Run:
         problem, posed = self._pose(method or _SINGLE_LEVEL)
         if method is None:
             return self._best(problem, posed)
@@ -108,6 +140,8 @@ class Planner:
 
     def _refining_levels(self, dates: int, smooth: str | bool | None) -> Multilevel:
         """Each level costs a compile, so they are few and far apart."""
+        if self.contract.needs.exercises_continuously:
+            return Multilevel(refinement=4, steps=16)
         if steps := self.model.coarsest_steps:
             return Multilevel(refinement=4, steps=steps)
         if self.model.factors == 1 and dates < _MANY_DATES:
@@ -146,7 +180,9 @@ class Planner:
     def _survey_above(self, method: SingleLevel) -> tuple[Outcome, float]:
         """Levels from the method's steps up, and their sum: only as accurately as need be."""
         # Its own transform and points may suit its own dimension alone.
-        options = {name: getattr(method, name) for name in ("steps", "scheme", "smooth", "tilt")}
+        options = {
+            name: getattr(method, name) for name in ("steps", "scheme", "smooth", "tilt", "policy")
+        }
         posed = self._pose(Multilevel(refinement=4, **options))
         for looseness in (16, 4, 1, 0.5):
             _, survey = self._adapt(*posed, None, self._tolerance.times(looseness))
@@ -163,6 +199,7 @@ class Planner:
         return dataclasses.replace(self, budget=dataclasses.replace(self.budget, cost=cost))
 
     def _pose(self, method: Method) -> tuple[Problem, Method]:
+        method = method._with(policy=self.policy or method.policy)
         return pose(
             self.model, self.contract, method, _LEAST_SIZE_IN_A_BOOK if self.in_a_book else 1
         )
@@ -185,4 +222,7 @@ class Planner:
             price_reasons(problem),
             _POINTS_IN_A_BOOK if self.in_a_book else None,
         )
+        if problem.strategies:
+            policy = problem.strategies.policy(len(outcome.estimate.levels))
+            outcome = outcome._replace(method=outcome.method._with(policy=policy))
         return Run(problem, outcome)

@@ -1,5 +1,6 @@
 """A trade as a hierarchy of integrands: all that is known of it before any sampling."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.models import Model
+from jaxqmc.pricing.exercise.strategies import Strategies
 from jaxqmc.pricing.stage import Recipe, Stage
 from jaxqmc.pricing.tilt import SPREAD_OUT_OF_REACH
 
@@ -24,6 +26,7 @@ class Problem(Hierarchy):
         data: The model's `as_data()`.
         valid: 1, or NaN if a traced input is bad.
         spread: The model's, at the maturity.
+        strategies: For early exercise, those of the levels.
     """
 
     model: Model
@@ -33,6 +36,7 @@ class Problem(Hierarchy):
     valid: Any
     spread: Any
     recipe: Recipe = static()
+    strategies: Strategies | None = None
 
     def __post_init__(self) -> None:
         """The model and the contract have been checked already."""
@@ -42,6 +46,13 @@ class Problem(Hierarchy):
         order = weak_order(self.model, self.contract, self.recipe.scheme)
         return None if order is None else float(self.recipe.refinement**order)
 
+    @property
+    def has_dual(self) -> bool:
+        return self.recipe.has_dual
+
+    def without_dual(self) -> "Problem":
+        return self._with(recipe=dataclasses.replace(self.recipe, has_dual=False))
+
     def size(self, level: int) -> LevelSize:
         """Counted, not built: it may be far past the limit."""
         parts, stride = self._division(level)
@@ -49,9 +60,15 @@ class Problem(Hierarchy):
         return self.recipe.size(self.model, self.contract, padded)._replace(steps=steps)
 
     def staged(self, level: int) -> Stage:
-        grids = tuple(self._grid(each) for each in (level, level - 1) if each >= 0)
-        contract = self.contract.as_data(iter(self.calendar.slots))
-        return Stage(self.data, contract, grids, np.zeros(()), self.valid, self.spread, self.recipe)
+        grids = {each: self._grid(each) for each in (level, level - 1) if each >= 0}
+        trade = self.data, self.contract.as_data(iter(self.calendar.slots))
+        stage = Stage(
+            *trade, (*grids.values(),), np.zeros(()), self.valid, self.spread, self.recipe
+        )
+        if self.strategies is None:
+            return stage
+        found = (self.strategies.on(each, stage._with(grids=(x,))) for each, x in grids.items())
+        return stage._with(aids=tuple({"strategy": each} for each in found))
 
     def regularity_on(self, level: int) -> Regularity:
         if self.model.event_normals:  # Every point may miss a rare jump.
@@ -87,6 +104,8 @@ def weak_order(model: Model, contract: Contract, scheme: str) -> float | None:
     if scheme != "exact":
         return model.weak_order
     if contract.needs.bridges > model.bridges_exactly(scheme):
+        return 1
+    if contract.needs.exercises_continuously:
         return 1
     return 2 if contract.needs.averages_continuously else None
 

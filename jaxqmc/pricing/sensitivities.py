@@ -44,16 +44,21 @@ class Beside(Hierarchy):
     names: tuple[str, ...] = static(default=())
 
     judged: ClassVar[str | None] = "price"
+    has_slopes: ClassVar[bool] = True
 
     @property
     def bias_decay(self) -> float | None:
         return self.inner.bias_decay
 
+    @property
+    def has_dual(self) -> bool:
+        return self.inner.has_dual
+
     def size(self, level: int) -> LevelSize:
         return self.inner.size(level)
 
     def staged(self, level: int) -> Hierarchy:
-        return self._with(inner=self.inner.staged(level))
+        return self._with(inner=self.inner.staged(level)._with(has_slopes=self.has_slopes))
 
     def set_up(self, level: int) -> Hierarchy:
         return self._with(inner=self.inner.set_up(level))
@@ -106,7 +111,15 @@ class Adjoints(Beside):
 
     def totals(self, level: int, z: Array, total: Callable[[Any], Any]) -> Any:
         def of_replicate(points: Array) -> dict[str, Any]:
-            return self._derivatives(lambda stage: stage.totals(level, points, total)[0])
+            def sums(stage: Stage) -> Array:
+                return stage.totals(level, points, total)[0]
+
+            def of_one(pick: Array) -> dict[str, Any]:
+                return self._derivatives(lambda stage: jnp.sum(sums(stage) * pick, axis=1))
+
+            if self.has_dual:
+                return jax.vmap(of_one, out_axes=-1)(jnp.eye(2))
+            return self._derivatives(sums)
 
         return jax.vmap(of_replicate)(z[:, None])
 

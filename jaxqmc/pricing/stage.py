@@ -20,6 +20,7 @@ from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.models import Model
 from jaxqmc.models.curve import integral_to
 from jaxqmc.pricing.directions import closed_form_vectors
+from jaxqmc.pricing.exercise.valuation import Exercised
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing import SMOOTHINGS, Smoothing
 from jaxqmc.pricing.smoothing.base import Plain
@@ -44,6 +45,8 @@ class Recipe:
         refinement: The ratio of steps from one level to the next.
         finest: If set, this level is the contract's schedule and the lower ones thin it out.
         antithetic: Whether a fine value is the average over a path and its mirror image.
+        branches: With early exercise, how many ways each step is tried.
+        has_dual: Whether the dual bound comes beside the value.
     """
 
     scheme: str
@@ -56,15 +59,18 @@ class Recipe:
     refinement: int = 2
     finest: int | None = None
     antithetic: bool = False
+    branches: int | None = None
+    has_dual: bool = False
 
     @property
     def smoothing(self) -> Smoothing:
-        return SMOOTHINGS[self.smooth]
+        smoothing = SMOOTHINGS[self.smooth]
+        return Exercised(smoothing, self.branches, self.has_dual) if self.branches else smoothing
 
     def size(self, model: Model, contract: Contract, steps: int) -> LevelSize:
         extra = model.event_normals + contract.extra_normals(steps)
         extra += self.smoothing.extra_normals + self.tilt * TILT_NORMALS
-        return LevelSize(steps, steps * model.factors, extra)
+        return LevelSize(steps, steps * model.factors, extra, self.branches or 1)
 
 
 class Stage(Hierarchy):
@@ -94,6 +100,10 @@ class Stage(Hierarchy):
     def __post_init__(self) -> None:
         """The model and the contract have been checked already."""
 
+    @property
+    def has_dual(self) -> bool:
+        return self.recipe.has_dual
+
     def size(self, level: int) -> LevelSize:
         return self.recipe.size(self.model, self.contract, self.grids[0].steps)
 
@@ -104,7 +114,7 @@ class Stage(Hierarchy):
         return self.aids[0].get("may_be_flat", True)
 
     def set_up(self, level: int) -> "Stage":
-        scenes = jax.lax.stop_gradient(self)._scenes(jnp.zeros(self.size(level).dim))
+        scenes = jax.lax.stop_gradient(self).scenes(jnp.zeros(self.size(level).dim))
         return self._with(aids=tuple(map(self.recipe.smoothing.aids, scenes)))
 
     def pair(self, level: int, z: Array) -> tuple[Array, Array]:
@@ -127,16 +137,17 @@ class Stage(Hierarchy):
             return jnp.pad(x, (0, size.extra))
 
         def features(x: Array) -> Array:
-            scenes = self._scenes(padded(x))
+            scenes = self.scenes(padded(x))
             each = [scene.contract.features(scene.path(), scene.extra) for scene in scenes]
             return jnp.array(each).ravel()
 
-        scenes = self._scenes(jnp.zeros(size.dim))
+        scenes = self.scenes(jnp.zeros(size.dim))
         vectors = [_on_fine_grid(closed_form_vectors(scene), scene) for scene in scenes]
         direction = self._direction(scenes[0])
+        alone = self._with(has_slopes=True, recipe=dataclasses.replace(self.recipe, has_dual=False))
         target = dataclasses.replace(
             scenes[0].target(),
-            integrand=lambda x: self._with(has_slopes=True).correction(level, padded(x)),
+            integrand=lambda x: alone.correction(level, padded(x)),
             features=features,
             vectors=None if vectors[0] is None else jnp.concatenate(vectors),  # type: ignore[arg-type]
             leading=None if direction is None else direction.reshape(1, -1),
@@ -170,7 +181,7 @@ class Stage(Hierarchy):
             spot = spoiled(spot, in_spot)
         return stage._with(model=stage.model._with(spot=spot), has_slopes=True)
 
-    def _scenes(self, z: Array) -> list[Scene]:
+    def scenes(self, z: Array) -> list[Scene]:
         """The fine scene, and above level 0 the coarse one."""
         recipe, size = self.recipe, self.size(0)
         shocks = z[: size.driving].reshape(size.steps, -1)
@@ -203,7 +214,7 @@ class Stage(Hierarchy):
         return jax.tree.map(lambda value, a, b: value + (a - b), *parts)
 
     def _tilted_pair(self, value: Valuation, z: Array) -> tuple[Array, Array]:
-        scene = self._scenes(z)[0]
+        scene = self.scenes(z)[0]
         integrated = self._direction(scene) if self.recipe.smoothing.integrates else None
         shocks, weight = tilted(scene, integrated, z[-TILT_NORMALS:])
         fine, coarse = self._pair(value, z.at[: shocks.size].set(shocks.ravel()))
@@ -213,12 +224,12 @@ class Stage(Hierarchy):
         typical: Any = 0.0
         if self.has_slopes and self.model.event_normals:
             still = jax.lax.stop_gradient(self)._with(has_slopes=False)
-            typical = jnp.nan_to_num(valuation(still._scenes(jnp.zeros(len(z)))[0]))
+            typical = jnp.nan_to_num(valuation(still.scenes(jnp.zeros(len(z)))[0]))
 
         def value(scene: Scene) -> Array:
             return scene.with_other_noise(valuation(scene), typical)
 
-        fine, *coarse = self._scenes(z)
+        fine, *coarse = self.scenes(z)
         if not coarse:
             return (value(fine),) * 2
         if not self.recipe.antithetic:

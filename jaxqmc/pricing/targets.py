@@ -50,7 +50,7 @@ def target_of(
     level = as_count("level", level, least=0, most=levels - 1)
     check_dimension(problem, level)
     return _target(
-        _Level(problem.staged(level)._with(has_slopes=True), level),
+        _Level(problem.without_dual().staged(level)._with(has_slopes=True), level),
         None if key is None else as_key(key),
     )
 

@@ -3,6 +3,7 @@
 from jaxqmc._checks import bad_argument, one_of
 from jaxqmc._regularity import Regularity
 from jaxqmc.contracts import Contract
+from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.models import Model
 from jaxqmc.pricing.smoothing.base import Plain, Smoothing
 from jaxqmc.pricing.smoothing.date_by_date import DateByDate
@@ -36,6 +37,11 @@ def choose_smoothing(
 ) -> str | bool:
     """The key in `SMOOTHINGS` that a method's `smooth` stands for."""
     one_of("smooth", smooth, (None, True, *SMOOTHINGS))
+    if isinstance(contract, Exercisable):  # Only the jumps of its script are left to smooth.
+        if contract.shape(model.assets).whole > Regularity.JUMPS:
+            one_of("smooth", smooth, (None, True, False))
+            return False
+        contract = contract.running
     usable = [
         name
         for name, each in SMOOTHINGS.items()

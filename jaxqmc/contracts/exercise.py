@@ -1,0 +1,253 @@
+"""Trades that one side may end early: what each node of a grid pays, and what ending there pays."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._checks import Rule, as_option, bad_argument, finite, is_traced
+from jaxqmc._derivatives import spoiled
+from jaxqmc._numerics import padded_with_last
+from jaxqmc._path import Path, Timeline
+from jaxqmc._pytree import Leaf, number, static
+from jaxqmc._regularity import Regularity
+from jaxqmc._schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
+from jaxqmc.contracts.base import Contract, Needs, Option, Shape
+from jaxqmc.contracts.script import Outcome, Script
+from jaxqmc.contracts.underlying import Underlying
+
+
+class Node(NamedTuple):
+    """One node of a grid, or all of them stacked. `terms` are the contract's own."""
+
+    may_exercise: Array
+    goes_on: Array
+    discount: Array
+    terms: Any = None
+
+
+class Exercisable(Contract):
+    """On each node the trade first `arrive`s, and may then be given up for a `reward`.
+
+    Amounts are in today's money, and are what the holder gets.
+    """
+
+    @property
+    def side(self) -> int:
+        """1 if the holder decides, and -1 if the issuer does."""
+        return 1
+
+    @property
+    def running(self) -> Any:
+        """The script that runs until the exercise, if there is one."""
+        return None
+
+    @property
+    def unit(self) -> Any:
+        """A price in whose multiples a policy is kept, so that it suits nearby terms."""
+        return 1.0
+
+    def nodes(self, path: Path) -> Node:
+        """All of them. Only the timeline and the discounts of `path` count."""
+        raise NotImplementedError
+
+    def start(self, assets: int) -> Any:
+        """The state before today."""
+        return None
+
+    def arrive(self, state: Any, prices: Array, node: Node) -> Outcome:
+        return Outcome(state, jnp.zeros(()), jnp.array(False))
+
+    def reward(self, prices: Array, node: Node) -> Array:
+        raise NotImplementedError
+
+    def features(self, path: Path, extra: Array) -> list[Array]:
+        return [path.prices.mean()]
+
+
+class American(Option, Exercisable):
+    """A call or a put that its holder may exercise early, for S - strike or strike - S.
+
+    The price is the largest E[discounted payment] over all rules for stopping. It is given by a
+    fitted `Policy`, and a dual bound on what that gives away is counted in the bias.
+
+    Attributes:
+        exercise: "continuous" for any time from today on. A count of equally spaced dates, or a
+            list of them, makes it Bermudan. The maturity is always among them.
+
+    >>> import jax, jaxqmc as jq
+    >>> model, put = jq.BlackScholes(36, 0.06, 0.2), American(40, 1, exercise=50, kind="put")
+    >>> round(float(jq.price(model, put, key=jax.random.key(0)).value), 2)
+    4.48
+    """
+
+    exercise: Schedule = static(default="continuous")
+
+    schedule_fields = ("exercise",)
+
+    def _normalize(self) -> None:
+        super()._normalize()
+        self._book_dates()
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(can_thin=False, exercises_continuously=self.exercise == "continuous")
+
+    @property
+    def unit(self) -> Any:
+        if self.underlying is not None and self.underlying.linear:  # A spread's strike is no size.
+            return 1.0
+        return jnp.where(self.strike > 0, self.strike, 1.0)
+
+    def shape(self, assets: int) -> Shape:
+        return Shape(Regularity.KINKS, Regularity.KINKS)
+
+    def nodes(self, path: Path) -> Node:
+        timeline = path.timeline
+        goes_on = _goes_on(timeline)
+        is_reached = jnp.append(True, goes_on[:-1])
+        if self.exercise != "continuous":
+            is_reached &= timeline.placement(self.exercise).watched | ~goes_on
+        return Node(is_reached, goes_on, jnp.exp(path.log_discounts))
+
+    def reward(self, prices: Array, node: Node) -> Array:
+        return node.discount * self.sign * (self.asset.of(prices) - self.strike)
+
+    features = Exercisable.features
+
+
+class Cancellable(Exercisable):
+    """A script that one side may end, on any of `dates`, for an `amount` paid to the holder.
+
+    On such a date the script's own cash comes first. There is nothing to cancel once the script
+    has ended, nor on its last date. Whoever decides does so in their own interest, by a fitted
+    `Policy`, and a dual bound on what that gives away is counted in the bias.
+
+    Attributes:
+        script: The trade if nobody cancels. No two of its dates may be the same.
+        dates: Increasing year fractions, shape (dates,). They need not be among the script's.
+        amount: One number, or one for each of `dates`.
+        by: "issuer", who makes the price least, or "holder".
+
+    >>> def coupon(state, price, terms):
+    ...     return state, 5.0 * (price > 90), False
+    >>> Cancellable(Script(coupon, [1, 2, 3]), dates=[1, 2], amount=6).by
+    'issuer'
+    """
+
+    script: Any
+    dates: Any = number()
+    amount: Any = number()
+    by: str = static(default="issuer")
+    _slot: Slot | None = static(default=None, init=False, repr=False)
+
+    def _normalize(self) -> None:
+        if not isinstance(self.script, Script):
+            raise bad_argument("script", self.script, "use a Script, or American for an option")
+        if np.ndim(self.dates) != 1 or not 0 < len(self.dates) <= MAX_DATES:
+            raise bad_argument("dates", self.dates, f"list from 1 to {MAX_DATES} year fractions")
+        self._set(by=as_option("by", self.by, ("issuer", "holder")))
+        self._check_amount()
+
+    def rules(self) -> Iterator[Rule]:
+        for rule in schedule_rules("dates", Leaf(self.dates), self.expiry):
+            yield rule._replace(value=self.dates)
+        for name, dates in [("dates", self.dates), ("script.dates", self.script.dates)]:
+            are_apart = dates[1:] - dates[:-1] > SAME_DATE * self.expiry
+            yield Rule(name, dates, are_apart, "give each date only once")
+        yield finite("amount", self.amount)
+
+    @property
+    def expiry(self) -> Any:
+        return self.script.expiry
+
+    @property
+    def side(self) -> int:
+        return 1 if self.by == "holder" else -1
+
+    @property
+    def running(self) -> Any:
+        return self.script
+
+    @property
+    def underlying(self) -> Underlying | None:
+        return self.script.underlying
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(can_thin=False)
+
+    def shape(self, assets: int) -> Shape:
+        return Shape(*(min(each, Regularity.KINKS) for each in self.script.shape(assets)))
+
+    def regularity_today(self, assets: int) -> Regularity:
+        own = super().regularity_today(assets)
+        return min(self.script.regularity_today(assets), max(own, Regularity.KINKS))
+
+    def check_shapes(self, assets: int) -> None:
+        self.script.check_shapes(assets)
+        self._check_amount()
+
+    def schedules(self) -> tuple[Schedule, ...]:
+        own = Leaf(self.dates) if is_traced(self.dates) else self._slot or (*self.dates.tolist(),)
+        return *self.script.schedules(), own
+
+    def as_data(self, slots: Iterator[Schedule]) -> Contract:
+        script, slot = self.script.as_data(slots), next(slots)
+        assert isinstance(slot, Slot)
+        amounts = padded_with_last(self.amount * np.ones(len(self.dates)), slot.size)
+        amount = amounts if np.ndim(self.amount) else self.amount
+        return self._with(script=script, dates=None, amount=amount, _slot=slot)
+
+    def pulled_back(self, gradient: Any) -> Contract:
+        amount = gradient.amount[: len(self.dates)] if np.ndim(self.amount) else gradient.amount
+        script = self.script.pulled_back(gradient.script)
+        return self._with(script=script, dates=None, amount=amount)
+
+    def discounted(self, timeline: Timeline, log_discounts: Callable[[Array], Array]) -> Contract:
+        return self._with(script=self.script.discounted(timeline, log_discounts))
+
+    def spoiled(self) -> Contract:
+        amount = spoiled(self.amount, Regularity.JUMPS)
+        return self._with(script=self.script.spoiled(), amount=amount)
+
+    def nodes(self, path: Path) -> Node:
+        def on_nodes(slot: Any, rows: Any) -> tuple[Array, Any]:
+            """Whether each node has a date, and the row of its own or of the next one."""
+            placement = path.timeline.placement(slot)
+            places = jnp.searchsorted(placement.nodes, np.arange(len(path.log_discounts)))
+            places = jnp.minimum(places, jnp.sum(placement.equal > 0) - 1)
+            return placement.watched, jax.tree.map(lambda x: jnp.asarray(x)[places], rows)
+
+        assert self._slot is not None
+        goes_on = _goes_on(path.timeline)
+        is_dated, dates = on_nodes(self.script.slot, self.script.calendar(path.timeline))
+        may_cancel, amounts = on_nodes(self._slot, self.amount * jnp.ones(self._slot.size))
+        terms = dates._replace(is_real=is_dated), amounts
+        return Node(may_cancel & goes_on, goes_on, jnp.exp(path.log_discounts), terms)
+
+    def start(self, assets: int) -> Any:
+        return self.script.start(assets)
+
+    def arrive(self, state: Any, prices: Array, node: Node) -> Outcome:
+        row, discount, is_dated = node.terms[0]
+        after, cash, ends = self.script.outcome(state, prices, row)
+        after = jax.tree.map(lambda new, old: jnp.where(is_dated, new, old), after, state)
+        return Outcome(after, jnp.where(is_dated, discount * cash, 0.0), is_dated & ends)
+
+    def reward(self, prices: Array, node: Node) -> Array:
+        return node.discount * node.terms[1]
+
+    def _check_amount(self) -> None:
+        if np.shape(self.amount) not in ((), np.shape(self.dates)):
+            remedy = f"give one number, or {np.size(self.dates)}: one for each date"
+            raise bad_argument("amount", self.amount, remedy)
+
+
+def _goes_on(timeline: Timeline) -> Array:
+    """Whether each node is before the maturity, and not its padding."""
+    nominal = timeline.grid.places[3]
+    return nominal < nominal[-1]

@@ -1,0 +1,69 @@
+"""A cancellable script under a fixed strategy, as one more script for the smoothings to read."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._grid import Placement
+from jaxqmc._schedule import Slot
+from jaxqmc.contracts.exercise import Exercisable, Node
+from jaxqmc.contracts.script import RunningScript
+from jaxqmc.contracts.written import kinds_of, stored
+from jaxqmc.pricing.exercise.game import Player, Position
+from jaxqmc.pricing.scene import Scene
+
+
+def as_script(scene: Scene[Exercisable]) -> Scene[RunningScript]:
+    """The same scene, with a script that has a date on every node."""
+    contract, path, strategy = scene.contract, scene.own_path(), scene.aids["strategy"]
+    nodes, count = contract.nodes(path), len(path.levels)
+    rows, of_rows = _named("row", (nodes, strategy.rows, path.states[:, scene.model.assets :]))
+    terms, of_terms = _named("term", Player(contract, strategy._with(rows=None, times=None)))
+    state = contract.start(scene.model.assets), jnp.ones(())
+    script = RunningScript(
+        _Step(of_terms, of_rows),
+        (kinds_of(state), kinds_of(terms | rows)),
+        Slot(0, count + 1),
+        contract.expiry,
+        np.zeros(count),
+        *stored((state, terms, rows)),
+        underlying=None,
+        discounts=jnp.ones(count),
+    )
+    is_real = jnp.append(True, nodes.goes_on)
+    watched = jnp.asarray(scene.timeline.placement(contract.running.slot).watched)
+    placement = Placement(np.minimum(np.arange(count + 1), count - 1), 1.0 * is_real, watched)
+    grid = scene.timeline.grid._with(placements=(placement,))
+    return scene.replace(contract=script, timeline=dataclasses.replace(scene.timeline, grid=grid))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Step:
+    """Its state is the script's, and the chance that nobody has cancelled."""
+
+    of_terms: Any
+    of_rows: Any
+
+    def __call__(self, state: Any, prices: Array, named: dict[str, Array]) -> tuple[Any, ...]:
+        player: Player = _unnamed("term", self.of_terms, named)
+        node: Node
+        node, estimator, hidden = _unnamed("row", self.of_rows, named)
+        prices, kept = jnp.atleast_1d(prices), state[1]
+        own, cash, ends = player.contract.arrive(state[0], prices, node)
+        alone = jax.tree.map(lambda x: x[None], Position(jnp.append(prices, hidden), own))
+        _, reward, chance = (x[0] for x in player.choice(alone, node, estimator))
+        chance = jnp.where(ends, 0.0, jax.lax.stop_gradient(chance))
+        return (own, kept * (1 - chance)), kept * (cash + chance * reward), ends
+
+
+def _named(prefix: str, tree: Any) -> tuple[dict[str, Array], Any]:
+    leaves, structure = jax.tree.flatten(tree)
+    return {f"{prefix}{place}": jnp.asarray(leaf) for place, leaf in enumerate(leaves)}, structure
+
+
+def _unnamed(prefix: str, structure: Any, named: dict[str, Array]) -> Any:
+    return structure.unflatten(named[f"{prefix}{place}"] for place in range(structure.num_leaves))

@@ -1,0 +1,101 @@
+"""A trade, a model's transition and a strategy: what is done on a node, and what comes next."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._numerics import dot
+from jaxqmc.contracts.exercise import Exercisable, Node
+from jaxqmc.models import Model
+from jaxqmc.models.transition import Transition
+from jaxqmc.pricing.exercise.branches import branch_normals
+from jaxqmc.pricing.exercise.features import default_features
+from jaxqmc.pricing.exercise.network import ramp
+from jaxqmc.pricing.exercise.policy import Estimator, Strategy
+
+
+class Position(NamedTuple):
+    """The model's Markov state and the script's, after a node's cash."""
+
+    market: Array
+    state: Any
+
+
+class Choice(NamedTuple):
+    """The guessed value of going on, the reward for not doing so, and the chance of taking that."""
+
+    holding: Array
+    reward: Array
+    chance: Array
+
+    @property
+    def value(self) -> Array:
+        return self.holding + self.chance * (self.reward - self.holding)
+
+
+class Player(NamedTuple):
+    """Decides on a batch of positions at once."""
+
+    contract: Exercisable
+    strategy: Strategy
+
+    def features(self, positions: Position) -> Array:
+        """Shape (count, inputs)."""
+        spots, own = self.strategy.spots, self.strategy.features
+
+        def of(position: Position) -> Array:
+            seen = *jnp.split(position.market, [len(spots)]), position.state
+            found = own(*seen) if own else default_features(self.contract, spots, *seen)
+            return jnp.hstack([jnp.ravel(x).astype(float) for x in jax.tree.leaves(found)])
+
+        return jax.vmap(of)(positions)
+
+    def inputs(self, positions: Position) -> Array:
+        return (self.features(positions) - self.strategy.centre) * self.strategy.gain
+
+    def money(self, node: Node) -> Array:
+        """Today's worth of a network's result of 1."""
+        return self.strategy.size * self.contract.unit * node.discount
+
+    def choice(self, positions: Position, node: Node, estimator: Estimator) -> Choice:
+        """Where it is too close to call, the exercise is left to chance, which is averaged out.
+
+        That is a policy like any other, and its value has no jump for a derivative to miss.
+        """
+        money, prices = self.money(node), positions.market[:, : len(self.strategy.spots)]
+        holding = jnp.where(node.goes_on, money * estimator.network(self.inputs(positions)), 0.0)
+        reward = jax.vmap(self.contract.reward, (0, None))(prices, node)
+        lead = self.contract.side * (reward - holding)
+        chance = jnp.where(node.goes_on, ramp(lead / (money * estimator.width)), lead > 0)
+        return Choice(holding, reward, node.may_exercise * chance)
+
+
+class Step(NamedTuple):
+    """The transition's row, and the node that it leads to with its estimator."""
+
+    row: Any
+    node: Node
+    estimator: Estimator
+
+
+def looking_ahead(
+    player: Player,
+    model: Model,
+    transition: Transition,
+    branches: int,
+    position: Position,
+    step: Step,
+    seed: Array,
+    guess: Array,
+) -> Array:
+    """An unbiased estimate of E[cash + value] one step on. A good `guess` at it lowers its noise."""
+    dim = model.factors + model.event_normals
+    normals, weights = branch_normals(seed, branches, model.factors, dim)
+    markets, ratios = transition.step(step.row, position.market, normals)
+    arrive = jax.vmap(player.contract.arrive, (None, 0, None))
+    states, cash, ends = arrive(position.state, markets[:, : model.assets], step.node)
+    later = player.choice(Position(markets, states), step.node, step.estimator).value
+    gains = cash + jnp.where(ends, 0.0, later) - guess
+    return guess + dot(weights * ratios * jnp.ones(branches), gains)

@@ -1,0 +1,109 @@
+"""The rule for exercising: what a user chooses of it, and what the fit leaves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._checks import as_count, bad_argument
+from jaxqmc._pytree import Module, static
+from jaxqmc.pricing.exercise.network import Network
+
+MOST_EFFORT = 4
+
+Features = Callable[[Array, Array, Any], Any]
+
+
+class Sizes(NamedTuple):
+    """A fit's hinges, its paths, the branches of each step, and the relative error that will do."""
+
+    units: int
+    paths: int
+    branches: int
+    enough: float
+
+
+class Estimator(NamedTuple):
+    """One node's guess at the value of going on; or all the nodes', stacked.
+
+    Attributes:
+        width: Within so much of the reward, the guess cannot tell which is better.
+    """
+
+    network: Network
+    width: Array
+
+
+class Strategy(Module):
+    """A policy as fitted on one grid.
+
+    Attributes:
+        times: The nodes, as shares of the maturity.
+        rows: Their estimators.
+        spots: The prices that the assets' performances are ranked by.
+        centre: What is taken from the features before they meet a network.
+        gain: What they are then multiplied by.
+        size: What the networks' results are multiplied by.
+    """
+
+    times: Array
+    rows: Estimator
+    spots: Array
+    centre: Array
+    gain: Array
+    size: Array
+    features: Features | None = static()
+
+    def on(self, times: Array) -> "Strategy":
+        """For another grid, whose every node takes the nearest one's estimator."""
+        nearest = jnp.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
+        nearest = jnp.minimum(nearest, jnp.maximum(jnp.sum(self.times < self.times[-1]) - 1, 0))
+        (inner, outer), width = self.rows
+        rows = Estimator(Network(inner[nearest], outer[nearest]), width[nearest])
+        return self._with(times=times, rows=rows)
+
+
+class Policy(Module):
+    """How an `American` or a `Cancellable` is exercised. It goes in a method, as `policy=`.
+
+    From the last date back, the value of going on is fitted to features of the state, on paths of
+    its own. The trade is exercised where the reward is better. `plan` returns the fitted policy,
+    which stays as it is for any other numbers. A method without one fits it on each call.
+
+    Attributes:
+        features: `features(prices, hidden, state)` gives a list or a vector of numbers, the most
+            telling first. `prices` has the shape (assets,), `hidden` holds the rest of the model's
+            state, such as Heston's variance, and `state` is the script's. By default all of those
+            count, with the underlying and the leading or trailing prices.
+        effort: From 0 to 4. Each step up takes about five times as long, and narrows the gap
+            between the bounds. A tolerance raises it as far as is needed and pays.
+
+    >>> import jaxqmc as jq
+    >>> def spread(prices, hidden, state):
+    ...     return [prices[0] - prices[1], prices[1]]
+    >>> jq.SingleLevel(policy=Policy(spread, effort=1)).policy.effort
+    1
+    """
+
+    features: Features | None = static(default=None)
+    effort: int = static(default=0)
+    _strategies: tuple[Strategy, ...] = dataclasses.field(default=(), init=False, repr=False)
+
+    def _normalize(self) -> None:
+        if not (self.features is None or callable(self.features)):
+            remedy = "use a function of (prices, hidden, state)"
+            raise bad_argument("features", self.features, remedy)
+        self._set(effort=as_count("effort", self.effort, least=0, most=MOST_EFFORT))
+
+    def branches(self, normals: int) -> int:
+        """For a step of so many normals."""
+        return (16 if normals == 1 else 64) * 4**self.effort
+
+    def sizes(self, normals: int, inputs: int) -> Sizes:
+        """For a step of so many normals, and a network of so many inputs."""
+        units = (8 if inputs == 1 else 16) + 4 * self.effort
+        paths = (256 if inputs == 1 else 1024 if inputs <= 3 else 4096) * 2**self.effort
+        branches = min(self.branches(normals), 64 * 2**self.effort)
+        return Sizes(units, paths, branches, enough=5e-5 / 4**self.effort)

@@ -1,0 +1,42 @@
+"""A policy's strategies for one trade, each fitted when its level is first met."""
+
+from typing import Any
+
+import jax
+
+from jaxqmc._checks import bad_argument
+from jaxqmc._programs import run_now_if_known
+from jaxqmc.models import Model
+from jaxqmc.pricing.exercise.fit import fit_strategy
+from jaxqmc.pricing.exercise.policy import Policy, Strategy
+
+
+class Strategies:
+    def __init__(self, model: Model, policy: Any) -> None:
+        if not model.is_markov:
+            remedy = (
+                "its steps depend on their whole past, and early exercise needs a Markov state; "
+                "use Heston, LocalVol, an SDE, or a log_moves that takes each step alone"
+            )
+            raise bad_argument("model", type(model).__name__, remedy)
+        if not isinstance(policy, Policy | None):
+            raise bad_argument("policy", policy, "use a Policy, such as that of plan(...)")
+        self._policy = policy or Policy()
+        self._found = dict(enumerate(self._policy._strategies))
+        self.branches = self._policy.branches(model.factors + model.event_normals)
+
+    def on(self, level: int, stage: Any) -> Strategy:
+        """`stage` has that level's grid alone."""
+        if level not in self._found:
+            policy = self._policy._with(_strategies=())
+            stage = jax.tree.map(_without_slope, stage)
+            self._found[level] = run_now_if_known(fit_strategy, stage, policy)
+        return self._found[level]
+
+    def policy(self, levels: int) -> Policy:
+        """With the strategies of so many levels in it."""
+        return self._policy._with(_strategies=tuple(self._found[n] for n in range(levels)))
+
+
+def _without_slope(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
