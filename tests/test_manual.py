@@ -36,6 +36,7 @@ def test_a_pages_code_runs(page, capsys):
 PRINTS = {
     "asian_option": r"transforms: 7\.73.*\n +10 +1024 +64 .*2e-5: 7\.736[45]",
     "calibration": r"RMS miss: [0-4]\.\d bp",
+    "callable_note": r"never called \d+\.\d+ ± .*callable +\d+\.\d+ ± \S+ bias about \S+\n",
     "first_price": r"2026-12-22 \d\.\d{4,} ± .*\n2026-12-23 \d\.\d{4,} ± ",
     "desk": r"16 quotes are fitted.*17 quotes are fitted.*price 9\d\.\d+ ± .*vega for a point",
     "kou": r"11\.92[345]",

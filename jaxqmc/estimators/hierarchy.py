@@ -57,7 +57,7 @@ class Hierarchy(Module):
 
     @property
     def has_dual(self) -> bool:
-        """Whether each part has a last axis of 2: a value, and a bound on the truth's other side."""
+        """Whether each part has a last axis of 2: a value, and a bound beyond the truth."""
         return False
 
     def size(self, level: int) -> LevelSize:

@@ -52,7 +52,7 @@ class StochasticVariance(Model):
         return 2 * jnp.sqrt(self.v0) * gradient.v0
 
     def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
-        def step(v: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        def step(v: Array, row: Any) -> tuple[Array, Any]:
             after, integrals = self._step(v, row, scheme)
             return after, (v, *integrals)
 

@@ -24,7 +24,7 @@ from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.pricing.exercise.strategies import Strategies
 from jaxqmc.pricing.exercise.valuation import Exercised
 from jaxqmc.pricing.problem import Problem, weak_order
-from jaxqmc.pricing.smoothing import SMOOTHINGS, choose_smoothing
+from jaxqmc.pricing.smoothing import SMOOTHINGS, Smoothing, choose_smoothing
 from jaxqmc.pricing.smoothing.base import Plain
 from jaxqmc.pricing.stage import Recipe
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT
@@ -66,7 +66,7 @@ def pose(
     strategies = Strategies(model, method.policy) if isinstance(contract, Exercisable) else None
     if method.policy is not None and strategies is None:
         raise bad_argument("policy", method.policy, "this contract has no early exercise; use None")
-    recipe = _recipe(model, contract, method, spread, strategies and strategies.branches)
+    recipe = _recipe(model, contract, method, spread, strategies.branches if strategies else None)
     is_exact = weak_order(model, contract, recipe.scheme) is None
     if isinstance(method, Multilevel):
         thins = is_exact and can_thin(model, contract) and not method.steps and bool(method.counts)
@@ -146,7 +146,7 @@ def _recipe(
 
     def under(scheme: str) -> Recipe:
         smooth = choose_smoothing(model, contract, scheme, method.smooth, tilt)
-        smoothing = Exercised(SMOOTHINGS[smooth]) if branches else SMOOTHINGS[smooth]
+        smoothing: Smoothing = Exercised(SMOOTHINGS[smooth]) if branches else SMOOTHINGS[smooth]
         regularity = min(smoothing.regularity(model, contract, scheme), model.regularity(scheme))
         if pays_cash(model.payouts):  # The price stops at 0.
             regularity = min(regularity, Regularity.KINKS)

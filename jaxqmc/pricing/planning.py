@@ -78,7 +78,7 @@ class Planner:
         return self._run(method.with_counts(list(map(max, method.counts or (), least))))
 
     def _with_enough_effort(self, method: Method | None) -> Run:
-        """While the gap to the dual breaks the tolerance, and narrows, try a policy of more effort."""
+        """While the gap to the dual breaks the tolerance, and narrows, raise the effort."""
         best = last = self._run(method)
         left = self.budget.cost
         while best is last and best.outcome.excess_gap:

@@ -47,7 +47,7 @@ def value_and_dual(scene: Scene[Exercisable], branches: int, holds_amounts: bool
     model, contract, path = scene.model, scene.contract, scene.own_path()
     player, side = Player(contract, scene.aids["strategy"]), contract.side
     transition, nodes, markets = (
-        model.transition(path.timeline, scene.scheme),
+        model.transition(scene.timeline, scene.scheme),
         contract.nodes(path),
         path.states,
     )
@@ -59,7 +59,7 @@ def value_and_dual(scene: Scene[Exercisable], branches: int, holds_amounts: bool
 
     def visit(tally: _Tally, rows: tuple[Any, ...]) -> tuple[_Tally, None]:
         market, node, estimator, step, seed = rows
-        state, cash, ends = contract.arrive(tally.state, market[: model.assets], node)
+        state, _, ends = contract.arrive(tally.state, market[: model.assets], node)
         position, is_alive = Position(market, state), tally.is_alive & ~ends
         alone = jax.tree.map(lambda x: x[None], position)
         holding, reward, chance = (x[0] for x in player.choice(alone, node, estimator))

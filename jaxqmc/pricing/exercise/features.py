@@ -35,7 +35,7 @@ def _of_several(contract: Exercisable, spots: Array, prices: Array) -> list[Arra
         leading = [underlying.of(prices)]
     if len(each) <= _MOST_NAMED:
         return leading + each
-    return [*leading, sum(each), jnp.sqrt(sum(x**2 for x in each))]
+    return [*leading, sum(each[1:], each[0]), jnp.sqrt(sum(x**2 for x in each))]
 
 
 def _largest(values: list[Array], count: int) -> list[Array]:

@@ -23,14 +23,17 @@ def as_script(scene: Scene[Exercisable]) -> Scene[RunningScript]:
     nodes, count = contract.nodes(path), len(path.levels)
     rows, of_rows = _named("row", (nodes, strategy.rows, path.states[:, scene.model.assets :]))
     terms, of_terms = _named("term", Player(contract, strategy._with(rows=None, times=None)))
-    state = contract.start(scene.model.assets), jnp.ones(())
+    state = contract.start(scene.model.assets), jnp.ones(()), jnp.zeros(())
+    states, fixed, dated = stored((state, terms, rows))
     script = RunningScript(
         _Step(of_terms, of_rows),
         (kinds_of(state), kinds_of(terms | rows)),
         Slot(0, count + 1),
         contract.expiry,
         np.zeros(count),
-        *stored((state, terms, rows)),
+        states,
+        fixed,
+        dated,
         underlying=None,
         discounts=jnp.ones(count),
     )
@@ -43,7 +46,11 @@ def as_script(scene: Scene[Exercisable]) -> Scene[RunningScript]:
 
 @dataclasses.dataclass(frozen=True)
 class _Step:
-    """Its state is the script's, and the chance that nobody has cancelled."""
+    """Its state is the script's, the chance that nobody has cancelled, and what is owed if so.
+
+    That is paid a date late. A smoothing may take a date's cash and its next state at different
+    places, and a held decision is right only if what it gains and what it gives up move together.
+    """
 
     of_terms: Any
     of_rows: Any
@@ -52,12 +59,12 @@ class _Step:
         player: Player = _unnamed("term", self.of_terms, named)
         node: Node
         node, estimator, hidden = _unnamed("row", self.of_rows, named)
-        prices, kept = jnp.atleast_1d(prices), state[1]
-        own, cash, ends = player.contract.arrive(state[0], prices, node)
+        prices, (own, kept, owed) = jnp.atleast_1d(prices), state
+        own, cash, ends = player.contract.arrive(own, prices, node)
         alone = jax.tree.map(lambda x: x[None], Position(jnp.append(prices, hidden), own))
         _, reward, chance = (x[0] for x in player.choice(alone, node, estimator))
         chance = jnp.where(ends, 0.0, jax.lax.stop_gradient(chance))
-        return (own, kept * (1 - chance)), kept * (cash + chance * reward), ends
+        return (own, kept * (1 - chance), kept * chance * reward), owed + kept * cash, ends
 
 
 def _named(prefix: str, tree: Any) -> tuple[dict[str, Array], Any]:

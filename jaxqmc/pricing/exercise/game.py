@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqmc._advice import in_users_words
 from jaxqmc._numerics import dot
 from jaxqmc.contracts.exercise import Exercisable, Node
 from jaxqmc.models import Model
@@ -13,7 +14,9 @@ from jaxqmc.models.transition import Transition
 from jaxqmc.pricing.exercise.branches import branch_normals
 from jaxqmc.pricing.exercise.features import default_features
 from jaxqmc.pricing.exercise.network import ramp
-from jaxqmc.pricing.exercise.policy import Estimator, Strategy
+from jaxqmc.pricing.exercise.policy import Estimator, Strategy, other_trade
+
+_LAST_WIDTH = 1e-9  # A comparison would be one more switch for a smoothing to cut.
 
 
 class Position(NamedTuple):
@@ -47,13 +50,19 @@ class Player(NamedTuple):
 
         def of(position: Position) -> Array:
             seen = *jnp.split(position.market, [len(spots)]), position.state
-            found = own(*seen) if own else default_features(self.contract, spots, *seen)
+            if own:
+                found = in_users_words("features", own, lambda: own(*seen))
+            else:
+                found = default_features(self.contract, spots, *seen)
             return jnp.hstack([jnp.ravel(x).astype(float) for x in jax.tree.leaves(found)])
 
         return jax.vmap(of)(positions)
 
     def inputs(self, positions: Position) -> Array:
-        return (self.features(positions) - self.strategy.centre) * self.strategy.gain
+        found, centre = self.features(positions), self.strategy.centre
+        if found.shape[1:] != centre.shape:
+            raise other_trade(f"{len(centre)} features, and this one has {found.shape[1]}")
+        return (found - centre) * self.strategy.gain
 
     def money(self, node: Node) -> Array:
         """Today's worth of a network's result of 1."""
@@ -68,7 +77,7 @@ class Player(NamedTuple):
         holding = jnp.where(node.goes_on, money * estimator.network(self.inputs(positions)), 0.0)
         reward = jax.vmap(self.contract.reward, (0, None))(prices, node)
         lead = self.contract.side * (reward - holding)
-        chance = jnp.where(node.goes_on, ramp(lead / (money * estimator.width)), lead > 0)
+        chance = ramp(lead / (money * jnp.where(node.goes_on, estimator.width, _LAST_WIDTH)))
         return Choice(holding, reward, node.may_exercise * chance)
 
 
@@ -90,7 +99,7 @@ def looking_ahead(
     seed: Array,
     guess: Array,
 ) -> Array:
-    """An unbiased estimate of E[cash + value] one step on. A good `guess` at it lowers its noise."""
+    """An unbiased estimate of E[cash + value] one step on. A good `guess` lowers its noise."""
     dim = model.factors + model.event_normals
     normals, weights = branch_normals(seed, branches, model.factors, dim)
     markets, ratios = transition.step(step.row, position.market, normals)

@@ -49,11 +49,11 @@ class Strategy(Module):
     """
 
     times: Array
-    rows: Estimator
+    rows: Any
     spots: Array
-    centre: Array
-    gain: Array
-    size: Array
+    centre: Any
+    gain: Any
+    size: Any
     features: Features | None = static()
 
     def on(self, times: Array) -> "Strategy":
@@ -107,3 +107,8 @@ class Policy(Module):
         paths = (256 if inputs == 1 else 1024 if inputs <= 3 else 4096) * 2**self.effort
         branches = min(self.branches(normals), 64 * 2**self.effort)
         return Sizes(units, paths, branches, enough=5e-5 / 4**self.effort)
+
+
+def other_trade(difference: str) -> ValueError:
+    remedy = f"it was fitted to a trade with {difference}; plan this trade, or use policy=None"
+    return bad_argument("policy", "Policy(...)", remedy)

@@ -8,7 +8,7 @@ from jaxqmc._checks import bad_argument
 from jaxqmc._programs import run_now_if_known
 from jaxqmc.models import Model
 from jaxqmc.pricing.exercise.fit import fit_strategy
-from jaxqmc.pricing.exercise.policy import Policy, Strategy
+from jaxqmc.pricing.exercise.policy import Policy, Strategy, other_trade
 
 
 class Strategies:
@@ -23,6 +23,8 @@ class Strategies:
             raise bad_argument("policy", policy, "use a Policy, such as that of plan(...)")
         self._policy = policy or Policy()
         self._found = dict(enumerate(self._policy._strategies))
+        if self._found and len(spots := self._found[0].spots) != model.assets:
+            raise other_trade(f"{len(spots)} assets, and this one has {model.assets}")
         self.branches = self._policy.branches(model.factors + model.event_normals)
 
     def on(self, level: int, stage: Any) -> Strategy:

@@ -30,7 +30,7 @@ def measure(trade, quantities=("price",), effort=0, seed=0):
         drops = np.append(drops, drops - 1e-6)
     times = np.union1d(np.append(0.0, drops.round(12)), trade.dates)
     if stepped:
-        times = _divided(times, STEPS * fineness // (2 if trade.model.name in EXACT else 1))
+        times = divided(times, STEPS * fineness // (2 if trade.model.name in EXACT else 1))
     factors = factors_of(trade.model)
     paths = 2 ** int(np.clip(np.log2(NORMALS / (len(times) - 1) / factors), 9, 13)) * 4**effort
     noises = replicates(times, factors, paths, 1 + REPLICATES, rng)
@@ -47,7 +47,7 @@ def measure(trade, quantities=("price",), effort=0, seed=0):
     return {quantity: _reading(d, fine, coarse) for quantity, d in differences.items()}
 
 
-def _divided(times, steps):
+def divided(times, steps):
     """An even number of steps from each time to the next, so that they can be halved."""
     pieces = [
         np.linspace(start, end, 2 * int(np.ceil((end - start) / times[-1] * steps / 2)) + 1)[1:]
