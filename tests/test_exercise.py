@@ -245,6 +245,14 @@ def test_intervals_cover_a_max_call(x64):
     assert np.mean((lows < 13.9025) & (highs > 13.9015)) >= 0.9 and np.all(highs - lows < 0.05)
 
 
+@pytest.mark.slow
+def test_errors_do_not_grow_over_many_dates():
+    """Clarke and Parrott's put, which Ikonen and Toivanen's fine grid puts at 0.08204."""
+    model, put = jq.Heston(12, 0.1, 0.0625, 5, 0.16, 0.9, 0.1), jq.American(10, 0.25, kind="put")
+    found = jq.price(model, put, jq.SingleLevel(32, steps=256), key=KEY)
+    assert_agrees(found, 0.08204, 6e-4)
+
+
 def drawn_models():
     """One of each kind that the cross-check draws, and one of several assets."""
     trades = (trades_of(each, seed)["ordinary"] for seed, each in enumerate(pairwise_sample()))

@@ -19,6 +19,8 @@ _FIRST_DAMPING = 3.0
 # A round that gains little counts as three that fail. Every third, a hinge is reseeded.
 _PATIENCE, _PATIENCE_IF_WORSE = 6, 24
 _SHARPNESSES = 6
+# Large weights cancel on the points alone. Beside them, their error would grow from node to node.
+_LARGE_WEIGHT = 5.0
 
 
 class Network(NamedTuple):
@@ -54,7 +56,7 @@ class Network(NamedTuple):
 
         It tries for longer while the error is well above the `usual` one.
         """
-        data = _Data(x, y, jnp.sqrt(weights / weights.sum()))
+        data = _Data(x, y, jnp.sqrt(weights / weights.sum()), (enough / _LARGE_WEIGHT) ** 2)
 
         def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
             network, missed, damping, rounds, idle = state
@@ -88,17 +90,18 @@ class Network(NamedTuple):
 
 
 class _Data(NamedTuple):
-    """Inputs and targets, with the roots of their weights."""
+    """Inputs and targets, the roots of their weights, and the penalty on a squared `outer`."""
 
     x: Array
     y: Array
     roots: Array
+    decay: Any
 
     def settled(self, network: Network) -> tuple[Network, Array]:
         """With the best `outer` for its hinges; and what it still misses, weighted."""
         columns = self._columns(network)
         missed = self.roots * self.y - matmul(columns, network.outer)
-        change = _solved(columns, matmul(missed, columns))
+        change = _solved(columns, matmul(missed, columns) - self.decay * network.outer, self.decay)
         return network._replace(outer=network.outer + change), missed - matmul(columns, change)
 
     def stepped(self, network: Network, missed: Array, damping: Array) -> Network:
