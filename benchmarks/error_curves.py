@@ -1,6 +1,6 @@
 """The error against the number of points, for the benchmarks that redraw such figures.
 
-`price` compiles for each number of points. A `LevelRecord` takes the same pipeline through all of
+`price` compiles for each number of points. A `LevelRun` takes the same pipeline through all of
 them in one pass.
 """
 
@@ -12,8 +12,9 @@ from jax import Array
 
 import jaxqmc as jq
 from jaxqmc.contracts import Contract
-from jaxqmc.estimators.level_record import LevelRecord
+from jaxqmc.estimators.level_run import LevelRun
 from jaxqmc.estimators.methods import Method
+from jaxqmc.estimators.progress import Progress
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import checked, pose
 from jaxqmc.transforms import Transform
@@ -21,8 +22,8 @@ from jaxqmc.transforms import Transform
 COUNTS = [2**power for power in range(1, 15)]
 
 
-def record(model: Model, contract: Contract, method: Method, key: Array, level: int) -> LevelRecord:
-    return LevelRecord(*pose(*checked(model, contract), method), key, level)
+def record(model: Model, contract: Contract, method: Method, key: Array, level: int) -> LevelRun:
+    return LevelRun(*pose(*checked(model, contract), method), key, level, None, Progress(False))
 
 
 def plain(transform: Transform, runs: int, samples: int | None = None) -> jq.SingleLevel:
@@ -40,7 +41,7 @@ def prices_by_count(
     prices = {}
     for index, (name, transform) in enumerate(transforms.items()):
         level = record(model, contract, plain(transform, runs), jax.random.key(index), 0)
-        prices[name] = np.array([level.means(count).fine for count in COUNTS])
+        prices[name] = np.array([level.means_on(count)[:, 0] for count in COUNTS])
     return prices
 
 

@@ -53,7 +53,7 @@ def multilevel_prices(name: str, runs: int) -> np.ndarray:
     prices = np.zeros((len(methods), runs))
     for level in range(LEVELS):
         term = record(MODEL, OPTION, methods[0], key, level)
-        prices += [term.means(method.samples[level]).correction for method in methods]
+        prices += [term.means_on(method.samples[level])[:, 0] for method in methods]
     return prices
 
 
@@ -85,7 +85,7 @@ def variances(runs: int) -> None:
         ],
         [
             f"one level, N = {SINGLE_LEVEL_COUNT}",
-            *cells(single.means(SINGLE_LEVEL_COUNT).fine, PAPER_SINGLE_LEVEL_VARIANCE),
+            *cells(single.means_on(SINGLE_LEVEL_COUNT)[:, 0], PAPER_SINGLE_LEVEL_VARIANCE),
         ],
     ]
     print_table(["regression", *HEADER], rows)

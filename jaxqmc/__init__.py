@@ -1,6 +1,7 @@
 """Multilevel quasi-Monte Carlo with fast orthogonal transforms, in JAX."""
 
 from jaxqmc import closed_form, convergence, fitting, points, trades, transforms
+from jaxqmc._moved import keep_released_modules as _keep_released_modules
 from jaxqmc.contracts import (
     American,
     Asian,
@@ -119,3 +120,5 @@ __all__ = [
     "tune",
     "year_fractions",
 ]
+
+_keep_released_modules()

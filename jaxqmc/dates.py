@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqmc._checks import as_option, bad_argument, is_traced, plain_spelling
+from jaxqmc._core.checks import as_option, bad_argument, is_traced, plain_spelling
 
 _ISO = re.compile(r"\d{4}(-\d\d-\d\d|\d{4})([T ]\d.*)?")
 _YEAR_NOT_FIRST = re.compile(r"\d\d?[-/. ]\d\d?[-/. ](\d\d|\d{4})([T ].*)?")

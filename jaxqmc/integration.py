@@ -9,9 +9,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from jaxqmc._checks import as_count, bad_argument
-from jaxqmc._pytree import static
-from jaxqmc._regularity import Regularity, regularity_of
+from jaxqmc._core.checks import as_count, bad_argument
+from jaxqmc._core.pytree import static
+from jaxqmc._tracing.regularity import Regularity, regularity_of
 from jaxqmc.estimators.adaptive import Outcome, run_adaptive
 from jaxqmc.estimators.blocks import flat_mesh
 from jaxqmc.estimators.combining import on_device

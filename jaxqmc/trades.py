@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import array_module, as_numbers, as_option, bad_argument
+from jaxqmc._core.checks import array_module, as_numbers, as_option, bad_argument
 from jaxqmc.contracts import Script
 
 __all__ = ["autocallable", "cliquet", "range_accrual", "tarf"]

@@ -11,8 +11,8 @@ import pytest
 
 import jaxqmc as jq
 from jaxqmc import Asian, Barrier, BlackScholes, Curve, European, Lookback, closed_form
-from jaxqmc._grid import rounded_up
-from jaxqmc._programs import MOST_PROGRAMS, _program, run_compiled
+from jaxqmc._core.programs import MOST_PROGRAMS, _program, run_compiled
+from jaxqmc._timeline.grid import rounded_up
 from tests.oracles import KEY, MARKET, assert_agrees
 
 METHOD = jq.SingleLevel(256)
@@ -93,7 +93,7 @@ def test_another_trade_of_a_kind_compiles_nothing(name, caplog):
 def test_padding_changes_no_price(name, monkeypatch):
     trade, method = KINDS[name]
     padded = jq.price(*trade(3), method, key=KEY)
-    monkeypatch.setattr("jaxqmc._grid.rounded_up", lambda count, *_: count)
+    monkeypatch.setattr("jaxqmc._timeline.grid.rounded_up", lambda count, *_: count)
     bare = jq.price(*trade(3), method, key=KEY)
     if name in ("lookback", "nig", "stepped levels"):  # A pilot run fits these transforms.
         assert_agrees(padded._with(bias=0.0), bare.value, 2 * bare.stderr, slack=4 * bare.stderr)

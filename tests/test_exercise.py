@@ -235,7 +235,7 @@ def test_a_dividend_just_before_expiry():
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_intervals_cover_a_max_call(x64):
-    """Andersen and Broadie's two-asset call, which a lattice puts at 13.902."""
+    """The two-asset call of Andersen and Broadie (2004), whose value is 13.902."""
     with jax.enable_x64(x64):
         model = jq.BlackScholes([100, 100], 0.05, 0.2, dividend=0.1)
         call = jq.American(100, 3, exercise=9, underlying=jq.BestOf())
@@ -247,7 +247,7 @@ def test_intervals_cover_a_max_call(x64):
 
 @pytest.mark.slow
 def test_errors_do_not_grow_over_many_dates():
-    """Clarke and Parrott's put, which Ikonen and Toivanen's fine grid puts at 0.08204."""
+    """Ikonen and Toivanen's figure, as quoted by Fang and Oosterlee (2011), Table 4."""
     model, put = jq.Heston(12, 0.1, 0.0625, 5, 0.16, 0.9, 0.1), jq.American(10, 0.25, kind="put")
     found = jq.price(model, put, jq.SingleLevel(32, steps=256), key=KEY)
     assert_agrees(found, 0.08204, 6e-4)

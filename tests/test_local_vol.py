@@ -10,7 +10,7 @@ import pytest
 
 import jaxqmc as jq
 from jaxqmc import closed_form
-from jaxqmc._programs import _program
+from jaxqmc._core.programs import _program
 from tests.oracles import KEY, assert_agrees, heston_call
 
 matplotlib.use("Agg")

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import jaxqmc as jq
 from jaxqmc import closed_form
-from jaxqmc._programs import _program
+from jaxqmc._core.programs import _program
 from tests.oracles import KEY, assert_agrees, assert_same_mean
 
 TIMES, ZEROS, VOLS = (

@@ -8,8 +8,8 @@ from scipy.special import ndtr
 
 import jaxqmc as jq
 from jaxqmc import Asian, BlackScholes, Curve, European, Heston, closed_form
-from jaxqmc._grid import Calendar
-from jaxqmc._path import Timeline
+from jaxqmc._timeline.grid import Calendar
+from jaxqmc._timeline.path import Timeline
 from jaxqmc.models.square_root import reverting_span, square_root_step
 from tests.oracles import KEY, assert_agrees, fourier_call, heston_call, nig_call
 

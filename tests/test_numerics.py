@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxqmc._numerics import exp, from_zero
+from jaxqmc._math.numerics import exp, from_zero
 from jaxqmc.points.normal import quick_quantile
 
 

@@ -11,7 +11,8 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxqmc as jq
-from jaxqmc import _numerics, closed_form, transforms
+from jaxqmc import closed_form, transforms
+from jaxqmc._math import numerics
 from jaxqmc.estimators import progress
 from jaxqmc.points import normal, sobol
 from tests.release import make
@@ -210,7 +211,7 @@ def test_what_a_tpu_computes_instead_is_the_same(monkeypatch):
 
     def computed():
         maps = (jq.PCA(), transforms.DCT(4))
-        return jax.jit(lambda w, x: [normal.inversion(w), _numerics.exp(x), *(u(x) for u in maps)])(
+        return jax.jit(lambda w, x: [normal.inversion(w), numerics.exp(x), *(u(x) for u in maps)])(
             words, x
         )
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxqmc._regularity import Regularity, regularity_of
+from jaxqmc._tracing.regularity import Regularity, regularity_of
 
 KNOTS = jnp.array([60.0, 95.0, 140.0])
 

@@ -5,6 +5,8 @@ import inspect
 import json
 import lzma
 import pickle
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -151,3 +153,11 @@ def test_a_broken_signature_is_noticed(changed):
     assert_accepts(lambda a, b=1, c=0: None, released)
     with pytest.raises((AssertionError, TypeError)):
         assert_accepts(changed, released)
+
+
+@pytest.mark.parametrize("name", ["estimators.report.Report", "estimators.complexity.Complexity"])
+def test_a_moved_class_is_found_by_a_new_process(name):
+    module, _, member = name.rpartition(".")
+    code = f"import pickle; print(pickle.loads(b'cjaxqmc.{module}\\n{member}\\n.').__name__)"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.stdout.strip() == member, run.stderr

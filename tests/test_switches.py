@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxqmc as jq
 from jaxqmc import BlackScholes, Payoff, closed_form
-from jaxqmc._regularity import Regularity
-from jaxqmc._switches import read, switched
+from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._tracing.switches import read, switched
 from tests.oracles import KEY, MARKET, assert_agrees, assert_same_mean
 
 slow = pytest.mark.slow

@@ -11,7 +11,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from jaxqmc import transforms as tr
-from jaxqmc._pytree import nan_unless_valid
+from jaxqmc._core.pytree import nan_unless_valid
 from jaxqmc.transforms import _fft
 from jaxqmc.transforms.butterfly import butterflies
 from jaxqmc.transforms.custom import as_transform

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, array_module, as_option, bad_argument, finite, positive
-from jaxqmc._numerics import dot, rows_at, safe_divide, safe_sqrt
-from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import number, static
-from jaxqmc._schedule import Schedule, date_count
+from jaxqmc._core.checks import Rule, array_module, as_option, bad_argument, finite, positive
+from jaxqmc._core.pytree import number, static
+from jaxqmc._math.numerics import dot, rows_at, safe_divide, safe_sqrt
+from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.schedule import Schedule, date_count
 from jaxqmc.contracts.base import Contract, Needs, Option, Terms
 
 

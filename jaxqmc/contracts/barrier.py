@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, array_module, as_option, bad_argument, finite, is_traced
-from jaxqmc._derivatives import spoiled
-from jaxqmc._numerics import largest, padded_with_last, running_product
-from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import Leaf, number, static
-from jaxqmc._regularity import Regularity
-from jaxqmc._schedule import Schedule, date_count, listed_dates
+from jaxqmc._core.checks import Rule, array_module, as_option, bad_argument, finite, is_traced
+from jaxqmc._core.pytree import Leaf, number, static
+from jaxqmc._math.numerics import largest, padded_with_last, running_product
+from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.schedule import Schedule, date_count, listed_dates
+from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts.base import Contract, Needs, Shape, check_scalars
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.contracts.extremes import chance_below, hitting_slopes, hitting_times

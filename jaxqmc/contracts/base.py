@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, as_option, bad_argument, finite, is_traced, non_negative
-from jaxqmc._derivatives import spoiled
-from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import Leaf, Module, number, static
-from jaxqmc._regularity import Regularity
-from jaxqmc._schedule import Schedule, as_schedule, may_start_today, schedule_rules
+from jaxqmc._core.checks import Rule, as_option, bad_argument, finite, is_traced, non_negative
+from jaxqmc._core.pytree import Leaf, Module, number, static
+from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.schedule import Schedule, as_schedule, may_start_today, schedule_rules
+from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts.underlying import OnlyAsset, Underlying
 
 

@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import bad_argument
-from jaxqmc._numerics import dot
-from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import static
-from jaxqmc._schedule import Schedule
+from jaxqmc._core.checks import bad_argument
+from jaxqmc._core.pytree import static
+from jaxqmc._math.numerics import dot
+from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.schedule import Schedule
 from jaxqmc.contracts.base import Option, Terms
 
 

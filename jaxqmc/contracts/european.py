@@ -5,10 +5,10 @@ from typing import Any
 
 from jax import Array
 
-from jaxqmc._checks import Rule, as_option, finite
-from jaxqmc._path import Path
-from jaxqmc._pytree import number, static
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.checks import Rule, as_option, finite
+from jaxqmc._core.pytree import number, static
+from jaxqmc._timeline.path import Path
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts.base import Option, Shape, Terms, check_scalars
 
 

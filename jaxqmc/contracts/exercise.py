@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, as_option, bad_argument, finite, is_traced
-from jaxqmc._derivatives import spoiled
-from jaxqmc._numerics import padded_with_last
-from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import Leaf, number, static
-from jaxqmc._regularity import Regularity
-from jaxqmc._schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
+from jaxqmc._core.checks import Rule, as_option, bad_argument, finite, is_traced
+from jaxqmc._core.pytree import Leaf, number, static
+from jaxqmc._math.numerics import padded_with_last
+from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
+from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts.base import Contract, Needs, Option, Shape
 from jaxqmc.contracts.script import Outcome, Script
 from jaxqmc.contracts.underlying import Underlying

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
-from jaxqmc._numerics import safe_divide, safe_sqrt
-from jaxqmc._path import Path
+from jaxqmc._math.numerics import safe_divide, safe_sqrt
+from jaxqmc._timeline.path import Path
 
 _REACH = 6.0  # Standard deviations.
 

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, finite
-from jaxqmc._numerics import largest, safe_sqrt
-from jaxqmc._path import Path
-from jaxqmc._pytree import number, static
-from jaxqmc._regularity import Regularity
-from jaxqmc._schedule import Schedule, surely_ends_at
+from jaxqmc._core.checks import Rule, finite
+from jaxqmc._core.pytree import number, static
+from jaxqmc._math.numerics import largest, safe_sqrt
+from jaxqmc._timeline.path import Path
+from jaxqmc._timeline.schedule import Schedule, surely_ends_at
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts.base import Needs, Option, Shape, check_scalars
 from jaxqmc.contracts.extremes import chance_below, gauss_legendre, maximum_slopes, sampled_maximum
 

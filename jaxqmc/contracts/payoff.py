@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._advice import in_users_words
-from jaxqmc._checks import Rule, bad_argument, is_traced, one_of
-from jaxqmc._derivatives import declared
-from jaxqmc._path import Path
-from jaxqmc._pytree import Module, number, shapes_of, static
-from jaxqmc._schedule import Schedule, Slot, date_count
-from jaxqmc._switches import Reading, Switched, read, switched
+from jaxqmc._core.checks import Rule, bad_argument, is_traced, one_of
+from jaxqmc._core.pytree import Module, number, shapes_of, static
+from jaxqmc._timeline.path import Path
+from jaxqmc._timeline.schedule import Schedule, Slot, date_count
+from jaxqmc._tracing.advice import in_users_words
+from jaxqmc._tracing.derivatives import declared
+from jaxqmc._tracing.switches import Reading, Switched, read, switched
 from jaxqmc.contracts import written
 from jaxqmc.contracts.base import Contract, Shape, check_scalars, check_underlying
 from jaxqmc.contracts.underlying import Underlying

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._advice import in_users_words
-from jaxqmc._checks import Rule, bad_argument, is_traced
-from jaxqmc._derivatives import spoiled
-from jaxqmc._numerics import padded_with_last, rows_at
-from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import Leaf, Module, number, shapes_of, static
-from jaxqmc._regularity import Regularity
-from jaxqmc._schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
-from jaxqmc._switches import Reading, Switched, read, switched
+from jaxqmc._core.checks import Rule, bad_argument, is_traced
+from jaxqmc._core.pytree import Leaf, Module, number, shapes_of, static
+from jaxqmc._math.numerics import padded_with_last, rows_at
+from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
+from jaxqmc._tracing.advice import in_users_words
+from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._tracing.switches import Reading, Switched, read, switched
 from jaxqmc.contracts import written
 from jaxqmc.contracts.base import Contract, Needs, check_underlying
 from jaxqmc.contracts.underlying import Underlying

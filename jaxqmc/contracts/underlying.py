@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, finite
-from jaxqmc._numerics import largest
-from jaxqmc._pytree import Module, number
+from jaxqmc._core.checks import Rule, bad_argument, finite
+from jaxqmc._core.pytree import Module, number
+from jaxqmc._math.numerics import largest
 
 
 class Underlying(Module):

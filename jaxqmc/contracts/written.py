@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, as_numbers, bad_argument, is_traced
-from jaxqmc._derivatives import call_guarded
-from jaxqmc._path import Path
-from jaxqmc._regularity import Regularity
-from jaxqmc._switches import Reading, Switched
+from jaxqmc._core.checks import Rule, as_numbers, bad_argument, is_traced
+from jaxqmc._timeline.path import Path
+from jaxqmc._tracing.derivatives import call_guarded
+from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._tracing.switches import Reading, Switched
 from jaxqmc.contracts.base import Contract, Shape
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._checks import bad_argument
+from jaxqmc._core.checks import bad_argument
 from jaxqmc.estimators.combining import gaps_of, labelled
 from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.estimators.hierarchy import Hierarchy

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from jaxqmc._checks import bad_argument
+from jaxqmc._core.checks import bad_argument
 from jaxqmc.points.base import Blocks
 
 _CPU_NUMBERS = 2**18  # Fits the caches, yet is enough for XLA to share among threads.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import array_module, as_count, bad_argument
-from jaxqmc._numerics import along_leading, running_sum
+from jaxqmc._core.checks import array_module, as_count, bad_argument
+from jaxqmc._math.numerics import along_leading, running_sum
 
 
 def coarsen(x: Array, refinement: int = 2) -> Array:

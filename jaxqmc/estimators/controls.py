@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import contract_leading, matmul
-from jaxqmc._pytree import Module, static
+from jaxqmc._core.pytree import Module, static
+from jaxqmc._math.numerics import contract_leading, matmul
 from jaxqmc.points import Sobol
 
 

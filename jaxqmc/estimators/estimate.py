@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import bad_argument, is_traced
-from jaxqmc._pytree import Module, static
+from jaxqmc._core.checks import bad_argument, is_traced
+from jaxqmc._core.pytree import Module, static
 
 
 class Reasons(NamedTuple):

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._derivatives import spoiled
-from jaxqmc._numerics import broadcasting
-from jaxqmc._programs import is_eager, run_compiled
-from jaxqmc._pytree import Module, static
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.programs import is_eager, run_compiled
+from jaxqmc._core.pytree import Module, static
+from jaxqmc._math.numerics import broadcasting
+from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.batching import on_automatic_axes, with_bounded_vmap
 from jaxqmc.estimators.blocks import block_shape
 from jaxqmc.estimators.combining import combine_levels, labelled, with_gaps

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._pytree import Module
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.pytree import Module
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.transforms import Target
 
 _ROOM_OF_A_BRANCH = 48
@@ -114,6 +114,47 @@ class Hierarchy(Module):
         """
         values = jax.vmap(lambda point: self.correction(level, point))(jax.lax.collapse(z, 0, 2))
         return total(jax.tree.map(lambda part: part.reshape(z.shape[:2] + part.shape[1:]), values))
+
+
+class Wrapper(Hierarchy):
+    """The levels of `inner`, with another value at each point."""
+
+    inner: Any
+
+    @property
+    def bias_decay(self) -> float | None:
+        return self.inner.bias_decay
+
+    @property
+    def has_dual(self) -> bool:
+        return self.inner.has_dual
+
+    def size(self, level: int) -> LevelSize:
+        return self.inner.size(level)
+
+    def staged(self, level: int) -> Hierarchy:
+        return self._with(inner=self.inner.staged(level))
+
+    def set_up(self, level: int) -> Hierarchy:
+        return self._with(inner=self.inner.set_up(level))
+
+    def target(self, level: int, key: Array) -> Target:
+        return self.inner.target(level, key)
+
+    def validity(self) -> Any:
+        return self.inner.validity()
+
+    def regularity_on(self, level: int) -> Regularity:
+        return self.inner.regularity_on(level)
+
+    def unseen_size(self) -> Any:
+        return self.inner.unseen_size()
+
+    def may_be_flat(self) -> Any:
+        return self.inner.may_be_flat()
+
+    def is_out_of_reach(self) -> Any:
+        return self.inner.is_out_of_reach()
 
 
 def judged_parts(hierarchy: Hierarchy, value: Any) -> Any:

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._programs import Call
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.programs import Call
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.blocks import block_shape, first_samples
 from jaxqmc.estimators.combining import combine_levels, with_gaps
 from jaxqmc.estimators.estimate import Estimate
@@ -59,19 +59,19 @@ class LevelRun:
         most_points: int | None = None,
     ) -> None:
         check_dimension(hierarchy, level)
-        self._size, self._method = hierarchy.size(level), method
+        self.size, self.method = hierarchy.size(level), method
         self._mesh, self._progress = mesh, progress
         self._devices = 1 if mesh is None else mesh.size
         self._regularity = functools.cache(lambda: hierarchy.regularity_on(level))
 
-        dim, replicates, capacity = self._size.room, method.replicates, method.points.capacity
+        dim, replicates, capacity = self.size.room, method.replicates, method.points.capacity
         most = min(most_points or capacity, max(capacity // 2, 1))
         self.stride = min(first_samples(dim, replicates), most)
         points = min(max(block_shape(dim, 1, capacity).points // replicates, self.stride), most)
         shape = block_shape(
             dim, replicates, min(points, -(-(most_samples or capacity) // self._devices))
         )
-        self._block = shape.points
+        self.block = shape.points
         reach = most_samples if most_samples and replicates > _MANY_REPLICATES else capacity
         arguments = hierarchy.staged(level), method._with(samples=None), key
         self._preparation = Call(prepare_level, *arguments, level=level, shape=shape, samples=reach)
@@ -79,6 +79,7 @@ class LevelRun:
             self._summing(sampler, np.zeros(4, np.uint32)).compile_ahead()
         self._sums = np.zeros(())
         self._history: list[tuple[int, np.ndarray]] = []
+        self._means: dict[int, np.ndarray] = {}
         self.samples = 0
 
     @functools.cached_property
@@ -90,7 +91,7 @@ class LevelRun:
         return bool(self._sampler.hierarchy.may_be_flat())
 
     def _summing(self, sampler: LevelSampler, span: np.ndarray) -> Call:
-        thorough = sampler.level == 0 and self._size.dim >= _LONG_PATH
+        thorough = sampler.level == 0 and self.size.dim >= _LONG_PATH
         return Call(sum_span, sampler, span, thorough=thorough, mesh=self._mesh)
 
     def start(self, allowance: float) -> None:
@@ -105,12 +106,12 @@ class LevelRun:
         """Add points to every replicate, until it has `samples`."""
         if samples <= self.samples:
             return
-        numbers = self._block * self._method.replicates * max(self._size.dim, self._size.cost, 16)
+        numbers = self.block * self.method.replicates * max(self.size.dim, self.size.cost, 16)
         most_blocks = self._devices * max(_NUMBERS_PER_CALL // numbers, 1)
         while self.samples < samples:
-            first = self.samples // self._block
-            stop = min(samples, (first + most_blocks) * self._block)
-            blocks = -(-stop // self._block) - first
+            first = self.samples // self.block
+            stop = min(samples, (first + most_blocks) * self.block)
+            blocks = -(-stop // self.block) - first
             span = np.array([first, blocks, self.samples, stop - 1], np.uint32)
             packed = self._summing(self._sampler, span).run()
             with np.errstate(invalid="ignore"):
@@ -118,6 +119,7 @@ class LevelRun:
             self._progress.advance(self.cost_of(stop - self.samples), compiled=self.samples == 0)
             self.samples = stop
         self._powers = self._sums / samples
+        self._means[samples] = self._powers[:, 0]
         with np.errstate(invalid="ignore", over="ignore"):
             self._history.append((samples, skewed_error(self._powers, samples, np) ** 2))
 
@@ -125,8 +127,14 @@ class LevelRun:
         """Each replicate's, along the leading axis."""
         return self._powers[:, 0]
 
+    def means_on(self, samples: int) -> np.ndarray:
+        """The same on the first `samples` points, for a run that has only ever doubled."""
+        while self.samples < samples:
+            self.extend_to(max(2 * self.samples, 1))
+        return self._means[samples]
+
     def cost_of(self, samples: int) -> int:
-        return samples * self._method.replicates * self._size.cost
+        return samples * self.method.replicates * self.size.cost
 
     def latest_variance(self) -> np.ndarray:
         """That of the level's mean."""
@@ -138,7 +146,7 @@ class LevelRun:
         Stopping at the first low reading would select the lucky ones, and spoil the error bars.
         """
         (before, earlier), (now, latest) = self._history[-2:][0], self._history[-1]
-        fastest_rate = 1 if self._method.points.independent else 2
+        fastest_rate = 1 if self.method.points.independent else 2
         variance = np.maximum(latest, earlier * (before / now) ** fastest_rate)
         # Across a jump in one direction, a net's replicates can all count the same points.
         size = abs(self.means()[0])

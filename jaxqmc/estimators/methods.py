@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxqmc._checks import as_count, bad_argument, one_of, plain_spelling
-from jaxqmc._pytree import Module, static
+from jaxqmc._core.checks import as_count, bad_argument, one_of, plain_spelling
+from jaxqmc._core.pytree import Module, static
 from jaxqmc.points import Points, Sobol
 from jaxqmc.transforms import Transform
 from jaxqmc.transforms.custom import as_transform

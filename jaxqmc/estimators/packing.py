@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._pytree import Module, static
+from jaxqmc._core.pytree import Module, static
 
 
 class Layout(NamedTuple):

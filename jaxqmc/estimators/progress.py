@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxqmc._terminal import is_watched
+from jaxqmc._core.display import is_watched
 
 _QUIET_SECONDS = 2.0
 

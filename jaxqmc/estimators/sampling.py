@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._checks import bad_argument
-from jaxqmc._numerics import along_leading, broadcasting
-from jaxqmc._pytree import Module, static
+from jaxqmc._core.checks import bad_argument
+from jaxqmc._core.pytree import Module, static
+from jaxqmc._math.numerics import along_leading, broadcasting
 from jaxqmc.estimators.blocks import BlockShape, sum_blocks
 from jaxqmc.estimators.controls import Controls, fit_controls
 from jaxqmc.estimators.hierarchy import Hierarchy

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import as_count, bad_argument, is_traced
-from jaxqmc._programs import is_eager
+from jaxqmc._core.checks import as_count, bad_argument, is_traced
+from jaxqmc._core.programs import is_eager
 from jaxqmc.estimators.methods import MAX_LEVELS
 
 _ROUNDING_STEPS = 4  # No tolerance is credible within this many roundings of the value.

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count
-from jaxqmc._numerics import matmul
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import as_count
+from jaxqmc._core.pytree import static
+from jaxqmc._math.numerics import matmul
 from jaxqmc.fitting.fitted import Fitted
 from jaxqmc.fitting.pilot import gradients, pilot_points, regression_vectors
 from jaxqmc.transforms import Target

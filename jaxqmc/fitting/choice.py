@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import as_count, bad_argument
+from jaxqmc._core.pytree import static
 from jaxqmc.fitting.integrand import as_target
 from jaxqmc.transforms import Target, Transform
 from jaxqmc.transforms.custom import as_transform

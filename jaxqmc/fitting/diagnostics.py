@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, as_count, as_numbers, enforce
-from jaxqmc._numerics import matmul
+from jaxqmc._core.checks import Rule, as_count, as_numbers, enforce
+from jaxqmc._math.numerics import matmul
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.integrand import Integrand, as_target
 from jaxqmc.fitting.statistics import Ratio, ratio_of_means

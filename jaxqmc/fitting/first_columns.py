@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import as_count
+from jaxqmc._core.pytree import static
 from jaxqmc.transforms import Target, Transform
 from jaxqmc.transforms.custom import as_transform
 from jaxqmc.transforms.householder import with_leading_columns

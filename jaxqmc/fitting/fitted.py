@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument
-from jaxqmc._pytree import static
-from jaxqmc._regularity import Regularity, regularity_of
+from jaxqmc._core.checks import as_count, bad_argument
+from jaxqmc._core.pytree import static
+from jaxqmc._tracing.regularity import Regularity, regularity_of
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.transforms import Forward, Target, Transform
 from jaxqmc.transforms.custom import as_transform

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqmc._checks import bad_argument
-from jaxqmc._pytree import Module, static
+from jaxqmc._core.checks import bad_argument
+from jaxqmc._core.pytree import Module, static
 from jaxqmc.estimators.blocks import block_shape
 from jaxqmc.fitting.pilot import evaluate
 from jaxqmc.points import Sobol

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count
-from jaxqmc._numerics import matmul, safe_divide, safe_sqrt
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import as_count
+from jaxqmc._core.pytree import static
+from jaxqmc._math.numerics import matmul, safe_divide, safe_sqrt
 from jaxqmc.fitting.fitted import Fitted
 from jaxqmc.fitting.pilot import gradients
 from jaxqmc.transforms import Target

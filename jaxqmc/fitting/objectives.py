@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import as_count
-from jaxqmc._numerics import matmul, safe_divide
+from jaxqmc._core.checks import as_count
+from jaxqmc._math.numerics import matmul, safe_divide
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.integrand import as_target
 from jaxqmc.fitting.pilot import evaluate, gradients

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import matmul
+from jaxqmc._math.numerics import matmul
 from jaxqmc.points import Sobol
 from jaxqmc.transforms import BrownianBridge, Target, Transform
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument, is_traced
+from jaxqmc._core.checks import as_count, bad_argument, is_traced
 from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.estimators.methods import SingleLevel

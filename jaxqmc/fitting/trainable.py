@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count
+from jaxqmc._core.checks import as_count
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.choice import Choice
 from jaxqmc.fitting.integrand import as_target

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument, is_traced
-from jaxqmc._pytree import Module
-from jaxqmc._terminal import is_watched
+from jaxqmc._core.checks import as_count, bad_argument, is_traced
+from jaxqmc._core.display import is_watched
+from jaxqmc._core.pytree import Module
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.active_subspace import ActiveSubspace
 from jaxqmc.fitting.choice import Choice

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, finite, positive
-from jaxqmc._derivatives import spoiled, tied
-from jaxqmc._numerics import safe_sqrt
-from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import Module, number, shapes_of, without_static_leaves
-from jaxqmc._regularity import Regularity
-from jaxqmc._schedule import listed_dates
+from jaxqmc._core.checks import Rule, bad_argument, finite, positive
+from jaxqmc._core.pytree import Module, number, shapes_of, without_static_leaves
+from jaxqmc._math.numerics import safe_sqrt
+from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.schedule import listed_dates
+from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.curve import TermStructure, given_of, integral_to, shape_at_a_time, values_of
 from jaxqmc.models.dividends import Dividends, log_share_paid, of_each_asset, pays_cash
 from jaxqmc.models.lognormal import LogSteps

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, array_module, non_negative
-from jaxqmc._numerics import matmul, safe_divide, safe_sqrt
-from jaxqmc._path import Path, Timeline
+from jaxqmc._core.checks import Rule, array_module, non_negative
+from jaxqmc._math.numerics import matmul, safe_divide, safe_sqrt
+from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc.models.correlated import Correlated
 from jaxqmc.models.correlation import correlation_root
 from jaxqmc.models.curve import Curve, integral_to, integrals, mapped, shape_at_a_time, values_of

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, finite, non_negative
-from jaxqmc._numerics import safe_sqrt
-from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import number
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.checks import Rule, finite, non_negative
+from jaxqmc._core.pytree import number
+from jaxqmc._math.numerics import safe_sqrt
+from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.base import Model
 from jaxqmc.models.curve import values_of
 from jaxqmc.models.square_root import reverting_span, square_root_step

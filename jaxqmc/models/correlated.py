@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument
-from jaxqmc._numerics import matmul
-from jaxqmc._pytree import number
+from jaxqmc._core.checks import Rule, bad_argument
+from jaxqmc._core.pytree import number
+from jaxqmc._math.numerics import matmul
 from jaxqmc.models.base import Model
 from jaxqmc.models.correlation import as_matrix, correlation_root, correlation_rules
 from jaxqmc.models.curve import shape_at_a_time

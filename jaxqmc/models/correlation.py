@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, is_traced
-from jaxqmc._cholesky import is_singular, lower_root, zero_without_slope
+from jaxqmc._core.checks import Rule, is_traced
+from jaxqmc._math.cholesky import is_singular, lower_root, zero_without_slope
 
 _SLACK = 1e-6  # Enough for a matrix that has been through float32.
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, array_module, bad_argument, finite, positive
-from jaxqmc._grid import rounded_up
-from jaxqmc._numerics import contract_leading, padded_with_last
-from jaxqmc._pytree import Leaf, Module, number, static
-from jaxqmc._schedule import Pillars, as_pillars, listed_dates
+from jaxqmc._core.checks import Rule, array_module, bad_argument, finite, positive
+from jaxqmc._core.pytree import Leaf, Module, number, static
+from jaxqmc._math.numerics import contract_leading, padded_with_last
+from jaxqmc._timeline.grid import rounded_up
+from jaxqmc._timeline.schedule import Pillars, as_pillars, listed_dates
 
 _INCREASING = "use a sequence of increasing year fractions above 0"
 _NEVER = 1e30

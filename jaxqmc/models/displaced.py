@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._derivatives import spoiled, tied
-from jaxqmc._numerics import expm1_ratio, log1p_ratio, matmul, safe_divide
-from jaxqmc._path import Path
-from jaxqmc._regularity import Regularity
+from jaxqmc._math.numerics import expm1_ratio, log1p_ratio, matmul, safe_divide
+from jaxqmc._timeline.path import Path
+from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.dividends import WORTHLESS
 from jaxqmc.models.lognormal import Held, unmixed
 from jaxqmc.models.transition import Transition

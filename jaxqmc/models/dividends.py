@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, array_module, bad_argument, finite, non_negative
-from jaxqmc._numerics import contract_leading, exp, from_zero
-from jaxqmc._pytree import Leaf, Module, number, static
-from jaxqmc._schedule import SAME_DATE, Pillars, as_pillars, listed_dates
+from jaxqmc._core.checks import Rule, array_module, bad_argument, finite, non_negative
+from jaxqmc._core.pytree import Leaf, Module, number, static
+from jaxqmc._math.numerics import contract_leading, exp, from_zero
+from jaxqmc._timeline.schedule import SAME_DATE, Pillars, as_pillars, listed_dates
 from jaxqmc.models.curve import Curve, TermStructure, integral_to, padded_size, shape_at_a_time
 
 WORTHLESS = -60.0

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, array_module, non_negative
-from jaxqmc._numerics import log1p_ratio, safe_sqrt
-from jaxqmc._path import Timeline
-from jaxqmc._pytree import number
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.checks import Rule, array_module, non_negative
+from jaxqmc._core.pytree import number
+from jaxqmc._math.numerics import log1p_ratio, safe_sqrt
+from jaxqmc._timeline.path import Timeline
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.base import Model
 from jaxqmc.models.lognormal import LogSteps, short_of_one
 from jaxqmc.models.noise import BranchNoise, Noise

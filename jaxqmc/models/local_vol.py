@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, array_module, bad_argument
-from jaxqmc._numerics import broadcasting, from_zero
-from jaxqmc._path import Path, Timeline
-from jaxqmc._programs import run_now_if_known
-from jaxqmc._pytree import Leaf, Module, without_static_leaves
-from jaxqmc._regularity import Regularity
-from jaxqmc._schedule import listed_dates
+from jaxqmc._core.checks import Rule, array_module, bad_argument
+from jaxqmc._core.programs import run_now_if_known
+from jaxqmc._core.pytree import Leaf, Module, without_static_leaves
+from jaxqmc._math.numerics import broadcasting, from_zero
+from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.schedule import listed_dates
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.correlated import Correlated
 from jaxqmc.models.correlation import correlation_root
 from jaxqmc.models.displaced import DisplacedSteps

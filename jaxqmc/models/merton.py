@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, finite, non_negative
-from jaxqmc._numerics import normal_quantile
-from jaxqmc._path import Timeline
-from jaxqmc._pytree import number
+from jaxqmc._core.checks import Rule, finite, non_negative
+from jaxqmc._core.pytree import number
+from jaxqmc._math.numerics import normal_quantile
+from jaxqmc._timeline.path import Timeline
 from jaxqmc.models.base import Model
 from jaxqmc.models.heston import StochasticVariance
 from jaxqmc.models.lognormal import LogSteps

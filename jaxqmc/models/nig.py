@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, positive
-from jaxqmc._numerics import from_zero
-from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import number
+from jaxqmc._core.checks import Rule, positive
+from jaxqmc._core.pytree import number
+from jaxqmc._math.numerics import from_zero
+from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc.models.base import Model
 from jaxqmc.models.dividends import levels_after_cash
 from jaxqmc.models.lognormal import Held

@@ -8,11 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import bad_argument
-from jaxqmc._derivatives import spoiled, tied
-from jaxqmc._numerics import along_leading, exp, hashed_words, normal_cdf, safe_divide, safe_sqrt
-from jaxqmc._path import Timeline
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.checks import bad_argument
+from jaxqmc._math.numerics import (
+    along_leading,
+    exp,
+    hashed_words,
+    normal_cdf,
+    safe_divide,
+    safe_sqrt,
+)
+from jaxqmc._timeline.path import Timeline
+from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.quantiles import from_normal, gamma_table
 from jaxqmc.points.normal import to_uniform
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxqmc._advice import in_users_words
-from jaxqmc._checks import bad_argument
-from jaxqmc._regularity import Regularity, regularities
+from jaxqmc._core.checks import bad_argument
+from jaxqmc._tracing.advice import in_users_words
+from jaxqmc._tracing.regularity import Regularity, regularities
 from jaxqmc.models.noise import Noise
 
 _STEPS = 13  # An axis of this length is taken to be theirs.

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, array_module, bad_argument, is_traced, non_negative
-from jaxqmc._numerics import exp, safe_sqrt
-from jaxqmc._path import Timeline
-from jaxqmc._pytree import number
+from jaxqmc._core.checks import Rule, array_module, bad_argument, is_traced, non_negative
+from jaxqmc._core.pytree import number
+from jaxqmc._math.numerics import exp, safe_sqrt
+from jaxqmc._timeline.path import Timeline
 from jaxqmc.models.base import Model
 from jaxqmc.models.curve import given_of, integral_to, integrals, values_of
 from jaxqmc.models.lognormal import LogSteps, short_of_one

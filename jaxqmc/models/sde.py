@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, as_numbers, bad_argument, finite, one_of
-from jaxqmc._derivatives import call_guarded, users_regularity
-from jaxqmc._numerics import safe_sqrt
-from jaxqmc._path import Path, Timeline
-from jaxqmc._pytree import static
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.checks import Rule, as_numbers, bad_argument, finite, one_of
+from jaxqmc._core.pytree import static
+from jaxqmc._math.numerics import safe_sqrt
+from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._tracing.derivatives import call_guarded, users_regularity
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.base import Model
 from jaxqmc.models.curve import shape_at_a_time, values_of
 from jaxqmc.models.stepping import Stepper

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import polynomial, safe_divide, safe_sqrt
+from jaxqmc._math.numerics import polynomial, safe_divide, safe_sqrt
 
 # The range of psi = variance / mean^2 in which c and d are interpolated. Below it the cut-off is
 # six deviations away. Above it the mean stays exact, and is too small for the variance to matter.

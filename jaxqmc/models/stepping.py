@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import matmul
-from jaxqmc._path import Path, Timeline
+from jaxqmc._math.numerics import matmul
+from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc.models.transition import Transition
 
 Coefficients = Callable[[Any, Array], tuple[Array, Array]]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import exp
+from jaxqmc._math.numerics import exp
 
 
 class Transition(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import Rule, finite, non_negative, positive
-from jaxqmc._pytree import number
+from jaxqmc._core.checks import Rule, finite, non_negative, positive
+from jaxqmc._core.pytree import number
 from jaxqmc.models.base import Model
 from jaxqmc.models.noise import Noise
 

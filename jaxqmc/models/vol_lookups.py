@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._advice import in_users_words
-from jaxqmc._checks import bad_argument
-from jaxqmc._derivatives import call_guarded
-from jaxqmc._numerics import safe_sqrt
-from jaxqmc._pytree import Leaf, Module, number, static
-from jaxqmc._regularity import Regularity, regularity_of
+from jaxqmc._core.checks import bad_argument
+from jaxqmc._core.pytree import Leaf, Module, number, static
+from jaxqmc._math.numerics import safe_sqrt
+from jaxqmc._tracing.advice import in_users_words
+from jaxqmc._tracing.derivatives import call_guarded
+from jaxqmc._tracing.regularity import Regularity, regularity_of
 from jaxqmc.models.displaced import Lookup, probed_law
 from jaxqmc.models.surface.dupire import Market, Table, law_at, step_laws
 from jaxqmc.models.surface.loss import Quotes

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import exp, expm1_ratio, matmul, safe_divide, safe_sqrt
+from jaxqmc._math.numerics import exp, expm1_ratio, matmul, safe_divide, safe_sqrt
 
 _CHUNK = 32
 _SLOWEST, _FASTEST = 0.05, 30.0  # Rates of decay, over the whole time and over an even step.

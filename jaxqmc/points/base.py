@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqmc._checks import as_count, as_option, bad_argument, is_traced
-from jaxqmc._pytree import Module, static
+from jaxqmc._core.checks import as_count, as_option, bad_argument, is_traced
+from jaxqmc._core.pytree import Module, static
 from jaxqmc.points.normal import SAMPLERS, to_uniform
 
 MAX_DIMENSION = 2**20

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument, one_of
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import as_count, bad_argument, one_of
+from jaxqmc._core.pytree import static
 from jaxqmc.points.base import Blocks, Points
 from jaxqmc.points.pseudo_random import padded
 

@@ -6,8 +6,8 @@ The idea is due to Cools, Kuo and Nuyens. Here the criterion is a sum over the l
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxqmc._checks import as_count, as_numbers, bad_argument, enforce, positive
-from jaxqmc._terminal import is_watched
+from jaxqmc._core.checks import as_count, as_numbers, bad_argument, enforce, positive
+from jaxqmc._core.display import is_watched
 from jaxqmc.points.lattice import GeneratingVector, default_generator
 
 MAX_LOG2_POINTS = 24  # past this, float64 rounding hides the differences between candidates

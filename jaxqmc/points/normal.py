@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import exp, normal_quantile, polynomial
+from jaxqmc._math.numerics import exp, normal_quantile, polynomial
 
 # A minimax fit to ndtri(u) / (2u - 1) in t = sqrt(4 - log(4u(1 - u))) - 2, good to 1e-8 for
 # u >= 2^-33. Highest degree first.

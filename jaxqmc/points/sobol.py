@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import as_option
-from jaxqmc._numerics import avalanche
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import as_option
+from jaxqmc._core.pytree import static
+from jaxqmc._math.numerics import avalanche
 from jaxqmc.points.base import Blocks, Points
 from jaxqmc.points.pseudo_random import padded
 from jaxqmc.points.sobol_table import recovered_table

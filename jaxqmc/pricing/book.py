@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._checks import bad_argument
-from jaxqmc._programs import is_eager, run_compiled
+from jaxqmc._core.checks import bad_argument
+from jaxqmc._core.programs import is_eager, run_compiled
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.blocks import flat_mesh
 from jaxqmc.estimators.combining import labelled

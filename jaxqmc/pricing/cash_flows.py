@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._checks import bad_argument, is_traced
-from jaxqmc._derivatives import spoiled, tied
-from jaxqmc._pytree import Module
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.checks import bad_argument, is_traced
+from jaxqmc._core.pytree import Module
+from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Script
 from jaxqmc.contracts.script import RunningScript
 from jaxqmc.estimators.combining import on_device

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import array_module, bad_argument, enforce, is_traced, one_of, refuse_dates
-from jaxqmc._grid import Calendar
-from jaxqmc._pytree import all_rules, nan_unless_valid
-from jaxqmc._regularity import Regularity
-from jaxqmc._schedule import Schedule, as_pillars, listed_dates
+from jaxqmc._core.checks import array_module, bad_argument, enforce, is_traced, one_of, refuse_dates
+from jaxqmc._core.pytree import all_rules, nan_unless_valid
+from jaxqmc._timeline.grid import Calendar
+from jaxqmc._timeline.schedule import Schedule, as_pillars, listed_dates
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract, Payoff
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel

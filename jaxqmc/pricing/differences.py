@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import array_module
+from jaxqmc._core.checks import array_module
 from jaxqmc.estimators.estimate import Estimate
 
 _BUMP, _LEAST_BUMP = 0.005, 1e-4  # Of the spot.

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import safe_sqrt
+from jaxqmc._math.numerics import safe_sqrt
 from jaxqmc.contracts.base import Option
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.pricing.scene import Scene

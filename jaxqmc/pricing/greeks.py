@@ -9,9 +9,9 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._checks import array_module, as_option, is_traced
-from jaxqmc._pytree import Module
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.checks import array_module, as_option, is_traced
+from jaxqmc._core.pytree import Module
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate, Reasons

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxqmc._checks import array_module
-from jaxqmc._grid import Calendar, Grid
-from jaxqmc._pytree import static
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.checks import array_module
+from jaxqmc._core.pytree import static
+from jaxqmc._timeline.grid import Calendar, Grid
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.models import Model

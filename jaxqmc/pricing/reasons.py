@@ -8,8 +8,8 @@ import warnings
 
 import numpy as np
 
-from jaxqmc._checks import is_traced
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.checks import is_traced
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.estimators.tolerance import ConvergenceWarning
 from jaxqmc.models import SDE

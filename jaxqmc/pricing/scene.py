@@ -6,9 +6,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._derivatives import likelihood_ratio, spoiled
-from jaxqmc._numerics import along_leading, safe_divide, safe_sqrt
-from jaxqmc._path import Path, Timeline
+from jaxqmc._math.numerics import along_leading, safe_divide, safe_sqrt
+from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._tracing.derivatives import likelihood_ratio, spoiled
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.models import Model

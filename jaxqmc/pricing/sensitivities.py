@@ -7,16 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import bad_argument, is_traced
-from jaxqmc._pytree import static, without_static_leaves
-from jaxqmc._regularity import Regularity
-from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
+from jaxqmc._core.checks import bad_argument, is_traced
+from jaxqmc._core.pytree import static, without_static_leaves
+from jaxqmc._tracing.regularity import Regularity
+from jaxqmc.estimators.hierarchy import Hierarchy, Wrapper
 from jaxqmc.estimators.statistics import bare_sums
 from jaxqmc.models.curve import given_of
 from jaxqmc.pricing.differences import bump_sizes, stencil
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.stage import Stage
-from jaxqmc.transforms import Target
 
 _FORWARD_GREEKS = {"delta", "vega", "rho"}
 
@@ -37,49 +36,16 @@ def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
     return Adjoints(problem, names)
 
 
-class Beside(Hierarchy):
+class Beside(Wrapper):
     """A problem or one of its stages, with the further results `names` beside each price."""
 
-    inner: Any
     names: tuple[str, ...] = static(default=())
 
     judged: ClassVar[str | None] = "price"
     has_slopes: ClassVar[bool] = True
 
-    @property
-    def bias_decay(self) -> float | None:
-        return self.inner.bias_decay
-
-    @property
-    def has_dual(self) -> bool:
-        return self.inner.has_dual
-
-    def size(self, level: int) -> LevelSize:
-        return self.inner.size(level)
-
     def staged(self, level: int) -> Hierarchy:
         return self._with(inner=self.inner.staged(level)._with(has_slopes=self.has_slopes))
-
-    def set_up(self, level: int) -> Hierarchy:
-        return self._with(inner=self.inner.set_up(level))
-
-    def target(self, level: int, key: Array) -> Target:
-        return self.inner.target(level, key)
-
-    def validity(self) -> Any:
-        return self.inner.validity()
-
-    def regularity_on(self, level: int) -> Regularity:
-        return self.inner.regularity_on(level)
-
-    def unseen_size(self) -> Any:
-        return self.inner.unseen_size()
-
-    def may_be_flat(self) -> Any:
-        return self.inner.may_be_flat()
-
-    def is_out_of_reach(self) -> Any:
-        return self.inner.is_out_of_reach()
 
 
 class Tangents(Beside):

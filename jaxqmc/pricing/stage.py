@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._derivatives import linear_in, spoiled, tied
-from jaxqmc._grid import Grid
-from jaxqmc._path import Timeline
-from jaxqmc._pytree import static
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.pytree import static
+from jaxqmc._timeline.grid import Grid
+from jaxqmc._timeline.path import Timeline
+from jaxqmc._tracing.derivatives import linear_in, spoiled, tied
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize

@@ -6,10 +6,10 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqmc._checks import as_count
-from jaxqmc._numerics import broadcasting
-from jaxqmc._pytree import Module, static
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.checks import as_count
+from jaxqmc._core.pytree import Module, static
+from jaxqmc._math.numerics import broadcasting
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.methods import MAX_LEVELS, Method, SingleLevel, check_method
 from jaxqmc.estimators.sampling import as_key, check_dimension

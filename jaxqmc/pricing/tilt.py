@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import dot, matmul, normal_cdf, safe_divide
-from jaxqmc._path import Timeline
+from jaxqmc._math.numerics import dot, matmul, normal_cdf, safe_divide
+from jaxqmc._timeline.path import Timeline
 from jaxqmc.pricing.scene import Scene
 
 TILT_NORMALS = 2

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import bad_argument, is_traced, refuse_dates
-from jaxqmc._numerics import along_leading, contract_leading
+from jaxqmc._core.checks import bad_argument, is_traced, refuse_dates
+from jaxqmc._math.numerics import along_leading, contract_leading
 
 
 def like(values: Any, x: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import along_leading
+from jaxqmc._math.numerics import along_leading
 from jaxqmc.transforms._arrays import multiply, scale_rows, take_rows
 
 # Up to this size a dense product beats the FFT on a CPU, and compiles faster.

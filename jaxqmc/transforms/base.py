@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._pytree import Module
+from jaxqmc._core.pytree import Module
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import bad_argument
-from jaxqmc._numerics import matmul
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import bad_argument
+from jaxqmc._core.pytree import static
+from jaxqmc._math.numerics import matmul
 from jaxqmc.transforms._arrays import as_order, as_times, check_size, like, scale_rows, take_rows
 from jaxqmc.transforms.base import Target, Transform
 from jaxqmc.transforms.combinators import AlongTime, for_each_factor

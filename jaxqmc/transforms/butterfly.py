@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, bad_argument, finite
-from jaxqmc._pytree import number
+from jaxqmc._core.checks import Rule, bad_argument, finite
+from jaxqmc._core.pytree import number
 from jaxqmc.transforms._arrays import exponent_of, like, scale_rows, take_rows
 from jaxqmc.transforms.base import Forward, Target, Transform
 from jaxqmc.transforms.combinators import AlongTime

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import as_count, bad_argument
+from jaxqmc._core.pytree import static
 from jaxqmc.transforms._arrays import as_order, check_size, take_rows
 from jaxqmc.transforms.base import Forward, Target, Transform
 from jaxqmc.transforms.custom import as_transform

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, as_numbers, bad_argument, is_traced
-from jaxqmc._numerics import matmul
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import Rule, as_numbers, bad_argument, is_traced
+from jaxqmc._core.pytree import static
+from jaxqmc._math.numerics import matmul
 from jaxqmc.transforms._arrays import check_size, like, multiply
 from jaxqmc.transforms.base import Transform
 

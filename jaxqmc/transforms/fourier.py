@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import as_count
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import as_count
+from jaxqmc._core.pytree import static
 from jaxqmc.transforms._arrays import scale_rows, take_rows
 from jaxqmc.transforms._fft import sinusoid_sum
 from jaxqmc.transforms.combinators import AlongTime

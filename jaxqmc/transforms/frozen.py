@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import is_traced
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import is_traced
+from jaxqmc._core.pytree import static
 from jaxqmc.transforms.base import Target, Transform
 
 

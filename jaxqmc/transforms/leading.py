@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import bad_argument
-from jaxqmc._numerics import matmul
-from jaxqmc._pytree import number
+from jaxqmc._core.checks import bad_argument
+from jaxqmc._core.pytree import number
+from jaxqmc._math.numerics import matmul
 from jaxqmc.transforms.base import Forward, Target, Transform
 from jaxqmc.transforms.householder import Householder
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import as_count, bad_argument
+from jaxqmc._core.pytree import static
 from jaxqmc.transforms._arrays import exponent_of
 from jaxqmc.transforms.base import Forward, Transform
 from jaxqmc.transforms.combinators import AlongTime, Kronecker

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, as_numbers, bad_argument, enforce, is_traced
-from jaxqmc._cholesky import is_singular, lower_root, zero_without_slope
-from jaxqmc._numerics import matmul, running_sum, safe_divide, safe_sqrt
+from jaxqmc._core.checks import Rule, as_numbers, bad_argument, enforce, is_traced
+from jaxqmc._math.cholesky import is_singular, lower_root, zero_without_slope
+from jaxqmc._math.numerics import matmul, running_sum, safe_divide, safe_sqrt
 from jaxqmc.transforms._arrays import as_times, like, multiply, scale_rows, take_rows
 from jaxqmc.transforms.base import Forward, Target
 from jaxqmc.transforms.custom import as_transform

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import array_module, as_count, bad_argument, is_traced
-from jaxqmc._numerics import matmul
-from jaxqmc._pytree import static
+from jaxqmc._core.checks import array_module, as_count, bad_argument, is_traced
+from jaxqmc._core.pytree import static
+from jaxqmc._math.numerics import matmul
 from jaxqmc.transforms._arrays import as_times, check_size, like, multiply, scale_rows, take_rows
 from jaxqmc.transforms._fft import DENSE_LIMIT, sinusoid_sum
 from jaxqmc.transforms.base import Forward, Target, Transform

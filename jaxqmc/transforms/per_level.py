@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument
+from jaxqmc._core.checks import as_count, bad_argument
 from jaxqmc.transforms.base import Target, Transform
 from jaxqmc.transforms.custom import as_transform
 

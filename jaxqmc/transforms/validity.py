@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import Rule, enforce
-from jaxqmc._numerics import matmul
-from jaxqmc._pytree import Module, nan_unless_valid
+from jaxqmc._core.checks import Rule, enforce
+from jaxqmc._core.pytree import Module, nan_unless_valid
+from jaxqmc._math.numerics import matmul
 from jaxqmc.transforms.base import Transform
 from jaxqmc.transforms.custom import FromFunction
 

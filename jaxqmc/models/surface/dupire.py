@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import expm1_ratio, matmul, safe_sqrt
+from jaxqmc._math.numerics import expm1_ratio, matmul, safe_sqrt
 from jaxqmc.models.displaced import MOST_SKEW
 
 _CELLS, _SPARE_CELLS = 128, 16  # Of a table, in each of which a spline is read as a straight line.

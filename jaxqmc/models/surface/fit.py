@@ -12,10 +12,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxqmc._black import implied_deviation
-from jaxqmc._checks import Rule, enforce, is_traced
-from jaxqmc._numerics import broadcasting, matmul
-from jaxqmc._programs import run_now_if_known
+from jaxqmc._core.checks import Rule, enforce, is_traced
+from jaxqmc._core.programs import run_now_if_known
+from jaxqmc._math.black import implied_deviation
+from jaxqmc._math.numerics import broadcasting, matmul
 from jaxqmc.models.surface.dupire import Market, time_values
 from jaxqmc.models.surface.loss import NOISE, Quotes, loss, misses_of, roughness
 from jaxqmc.models.surface.report import SurfaceFit

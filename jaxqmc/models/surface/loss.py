@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._black import time_value_and_vega
+from jaxqmc._math.black import time_value_and_vega
 from jaxqmc.models.surface.dupire import Layout, Market, time_values
 
 _CLOSE = 2e-3  # A miss in vol counts as its square up to here, and then only as its size.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxqmc._checks import Rule, array_module, bad_argument
-from jaxqmc._pytree import Module, number, static
-from jaxqmc._schedule import Pillars, as_pillars, listed_dates
+from jaxqmc._core.checks import Rule, array_module, bad_argument
+from jaxqmc._core.pytree import Module, number, static
+from jaxqmc._timeline.schedule import Pillars, as_pillars, listed_dates
 
 MOST_EXPIRIES, MOST_QUOTES = 64, 4096
 _MOST_VOL, _MOST_YEARS = 5.0, 100.0

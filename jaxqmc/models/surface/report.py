@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import is_traced
-from jaxqmc._plotting import pyplot
-from jaxqmc._pytree import Module
+from jaxqmc._core.checks import is_traced
+from jaxqmc._core.display import pyplot
+from jaxqmc._core.pytree import Module
 
 _WORTH_SHOWING = 1e-3  # In vol.
 _MOST_SHOWN = 20

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._checks import bad_argument
-from jaxqmc._numerics import broadcasting, safe_divide
-from jaxqmc._plotting import pyplot
-from jaxqmc._programs import run_compiled
-from jaxqmc._pytree import Module
+from jaxqmc._core.checks import bad_argument
+from jaxqmc._core.display import pyplot
+from jaxqmc._core.programs import run_compiled
+from jaxqmc._core.pytree import Module
+from jaxqmc._math.numerics import broadcasting, safe_divide
 from jaxqmc.contracts.exercise import Exercisable, Node
 from jaxqmc.estimators.methods import Method, SingleLevel, check_method
 from jaxqmc.models import Model

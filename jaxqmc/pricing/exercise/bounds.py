@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import hashed_words, normal_cdf, padded_with_last
+from jaxqmc._math.numerics import hashed_words, normal_cdf, padded_with_last
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.pricing.exercise.game import Player, Position, Step, looking_ahead
 from jaxqmc.pricing.scene import Scene

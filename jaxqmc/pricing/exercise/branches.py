@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import exp, hashed_words
+from jaxqmc._math.numerics import exp, hashed_words
 from jaxqmc.points.lattice import default_generator
 from jaxqmc.points.normal import inversion, to_uniform
 from jaxqmc.points.sobol import direction_numbers

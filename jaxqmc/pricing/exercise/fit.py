@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import broadcasting, hashed_words, normal_cdf, safe_divide
-from jaxqmc._path import Path
+from jaxqmc._math.numerics import broadcasting, hashed_words, normal_cdf, safe_divide
+from jaxqmc._timeline.path import Path
 from jaxqmc.contracts.exercise import Exercisable, Node
 from jaxqmc.points.normal import inversion
 from jaxqmc.pricing.exercise.game import Player, Position, Step, looking_ahead

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._grid import Placement
-from jaxqmc._schedule import Slot
+from jaxqmc._timeline.grid import Placement
+from jaxqmc._timeline.schedule import Slot
 from jaxqmc.contracts.exercise import Exercisable, Node
 from jaxqmc.contracts.script import RunningScript
 from jaxqmc.contracts.written import kinds_of, stored

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._advice import in_users_words
-from jaxqmc._numerics import dot
+from jaxqmc._math.numerics import dot
+from jaxqmc._tracing.advice import in_users_words
 from jaxqmc.contracts.exercise import Exercisable, Node
 from jaxqmc.models import Model
 from jaxqmc.models.transition import Transition

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import matmul, safe_divide
+from jaxqmc._math.numerics import matmul, safe_divide
 
 _MOST_ROUNDS = 60
 _WORTH_A_ROUND = 0.03  # The share of the loss that a round must remove.

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument
-from jaxqmc._pytree import Module, static
+from jaxqmc._core.checks import as_count, bad_argument
+from jaxqmc._core.pytree import Module, static
 from jaxqmc.pricing.exercise.network import Network
 
 MOST_EFFORT = 4

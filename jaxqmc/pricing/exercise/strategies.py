@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 
-from jaxqmc._checks import bad_argument
-from jaxqmc._programs import run_now_if_known
+from jaxqmc._core.checks import bad_argument
+from jaxqmc._core.programs import run_now_if_known
 from jaxqmc.models import Model
 from jaxqmc.pricing.exercise.fit import fit_strategy
 from jaxqmc.pricing.exercise.policy import Policy, Strategy, other_trade

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqmc._regularity import Regularity
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.pricing.exercise.bounds import guessed_today, value_and_dual
 from jaxqmc.pricing.exercise.frozen import as_script

@@ -1,7 +1,7 @@
 """Ways to value one path that have the payoff's mean, but less variance and more derivatives."""
 
-from jaxqmc._checks import bad_argument, one_of
-from jaxqmc._regularity import Regularity
+from jaxqmc._core.checks import bad_argument, one_of
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.models import Model

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._derivatives import likelihood_ratio
-from jaxqmc._regularity import Regularity
+from jaxqmc._tracing.derivatives import likelihood_ratio
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import C, Scene

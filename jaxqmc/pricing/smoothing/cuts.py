@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._derivatives import slope_only
-from jaxqmc._numerics import exp, safe_divide
+from jaxqmc._math.numerics import exp, safe_divide
+from jaxqmc._tracing.derivatives import slope_only
 from jaxqmc.points.normal import quick_quantile
 
 REACH = 7.0  # Deviations. The mass beyond is 1e-12.

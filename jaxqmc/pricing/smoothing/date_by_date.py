@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._derivatives import slope_only
-from jaxqmc._numerics import exp, from_zero, normal_cdf, rows_at, safe_divide, safe_sqrt
-from jaxqmc._switches import Switched
+from jaxqmc._math.numerics import exp, from_zero, normal_cdf, rows_at, safe_divide, safe_sqrt
+from jaxqmc._tracing.derivatives import slope_only
+from jaxqmc._tracing.switches import Switched
 from jaxqmc.contracts import Script
 from jaxqmc.contracts.script import Date, Outcome, RunningScript
 from jaxqmc.models import Model

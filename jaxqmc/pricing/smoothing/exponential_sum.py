@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import exp, matmul, normal_cdf
+from jaxqmc._math.numerics import exp, matmul, normal_cdf
 from jaxqmc.contracts.base import Terms
 from jaxqmc.pricing.smoothing.roots import rising_root
 

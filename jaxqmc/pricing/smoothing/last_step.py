@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import normal_cdf, safe_divide, safe_sqrt
+from jaxqmc._math.numerics import normal_cdf, safe_divide, safe_sqrt
 from jaxqmc.contracts import European
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene

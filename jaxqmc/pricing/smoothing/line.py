@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._derivatives import slope_only
-from jaxqmc._numerics import from_zero, normal_cdf, safe_divide
-from jaxqmc._path import Path
-from jaxqmc._switches import Switched
+from jaxqmc._math.numerics import from_zero, normal_cdf, safe_divide
+from jaxqmc._timeline.path import Path
+from jaxqmc._tracing.derivatives import slope_only
+from jaxqmc._tracing.switches import Switched
 from jaxqmc.contracts.written import Written
 from jaxqmc.models import Model
 from jaxqmc.pricing.directions import gradient_direction, guide_along, unit

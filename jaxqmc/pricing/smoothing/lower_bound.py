@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import matmul
-from jaxqmc._regularity import Regularity
+from jaxqmc._math.numerics import matmul
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts.base import Option
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._numerics import dot, exp, normal_cdf, safe_divide
-from jaxqmc._path import Path
+from jaxqmc._math.numerics import dot, exp, normal_cdf, safe_divide
+from jaxqmc._timeline.path import Path
 from jaxqmc.contracts import Asian, European
 from jaxqmc.contracts.base import Option
 from jaxqmc.models import Model

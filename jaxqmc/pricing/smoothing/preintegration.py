@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._derivatives import spoiled
-from jaxqmc._numerics import dot
-from jaxqmc._path import Path
+from jaxqmc._math.numerics import dot
+from jaxqmc._timeline.path import Path
+from jaxqmc._tracing.derivatives import spoiled
 from jaxqmc.contracts.base import Option
 from jaxqmc.models import Model
 from jaxqmc.models.lognormal import LogSteps

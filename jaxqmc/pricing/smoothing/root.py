@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._derivatives import spoiled
-from jaxqmc._numerics import dot, normal_cdf, normal_quantile
-from jaxqmc._path import Path
-from jaxqmc._regularity import Regularity
+from jaxqmc._math.numerics import dot, normal_cdf, normal_quantile
+from jaxqmc._timeline.path import Path
+from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
 from jaxqmc.pricing.directions import gradient_direction, lognormal_direction, lognormal_guide

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import safe_divide
+from jaxqmc._math.numerics import safe_divide
 
 _MOST_STEPS = 40
 _MATTERS_WITHIN = 5.5  # Deviations. The mass beyond is 4e-8.

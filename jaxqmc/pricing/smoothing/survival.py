@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import normal_cdf, normal_quantile, safe_divide
-from jaxqmc._regularity import Regularity
+from jaxqmc._math.numerics import normal_cdf, normal_quantile, safe_divide
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Barrier
 from jaxqmc.contracts.base import Option
 from jaxqmc.models import Model

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._numerics import normal_cdf, running_sum, safe_sqrt
+from jaxqmc._math.numerics import normal_cdf, running_sum, safe_sqrt
 from jaxqmc.contracts import European
 from jaxqmc.contracts.base import Option
 from jaxqmc.models import Model

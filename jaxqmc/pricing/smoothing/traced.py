@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._derivatives import spoiled, tied
-from jaxqmc._numerics import safe_divide
-from jaxqmc._regularity import Regularity
+from jaxqmc._math.numerics import safe_divide
+from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts.written import Written
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene

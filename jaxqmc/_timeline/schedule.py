@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import (
+from jaxqmc._core.checks import (
     Rule,
     array_module,
     as_count,
@@ -17,7 +17,7 @@ from jaxqmc._checks import (
     plain_spelling,
     refuse_dates,
 )
-from jaxqmc._pytree import Leaf
+from jaxqmc._core.pytree import Leaf
 
 MAX_DATES = 2**20
 SAME_DATE = 1e-6  # Relative to the maturity, and wide enough for dates that were float32.

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxqmc._checks import is_float
-from jaxqmc._numerics import largest
-from jaxqmc._regularity import CALLS, CUSTOM_CALLS, Regularity, regularity_of
+from jaxqmc._core.checks import is_float
+from jaxqmc._math.numerics import largest
+from jaxqmc._tracing.regularity import CALLS, CUSTOM_CALLS, Regularity, regularity_of
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _REDUCTIONS = {"reduce_or": "or", "reduce_and": "and"}

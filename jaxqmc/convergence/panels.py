@@ -1,18 +1,15 @@
 """The four panels of a convergence report."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jaxqmc._plotting import pyplot
-
-if TYPE_CHECKING:
-    from jaxqmc.estimators.report import Report
+from jaxqmc._core.display import pyplot
 
 _POWERS_APART = 4  # The variances are drawn for 1, 16, 256, ... points.
 
 
-def four_panels(report: "Report") -> Any:
+def four_panels(report: Any) -> Any:
     figure, axes = pyplot().subplots(2, 2, figsize=(9, 7), layout="constrained")
     for panel, draw in zip(axes.flat, (_variances, _means, _samples, _costs), strict=True):
         draw(panel, report)
@@ -24,7 +21,7 @@ def four_panels(report: "Report") -> Any:
     return figure
 
 
-def _variances(panel: Any, report: "Report") -> None:
+def _variances(panel: Any, report: Any) -> None:
     for index, power in enumerate(range(0, report.samples.bit_length(), _POWERS_APART)):
         fine, correction = report.fine_variance, report.variance
         if power:
@@ -35,7 +32,7 @@ def _variances(panel: Any, report: "Report") -> None:
     panel.set(title=title, ylabel=r"$\log_2$ ($N$ $\times$ variance of an $N$-point average)")
 
 
-def _means(panel: Any, report: "Report") -> None:
+def _means(panel: Any, report: Any) -> None:
     _fine_and_correction(panel, report.fine_mean, report.mean, "C0", None)
     levels = np.arange(1, len(report.steps))
     panel.plot(levels, _log2(report.stderr[1:]), ":", color="gray", label="standard error")
@@ -43,14 +40,14 @@ def _means(panel: Any, report: "Report") -> None:
     panel.set(title=title, ylabel=r"$\log_2$ |mean|")
 
 
-def _samples(panel: Any, report: "Report") -> None:
+def _samples(panel: Any, report: Any) -> None:
     for cost in report.costs:
         panel.plot(cost.samples, "o-", label=rf"$\epsilon$ = {cost.atol:.3g}")
     panel.set(title=f"Points in each of {report.replicates} replicates", ylabel="$N_l$")
     panel.set_yscale("log")
 
 
-def _costs(panel: Any, report: "Report") -> None:
+def _costs(panel: Any, report: Any) -> None:
     atols = np.array([cost.atol for cost in report.costs])
     one = [cost.single_level_cost for cost in report.costs]
     panel.plot(atols, atols**2 * one, "o-", label="one level")

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument
-from jaxqmc._programs import is_eager
+from jaxqmc._core.checks import as_count, bad_argument
+from jaxqmc._core.programs import is_eager
 from jaxqmc.contracts import Contract
+from jaxqmc.convergence.summary import Report
+from jaxqmc.convergence.survey import survey
 from jaxqmc.estimators.methods import MAX_LEVELS, Multilevel, SingleLevel
-from jaxqmc.estimators.report import Report, survey
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.integration import LevelFunction, user_levels, with_transform
 from jaxqmc.models import Model

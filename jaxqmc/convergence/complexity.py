@@ -5,12 +5,13 @@ hides how small the counts could be, so here they start at 1, on levels that are
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxqmc.estimators.level_record import LevelRecord
+from jaxqmc.convergence.pairs import correction_of, fine_of
+from jaxqmc.estimators.level_run import LevelRun
 from jaxqmc.estimators.statistics import remaining_bias, standard_error
 
 _LEVELS_TO_SEE_BIAS = 3
@@ -34,32 +35,30 @@ class Complexity(NamedTuple):
 
 
 def complexity(
-    records: Sequence[LevelRecord], samples: int, decay: float | None, atol: float
+    runs: Sequence[LevelRun], samples: int, decay: float | None, atol: float
 ) -> Complexity | None:
     """None if the levels or the points run out. The bias is judged on `samples` points a level."""
     if decay is None:
-        needed, allowed = records, atol**2
+        needed, allowed = runs, atol**2
     else:
-        counts = range(min(_LEVELS_TO_SEE_BIAS, len(records)), len(records) + 1)
-        enough = [n for n in counts if _bias(records[:n], samples, decay) <= atol / math.sqrt(2)]
+        counts = range(min(_LEVELS_TO_SEE_BIAS, len(runs)), len(runs) + 1)
+        enough = [n for n in counts if _bias(runs[:n], samples, decay) <= atol / math.sqrt(2)]
         if not enough:
             return None
-        needed, allowed = records[: enough[0]], atol**2 / 2
-    many, one = _doubled(needed, "correction", allowed), _doubled(needed[-1:], "fine", allowed)
+        needed, allowed = runs[: enough[0]], atol**2 / 2
+    many, one = _doubled(needed, correction_of, allowed), _doubled(needed[-1:], fine_of, allowed)
     if many is None or one is None:
         return None
-    cost = sum(record.cost_of(count) for record, count in zip(needed, many, strict=True))
+    cost = sum(run.cost_of(count) for run, count in zip(needed, many, strict=True))
     return Complexity(atol, tuple(many), cost, needed[-1].cost_of(one[0]))
 
 
-def tolerances_in_reach(
-    records: Sequence[LevelRecord], samples: int, decay: float | None
-) -> list[float]:
+def tolerances_in_reach(runs: Sequence[LevelRun], samples: int, decay: float | None) -> list[float]:
     """Five tolerances that halve, down to about the least that the points already drawn meet."""
     error = max(
-        math.sqrt(sum(_variance(record, "correction", samples) for record in records)),
-        math.sqrt(_variance(records[-1], "fine", samples)),
-        _bias(records, samples, decay),
+        math.sqrt(sum(_variance(run, correction_of, samples) for run in runs)),
+        math.sqrt(_variance(runs[-1], fine_of, samples)),
+        _bias(runs, samples, decay),
     )
     if not 0 < error < math.inf:
         return []
@@ -67,26 +66,26 @@ def tolerances_in_reach(
     return [least * 2**power for power in range(4, -1, -1)]
 
 
-def _doubled(records: Sequence[LevelRecord], part: str, allowed: float) -> list[int] | None:
+def _doubled(runs: Sequence[LevelRun], part: Callable, allowed: float) -> list[int] | None:
     """Double the level with the most variance for its cost, until the sum is allowed."""
-    counts = [1] * len(records)
+    counts = [1] * len(runs)
     while True:
-        pairs = list(zip(records, counts, strict=True))
-        variances = np.array([_variance(record, part, count) for record, count in pairs])
+        pairs = list(zip(runs, counts, strict=True))
+        variances = np.array([_variance(run, part, count) for run, count in pairs])
         if not variances.sum() > allowed:
             return counts if np.isfinite(variances.sum()) else None
-        level = int(np.argmax(variances / [record.cost_of(count) for record, count in pairs]))
+        level = int(np.argmax(variances / [run.cost_of(count) for run, count in pairs]))
         counts[level] *= 2
-        record = records[level]
-        if counts[level] > record.capacity or record.cost_of(counts[level]) > _MOST_STEPS:
+        run = runs[level]
+        if counts[level] > run.method.points.capacity or run.cost_of(counts[level]) > _MOST_STEPS:
             return None
 
 
-def _variance(record: LevelRecord, part: str, samples: int) -> float:
-    return float(standard_error(getattr(record.means(samples), part), np)) ** 2
+def _variance(run: LevelRun, part: Callable, samples: int) -> float:
+    return float(standard_error(part(run, samples), np)) ** 2
 
 
-def _bias(records: Sequence[LevelRecord], samples: int, decay: float | None) -> float:
-    corrections = [record.means(samples).correction for record in records]
+def _bias(runs: Sequence[LevelRun], samples: int, decay: float | None) -> float:
+    corrections = [correction_of(run, samples) for run in runs]
     errors = [standard_error(each, np) for each in corrections]
     return float(remaining_bias([each.mean() for each in corrections], errors, decay, np))

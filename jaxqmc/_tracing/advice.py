@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxqmc._checks import bad_argument
+from jaxqmc._core.checks import bad_argument
 
 T = TypeVar("T")
 

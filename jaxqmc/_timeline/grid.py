@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._checks import array_module, is_traced
-from jaxqmc._programs import on_host_or_traced
-from jaxqmc._pytree import Module, static
-from jaxqmc._schedule import SAME_DATE, Schedule, Slot, date_count, listed_dates
+from jaxqmc._core.checks import array_module, is_traced
+from jaxqmc._core.programs import on_host_or_traced
+from jaxqmc._core.pytree import Module, static
+from jaxqmc._timeline.schedule import SAME_DATE, Schedule, Slot, date_count, listed_dates
 
 _SIZES = (1, 4, 16, 32, 48, 64, 96, 128)
 _SIZES_IF_WIDE = (1, 2, 4, 8, 16, 24, 32, 48, 64, 96, 128)

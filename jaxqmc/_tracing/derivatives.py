@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxqmc._checks import is_float, is_traced
-from jaxqmc._regularity import Regularity, regularities, regularity_of
+from jaxqmc._core.checks import is_float, is_traced
+from jaxqmc._tracing.regularity import Regularity, regularities, regularity_of
 
 
 @jax.custom_jvp

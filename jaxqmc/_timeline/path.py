@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._grid import Grid, Placement
-from jaxqmc._numerics import exp, rows_at
-from jaxqmc._schedule import Schedule, Slot, date_count
+from jaxqmc._math.numerics import exp, rows_at
+from jaxqmc._timeline.grid import Grid, Placement
+from jaxqmc._timeline.schedule import Schedule, Slot, date_count
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any, Self, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from jaxqmc._checks import Rule, as_numbers, enforce
+from jaxqmc._core.checks import Rule, as_numbers, enforce
 
 _IS_A_LEAF = "<leaf>"
 

@@ -1,28 +1,16 @@
 """The convergence report: how the levels of a hierarchy behave, and whether they fit together."""
 
-import warnings
-from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxqmc._checks import as_count, bad_argument
-from jaxqmc._pytree import Module, static
-from jaxqmc.estimators.complexity import Complexity, complexity, tolerances_in_reach
-from jaxqmc.estimators.hierarchy import Hierarchy
-from jaxqmc.estimators.level_record import LevelRecord
-from jaxqmc.estimators.methods import Method
-from jaxqmc.estimators.sampling import check_dimension
-from jaxqmc.estimators.statistics import standard_error
-from jaxqmc.estimators.tolerance import ConvergenceWarning
+from jaxqmc._core.pytree import Module, static
+from jaxqmc.convergence.complexity import Complexity
+from jaxqmc.convergence.panels import four_panels
 
-_LEAST_REPLICATES = 4
 _FALSE_ALARMS = 1e-3  # The share of sound hierarchies that the consistency check fails.
 _SIGNIFICANT = 3.0  # Standard errors.
 _HIGH_KURTOSIS = 100.0
-_ROUNDINGS = 4
 _STEPS_WORTH_TIMING = 16  # With fewer, the time is mostly overhead.
 
 
@@ -98,8 +86,6 @@ class Report(Module):
 
     def plot(self) -> Any:
         """A matplotlib figure of variances, means, samples and costs, as Giles and Waterhouse's."""
-        from jaxqmc.estimators.report_plot import four_panels
-
         return four_panels(self)
 
     def __str__(self) -> str:
@@ -154,75 +140,6 @@ class Report(Module):
         if heavy := np.flatnonzero(self.kurtosis > _HIGH_KURTOSIS).tolist():
             findings.append(f"High kurtosis on levels {heavy}: a few samples make up the variance.")
         return findings
-
-
-def survey(
-    hierarchy: Hierarchy,
-    method: Method,
-    key: Array,
-    levels: int,
-    samples: int,
-    atols: Sequence[float] | None,
-) -> Report:
-    """The report on a scalar hierarchy, from `samples` points in each replicate of each level."""
-    samples = _checked_samples(method, samples)
-    atols = None if atols is None else _checked_tolerances(atols)
-    check_dimension(hierarchy, levels - 1)
-    records = [LevelRecord(hierarchy, method, key, level) for level in range(levels)]
-    decay, counts = hierarchy.bias_decay, [2**power for power in range(samples.bit_length())]
-    with np.errstate(invalid="ignore", over="ignore"):
-        # Each has the shape (replicates, levels, counts).
-        means = np.array([[record.means(count) for count in counts] for record in records])
-        fine, coarse = means.transpose(2, 3, 0, 1)
-        fine_variance, variance, kurtosis = np.array([each.moments() for each in records]).T
-        below, above = fine[:, :-1, -1], coarse[:, 1:, -1]
-        # Where the two are constants, they still differ by rounding.
-        rounding = _ROUNDINGS * float(jnp.finfo(jnp.result_type(float)).eps) * abs(below).max(0)
-        noise = np.hypot(standard_error(below, np), standard_error(above, np)) + rounding
-        atols = tolerances_in_reach(records, samples, decay) if atols is None else atols
-        costs = {atol: complexity(records, samples, decay, atol) for atol in atols}
-        report = Report(
-            steps=np.array([record.steps for record in records]),
-            mean=(fine - coarse)[..., -1].mean(axis=0),
-            stderr=standard_error((fine - coarse)[..., -1], np),
-            variance=variance,
-            kurtosis=kurtosis,
-            fine_mean=fine[..., -1].mean(axis=0),
-            fine_variance=fine_variance,
-            mismatch=np.pad((above - below).mean(axis=0), (1, 0)),
-            mismatch_stderr=np.pad(noise, (1, 0)),
-            seconds=np.array([record.seconds for record in records]),
-            variance_by_samples=(fine - coarse).var(axis=0, ddof=1),
-            fine_variance_by_samples=fine.var(axis=0, ddof=1),
-            costs=tuple(cost for cost in costs.values() if cost is not None),
-            samples=samples,
-            replicates=method.replicates,
-        )
-    if missed := [atol for atol, cost in costs.items() if cost is None]:
-        message = (
-            f"The tolerances {missed} are left out: they need more levels, or too many points."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return report
-
-
-def _checked_samples(method: Method, samples: int) -> int:
-    if method.replicates < _LEAST_REPLICATES:
-        remedy = f"a report needs standard errors; use at least {_LEAST_REPLICATES}"
-        raise bad_argument("replicates", method.replicates, remedy)
-    samples = as_count("samples", samples)
-    if samples.bit_count() != 1:
-        raise bad_argument("samples", samples, "use a power of two")
-    method.points.check_length("samples", samples)
-    return samples
-
-
-def _checked_tolerances(atols: Sequence[float]) -> list[float]:
-    values = np.asarray(atols)
-    is_list = values.ndim == 1 and values.dtype.kind in "iuf"
-    if not (is_list and np.all((values > 0) & (values < np.inf))):
-        raise bad_argument("atols", atols, "use a sequence of numbers above 0, like (1e-2, 1e-3)")
-    return sorted(map(float, values), reverse=True)
 
 
 def _table(columns: dict[str, tuple[str, Any]]) -> str:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfcx
 
-from jaxqmc._numerics import normal_cdf
+from jaxqmc._math.numerics import normal_cdf
 
 _LOG_BRACKET = (-30.0, 4.0)
 _HALVINGS, _NEWTON_STEPS = 12, 6

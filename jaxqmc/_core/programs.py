@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxqmc._checks import is_traced
+from jaxqmc._core.checks import is_traced
 
 # Each holds a few hundred of the 65,000 memory maps that Linux allows a process.
 MOST_PROGRAMS = 96

@@ -1,0 +1,1 @@
+"""What every part is built on: the pytree base, input checks, programs and displays."""

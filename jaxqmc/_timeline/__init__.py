@@ -1,0 +1,1 @@
+"""From a contract's dates to a grid, and a path on it."""

@@ -1,0 +1,1 @@
+"""What a function's trace tells, and derivative rules that act on it."""

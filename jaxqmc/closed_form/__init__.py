@@ -1,0 +1,17 @@
+"""Black-Scholes prices in closed form.
+
+Every price starts with `(spot, strike, maturity, rate, vol, dividend=0.0)`. The numbers
+broadcast against each other, and the price has their common shape. All work under `jit`, `vmap`,
+`grad` and `hessian`. A bad number raises `ValueError`, or gives NaN where it is traced.
+
+At vol 0 or maturity 0 the price is its limit, so a digital that ends exactly on its strike is
+worth half its payout. Below, S, K, T, r, sigma and q are the six arguments, F = S exp((r - q) T),
+and N is the normal distribution function.
+"""
+
+from jaxqmc.closed_form.asians import geometric_asian
+from jaxqmc.closed_form.barriers import barrier
+from jaxqmc.closed_form.lookbacks import lookback
+from jaxqmc.closed_form.vanillas import digital, european, implied_vol
+
+__all__ = ["barrier", "digital", "european", "geometric_asian", "implied_vol", "lookback"]
