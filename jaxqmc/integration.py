@@ -12,13 +12,14 @@ from jax.tree_util import Partial
 from jaxqmc._core.checks import as_count, bad_argument
 from jaxqmc._core.pytree import static
 from jaxqmc._tracing.regularity import Regularity, regularity_of
-from jaxqmc.estimators.adaptive import Outcome, run_adaptive
+from jaxqmc.estimators.adaptive import Adaptation
 from jaxqmc.estimators.blocks import flat_mesh
 from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel, is_fixed
+from jaxqmc.estimators.outcome import Outcome
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.estimators.tolerance import Budget, Tolerance, as_budget, require_concrete
 from jaxqmc.fitting import Choice, Regression, function_target
@@ -158,14 +159,14 @@ def _run(
     budget: Budget | None,
     mesh: Mesh | None,
 ) -> Outcome:
-    fixed = is_fixed(method, atol, rtol)
+    fixed = is_fixed(method, atol is not None or rtol is not None)
     method, key, mesh = with_transform(method or SingleLevel()), as_key(key), flat_mesh(mesh)
     if fixed:
         return Outcome(run_fixed(levels, method, key, mesh), method, None)
     require_concrete()
     tolerance = _DEFAULT_TOLERANCE if atol is None and rtol is None else Tolerance(atol, rtol)
     count = 1 if levels.weak_order is None else None
-    return run_adaptive(levels, method, key, tolerance, as_budget(budget), mesh, count)
+    return Adaptation(levels, method, key, tolerance, as_budget(budget), mesh, count).outcome()
 
 
 def _as_pytree(name: str, function: Any) -> Partial:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxqmc._core.checks import is_traced
+from jaxqmc._core.work import work_of
 
 # Each holds a few hundred of the 65,000 memory maps that Linux allows a process.
 MOST_PROGRAMS = 96
@@ -61,6 +62,11 @@ class Call:
         self._program.is_new, self._program.pending = False, _COMPILERS.submit(compile_if_useful)
         return self._program.jitted.eval_shape(*self._leaves)
 
+    def work(self) -> float:
+        if self._program.work is None:
+            self._program.work = work_of(self._program.jitted.trace(*self._leaves).jaxpr)
+        return self._program.work
+
     def run(self) -> Any:
         if pending := self._program.pending:
             futures.wait([pending])
@@ -88,6 +94,7 @@ class _Program:
     jitted: Any
     is_new: bool = True
     pending: futures.Future | None = None
+    work: float | None = None
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)

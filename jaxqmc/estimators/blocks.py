@@ -16,6 +16,7 @@ _CPU_NUMBERS = 2**18  # Fits the caches, yet is enough for XLA to share among th
 _ACCELERATOR_NUMBERS = 2**24
 _CPU_PATHS = 2**13
 _LEAST_POINTS = 16
+_BRIEF_BLOCKS = 8
 _MOST_RANDOMISED = 2**25  # Each replicate keeps a few dozen words for each dimension.
 
 
@@ -37,9 +38,10 @@ def block_shape(dim: int, replicates: int, samples: int) -> BlockShape:
     return BlockShape(together, points)
 
 
-def first_samples(dim: int, replicates: int) -> int:
+def first_samples(dim: int, replicates: int, is_brief: bool) -> int:
     """A replicate's points in an adaptive run's first reading: a CPU's block, on any platform."""
-    points = max(_paths_in_a_block(dim, on_cpu=True) // replicates, _LEAST_POINTS)
+    paths = _paths_in_a_block(dim, on_cpu=True) // (_BRIEF_BLOCKS if is_brief else 1)
+    points = max(paths // replicates, _LEAST_POINTS)
     return 1 << (points - 1).bit_length()
 
 
@@ -49,7 +51,7 @@ def _paths_in_a_block(dim: int, on_cpu: bool) -> int:
 
 
 def sum_blocks(
-    totals: Callable[[Array, Array], Any],
+    totals: Callable[[Any, Array], Any],
     generators: Blocks,
     shape: BlockShape,
     first_block: int | Array,
@@ -59,8 +61,8 @@ def sum_blocks(
     """Sum `totals(words, indices)` over a run of blocks, for every replicate.
 
     Args:
-        totals: From words (replicates, points, dim) and their indices (points,) to a pytree with
-            the leading axis (replicates,).
+        totals: From words (replicates, points, dim), or whatever else the generators give, and
+            their indices (points,) to a pytree with the leading axis (replicates,).
         generators: Each replicate's points, stacked along a leading axis.
         shape: The shape of one block.
         first_block: The block to start at.

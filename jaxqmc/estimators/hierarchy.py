@@ -17,13 +17,15 @@ _ROOM_OF_A_BRANCH = 48
 class LevelSize(NamedTuple):
     """A level's time steps, the normals that drive them and any padding, and further normals.
 
-    Each step may also be tried in many `branches`, which take time and room but no normals.
+    Each step may also be tried in many `branches`, which take time and room but no normals. A
+    level `is_brief` if few points are likely to do, and each takes so long that small blocks pay.
     """
 
     steps: int
     driving: int
     extra: int = 0
     branches: int = 1
+    is_brief: bool = False
 
     @property
     def dim(self) -> int:
@@ -48,7 +50,8 @@ class Hierarchy(Module):
 
     judged: ClassVar[str | None] = None
     """The key of the part of the value that a tolerance applies to; None for all of it."""
-    takes_controls: ClassVar[bool] = True
+    has_values: ClassVar[bool] = True
+    """Whether `correction` gives each point's value. If not, there are only `totals`."""
 
     @property
     def bias_decay(self) -> float | None:
@@ -62,6 +65,14 @@ class Hierarchy(Module):
 
     def size(self, level: int) -> LevelSize:
         raise NotImplementedError
+
+    def lengths(self, level: int) -> Any:
+        """Those of the level's time steps, with 0 for the padding; None if it has no time."""
+        return None
+
+    def reported(self, estimate: Any) -> dict[str, Any]:
+        """The further results by name, each a pytree of estimates, from that of the value."""
+        return {}
 
     def staged(self, level: int) -> "Hierarchy":
         """What this level's programs take. Its structure and its shapes are their identity."""
@@ -112,8 +123,11 @@ class Hierarchy(Module):
 
         `total` takes arrays of shape (replicates, points, ...), and gives their `power_sums`.
         """
+        return total(self.values(level, z))
+
+    def values(self, level: int, z: Array) -> Any:
         values = jax.vmap(lambda point: self.correction(level, point))(jax.lax.collapse(z, 0, 2))
-        return total(jax.tree.map(lambda part: part.reshape(z.shape[:2] + part.shape[1:]), values))
+        return jax.tree.map(lambda part: part.reshape(z.shape[:2] + part.shape[1:]), values)
 
 
 class Wrapper(Hierarchy):
@@ -131,6 +145,9 @@ class Wrapper(Hierarchy):
 
     def size(self, level: int) -> LevelSize:
         return self.inner.size(level)
+
+    def lengths(self, level: int) -> Any:
+        return self.inner.lengths(level)
 
     def staged(self, level: int) -> Hierarchy:
         return self._with(inner=self.inner.staged(level))

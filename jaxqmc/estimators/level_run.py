@@ -1,8 +1,10 @@
 """The running sums of one level, kept on the host in float64."""
 
+import copy
 import functools
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -23,10 +25,15 @@ from jaxqmc.estimators.statistics import (
     size_of_deviations,
     skewed_error,
 )
+from jaxqmc.transforms import Transform
 
 _NUMBERS_PER_CALL = 2**25  # Short calls let an interrupt through.
 _LONG_PATH = 128  # From here on, full optimisation makes sampling up to a third quicker.
+_NO_SPAN = np.zeros(4, np.uint32)
 _ROUNDING = 1e-12
+_FEW_NORMALS = 2
+_READINGS_COMPARED, _READINGS_OF_A_RATE = 3, 5
+_USUAL_RATE, _SPAN_OF_THE_USUAL = 1.35, 3.0
 _LOPSIDED = 0.35  # Eight samples or fewer make up the variance.
 _MANY_REPLICATES = 64  # For these, randomising all of a sequence's digits takes too long.
 
@@ -66,8 +73,11 @@ class LevelRun:
 
         dim, replicates, capacity = self.size.room, method.replicates, method.points.capacity
         most = min(most_points or capacity, max(capacity // 2, 1))
-        self.stride = min(first_samples(dim, replicates), most)
-        points = min(max(block_shape(dim, 1, capacity).points // replicates, self.stride), most)
+        self.stride = min(first_samples(dim, replicates, self.size.is_brief), most)
+        fitting = 0 if jax.default_backend() == "cpu" else block_shape(dim, 1, capacity).points
+        points = min(max(fitting // replicates, self.stride), most)
+        is_timed = self.size.driving > 1 and hierarchy.lengths(level) is not None
+        self.can_probe = is_timed and hierarchy.has_values
         shape = block_shape(
             dim, replicates, min(points, -(-(most_samples or capacity) // self._devices))
         )
@@ -76,7 +86,10 @@ class LevelRun:
         arguments = hierarchy.staged(level), method._with(samples=None), key
         self._preparation = Call(prepare_level, *arguments, level=level, shape=shape, samples=reach)
         if mesh is None and (sampler := self._preparation.compile_ahead()) is not None:
-            self._summing(sampler, np.zeros(4, np.uint32)).compile_ahead()
+            self._summing(self._with_shifts(sampler), _NO_SPAN).compile_ahead()
+        self._clear()
+
+    def _clear(self) -> None:
         self._sums = np.zeros(())
         self._history: list[tuple[int, np.ndarray]] = []
         self._means: dict[int, np.ndarray] = {}
@@ -84,7 +97,41 @@ class LevelRun:
 
     @functools.cached_property
     def _sampler(self) -> LevelSampler:
-        return self._preparation.run()
+        return self._with_shifts(self._preparation.run())
+
+    def _with_shifts(self, sampler: LevelSampler) -> LevelSampler:
+        shape, dtype = (self.method.replicates, self.size.dim), jax.dtypes.canonicalize_dtype(float)
+        return sampler._with(shifts=np.zeros(shape, dtype)) if self.can_probe else sampler
+
+    @property
+    def transform(self) -> Transform:
+        """As it was fitted."""
+        return self._sampler.transform
+
+    def under(self, transform: Transform) -> "LevelRun":
+        """A new run on the same points. If the transform has the same form, so has the program."""
+        run = copy.copy(self)
+        run._sampler = self._sampler._with(transform=transform)
+        run._clear()
+        return run
+
+    def changes(self, steps: np.ndarray, points: int) -> np.ndarray:
+        """What each of `steps` (count, dim) adds to the values: shape (count, points, entries).
+
+        Every replicate is given the first one's points, and a step of its own.
+        """
+        sampler, replicates = self._sampler, self.method.replicates
+        alike = jax.tree.map(lambda x: np.asarray(x)[[0] * replicates], sampler.generators)
+        rows = np.pad(steps, [(1, -(len(steps) + 1) % replicates), (0, 0)])
+
+        def values(shifts: np.ndarray, block: int) -> Array:
+            span = np.array([block, 1, 0, 0], np.uint32)
+            return self._summing(sampler._with(generators=alike, shifts=shifts), span).run().values
+
+        groups = rows.astype(sampler.shifts.dtype).reshape(-1, replicates, rows.shape[1])  # type: ignore[union-attr]
+        blocks = range(-(-points // self.block))
+        found = np.concatenate([np.hstack([values(x, n) for n in blocks]) for x in groups])
+        return found[1 : len(steps) + 1] - found[0]
 
     @functools.cached_property
     def may_be_flat(self) -> bool:
@@ -95,11 +142,13 @@ class LevelRun:
         return Call(sum_span, sampler, span, thorough=thorough, mesh=self._mesh)
 
     def start(self, allowance: float) -> None:
-        """Take two readings that cost no more than `allowance`, or one point if need be."""
+        """Take the first reading, with room for another in `allowance`; or one point if need be."""
         while self.stride > 1 and self.cost_of(2 * self.stride) > allowance:
             self.stride //= 2
         self.extend_to(self.stride)
-        if self.cost_of(2 * self.stride) <= allowance:
+        # With so few normals the replicates may agree by chance, which a second reading shows.
+        needs_two = self.size.dim <= _FEW_NORMALS or self.method.points.independent
+        if needs_two and self.cost_of(2 * self.stride) <= allowance:
             self.extend_to(2 * self.stride)
 
     def extend_to(self, samples: int) -> None:
@@ -135,6 +184,38 @@ class LevelRun:
 
     def cost_of(self, samples: int) -> int:
         return samples * self.method.replicates * self.size.cost
+
+    def work_of(self, samples: float) -> float:
+        """The same in operations, which tells a smoothed path from a plain one."""
+        return samples * self._work_of_a_sample
+
+    @functools.cached_property
+    def _work_of_a_sample(self) -> float:
+        return self._summing(self._sampler, _NO_SPAN).work() / self.block
+
+    @property
+    def readings(self) -> int:
+        return len(self._history)
+
+    @property
+    def rate(self) -> float:
+        """The power of the count at which the variance falls: the usual one, until it shows."""
+        if self.method.points.independent:
+            return 1.0
+        (before, earlier), (now, latest) = (
+            self._history[-_READINGS_OF_A_RATE:][0],
+            self._history[-1],
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            fall, span = np.log(np.nansum(earlier) / np.nansum(latest)), np.log(now / before)
+        rate = (fall + _USUAL_RATE * _SPAN_OF_THE_USUAL) / (span + _SPAN_OF_THE_USUAL)
+        return float(np.clip(np.nan_to_num(rate, nan=_USUAL_RATE), 1, 2))
+
+    def typical_variance(self) -> np.ndarray:
+        """What the last few readings together say of it. One alone is too noisy to rank runs by."""
+        last, rate = self._history[-_READINGS_COMPARED:], self.rate
+        scaled = [variance * (count / self.samples) ** rate for count, variance in last]
+        return np.prod(np.power(scaled, 1 / len(last)), axis=0)
 
     def latest_variance(self) -> np.ndarray:
         """That of the level's mean."""

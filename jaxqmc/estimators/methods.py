@@ -17,6 +17,19 @@ MAX_REPLICATES = 2**20
 MAX_STEPS = 2**20
 
 
+class Remarks(tuple[str, ...]):
+    """Lines to print. All are equal, so that other words compile nothing."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, tuple)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return 0
+
+
 class Method(Module):
     """The options that `SingleLevel` and `Multilevel` share. None leaves a choice to the problem.
 
@@ -26,11 +39,14 @@ class Method(Module):
         transform: Any orthogonal transform, matrix or function of one vector.
         scheme: The model's time step: "exact", or another of its `schemes`.
         smooth: False for the plain payoff, True for the smoothest form there is, or the name of
-            one, such as "preintegration", "survival", "root" or "line".
+            one, such as "preintegration", "survival", "root" or "line". With "greeks" the price is
+            plain, and only derivatives are smoothed.
         controls: Fit control variates of degree 1 and 2 in this many leading coordinates.
         tilt: Shift some of the points to where very volatile prices have their mass. By default,
             on if a log price's deviation is above 2, which only numbers that are not traced show.
         policy: For early exercise, a `Policy`.
+
+    Printing a method that `plan` has made tells what was chosen, and why.
     """
 
     replicates: int = static(default=16, kw_only=True)
@@ -41,6 +57,10 @@ class Method(Module):
     controls: int | None = static(default=None, kw_only=True)
     tilt: bool | None = static(default=None, kw_only=True)
     policy: Any = dataclasses.field(default=None, kw_only=True)
+    _why: Remarks = static(default=Remarks(), init=False, repr=False)
+
+    def __str__(self) -> str:
+        return "\n".join(self._why) or repr(self)
 
     @property
     def counts(self) -> tuple[int, ...] | None:
@@ -144,7 +164,7 @@ def check_method(method: Any) -> None:
         raise bad_argument("method", method, "use SingleLevel(...), Multilevel(...) or None")
 
 
-def is_fixed(method: Method | None, atol: float | None, rtol: float | None) -> bool:
+def is_fixed(method: Method | None, has_tolerance: bool) -> bool:
     """Whether the method's own counts decide the run, with no tolerance to meet."""
     check_method(method)
-    return method is not None and method.counts is not None and atol is None and rtol is None
+    return method is not None and method.counts is not None and not has_tolerance

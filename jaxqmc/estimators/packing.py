@@ -30,14 +30,19 @@ class Layout(NamedTuple):
 
 
 class Packed(Module):
-    """Power sums of shape (replicates, 3, entries)."""
+    """Power sums of shape (replicates, 3, entries), and perhaps each point's value."""
 
     sums: Array
+    values: Array | None
     layout: Layout = static()
 
     @staticmethod
-    def of(sums: Any) -> "Packed":
+    def of(sums: Any, values: Any) -> "Packed":
         parts, structure = jax.tree.flatten(sums)
-        flat = [part.reshape(*part.shape[:2], math.prod(part.shape[2:])) for part in parts]
         layout = Layout(structure, tuple(part.shape[2:] for part in parts))
-        return Packed(jnp.concatenate(flat, axis=2), layout)
+        return Packed(_joined(sums), None if values is None else _joined(values), layout)
+
+
+def _joined(parts: Any) -> Array:
+    flat = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in jax.tree.leaves(parts)]
+    return jnp.concatenate(flat, axis=2)

@@ -28,6 +28,7 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
+        self._bar = None
 
     def advance(self, count: int, compiled: bool = False) -> None:
         """Add `count` units. If they had to be `compiled` first, their time does not count."""

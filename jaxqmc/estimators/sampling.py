@@ -22,7 +22,11 @@ from jaxqmc.transforms.validity import validity_of
 
 
 class LevelSampler(Module):
-    """A level with its transform fitted and its replicates randomised, ready to be summed."""
+    """A level with its transform fitted and its replicates randomised, ready to be summed.
+
+    With `shifts`, of shape (replicates, dim), it adds those to its normals and tells each point's
+    value too. So the program that sums can also take differences, and no other need be compiled.
+    """
 
     hierarchy: Hierarchy
     points: Points
@@ -32,6 +36,7 @@ class LevelSampler(Module):
     level: int = static()
     shape: BlockShape = static()
     validity: Array | None = None
+    shifts: Array | None = None
 
     @broadcasting
     def sums(
@@ -40,15 +45,17 @@ class LevelSampler(Module):
         blocks: int | Array,
         mesh: Mesh | None,
         kept: Any = None,
-        finish: Callable[[Any], Any] = lambda sums: sums,
+        finish: Callable[[Any, Any], Any] = lambda sums, _: sums,
     ) -> Any:
         """Each replicate's `power_sums` over these blocks.
 
         `kept` holds the first and the last index that count, as uint32; by default all do. Each
-        block's sums pass through `finish`.
+        block's sums pass through `finish`, with its values if there are `shifts`.
         """
 
-        def totals(words: Array, indices: Array) -> Any:
+        def totals(block: tuple[Array, Array | None], indices: Array) -> Any:
+            words, shifts = block
+
             def total(values: Any) -> Any:
                 return jax.tree.map(lambda part: power_sums(part, sum_points), values)
 
@@ -60,12 +67,16 @@ class LevelSampler(Module):
 
             x = self.points.to_normal(jax.lax.collapse(words, 0, 2))[:, : self.dim]
             z = self.transformed(x).reshape(*words.shape[:2], -1)
-            sums = self.hierarchy.totals(self.level, z, total)
+            if shifts is None:
+                sums, values = self.hierarchy.totals(self.level, z, total), None
+            else:
+                sums = total(values := self.hierarchy.values(self.level, z + shifts[:, None]))
             if self.controls is not None:
                 sums = self.controls.subtract_from(sums, x.reshape(z.shape), sum_points)
-            return finish(sums)
+            return finish(sums, values)
 
-        sums = sum_blocks(totals, self.generators, self.shape, first_block, blocks, mesh)
+        generators = Blocks(_beside, self.generators, self.shifts)
+        sums = sum_blocks(totals, generators, self.shape, first_block, blocks, mesh)
         return sums if self.validity is None else jax.tree.map(lambda x: x * self.validity, sums)
 
     @property
@@ -77,6 +88,10 @@ class LevelSampler(Module):
         driving = self.hierarchy.size(self.level).driving
         z = self.transform.apply_to_rows(x[:, :driving])
         return z if driving == self.dim else jnp.hstack([z, x[:, driving:]])
+
+
+def _beside(generator: Blocks, shift: Array | None, start: Array) -> tuple[Array, Array | None]:
+    return generator(start), shift
 
 
 @broadcasting
@@ -100,7 +115,7 @@ def prepare_level(
     sampler = LevelSampler(hierarchy, method.points, transform, None, generators, level, shape)
     driving = hierarchy.size(level).driving
     sampler = sampler._with(validity=validity_of(method.transform, transform, driving))
-    if not (method.controls and hierarchy.takes_controls):
+    if not (method.controls and hierarchy.has_values):
         return sampler
     pilot = jax.lax.stop_gradient(sampler)
     controls = fit_controls(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -86,6 +87,25 @@ class Tolerance:
             if dtype != jnp.float64:
                 remedy += ', or call jax.config.update("jax_enable_x64", True)'
             raise bad_argument(name, getattr(self, name), remedy)
+
+
+Error = float | Mapping[str, float] | None
+"""An `atol` or an `rtol`: one number for the price, or a number for each name."""
+
+
+def tolerances_by_name(atol: Error, rtol: Error, names: Sequence[str]) -> dict[str, Tolerance]:
+    """For those of `names` that are given one. A lone number is for the first."""
+    both: list[dict[str, Any]] = []
+    for argument, given in [("atol", atol), ("rtol", rtol)]:
+        if not isinstance(given, Mapping):
+            both.append({} if given is None else {names[0]: given})
+        elif given and set(given) <= set(names):
+            both.append(dict(given))
+        else:
+            others = "; `greeks` and `plan` take Greeks too" if len(names) == 1 else ""
+            raise bad_argument(argument, given, f"name one or more of {list(names)}{others}")
+    asked = (name for name in names if name in both[0] | both[1])
+    return {name: Tolerance(both[0].get(name), both[1].get(name)) for name in asked}
 
 
 def require_concrete() -> None:

@@ -3,7 +3,7 @@
 import collections
 import functools
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,11 +21,20 @@ from jaxqmc.estimators.fixed import Stages, average_stages, run_fixed
 from jaxqmc.estimators.methods import Method, is_fixed
 from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.sampling import as_key
-from jaxqmc.estimators.tolerance import Budget, ConvergenceWarning, as_budget
+from jaxqmc.estimators.tolerance import (
+    Budget,
+    ConvergenceWarning,
+    Error,
+    Tolerance,
+    as_budget,
+    tolerances_by_name,
+)
 from jaxqmc.models import Model
+from jaxqmc.pricing.assembly import FIELDS, assembled
 from jaxqmc.pricing.defaults import checked, pose
-from jaxqmc.pricing.greeks import Greeks, as_names, assembled
+from jaxqmc.pricing.greeks import Greeks, as_names
 from jaxqmc.pricing.planning import Planner, Wrap, unwrapped
+from jaxqmc.pricing.price import price_in
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.reasons import price_reasons
 from jaxqmc.pricing.sensitivities import sensitivities
@@ -41,8 +50,8 @@ def price_book(
     method: Method | None = None,
     *,
     key: Array,
-    atol: float | None = None,
-    rtol: float | None = None,
+    atol: Error = None,
+    rtol: Error = None,
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> list[Estimate]:
@@ -62,7 +71,8 @@ def price_book(
     >>> [round(float(each.value), 2) for each in book]
     [8.31, 13.75]
     """
-    return [each for _, each in _run(trades, unwrapped, method, key, atol, rtol, budget, mesh)]
+    tolerances = tolerances_by_name(atol, rtol, ["price"])
+    return [each for _, each in _run(trades, unwrapped, method, key, tolerances, budget, mesh)]
 
 
 def greeks_book(
@@ -71,8 +81,8 @@ def greeks_book(
     *,
     key: Array,
     only: Sequence[str] = ("delta", "gamma", "vega", "rho", "theta"),
-    atol: float | None = None,
-    rtol: float | None = None,
+    atol: Error = None,
+    rtol: Error = None,
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> list[Greeks]:
@@ -87,10 +97,11 @@ def greeks_book(
     >>> round(float(book[0].delta.value), 4), book[0].gamma
     (0.6115, None)
     """
-    names = as_names(only)
+    tolerances = tolerances_by_name(atol, rtol, ("price", *FIELDS))
+    names = as_names(only, tolerances)
     wrap = functools.partial(sensitivities, names=names)
-    results = _run(trades, wrap, method, key, atol, rtol, budget, mesh)
-    return [assembled(joint, problem, names) for problem, joint in results]
+    results = _run(trades, wrap, method, key, tolerances, budget, mesh)
+    return [Greeks(**assembled(joint, problem, names)) for problem, joint in results]
 
 
 def _run(
@@ -98,8 +109,7 @@ def _run(
     wrap: Wrap,
     method: Method | None,
     key: Array,
-    atol: float | None,
-    rtol: float | None,
+    tolerances: Mapping[str, Tolerance],
     budget: Budget | None,
     mesh: Mesh | None,
 ) -> list[tuple[Problem, Estimate]]:
@@ -110,11 +120,11 @@ def _run(
     quiet = Budget(budget.cost, budget.levels, progress=False)
 
     def adapted(place: int) -> tuple[int, Problem, Estimate]:
-        planner = Planner(*pairs[place], key, atol, rtol, quiet, mesh, wrap, in_a_book=True)
-        problem, outcome = planner.run(method)
+        planner = Planner(*pairs[place], key, tolerances, quiet, mesh, wrap, in_a_book=True)
+        problem, outcome, _ = planner.run(method)
         return place, problem, outcome.estimate
 
-    if method is not None and is_fixed(method, atol, rtol):
+    if method is not None and is_fixed(method, bool(tolerances)):
         found = _with_counts(pairs, wrap, method, key, mesh)
     else:
         found = map(adapted, range(len(pairs)))
@@ -124,8 +134,7 @@ def _run(
             results[place] = tuple(result)
             progress.advance(1, compiled=index == 0)
     if missed := [place for place, (_, each) in enumerate(results) if not each.converged]:
-        price = results[missed[0]][1]
-        price = price if wrap is unwrapped else price.select(lambda parts: parts["price"])
+        price = price_in(results[missed[0]][1])
         message = f"{len(missed)} trades have not converged, such as trades[{missed[0]}]: {price}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return results

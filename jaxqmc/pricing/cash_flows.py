@@ -17,7 +17,7 @@ from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.hierarchy import Hierarchy
 from jaxqmc.estimators.methods import Method, SingleLevel, check_method
-from jaxqmc.estimators.tolerance import Budget
+from jaxqmc.estimators.tolerance import Budget, Error, tolerances_by_name
 from jaxqmc.models import Model
 from jaxqmc.pricing.price import estimate_of
 from jaxqmc.pricing.scene import Scene
@@ -58,8 +58,8 @@ def cash_flows(
     method: Method | None = None,
     *,
     key: Array,
-    atol: float | None = None,
-    rtol: float | None = None,
+    atol: Error = None,
+    rtol: Error = None,
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> CashFlows:
@@ -77,7 +77,8 @@ def cash_flows(
         raise bad_argument("script", script, "use a Script; other contracts pay only once")
     check_method(method)
     method = (method or SingleLevel())._with(smooth=False)
-    _, joint = estimate_of(model, script, method, key, atol, rtol, budget, mesh, _Flows)
+    tolerances = tolerances_by_name(atol, rtol, ["price"])
+    _, joint = estimate_of(model, script, method, key, tolerances, budget, mesh, _Flows)
     count = len(script.dates)
     cash, ends = (joint.select(lambda x, n=name: x[n][:count]) for name in ("cash", "ends"))
     return on_device(CashFlows(script.dates, cash, ends, joint.select(lambda x: x["price"])))

@@ -22,11 +22,10 @@ from jaxqmc.models import Model
 from jaxqmc.models.dividends import pays_cash
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.pricing.exercise.strategies import Strategies
-from jaxqmc.pricing.exercise.valuation import Exercised
 from jaxqmc.pricing.problem import Problem, weak_order
-from jaxqmc.pricing.smoothing import SMOOTHINGS, Smoothing, choose_smoothing
+from jaxqmc.pricing.smoothing import SLOPES_ONLY, choose_smoothing
 from jaxqmc.pricing.smoothing.base import Plain
-from jaxqmc.pricing.stage import Recipe
+from jaxqmc.pricing.stage import Recipe, smoothing_of
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT
 from jaxqmc.transforms import Forward
 
@@ -93,8 +92,9 @@ def pose(
     valid: Any = 1.0
     if is_traced((model, contract)):
         valid = nan_unless_valid(jax.lax.stop_gradient((model, contract)), calendar.fits)
+    smooth = SLOPES_ONLY if recipe.slopes_only else recipe.smooth
     method = method._with(
-        scheme=recipe.scheme, smooth=recipe.smooth, transform=transform, tilt=recipe.tilt
+        scheme=recipe.scheme, smooth=smooth, transform=transform, tilt=recipe.tilt
     )
     data = model.as_data(has_slopes=is_traced(model))
     return Problem(model, contract, data, calendar, valid, spread, recipe, strategies), method
@@ -146,7 +146,8 @@ def _recipe(
 
     def under(scheme: str) -> Recipe:
         smooth = choose_smoothing(model, contract, scheme, method.smooth, tilt)
-        smoothing: Smoothing = Exercised(SMOOTHINGS[smooth]) if branches else SMOOTHINGS[smooth]
+        slopes_only = method.smooth == SLOPES_ONLY and bool(smooth)
+        smoothing = smoothing_of(smooth, slopes_only, branches)
         regularity = min(smoothing.regularity(model, contract, scheme), model.regularity(scheme))
         if pays_cash(model.payouts):  # The price stops at 0.
             regularity = min(regularity, Regularity.KINKS)
@@ -154,7 +155,14 @@ def _recipe(
         in_spot = contract.regularity_today(model.assets) if uses_likelihood else regularity
         curves = smoothing.has_fallback and _likelihood_sees_all(model, contract, scheme)
         recipe = Recipe(scheme, smooth, regularity, in_spot, uses_likelihood, tilt, curves)
-        return dataclasses.replace(recipe, branches=branches, has_dual=bool(branches))
+        is_costly = smoothing.has_fallback and smoothing.may_cost_more(model, contract)
+        return dataclasses.replace(
+            recipe,
+            branches=branches,
+            has_dual=bool(branches),
+            slopes_only=slopes_only,
+            is_brief=smoothing.integrates or is_costly,
+        )
 
     one_of("scheme", method.scheme or model.schemes[0], model.schemes)
     recipe = under(method.scheme or model.schemes[0])

@@ -1,31 +1,24 @@
 """A price and its sensitivities, each with an error bar."""
 
 import functools
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._core.checks import array_module, as_option, is_traced
+from jaxqmc._core.checks import as_option, is_traced
 from jaxqmc._core.pytree import Module
-from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.combining import on_device
-from jaxqmc.estimators.estimate import Estimate, Reasons
+from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.methods import Method
-from jaxqmc.estimators.tolerance import Budget
-from jaxqmc.models import Curve, Model
-from jaxqmc.pricing.differences import bump_sizes, first_derivative, second_derivative
+from jaxqmc.estimators.tolerance import Budget, Error, tolerances_by_name
+from jaxqmc.models import Model
+from jaxqmc.pricing.assembly import FIELDS, NAMED_GREEKS, assembled
 from jaxqmc.pricing.price import estimate_of
-from jaxqmc.pricing.problem import Problem
-from jaxqmc.pricing.reasons import why_no_derivative
 from jaxqmc.pricing.sensitivities import sensitivities
 
-NAMED_GREEKS = ("delta", "gamma", "vega", "rho", "theta", "decay")
-_FIELDS = (*NAMED_GREEKS, "model", "contract")
 _MEANINGS = {
     "theta": "  (a year off the maturity; listed dates before it stay)",
     "decay": "  (a year passing; all dates draw nearer)",
@@ -82,17 +75,20 @@ def greeks(
     *,
     key: Array,
     only: Sequence[str] | None = None,
-    atol: float | None = None,
-    rtol: float | None = None,
+    atol: Error = None,
+    rtol: Error = None,
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> Greeks:
     """Every first-order sensitivity, from one adjoint pass, and gamma.
 
-    It takes the arguments of `price`; a tolerance applies to the price. Derivatives are pathwise
-    where the smoothed payoff allows, and use the likelihood ratio where it jumps. `only` names the
-    fields of `Greeks` that are wanted, which saves compiling the rest. Under jit, those that go
-    unused are skipped anyway.
+    It takes the arguments of `price`. One number for `atol` or `rtol` applies to the price. A dict,
+    such as `atol={"price": 1e-2, "delta": 1e-4}`, bounds the error of every entry of the fields
+    that it names, bias included, and leaves the others free.
+
+    Derivatives are pathwise where the smoothed payoff allows, and use the likelihood ratio where
+    it jumps. `only` names the fields of `Greeks` that are wanted, which saves compiling the rest.
+    Under jit, those that go unused are skipped anyway.
 
     >>> import jax, jaxqmc as jq
     >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.European(100, 1)
@@ -100,66 +96,16 @@ def greeks(
     >>> round(float(result.delta.value), 4), round(float(result.gamma.value), 5)
     (0.6115, 0.01277)
     """
-    names = as_names(_FIELDS if only is None else only)
+    tolerances = tolerances_by_name(atol, rtol, ("price", *FIELDS))
+    names = as_names(FIELDS if only is None else only, tolerances)
     wrap = functools.partial(sensitivities, names=names)
-    problem, joint = estimate_of(model, contract, method, key, atol, rtol, budget, mesh, wrap)
-    return on_device(assembled(joint, problem, names))
+    problem, joint = estimate_of(model, contract, method, key, tolerances, budget, mesh, wrap)
+    return on_device(Greeks(**assembled(joint, problem, names)))
 
 
-def as_names(only: Any) -> tuple[str, ...]:
-    """The fields of `Greeks` that `only` names, besides the price."""
-    names = [only] if isinstance(only, str) else only
+def as_names(only: Any, tolerated: Iterable[str]) -> tuple[str, ...]:
+    """The fields of `Greeks` that `only` names or that have a tolerance, besides the price."""
+    names = [only, *tolerated] if isinstance(only, str) else [*only, *tolerated]
     return tuple(
-        sorted({as_option("only", name, ("price", *_FIELDS)) for name in names} - {"price"})
+        sorted({as_option("only", name, ("price", *FIELDS)) for name in names} - {"price"})
     )
-
-
-def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> Greeks:
-    """The joint estimate of `sensitivities`, in the shapes of the user's model and contract."""
-    model, recipe = problem.model, problem.recipe
-    price, joint = joint.select(operator.itemgetter("price")), joint._with(_dual=None)
-    found: dict[str, Any] = {name: joint.select(operator.itemgetter(name)) for name in joint.value}
-    if "prices" in found:
-        prices = found.pop("prices")
-        found["gamma"] = second_derivative(prices, bump_sizes(model.spot, problem.spread))
-        found["delta"] = first_derivative(prices)
-    elif "gamma" in found and recipe.regularity_in_spot == Regularity.KINKS:
-        found["gamma"] = first_derivative(found["gamma"])
-    for name, field in [("vega", model.vol_field), ("rho", "rate")]:
-        if name in found and field and isinstance(curve := getattr(model, field), Curve):
-            found[name] = found[name].select(operator.itemgetter(slice(len(curve.given))))
-    if "model" in found:
-        found["model"] = _for_each_number(found["model"], model.pulled_back)
-        found["model"] = found["model"]._with(spot=found.get("delta", found["model"].spot))
-    if "contract" in found:
-        found["contract"] = _for_each_number(found["contract"], problem.contract.pulled_back)
-
-    fields: dict[str, Any] = dict.fromkeys(_FIELDS)
-    for name in names:
-        reasons = Reasons(why_no_derivative(problem, name), joint._reasons[1])
-        fields[name] = jax.tree.map(
-            lambda each, reasons=reasons: each._with(
-                converged=price.converged & _is_finite(each), _reasons=reasons
-            ),
-            found[name],
-            is_leaf=lambda node: isinstance(node, Estimate),
-        )
-    return Greeks(price, **fields)
-
-
-def _for_each_number(estimate: Estimate, pull_back: Callable[[Any], Any]) -> Any:
-    """A pytree of estimates, from an estimate of a pytree whose entries `pull_back` rescales."""
-    estimate = estimate.select(pull_back)
-    levels = [(level.mean, level.stderr) for level in estimate.levels]
-
-    def one(value: Any, stderr: Any, bias: Any, *parts: Any) -> Estimate:
-        rows = zip(estimate.levels, parts[::2], parts[1::2], strict=True)
-        levels = tuple(level._with(mean=mean, stderr=abs(error)) for level, mean, error in rows)
-        return estimate._with(value=value, stderr=abs(stderr), bias=abs(bias), levels=levels)
-
-    return jax.tree.map(one, estimate.value, estimate.stderr, estimate.bias, *sum(levels, ()))
-
-
-def _is_finite(estimate: Estimate) -> Any:
-    xp = array_module(estimate.value)
-    return xp.array([xp.isfinite(part).all() for part in jax.tree.leaves(estimate.value)]).all()

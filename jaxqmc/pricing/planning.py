@@ -1,32 +1,33 @@
-"""Choose the levels for a tolerance, and run them."""
+"""Choose a method for a tolerance, and run it."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxqmc._core.checks import bad_argument
 from jaxqmc.contracts import Contract
 from jaxqmc.contracts.exercise import Exercisable
-from jaxqmc.estimators.adaptive import Outcome, run_adaptive
+from jaxqmc.estimators.adaptive import Adaptation
 from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
+from jaxqmc.estimators.outcome import Outcome
 from jaxqmc.estimators.tolerance import Budget, Tolerance, require_concrete
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import can_thin, pose
 from jaxqmc.pricing.exercise.policy import MOST_EFFORT, Policy
 from jaxqmc.pricing.problem import Problem, sizes_of_spots
 from jaxqmc.pricing.reasons import price_reasons
+from jaxqmc.pricing.rivals import Trial, contest, first_method, repays_a_rival, rivals
 
 _DEFAULT_SHARE_OF_SCALE = 1e-4
-_MANY_DATES = 32
-_COARSE_DATES = 24
-_LEAST_DATES_TO_THIN = 96
-_TRIAL_NORMALS = 2**24  # Done long before two levels would have compiled.
+_ANY_ERROR = Tolerance(1e30, None)
 # In a book, most trades need few points, and one more size would cost more than padding does.
 _POINTS_IN_A_BOOK = 16
 _LEAST_SIZE_IN_A_BOOK = 32
@@ -43,8 +44,11 @@ def unwrapped(problem: Problem) -> Hierarchy:
 
 
 class Run(NamedTuple):
+    """With each method's forecast of its operations, if several were tried."""
+
     problem: Problem
     outcome: Outcome
+    forecasts: Mapping[str, float] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,8 +58,7 @@ class Planner:
     model: Model
     contract: Contract
     key: Array
-    atol: float | None
-    rtol: float | None
+    tolerances: Mapping[str, Tolerance]
     budget: Budget
     mesh: Mesh | None
     wrap: Wrap = unwrapped
@@ -64,11 +67,11 @@ class Planner:
 
     def run(self, method: Method | None) -> Run:
         require_concrete()
-        if self.atol:
+        if "price" in self.tolerances and self._tolerance.atol:
             self._tolerance.check_reachable((self._scale or 0.0) / 16)
         if not isinstance(self.contract, Exercisable):
             return self._run(method)
-        found = dataclasses.replace(self, wrap=unwrapped)._with_enough_effort(method)
+        found = self._for_the_price._with_enough_effort(method)
         if self.wrap is unwrapped:
             return found
         # The martingale leaves the price so few paths that its Greeks would be vague.
@@ -96,68 +99,62 @@ class Planner:
         problem, posed = self._pose(method or _SINGLE_LEVEL)
         if method is None:
             return self._best(problem, posed)
-        if isinstance(method, Multilevel):
-            if problem.bias_decay is not None:
-                return self._adapt(problem, posed, levels=None)
-            if method.samples is None:
-                levels = self._thinned_levels(problem.size(0).steps, method.refinement)
-                thins = method.steps is None and can_thin(self.model, self.contract)
-                method = method.with_counts([1] * (levels if thins else 1))
-            return self._adapt(*self._pose(method), len(method.counts or ()))
-        assert isinstance(method, SingleLevel)
-        if problem.bias_decay is None:
-            return self._adapt(problem, posed, levels=1)
-        return self._single_level_within_bias(method)
+        if isinstance(method, SingleLevel) and problem.bias_decay is not None:
+            return self._single_level_within_bias(method)
+        if isinstance(method, Multilevel) and problem.bias_decay is None and not method.samples:
+            levels = self._thinned_levels(problem.size(0).steps, method.refinement)
+            thins = method.steps is None and can_thin(self.model, self.contract)
+            return self._adapt(method.with_counts([1] * (levels if thins else 1)))
+        return _finished(self._trial(method, (problem, posed)))
 
-    @property
+    def _best(self, problem: Problem, one_level: Method) -> Run:
+        """At most tolerances compiling is what takes time, so only a long run has rivals."""
+        method = first_method(problem)
+        first = self._trial(method, (problem, one_level) if method == _SINGLE_LEVEL else None)
+        if not repays_a_rival(first.run):
+            return _finished(first)
+        rest = self._within(self.budget.cost - first.run.cost())
+        found = rivals(first, method, is_for_a_price=self.wrap is unwrapped)
+        if not (others := [rest._trial(each)._replace(name=name) for name, each in found]):
+            return _finished(first)
+        winner, forecasts = contest([first, *others])
+        return _finished(winner)._replace(forecasts=forecasts)
+
+    @functools.cached_property
     def _tolerance(self) -> Tolerance:
-        if self.atol is not None or self.rtol is not None:
-            return Tolerance(self.atol, self.rtol)
+        """The price's."""
+        if self.tolerances:
+            return self.tolerances.get("price", _ANY_ERROR)
         if self._scale is None:
             return Tolerance(None, None, of_scale=_DEFAULT_SHARE_OF_SCALE)
         return Tolerance(_DEFAULT_SHARE_OF_SCALE * (self._scale or 1.0), None)
+
+    @property
+    def _on_greeks(self) -> dict[str, Tolerance]:
+        return {name: each for name, each in self.tolerances.items() if name != "price"}
+
+    @property
+    def _for_the_price(self) -> "Planner":
+        own = {name: each for name, each in self.tolerances.items() if name == "price"}
+        return dataclasses.replace(self, wrap=unwrapped, tolerances=own)
 
     @property
     def _scale(self) -> float | None:
         scale = self.contract.scale(sizes_of_spots(self.model))
         return None if scale is None else float(scale)
 
-    def _best(self, problem: Problem, one_level: Method) -> Run:
-        dates = problem.calendar.intervals
-        if problem.bias_decay is not None:
-            return self._adapt(*self._pose(self._refining_levels(dates, one_level.smooth)), None)
-        thins = self.contract.needs.thins_well and can_thin(self.model, self.contract)
-        if not thins or dates < _LEAST_DATES_TO_THIN or self.budget.levels < 2:
-            return self._adapt(problem, one_level, 1)
-        # One level first, since at most tolerances compiling is what takes time.
-        cost = _TRIAL_NORMALS / self.model.factors
-        trial = self._within(min(self.budget.cost, cost))._adapt(problem, one_level, 1)
-        is_final = self.budget.cost <= cost or trial.outcome.shortfall == price_reasons(problem).nan
-        if trial.outcome.shortfall is None or is_final:
-            return trial
-        refinement = min(problem.calendar.size // _COARSE_DATES, 16)
-        return self._adapt(*self._pose(Multilevel((1, 1), refinement)), 2)
-
-    def _refining_levels(self, dates: int, smooth: str | bool | None) -> Multilevel:
-        """Each level costs a compile, so they are few and far apart."""
-        if self.contract.needs.exercises_continuously:
-            return Multilevel(refinement=4, steps=16)
-        if steps := self.model.coarsest_steps:
-            return Multilevel(refinement=4, steps=steps)
-        if self.model.factors == 1 and dates < _MANY_DATES:
-            return Multilevel(refinement=8, steps=16)
-        # The moments leave so little to sample that a cheaper level would save nothing.
-        return Multilevel(refinement=4, steps=32 if smooth == "moments" else 8)
-
     def _single_level_within_bias(self, method: SingleLevel) -> Run:
         """Only differences between levels reveal a bias, so a survey of them comes first.
 
         It chooses the number of steps, or if the method has its own, tells whether they will do.
         """
-        surveyor = dataclasses.replace(self, wrap=unwrapped)
+        if self._on_greeks:
+            remedy = "one level cannot measure a Greek's bias; use Multilevel() or None"
+            raise bad_argument("method", method, remedy)
+        surveyor = self._for_the_price
         if method.steps is None:
-            options = {name: value for name, value in vars(method).items() if name != "samples"}
-            _, survey = surveyor._adapt(*self._pose(Multilevel(**options)), levels=None)
+            fields = (each.name for each in dataclasses.fields(Method) if each.init)  # type: ignore[arg-type]
+            survey = surveyor._adapt(Multilevel(**{x: getattr(method, x) for x in fields})).outcome
             method = method._with(steps=survey.estimate.levels[-1].steps)
             bias = float(survey.estimate.bias)
         else:
@@ -165,7 +162,7 @@ class Planner:
         is_usable = survey.bound > 0 and bias <= survey.bound / math.sqrt(2)
         tolerance = Tolerance(math.sqrt(survey.bound**2 - bias**2), None) if is_usable else None
         rest = self._within(max(self.budget.cost - float(survey.estimate.cost), 1))
-        problem, outcome = rest._adapt(*self._pose(method), 1, tolerance)
+        problem, outcome, _ = rest._adapt(method, tolerance)
 
         unknown = outcome.estimate.bias
         judged = judged_parts(self.wrap(problem), unknown)
@@ -183,9 +180,9 @@ class Planner:
         options = {
             name: getattr(method, name) for name in ("steps", "scheme", "smooth", "tilt", "policy")
         }
-        posed = self._pose(Multilevel(refinement=4, **options))
+        levels = Multilevel(refinement=4, **options)
         for looseness in (16, 4, 1, 0.5):
-            _, survey = self._adapt(*posed, None, self._tolerance.times(looseness))
+            survey = self._adapt(levels, self._tolerance.times(looseness)).outcome
             seen = abs(sum(float(level.mean) for level in survey.estimate.levels[1:]))
             if survey.shortfall or seen > (3 + 1 / looseness) * survey.bound:
                 break
@@ -204,25 +201,35 @@ class Planner:
             self.model, self.contract, method, _LEAST_SIZE_IN_A_BOOK if self.in_a_book else 1
         )
 
-    def _adapt(
-        self,
-        problem: Problem,
-        method: Method,
-        levels: int | None,
-        tolerance: Tolerance | None = None,
-    ) -> Run:
-        outcome = run_adaptive(
+    def _adapt(self, method: Method, tolerance: Tolerance | None = None) -> Run:
+        return _finished(self._trial(method, tolerance=tolerance))
+
+    def _trial(
+        self, method: Method, posed: Any = None, tolerance: Tolerance | None = None
+    ) -> Trial:
+        """A run that has taken its first reading. `posed` saves posing the problem again."""
+        problem, filled = posed or self._pose(method)
+        adds_levels = isinstance(method, Multilevel) and problem.bias_decay is not None
+        run = Adaptation(
             self.wrap(problem),
-            method,
+            filled,
             self.key,
             tolerance or self._tolerance,
             self.budget,
             self.mesh,
-            levels,
-            price_reasons(problem),
-            _POINTS_IN_A_BOOK if self.in_a_book else None,
+            levels=None if adds_levels else len(method.counts or [1]),
+            reasons=price_reasons(problem),
+            further=self._on_greeks,
+            may_race=method.transform is None
+            and not (method.points.independent or method.controls),
+            most_points=_POINTS_IN_A_BOOK if self.in_a_book else None,
         )
-        if problem.strategies:
-            policy = problem.strategies.policy(len(outcome.estimate.levels))
-            outcome = outcome._replace(method=outcome.method._with(policy=policy))
-        return Run(problem, outcome)
+        return Trial("the first choice", problem, run)
+
+
+def _finished(trial: Trial) -> Run:
+    problem, outcome = trial.problem, trial.run.outcome()
+    if problem.strategies:
+        policy = problem.strategies.policy(len(outcome.estimate.levels))
+        outcome = outcome._replace(method=outcome.method._with(policy=policy))
+    return Run(problem, outcome)

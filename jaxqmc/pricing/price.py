@@ -1,6 +1,8 @@
 """The front door: `price` and `plan`."""
 
+import functools
 import operator
+from collections.abc import Mapping
 
 from jax import Array
 from jax.sharding import Mesh
@@ -12,12 +14,15 @@ from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.methods import Method, check_method, is_fixed
 from jaxqmc.estimators.sampling import as_key
-from jaxqmc.estimators.tolerance import Budget, as_budget
+from jaxqmc.estimators.tolerance import Budget, Error, Tolerance, as_budget, tolerances_by_name
 from jaxqmc.models import Model
+from jaxqmc.pricing.assembly import FIELDS
 from jaxqmc.pricing.defaults import checked, pose
+from jaxqmc.pricing.explanation import explained
 from jaxqmc.pricing.planning import Planner, Run, Wrap, unwrapped
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.reasons import price_reasons, warn_if_too_wide
+from jaxqmc.pricing.sensitivities import sensitivities
 
 
 def price(
@@ -26,8 +31,8 @@ def price(
     method: Method | None = None,
     *,
     key: Array,
-    atol: float | None = None,
-    rtol: float | None = None,
+    atol: Error = None,
+    rtol: Error = None,
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
@@ -54,7 +59,8 @@ def price(
     >>> round(float(price(model, option, key=jax.random.key(0), atol=1e-3).value), 2)
     7.83
     """
-    return on_device(estimate_of(model, contract, method, key, atol, rtol, budget, mesh)[1])
+    tolerances = tolerances_by_name(atol, rtol, ["price"])
+    return on_device(estimate_of(model, contract, method, key, tolerances, budget, mesh)[1])
 
 
 def plan(
@@ -63,21 +69,28 @@ def plan(
     method: Method | None = None,
     *,
     key: Array,
-    atol: float | None = None,
-    rtol: float | None = None,
+    atol: Error = None,
+    rtol: Error = None,
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> Method:
     """The method that `price` arrives at for a tolerance, with every choice filled in.
 
-    It takes the arguments of `price`. The result suits other keys and nearby parameters too.
+    It takes the arguments of `price`, or tolerances by name as `greeks` does. Seeded pilots and a
+    count of operations pick the levels, the smoothing and each level's transform, and printing the
+    result tells why. It suits other keys and nearby parameters too.
 
     >>> import jax, jaxqmc as jq
     >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.Asian(100, 1, fixings=64)
     >>> plan(model, option, key=jax.random.key(0), atol=1e-3).smooth
     'lower-bound'
     """
-    return adapt(model, contract, method, key, atol, rtol, budget, mesh).outcome.warn().method
+    tolerances = tolerances_by_name(atol, rtol, ("price", *FIELDS))
+    names = tuple(sorted(set(tolerances) - {"price"}))
+    wrap = functools.partial(sensitivities, names=names) if names else unwrapped
+    run = adapt(model, contract, method, key, tolerances, budget, mesh, wrap)
+    run.outcome._replace(estimate=price_in(run.outcome.estimate)).warn()
+    return explained(run, method)
 
 
 def estimate_of(
@@ -85,19 +98,14 @@ def estimate_of(
     contract: Contract,
     method: Method | None,
     key: Array,
-    atol: float | None,
-    rtol: float | None,
+    tolerances: Mapping[str, Tolerance],
     budget: Budget | None,
     mesh: Mesh | None,
     wrap: Wrap = unwrapped,
 ) -> tuple[Problem, Estimate]:
     """The estimate of the wrapped problem, with a warning if its price falls short."""
-
-    def price_in(estimate: Estimate) -> Estimate:
-        return estimate if wrap is unwrapped else estimate.select(operator.itemgetter("price"))
-
-    if not is_fixed(method, atol, rtol):
-        problem, outcome = adapt(model, contract, method, key, atol, rtol, budget, mesh, wrap)
+    if not is_fixed(method, bool(tolerances)):
+        problem, outcome, _ = adapt(model, contract, method, key, tolerances, budget, mesh, wrap)
         outcome._replace(estimate=price_in(outcome.estimate)).warn(stacklevel=4)
         return problem, outcome.estimate
     assert method is not None
@@ -108,18 +116,23 @@ def estimate_of(
     return problem, estimate
 
 
+def price_in(estimate: Estimate) -> Estimate:
+    """The price alone, where other results stand beside it."""
+    is_joint = isinstance(estimate.value, dict)
+    return estimate.select(operator.itemgetter("price")) if is_joint else estimate
+
+
 def adapt(
     model: Model,
     contract: Contract,
     method: Method | None,
     key: Array,
-    atol: float | None,
-    rtol: float | None,
+    tolerances: Mapping[str, Tolerance],
     budget: Budget | None,
     mesh: Mesh | None,
     wrap: Wrap = unwrapped,
 ) -> Run:
     check_method(method)
     model, contract = checked(model, contract)
-    settings = as_key(key), atol, rtol, as_budget(budget), flat_mesh(mesh), wrap
+    settings = as_key(key), tolerances, as_budget(budget), flat_mesh(mesh), wrap
     return Planner(model, contract, *settings).run(method)

@@ -57,7 +57,11 @@ class Problem(Hierarchy):
         """Counted, not built: it may be far past the limit."""
         parts, stride = self._division(level)
         steps, padded = (-(-n * parts // stride) for n in (self.calendar.steps, self.calendar.size))
-        return self.recipe.size(self.model, self.contract, padded)._replace(steps=steps)
+        size = self.recipe.size(self.model, self.contract, padded)
+        return size._replace(steps=steps, is_brief=self.recipe.is_brief)
+
+    def lengths(self, level: int) -> Any:
+        return self._grid(level).shares
 
     def staged(self, level: int) -> Stage:
         grids = {each: self._grid(each) for each in (level, level - 1) if each >= 0}
@@ -73,7 +77,7 @@ class Problem(Hierarchy):
     def regularity_on(self, level: int) -> Regularity:
         if self.model.event_normals:  # Every point may miss a rare jump.
             return Regularity.JUMPS
-        if self.recipe.smoothing.has_fallback:
+        if self.recipe.smoothing.has_fallback or self.recipe.slopes_only:
             return min(self.recipe.regularity, self.contract.shape(self.model.assets).whole)
         return self.recipe.regularity
 

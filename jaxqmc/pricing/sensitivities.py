@@ -13,6 +13,7 @@ from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.hierarchy import Hierarchy, Wrapper
 from jaxqmc.estimators.statistics import bare_sums
 from jaxqmc.models.curve import given_of
+from jaxqmc.pricing.assembly import assembled
 from jaxqmc.pricing.differences import bump_sizes, stencil
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.stage import Stage
@@ -48,7 +49,14 @@ class Beside(Wrapper):
         return self._with(inner=self.inner.staged(level)._with(has_slopes=self.has_slopes))
 
 
-class Tangents(Beside):
+class Sensitivities(Beside):
+    """The further results are fields of `Greeks`, or the differences that lead to them."""
+
+    def reported(self, estimate: Any) -> dict[str, Any]:
+        return assembled(estimate, self.inner, self.names)
+
+
+class Tangents(Sensitivities):
     """A few first derivatives, in forward mode: unlike adjoints, strikes can share their paths."""
 
     def correction(self, level: int, z: Array) -> dict[str, Array]:
@@ -66,14 +74,14 @@ class Tangents(Beside):
         return {"price": price} | {name: found[name] for name in self.names}
 
 
-class Adjoints(Beside):
+class Adjoints(Sensitivities):
     """Each replicate's sum over a block is differentiated at once, so memory stays that of a block.
 
     Where a kink in the spot remains, "gamma" is the `Stencil` of the pathwise deltas. Where a jump
     does, "prices" is that of the prices, from which delta and gamma are to be taken.
     """
 
-    takes_controls: ClassVar[bool] = False  # Fitting them for every Greek costs more than it saves.
+    has_values: ClassVar[bool] = False
 
     def totals(self, level: int, z: Array, total: Callable[[Any], Any]) -> Any:
         def of_replicate(points: Array) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from jaxqmc.pricing.exercise.valuation import Exercised
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing import SMOOTHINGS, Smoothing
 from jaxqmc.pricing.smoothing.base import Plain
+from jaxqmc.pricing.smoothing.slopes_only import SlopesOnly
 from jaxqmc.pricing.tilt import TILT_NORMALS, tilted
 from jaxqmc.transforms import Target
 
@@ -47,6 +48,8 @@ class Recipe:
         antithetic: Whether a fine value is the average over a path and its mirror image.
         branches: With early exercise, how many ways each step is tried.
         has_dual: Whether the dual bound comes beside the value.
+        slopes_only: Whether the smoothing is for derivatives alone.
+        is_brief: Whether each path takes so long that small blocks pay.
     """
 
     scheme: str
@@ -61,16 +64,25 @@ class Recipe:
     antithetic: bool = False
     branches: int | None = None
     has_dual: bool = False
+    slopes_only: bool = False
+    is_brief: bool = False
 
     @property
     def smoothing(self) -> Smoothing:
-        smoothing = SMOOTHINGS[self.smooth]
-        return Exercised(smoothing, self.branches, self.has_dual) if self.branches else smoothing
+        return smoothing_of(self.smooth, self.slopes_only, self.branches, self.has_dual)
 
     def size(self, model: Model, contract: Contract, steps: int) -> LevelSize:
         extra = model.event_normals + contract.extra_normals(steps)
         extra += self.smoothing.extra_normals + self.tilt * TILT_NORMALS
         return LevelSize(steps, steps * model.factors, extra, self.branches or 1)
+
+
+def smoothing_of(
+    smooth: str | bool, slopes_only: bool, branches: int | None, has_dual: bool = False
+) -> Smoothing:
+    if branches:  # Early exercise smooths only derivatives anyway.
+        return Exercised(SMOOTHINGS[smooth], branches, has_dual)
+    return SlopesOnly(SMOOTHINGS[smooth]) if slopes_only else SMOOTHINGS[smooth]
 
 
 class Stage(Hierarchy):

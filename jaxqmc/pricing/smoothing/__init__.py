@@ -17,6 +17,7 @@ from jaxqmc.pricing.smoothing.root import RootSplit
 from jaxqmc.pricing.smoothing.survival import Survival
 from jaxqmc.pricing.smoothing.timer import Timer
 
+SLOPES_ONLY = "greeks"
 SMOOTHINGS: dict[str | bool, Smoothing] = {
     "moments": Moments(),
     "timer": Timer(),
@@ -36,7 +37,8 @@ def choose_smoothing(
     model: Model, contract: Contract, scheme: str, smooth: object, tilted: bool
 ) -> str | bool:
     """The key in `SMOOTHINGS` that a method's `smooth` stands for."""
-    one_of("smooth", smooth, (None, True, *SMOOTHINGS))
+    one_of("smooth", smooth, (None, True, SLOPES_ONLY, *SMOOTHINGS))
+    smooth = None if smooth == SLOPES_ONLY else smooth
     if isinstance(contract, Exercisable):  # Only the jumps of its script are left to smooth.
         if contract.shape(model.assets).whole > Regularity.JUMPS:
             one_of("smooth", smooth, (None, True, False))

@@ -42,6 +42,10 @@ class Smoothing(Generic[C]):
         """Whether, where it applies, it is worth its cost."""
         return True
 
+    def may_cost_more(self, model: Model, contract: C) -> bool:
+        """Whether the plain payoff may well reach a price sooner, so that a pilot should tell."""
+        return False
+
     def value(self, scene: Scene) -> Array:
         raise NotImplementedError
 

@@ -50,6 +50,9 @@ class DateByDate(Traced[RunningScript]):
         """With many dates or assets only the derivatives gain more than it costs."""
         return len(scene.contract.lags) <= _MOST_DATES and scene.model.assets == 1
 
+    def may_cost_more(self, model: Model, contract: Any) -> bool:
+        return len(contract.dates) <= _MOST_DATES and model.assets == 1
+
     def value(self, scene: Scene[RunningScript]) -> Array:
         if self.cuts(scene):
             return super().value(scene)

@@ -1,6 +1,7 @@
 """Smooth a user's payoff along one line through the whole path."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +49,12 @@ class Line(Traced[Written]):
         has_few_kinks = contract.is_called_once and reading.kinks <= _MOST_CUTS_WITH_KINKS
         return reading.jumps > 0 or (has_few_kinks and model.has_log_steps(scheme))
 
+    def may_cost_more(self, model: Model, contract: Any) -> bool:
+        calls = 1 if contract.is_called_once else len(contract.dates)
+        return calls * contract.reading(model.assets).jumps <= _most_cuts(
+            model.has_log_steps("exact")
+        )
+
     def aids(self, scene: Scene[Written]) -> dict[str, Array]:
         aids = {"guide": _guide(scene)}
         return jax.lax.stop_gradient(aids | super().aids(scene.replace(aids=aids)))
@@ -57,8 +64,7 @@ class Line(Traced[Written]):
 
     def cuts(self, scene: Scene[Written]) -> bool:
         jumps = jax.eval_shape(lambda: scene.contract.switched(scene.own_path())).jumps.size
-        is_simulated = not scene.model.has_log_steps(scene.scheme)
-        return jumps <= (_MOST_CUTS_IF_SIMULATED if is_simulated else _MOST_CUTS)
+        return jumps <= _most_cuts(scene.model.has_log_steps(scene.scheme))
 
     def jumps_at(self, scene: Scene[Written], offset: Array) -> Array:
         x, path_at = line_through(scene)
@@ -76,6 +82,10 @@ class Line(Traced[Written]):
         if scene.has_slopes:
             return _with_one_jump_drawn(evaluate, x, normal_cdf(scene.extra[-1]))
         return evaluate(x).outputs, jnp.array(False)
+
+
+def _most_cuts(has_log_steps: bool) -> int:
+    return _MOST_CUTS if has_log_steps else _MOST_CUTS_IF_SIMULATED
 
 
 def _cut_margins(result: Switched) -> Array:

@@ -37,6 +37,9 @@ class RootSplit(Smoothing[Contract]):
         is_cheap = model.has_log_steps(scheme) or (scheme == "exact" and not contract.schedules())
         return is_cheap or contract.shape(model.assets).whole == Regularity.JUMPS
 
+    def may_cost_more(self, model: Model, contract: Contract) -> bool:
+        return True
+
     def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
         regularity = contract.shape(model.assets).between
         scales_with_spot = model.has_log_steps(scheme) or scheme == "exact"

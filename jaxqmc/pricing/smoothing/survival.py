@@ -41,6 +41,9 @@ class Survival(Smoothing[Barrier]):
         plain = scene.replace(contract=barrier.option)
         return {} if barrier.knocks_out else Preintegration().aids(plain)
 
+    def may_cost_more(self, model: Model, contract: Barrier) -> bool:
+        return True
+
     def value(self, scene: Scene[Barrier]) -> Array:
         barrier = scene.contract
         law, shocks = scene.log_steps()

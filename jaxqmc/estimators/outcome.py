@@ -1,0 +1,40 @@
+"""How an adaptive run ended."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqmc.estimators.estimate import Estimate, Reasons
+from jaxqmc.estimators.methods import Method
+from jaxqmc.estimators.tolerance import ConvergenceWarning
+
+
+class Outcome(NamedTuple):
+    """An estimate, the method that gives it again, why it fell short, and the error allowed.
+
+    If a gap to the dual is what broke the tolerance, `excess_gap` is its ratio to what would do.
+    `races` tells for each level how its transform was chosen, if any were compared.
+    """
+
+    estimate: Estimate
+    method: Method
+    shortfall: str | None
+    bound: float = math.nan
+    excess_gap: float = 0.0
+    races: tuple[str | None, ...] = ()
+
+    def short_of(self, shortfall: str | None) -> "Outcome":
+        """The same outcome, which has failed for this reason unless it is None."""
+        if shortfall is None:
+            return self
+        reasons = Reasons(shortfall, shortfall)
+        estimate = self.estimate._with(converged=np.False_, _reasons=reasons)
+        return self._replace(estimate=estimate, shortfall=shortfall)
+
+    def warn(self, stacklevel: int = 3) -> "Outcome":
+        if self.shortfall:
+            message = f"The tolerance was not met. Best estimate: {self.estimate}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+        return self

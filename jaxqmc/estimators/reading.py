@@ -1,0 +1,76 @@
+"""The numbers that tolerances apply to, as they stand after some samples."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqmc.estimators.combining import gaps_of, labelled
+from jaxqmc.estimators.estimate import Estimate
+from jaxqmc.estimators.hierarchy import Hierarchy
+from jaxqmc.estimators.level_run import LevelRun, judged_entries, packed_estimate
+from jaxqmc.estimators.statistics import remaining_bias
+from jaxqmc.estimators.tolerance import Tolerance
+
+_VARIANCE_MARGIN = 0.8  # The variance is itself an estimate.
+
+
+class Reading(NamedTuple):
+    """Each field has a last axis of entries: the value's own, then those of any further results.
+
+    Attributes:
+        gaps: The part of the bias that finer levels would leave: a dual's gap, or a bump's bias.
+        variances: Shape (levels, entries).
+    """
+
+    value: np.ndarray
+    bias: np.ndarray
+    gaps: np.ndarray
+    bound: np.ndarray
+    variances: np.ndarray
+
+    def excess(self, aim: np.ndarray | None = None) -> np.ndarray:
+        """The variances, in units of what the bias leaves of `aim`: by default, the bound."""
+        aim = self.bound if aim is None else aim
+        taken = np.fmin((2 * self.bias) ** 2, aim**2 / 2)  # The bias is an estimate.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.nan_to_num(self.variances / (_VARIANCE_MARGIN * (aim**2 - taken)))
+
+
+def reading_of(
+    hierarchy: Hierarchy,
+    runs: Sequence[LevelRun],
+    variances: Sequence[np.ndarray],
+    tolerance: Tolerance,
+    further: Mapping[str, Tolerance],
+) -> Reading:
+    """`further` holds the tolerances on what the hierarchy has `reported`."""
+    estimate = packed_estimate(hierarchy, runs, variances)
+    judged = judged_entries(hierarchy, runs[0].layout)
+    value = estimate.value[judged]
+    gaps = gaps_of(estimate.value)[judged] if hierarchy.has_dual else np.zeros_like(value)
+    bound = tolerance.bound(value, runs[0].scale()[judged] if tolerance.of_scale else 0.0)
+    own = Reading(value, estimate.bias[judged], gaps, bound, np.array(variances)[:, judged])
+    if not further:
+        return own
+    reported = hierarchy.reported(labelled(estimate.select(runs[0].layout.unpack), hierarchy))
+    others = [
+        _further_reading(each, further[name], hierarchy.bias_decay)
+        for name in further
+        for each in jax.tree.leaves(reported[name], is_leaf=lambda x: isinstance(x, Estimate))
+    ]
+    return Reading(*(np.concatenate(parts, axis=-1) for parts in zip(own, *others, strict=True)))
+
+
+def _further_reading(estimate: Estimate, tolerance: Tolerance, decay: float | None) -> Reading:
+    def flat(parts: Any) -> np.ndarray:
+        return np.concatenate([np.ravel(each) for each in jax.tree.leaves(parts)])
+
+    value, bias = flat(estimate.value), flat(estimate.bias)
+    means, errors = zip(*((flat(x.mean), flat(x.stderr)) for x in estimate.levels), strict=True)
+    gaps = np.fmax(bias - remaining_bias(means, errors, decay, np), 0)
+    # What is exactly 0, such as the slope in an unused term, meets any relative tolerance.
+    bound = np.fmax(tolerance.bound(value), np.finfo(float).tiny ** 0.25)
+    bound = np.where(np.isfinite(value), bound, np.inf)
+    return Reading(value, np.nan_to_num(bias), gaps, bound, np.square(errors))

@@ -1,0 +1,108 @@
+"""Race transforms on one level. They are data to its program, so nothing more is compiled."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqmc.estimators import bases
+from jaxqmc.estimators.level_run import LevelRun
+from jaxqmc.transforms import Compose
+from jaxqmc.transforms.householder import LowRankUpdate
+
+_PILOTS_IN_A_RUN = 16  # So the losers add about a quarter to a run that they do not shorten.
+_MOST_PILOT = 4096
+_PROBES_IN_A_RUN = 4
+_PROBED_POINTS, _PROBED_DIRECTIONS = 64, 95
+_STEP = 0.2  # Long enough to cross a jump now and then.
+_CLOSE = 2.5  # Pilots whose variances are within this ratio may well be in the wrong order.
+_INCUMBENT = "regression"
+
+
+class Race(NamedTuple):
+    """The winner's run and name, each variance over the first one's, and the losers' cost."""
+
+    run: LevelRun
+    winner: str | None
+    ratios: dict[str, float]
+    cost: float
+
+    def __str__(self) -> str:
+        ranked = sorted(self.ratios.items(), key=lambda pair: pair[1])
+        variances = ", ".join(f"{name} {ratio:.2g}" for name, ratio in ranked)
+        return f"{self.winner or _INCUMBENT}; the pilots' relative variances were {variances}"
+
+
+def is_time_to_race(run: LevelRun, needed: float) -> bool:
+    """Whether a run that will need so many samples has drawn a pilot's, and would repay others."""
+    if _reflections_of(run) is None:
+        return False
+    probes = max(run.block, _PROBED_POINTS) * -(-_probed(run) // run.method.replicates)
+    is_repaid = needed >= max(_PILOTS_IN_A_RUN * run.samples * 3 / 4, _PROBES_IN_A_RUN * probes)
+    return is_repaid and run.samples >= min(needed / _PILOTS_IN_A_RUN / 2, _MOST_PILOT)
+
+
+def race(run: LevelRun, lengths: np.ndarray, excess: Callable[[LevelRun], float]) -> Race:
+    """`excess` is a run's variance in units of what is allowed."""
+    like, runs = _reflections_of(run), {_INCUMBENT: run}
+    assert like is not None
+    for name, directions in _candidates(run, like, lengths).items():
+        parts = run.transform.parts[0], bases.reflections_like(like, directions)  # type: ignore[attr-defined]
+        runs[name] = _doubled_to(run.under(Compose(parts)), run.samples)
+    scores = {name: np.nan_to_num(excess(each), nan=np.inf) for name, each in runs.items()}
+    ratios = {name: score / scores[_INCUMBENT] for name, score in scores.items()}
+    leaders = sorted(scores, key=scores.__getitem__)[:2]
+    # Which is better can change with the count, so close leaders go on while that is cheap.
+    while scores[leaders[1]] < _CLOSE * scores[leaders[0]]:
+        if scores[leaders[0]] ** (1 / run.rate) < _PILOTS_IN_A_RUN / 2:
+            break
+        if runs[leaders[0]].samples > _MOST_PILOT:
+            break
+        for name in leaders:
+            scores[name] = excess(_doubled_to(runs[name], 2 * runs[name].samples))
+        leaders.sort(key=scores.__getitem__)
+    best = runs.pop(winner := leaders[0])
+    cost = sum(each.cost_of(each.samples) for each in runs.values())
+    return Race(best, None if winner == _INCUMBENT else winner, ratios, cost)
+
+
+def _candidates(run: LevelRun, like: LowRankUpdate, lengths: np.ndarray) -> dict[str, np.ndarray]:
+    """The first columns of each, as rows without the padding."""
+    factors, lengths = run.size.driving // len(lengths), lengths[lengths > 0]
+    count = max(len(like.left), _PROBED_DIRECTIONS // factors)
+    steps, bridge = (each(lengths, count) for each in (bases.step_basis, bases.bridge_basis))
+    if not run.can_probe:
+        mixing = np.eye(factors)
+        return {"forward": np.kron(steps, mixing), "bridge": np.kron(bridge, mixing)}
+    own = bases.leading_columns(like)[:, : len(lengths) * factors]
+    slopes = _slopes(run, np.vstack([own, np.kron(bridge, np.eye(factors))]))
+    mixing = bases.principal_directions(slopes.reshape(-1, factors))
+    return {
+        "forward": bases.by_energy(np.kron(steps, mixing), slopes),
+        "bridge": bases.by_energy(np.kron(bridge, mixing), slopes),
+        "active subspace": bases.principal_directions(slopes),
+    }
+
+
+def _slopes(run: LevelRun, directions: np.ndarray) -> np.ndarray:
+    """Gradients by differences, as rows, within the span of the first `directions`."""
+    basis = np.linalg.qr(directions[: _probed(run)].T)[0].T
+    steps = np.pad(_STEP * basis, [(0, 0), (0, run.size.dim - basis.shape[1])])
+    changes = np.nan_to_num(run.changes(steps, _PROBED_POINTS), posinf=0.0, neginf=0.0)
+    changes /= np.linalg.norm(changes, axis=(0, 1)) + np.finfo(changes.dtype).tiny
+    return changes.reshape(len(basis), -1).T @ basis
+
+
+def _probed(run: LevelRun) -> int:
+    return min(run.size.driving, _PROBED_DIRECTIONS) if run.can_probe else 0
+
+
+def _reflections_of(run: LevelRun) -> LowRankUpdate | None:
+    last = run.transform.parts[-1] if isinstance(run.transform, Compose) else None
+    return last if isinstance(last, LowRankUpdate) else None
+
+
+def _doubled_to(run: LevelRun, samples: int) -> LevelRun:
+    while run.samples < samples:
+        run.extend_to(max(2 * run.samples, run.stride, samples // 4))
+    return run

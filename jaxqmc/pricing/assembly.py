@@ -1,0 +1,69 @@
+"""From the joint estimate of a price and its sensitivities to an estimate of each Greek."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxqmc._core.checks import array_module
+from jaxqmc._tracing.regularity import Regularity
+from jaxqmc.estimators.estimate import Estimate, Reasons
+from jaxqmc.models import Curve
+from jaxqmc.pricing.differences import bump_sizes, first_derivative, second_derivative
+from jaxqmc.pricing.problem import Problem
+from jaxqmc.pricing.reasons import why_no_derivative
+
+NAMED_GREEKS = ("delta", "gamma", "vega", "rho", "theta", "decay")
+FIELDS = (*NAMED_GREEKS, "model", "contract")
+
+
+def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> dict[str, Any]:
+    """The fields of `Greeks`, in the shapes of the user's model and contract."""
+    model, recipe = problem.model, problem.recipe
+    price, joint = joint.select(operator.itemgetter("price")), joint._with(_dual=None)
+    found: dict[str, Any] = {name: joint.select(operator.itemgetter(name)) for name in joint.value}
+    if "prices" in found:
+        prices = found.pop("prices")
+        found["gamma"] = second_derivative(prices, bump_sizes(model.spot, problem.spread))
+        found["delta"] = first_derivative(prices)
+    elif "gamma" in found and recipe.regularity_in_spot == Regularity.KINKS:
+        found["gamma"] = first_derivative(found["gamma"])
+    for name, field in [("vega", model.vol_field), ("rho", "rate")]:
+        if name in found and field and isinstance(curve := getattr(model, field), Curve):
+            found[name] = found[name].select(operator.itemgetter(slice(len(curve.given))))
+    if "model" in found:
+        found["model"] = _for_each_number(found["model"], model.pulled_back)
+        found["model"] = found["model"]._with(spot=found.get("delta", found["model"].spot))
+    if "contract" in found:
+        found["contract"] = _for_each_number(found["contract"], problem.contract.pulled_back)
+
+    fields: dict[str, Any] = dict.fromkeys(FIELDS)
+    for name in names:
+        reasons = Reasons(why_no_derivative(problem, name), joint._reasons[1])
+        fields[name] = jax.tree.map(
+            lambda each, reasons=reasons: each._with(
+                converged=price.converged & _is_finite(each), _reasons=reasons
+            ),
+            found[name],
+            is_leaf=lambda node: isinstance(node, Estimate),
+        )
+    return {"price": price, **fields}
+
+
+def _for_each_number(estimate: Estimate, pull_back: Callable[[Any], Any]) -> Any:
+    """A pytree of estimates, from an estimate of a pytree whose entries `pull_back` rescales."""
+    estimate = estimate.select(pull_back)
+    levels = [(level.mean, level.stderr) for level in estimate.levels]
+
+    def one(value: Any, stderr: Any, bias: Any, *parts: Any) -> Estimate:
+        rows = zip(estimate.levels, parts[::2], parts[1::2], strict=True)
+        levels = tuple(level._with(mean=mean, stderr=abs(error)) for level, mean, error in rows)
+        return estimate._with(value=value, stderr=abs(stderr), bias=abs(bias), levels=levels)
+
+    return jax.tree.map(one, estimate.value, estimate.stderr, estimate.bias, *sum(levels, ()))
+
+
+def _is_finite(estimate: Estimate) -> Any:
+    xp = array_module(estimate.value)
+    return xp.array([xp.isfinite(part).all() for part in jax.tree.leaves(estimate.value)]).all()

@@ -1,0 +1,68 @@
+"""What a plan has chosen, and why."""
+
+from collections.abc import Iterator
+
+from jaxqmc.estimators.methods import Method, Multilevel, Remarks
+from jaxqmc.estimators.outcome import Outcome
+from jaxqmc.pricing.planning import Run
+from jaxqmc.pricing.problem import Problem
+from jaxqmc.pricing.smoothing import SLOPES_ONLY
+
+_GIVEN = "as given"
+
+
+def explained(run: Run, given: Method | None) -> Method:
+    """The run's method, which prints its reasons."""
+    method = run.outcome.method
+    title = f"{type(method).__name__}, with {method.replicates} replicates of {method.points}"
+    lines = (f"{name:<11}{text}" for name, text in _rows(run, given))
+    return method._with(_why=Remarks([title, *lines]))
+
+
+def _rows(run: Run, given: Method | None) -> Iterator[tuple[str, str]]:
+    problem, outcome, forecasts = run
+    method, estimate = outcome.method, outcome.estimate
+    yield "scheme", f"{method.scheme}: {_GIVEN if given and given.scheme else _scheme(problem)}"
+    is_given = given and given.smooth not in (None, True)
+    yield "smoothing", f"{method.smooth}: {_GIVEN if is_given else _smoothing(method)}"
+    yield "levels", f"{len(estimate.levels)}: {_levels(problem, outcome)}"
+    for index, (level, race) in enumerate(zip(estimate.levels, outcome.races, strict=True)):
+        yield f"level {index}", f"{level.steps} steps, {level.samples} points a replicate"
+        yield "", f"transform: {race or _unraced(problem, given)}"
+    if method.controls:
+        yield "controls", f"in {method.controls} coordinates: {_GIVEN}"
+    if method.tilt:
+        yield "tilt", "on: the prices spread so far that plain points would miss their mean"
+    if method.policy:
+        yield "policy", f"of effort {method.policy.effort}, fitted; its martingale is a control"
+    compared = ", ".join(f"{name} {work:.1e}" for name, work in forecasts.items())
+    yield "rivals", f"forecast operations: {compared}" if compared else "none was worth compiling"
+    if outcome.shortfall:
+        yield "NOT MET", outcome.shortfall
+
+
+def _scheme(problem: Problem) -> str:
+    is_first = problem.recipe.scheme == problem.model.schemes[0]
+    return "the model's best" if is_first else "it has the likelihood ratio that a jump may need"
+
+
+def _smoothing(method: Method) -> str:
+    if method.smooth == SLOPES_ONLY:
+        return "the plain price is sooner, so only derivatives are smoothed"
+    return "the strongest that applies" if method.smooth else "none applies, or none pays"
+
+
+def _levels(problem: Problem, outcome: Outcome) -> str:
+    if problem.bias_decay is None:
+        return "every date is sampled exactly, so there is no bias"
+    if isinstance(outcome.method, Multilevel):
+        return "they were added until the bias was small enough"
+    return "a survey of finer ones measured the bias"
+
+
+def _unraced(problem: Problem, given: Method | None) -> str:
+    if given and given.transform:
+        return f"{type(given.transform).__name__}, {_GIVEN}"
+    if problem.strategies:
+        return "forward, as the martingale's errors come step by step"
+    return "regression, as a search would not be repaid"

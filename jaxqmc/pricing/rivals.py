@@ -1,0 +1,85 @@
+"""The method to try first, those that might beat it, and the contest between them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxqmc.estimators.adaptive import Adaptation
+from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
+from jaxqmc.pricing.defaults import can_thin
+from jaxqmc.pricing.problem import Problem
+from jaxqmc.pricing.smoothing import SLOPES_ONLY
+
+_LONG_RUN = 2**30  # In operations. A shorter one tries no method that would need compiling.
+_FIRST_WORK = _LONG_RUN / 16
+_MANY_DATES = 32
+_COARSE_DATES, _MOST_REFINEMENT = 24, 16
+_PILOTS_IN_A_RUN = 12
+_OUT_OF_THE_RACE = 2.5
+
+
+class Trial(NamedTuple):
+    name: str
+    problem: Problem
+    run: Adaptation
+
+
+def first_method(problem: Problem) -> Method:
+    """For a problem as one level poses it. Each level costs a compile, so they are far apart."""
+    model = problem.model
+    if problem.bias_decay is None:
+        return SingleLevel()
+    if problem.contract.needs.exercises_continuously:
+        return Multilevel(refinement=4, steps=16)
+    if steps := model.coarsest_steps:
+        return Multilevel(refinement=4, steps=steps)
+    if model.factors == 1 and problem.calendar.intervals < _MANY_DATES:
+        return Multilevel(refinement=8, steps=16)
+    # The moments leave so little to sample that a cheaper level would save nothing.
+    return Multilevel(refinement=4, steps=32 if problem.recipe.smooth == "moments" else 8)
+
+
+def repays_a_rival(run: Adaptation) -> bool:
+    """Advance it until it is done, or the rest of it is forecast to be long."""
+    work = _FIRST_WORK
+    while not run.advance(work).is_done:
+        if run.work_needed().sum() > max(_LONG_RUN, 3 * run.work()):
+            return True
+        work = 2 * max(work, run.work())
+    return False
+
+
+def rivals(first: Trial, method: Method, is_for_a_price: bool) -> Iterator[tuple[str, Method]]:
+    """Each changes one choice of `method`, on which the `first` trial runs."""
+    problem, work = first.problem, first.run.work_needed()
+    dates, needs = problem.calendar.intervals, problem.contract.needs
+    if problem.recipe.branches:  # Each grid would need a policy of its own.
+        return
+    if isinstance(method, Multilevel):
+        steps = (method.steps or 1) // method.refinement
+        if work[0] > work[1:].sum() and steps and problem.size(0).steps >= 2 * dates:
+            yield "a coarser first level", method._with(steps=steps)
+    elif needs.thins_well and can_thin(problem.model, problem.contract):
+        refinement = min(problem.calendar.size // _COARSE_DATES, _MOST_REFINEMENT)
+        if refinement > 2 and first.run.budget.levels > 1:
+            yield "a first level of fewer dates", Multilevel((1, 1), refinement)
+    if is_for_a_price and problem.recipe.smoothing.may_cost_more(problem.model, problem.contract):
+        yield "a plain price", method._with(smooth=SLOPES_ONLY)
+
+
+def contest(trials: list[Trial]) -> tuple[Trial, dict[str, float]]:
+    """The trial that should end soonest; and each one's forecast of its operations.
+
+    All get equal work, which doubles while two are close and it is small beside the winner's.
+    """
+    work, forecasts = _FIRST_WORK, {}
+    while True:
+        for name, _, run in trials:
+            run.advance(work)
+            forecasts[name] = float(run.work_needed().sum())
+        trials = [each for each in trials if not each.run.has_failed] or trials[:1]
+        trials.sort(key=lambda each: (not each.run.is_done, forecasts[each.name]))
+        least = forecasts[trials[0].name]
+        trials = [each for each in trials if not forecasts[each.name] > _OUT_OF_THE_RACE * least]
+        if len(trials) == 1 or trials[0].run.is_done or not work * _PILOTS_IN_A_RUN < least:
+            return trials[0], forecasts
+        work *= 2

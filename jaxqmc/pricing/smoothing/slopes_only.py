@@ -1,0 +1,42 @@
+"""A plain price with smoothed derivatives, for where smoothing costs the price too much."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxqmc._tracing.derivatives import slope_only
+from jaxqmc._tracing.regularity import Regularity
+from jaxqmc.contracts import Contract
+from jaxqmc.models import Model
+from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.smoothing.base import Smoothing
+
+
+@dataclasses.dataclass(frozen=True)
+class SlopesOnly(Smoothing[Contract]):
+    """`smoothing` is not even traced unless there may be derivatives."""
+
+    smoothing: Smoothing
+
+    @property
+    def extra_normals(self) -> int:  # type: ignore[override]
+        return self.smoothing.extra_normals
+
+    @property
+    def has_fallback(self) -> bool:  # type: ignore[override]
+        return self.smoothing.has_fallback
+
+    def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
+        return min(self.smoothing.regularity(model, contract, scheme), Regularity.KINKS)
+
+    def uses_likelihood(self, model: Model, contract: Contract, scheme: str) -> bool:
+        return self.smoothing.uses_likelihood(model, contract, scheme)
+
+    def aids(self, scene: Scene) -> dict[str, Any]:
+        return (self.smoothing.aids(scene) if scene.has_slopes else {}) | {"may_be_flat": True}
+
+    def value(self, scene: Scene) -> Array:
+        plain = jax.lax.stop_gradient(scene.payoff(scene.path()))
+        return plain + slope_only(self.smoothing.value(scene), 1.0) if scene.has_slopes else plain
