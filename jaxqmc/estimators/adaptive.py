@@ -233,7 +233,7 @@ class Adaptation:
 
     def _run_of(self, level: int) -> LevelRun:
         settings = self.method, self.key, level, self.mesh, self._progress
-        return LevelRun(self.hierarchy, *settings, most_points=self.most_points)
+        return LevelRun(self.hierarchy, *settings, most_points=self.most_points, is_adaptive=True)
 
     def _can_afford(self, level: int) -> bool:
         least = self.method.replicates * self.hierarchy.size(level).cost

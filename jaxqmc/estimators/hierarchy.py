@@ -26,6 +26,7 @@ class LevelSize(NamedTuple):
     extra: int = 0
     branches: int = 1
     is_brief: bool = False
+    has_time: bool = False
 
     @property
     def dim(self) -> int:
@@ -67,8 +68,8 @@ class Hierarchy(Module):
         raise NotImplementedError
 
     def lengths(self, level: int) -> Any:
-        """Those of the level's time steps, with 0 for the padding; None if it has no time."""
-        return None
+        """Those of the level's time steps, if it `has_time`, with 0 for the padding."""
+        raise NotImplementedError
 
     def reported(self, estimate: Any) -> dict[str, Any]:
         """The further results by name, each a pytree of estimates, from that of the value."""

@@ -33,7 +33,7 @@ _NO_SPAN = np.zeros(4, np.uint32)
 _ROUNDING = 1e-12
 _FEW_NORMALS = 2
 _READINGS_COMPARED, _READINGS_OF_A_RATE = 3, 5
-_USUAL_RATE, _SPAN_OF_THE_USUAL = 1.35, 3.0
+_USUAL_RATE, _SPAN_OF_THE_USUAL = 1.3, 8.0
 _LOPSIDED = 0.35  # Eight samples or fewer make up the variance.
 _MANY_REPLICATES = 64  # For these, randomising all of a sequence's digits takes too long.
 
@@ -46,6 +46,7 @@ class LevelRun:
     Args:
         most_samples: A replicate's count, if it is known beforehand.
         most_points: A limit on the points of a block, for runs that are likely to be short.
+        is_adaptive: Whether it will `start`.
 
     Attributes:
         samples: A replicate's points so far.
@@ -64,6 +65,7 @@ class LevelRun:
         progress: Progress,
         most_samples: int | None = None,
         most_points: int | None = None,
+        is_adaptive: bool = False,
     ) -> None:
         check_dimension(hierarchy, level)
         self.size, self.method = hierarchy.size(level), method
@@ -76,8 +78,7 @@ class LevelRun:
         self.stride = min(first_samples(dim, replicates, self.size.is_brief), most)
         fitting = 0 if jax.default_backend() == "cpu" else block_shape(dim, 1, capacity).points
         points = min(max(fitting // replicates, self.stride), most)
-        is_timed = self.size.driving > 1 and hierarchy.lengths(level) is not None
-        self.can_probe = is_timed and hierarchy.has_values
+        self.can_probe = self.size.has_time and self.size.driving > 1 and hierarchy.has_values
         shape = block_shape(
             dim, replicates, min(points, -(-(most_samples or capacity) // self._devices))
         )
@@ -85,12 +86,15 @@ class LevelRun:
         reach = most_samples if most_samples and replicates > _MANY_REPLICATES else capacity
         arguments = hierarchy.staged(level), method._with(samples=None), key
         self._preparation = Call(prepare_level, *arguments, level=level, shape=shape, samples=reach)
+        self._clear()
         if mesh is None and (sampler := self._preparation.compile_ahead()) is not None:
             self._summing(self._with_shifts(sampler), _NO_SPAN).compile_ahead()
-        self._clear()
+        elif mesh is None and is_adaptive:  # The device works while the host sets up other levels.
+            self._begun[0, self.stride] = self._sum(0, self.stride)
 
     def _clear(self) -> None:
         self._sums = np.zeros(())
+        self._begun: dict[tuple[int, int], Packed] = {}
         self._history: list[tuple[int, np.ndarray]] = []
         self._means: dict[int, np.ndarray] = {}
         self.samples = 0
@@ -141,6 +145,11 @@ class LevelRun:
         thorough = sampler.level == 0 and self.size.dim >= _LONG_PATH
         return Call(sum_span, sampler, span, thorough=thorough, mesh=self._mesh)
 
+    def _sum(self, start: int, stop: int) -> Packed:
+        first = start // self.block
+        span = np.array([first, -(-stop // self.block) - first, start, stop - 1], np.uint32)
+        return self._summing(self._sampler, span).run()
+
     def start(self, allowance: float) -> None:
         """Take the first reading, with room for another in `allowance`; or one point if need be."""
         while self.stride > 1 and self.cost_of(2 * self.stride) > allowance:
@@ -160,9 +169,7 @@ class LevelRun:
         while self.samples < samples:
             first = self.samples // self.block
             stop = min(samples, (first + most_blocks) * self.block)
-            blocks = -(-stop // self.block) - first
-            span = np.array([first, blocks, self.samples, stop - 1], np.uint32)
-            packed = self._summing(self._sampler, span).run()
+            packed = self._begun.pop((self.samples, stop), None) or self._sum(self.samples, stop)
             with np.errstate(invalid="ignore"):
                 self.layout, self._sums = packed.layout, self._sums + np.asarray(packed.sums, float)
             self._progress.advance(self.cost_of(stop - self.samples), compiled=self.samples == 0)

@@ -15,7 +15,7 @@ _MOST_PILOT = 4096
 _PROBES_IN_A_RUN = 4
 _PROBED_POINTS, _PROBED_DIRECTIONS = 64, 95
 _STEP = 0.2  # Long enough to cross a jump now and then.
-_CLOSE = 2.5  # Pilots whose variances are within this ratio may well be in the wrong order.
+_CLOSE = 2.0  # Pilots whose variances are within this ratio may well be in the wrong order.
 _INCUMBENT = "regression"
 
 
@@ -54,7 +54,7 @@ def race(run: LevelRun, lengths: np.ndarray, excess: Callable[[LevelRun], float]
     leaders = sorted(scores, key=scores.__getitem__)[:2]
     # Which is better can change with the count, so close leaders go on while that is cheap.
     while scores[leaders[1]] < _CLOSE * scores[leaders[0]]:
-        if scores[leaders[0]] ** (1 / run.rate) < _PILOTS_IN_A_RUN / 2:
+        if scores[leaders[0]] ** (1 / run.rate) < _PILOTS_IN_A_RUN:
             break
         if runs[leaders[0]].samples > _MOST_PILOT:
             break

@@ -111,7 +111,7 @@ class Planner:
         """At most tolerances compiling is what takes time, so only a long run has rivals."""
         method = first_method(problem)
         first = self._trial(method, (problem, one_level) if method == _SINGLE_LEVEL else None)
-        if not repays_a_rival(first.run):
+        if not repays_a_rival(first):
             return _finished(first)
         rest = self._within(self.budget.cost - first.run.cost())
         found = rivals(first, method, is_for_a_price=self.wrap is unwrapped)

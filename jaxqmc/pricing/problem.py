@@ -58,7 +58,7 @@ class Problem(Hierarchy):
         parts, stride = self._division(level)
         steps, padded = (-(-n * parts // stride) for n in (self.calendar.steps, self.calendar.size))
         size = self.recipe.size(self.model, self.contract, padded)
-        return size._replace(steps=steps, is_brief=self.recipe.is_brief)
+        return size._replace(steps=steps, is_brief=self.recipe.is_brief, has_time=True)
 
     def lengths(self, level: int) -> Any:
         return self._grid(level).shares

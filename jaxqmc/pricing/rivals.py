@@ -14,13 +14,19 @@ _FIRST_WORK = _LONG_RUN / 16
 _MANY_DATES = 32
 _COARSE_DATES, _MOST_REFINEMENT = 24, 16
 _PILOTS_IN_A_RUN = 12
-_OUT_OF_THE_RACE = 2.5
+_OUT_OF_THE_RACE = 2.0
+_HEAD_START = 1.5  # Forecasts are noisy, and the first choice's variance tends to fall faster.
 
 
 class Trial(NamedTuple):
     name: str
     problem: Problem
     run: Adaptation
+
+    def forecast(self, work: float) -> float:
+        """Of all the operations that it will take, once it has taken at least so many."""
+        slowness = self.problem.recipe.smoothing.slowness
+        return slowness * float(self.run.advance(work / slowness).work_needed().sum())
 
 
 def first_method(problem: Problem) -> Method:
@@ -38,14 +44,15 @@ def first_method(problem: Problem) -> Method:
     return Multilevel(refinement=4, steps=32 if problem.recipe.smooth == "moments" else 8)
 
 
-def repays_a_rival(run: Adaptation) -> bool:
-    """Advance it until it is done, or the rest of it is forecast to be long."""
+def repays_a_rival(first: Trial) -> bool:
+    """Advance it until it is done, or most of it is still to come and that is long."""
     work = _FIRST_WORK
-    while not run.advance(work).is_done:
-        if run.work_needed().sum() > max(_LONG_RUN, 3 * run.work()):
+    while True:
+        if first.run.advance(work / first.problem.recipe.smoothing.slowness).is_done:
+            return False
+        if first.forecast(work) > max(_LONG_RUN, 4 * work):
             return True
-        work = 2 * max(work, run.work())
-    return False
+        work *= 2
 
 
 def rivals(first: Trial, method: Method, is_for_a_price: bool) -> Iterator[tuple[str, Method]]:
@@ -71,15 +78,18 @@ def contest(trials: list[Trial]) -> tuple[Trial, dict[str, float]]:
 
     All get equal work, which doubles while two are close and it is small beside the winner's.
     """
-    work, forecasts = _FIRST_WORK, {}
+    work, first = _FIRST_WORK, trials[0].name
+    forecasts: dict[str, float] = {}
+
+    def score(trial: Trial) -> float:
+        return forecasts[trial.name] / (_HEAD_START if trial.name == first else 1)
+
     while True:
-        for name, _, run in trials:
-            run.advance(work)
-            forecasts[name] = float(run.work_needed().sum())
+        forecasts |= {each.name: each.forecast(work) for each in trials}
         trials = [each for each in trials if not each.run.has_failed] or trials[:1]
-        trials.sort(key=lambda each: (not each.run.is_done, forecasts[each.name]))
-        least = forecasts[trials[0].name]
-        trials = [each for each in trials if not forecasts[each.name] > _OUT_OF_THE_RACE * least]
+        trials.sort(key=lambda each: (not each.run.is_done, score(each)))
+        least = score(trials[0])
+        trials = [each for each in trials if not score(each) > _OUT_OF_THE_RACE * least]
         if len(trials) == 1 or trials[0].run.is_done or not work * _PILOTS_IN_A_RUN < least:
             return trials[0], forecasts
         work *= 2

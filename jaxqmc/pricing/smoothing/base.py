@@ -28,6 +28,8 @@ class Smoothing(Generic[C]):
     """How many it takes for itself: the last of a scene's `extra`."""
     integrates: ClassVar[bool] = False
     """Whether `value` does not depend on the draw's place along `direction`."""
+    slowness: ClassVar[float] = 1.0
+    """How long its operations take, beside those of a plain path."""
     has_fallback: ClassVar[bool] = False
     """Whether a pilot may choose the plain payoff and its likelihood ratio instead."""
 

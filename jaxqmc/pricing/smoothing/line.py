@@ -39,6 +39,7 @@ class Line(Traced[Written]):
     """
 
     extra_normals = 1
+    slowness = 3.0  # Its search for roots goes over whole paths, several times.
 
     def applies(self, model: Model, contract: Written, scheme: str) -> bool:
         reading = contract.reading(model.assets)
