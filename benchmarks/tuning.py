@@ -1,125 +1,91 @@
-"""Tuned transforms against the fixed recipes, on keys that training never saw.
+"""Tuned transforms against the best untrained one, on keys that training never saw.
 
-python benchmarks/tuning.py             # every part
-python benchmarks/tuning.py 64 picture  # some of: 64, 256, picture
+Run `python benchmarks/tuning.py [trades] [reuse] [picture]`. Each variance is that of the average
+over 1024 Sobol' points, from 256 scramblings.
 """
 
-import functools
 import sys
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import Timing, print_table, save, timed
-from jax import Array
+from awkward_trades import MONTHS, ONE, TRADES
+from common import once, print_table, save
 
 import jaxqmc as jq
 from jaxqmc import fitting
+from jaxqmc.transforms import Dense, Target
 
-TRAINING_KEY, PRICING_KEY = jax.random.split(jax.random.key(0))
+TRAINING_KEY, PILOT_KEY, TEST_KEY = jax.random.split(jax.random.key(0), 3)
 PLAIN = jq.SingleLevel(smooth=False)
-PRICING = {"samples": 2048, "replicates": 32}  # 2^16 paths
-RUNS = 3
-MODEL = jq.BlackScholes(spot=100, rate=0.04, vol=0.3)
 RECIPES = {
     "forward": jq.Forward(),
     "bridge": jq.BrownianBridge(),
     "PCA": jq.PCA(),
-    "regression": jq.Regression(),
+    "regression": jq.Regression(components=24),
     "LT": jq.LT(),
     "active subspace": jq.ActiveSubspace(columns=8, components=24),
 }
 
 
-def cliquet(prices: Array) -> Array:
-    """The sum of four returns, each held within 8% either way, or 0 if that is more."""
-    resets = prices[:: (len(prices) - 1) // 4]
-    return 100 * jnp.maximum(jnp.clip(resets[1:] / resets[:-1] - 1, -0.08, 0.08).sum(), 0)
+@jax.jit
+def variances(transforms: list, target: Target) -> jax.Array:
+    def variance(matrix: jax.Array) -> jax.Array:
+        loss = fitting.log_variance(Dense(matrix), target, TEST_KEY, samples=1024, replicates=256)
+        return jnp.exp(loss)
+
+    return jax.lax.map(variance, jnp.stack([x.fit(target).matrix(target.dim) for x in transforms]))
 
 
-def ratchet(prices: Array) -> Array:
-    """Papageorgiou's option: each date pays its share of the price, if the price has just risen."""
-    return jnp.mean((prices[1:] > prices[:-1]) * prices[1:])
+def row(name: str, target: Target, tuning: Any = None) -> list[Any]:
+    seconds: Any = ""
+    if tuning is None:
+        seconds, tuning = once(lambda: jq.tune(target, key=TRAINING_KEY, progress=False))
+    *untrained, tuned = np.asarray(variances([*RECIPES.values(), tuning.transform], target))
+    return [name, [*RECIPES][np.argmin(untrained)], float(min(untrained) / tuned), seconds]
 
 
-def problems(steps: int) -> dict[str, tuple[Any, Any]]:
-    dates, half = np.arange(steps + 1) / steps, steps // 2 + 1
-    signs = (-1.0) ** np.arange(1, steps + 1)
-    ten_assets = jq.BlackScholes(100, 0.04, np.linspace(0.1, 0.3, 10), correlation=0.05)
-    return {
-        "Asian": (MODEL, jq.Asian(100, 1, steps, weights=abs(signs) / steps)),
-        "alternating Asian": (MODEL, jq.Asian(0, 1, steps, weights=signs / steps)),
-        "capped cliquet": (MODEL, jq.Payoff(cliquet, 1, dates)),
-        "ratchet": (MODEL, jq.Payoff(ratchet, 1, dates)),
-        "double average": (MODEL, jq.DoubleAverage(0, 1, dates[half:], dates[1:half], kind="put")),
-        "lookback": (MODEL, jq.Lookback(100, 1, steps)),
-        "basket": (ten_assets, jq.Asian(100, 1, steps, underlying=jq.Basket([0.1] * 10))),
-    }
+def trades() -> Iterator[list[Any]]:
+    for name, (model, contract) in TRADES.items():
+        method = PLAIN if isinstance(contract, jq.Payoff) else None
+        yield row(name, jq.target_of(model, contract, method, key=PILOT_KEY))
 
 
-class Result(NamedTuple):
-    name: str
-    entries: dict[str, Any]
-    tuning: fitting.Tuning
-    training: Timing
+def capped(prices: jax.Array, terms: dict) -> jax.Array:
+    returns = prices[1:].reshape(4, -1).mean(axis=1) / prices[:-1:6] - 1
+    return 100 * jnp.clip(returns, terms["floor"], terms["cap"]).sum()
 
 
-def measure(name: str, model: Any, contract: Any) -> Result:
-    target = jq.target_of(model, contract, PLAIN)
-    training = timed(lambda: jq.tune(target, key=TRAINING_KEY, progress=False), repeats=1)
-    transforms = {**RECIPES, "tuned": training.result.transform}
-    ranking = fitting.rank_transforms(target, transforms, key=PRICING_KEY, runs=RUNS, **PRICING)
-    print(f"{name}: {training.result}", file=sys.stderr)
-    entries = {entry.name: entry for entry in ranking}
-    return Result(name, {name: entries[name] for name in transforms}, training.result, training)
-
-
-def training_row(result: Result) -> list[Any]:
-    *recipes, tuned = result.entries.values()
-    rival, seconds = min(recipes, key=lambda entry: entry.cost), result.training.warm
-    # The time that the rival needs for the same variance, if that falls as 1 / time.
-    saved = rival.cost / tuned.variance - tuned.seconds
-    exact = min(recipes, key=lambda entry: entry.variance)
-    return [
-        result.name,
-        str(result.tuning.gain),
-        "tuned" if result.tuning.helped else "start",
-        seconds,
-        result.training.compile,
-        seconds / tuned.seconds,
-        seconds / result.entries["forward"].seconds,
-        rival.name,
-        int(np.ceil(seconds / saved)) if result.tuning.helped and saved > 0 else "never",
-        (tuned.value - exact.value) / ((tuned.variance + exact.variance) / RUNS) ** 0.5,
-    ]
-
-
-def compare(steps: int) -> None:
-    results = [measure(name, *pair) for name, pair in problems(steps).items()]
-    for title, field in [("variance", "variance"), ("variance x seconds", "cost")]:
-        rows = (
-            [result.name, *(f"{getattr(entry, field):.1e}" for entry in result.entries.values())]
-            for result in results
+def reuse() -> Iterator[list[Any]]:
+    def target(vol: float, floor: float, cap: float, **options: Any) -> Target:
+        option = jq.Payoff(capped, 1, MONTHS, terms={"floor": floor, "cap": cap})
+        return jq.target_of(
+            jq.BlackScholes(100, 0.04, vol), option, PLAIN, key=PILOT_KEY, **options
         )
-        print_table([f"{steps} steps, {title}", *RECIPES, "tuned"], rows)
-    header = [f"{steps} steps", "gain over start", "returns", "training s", "compiling s"]
-    header += ["in tuned pricings", "in forward pricings", "best recipe", "pays off after"]
-    print_table([*header, "price gap / stderr"], map(training_row, results))
+
+    book = [target(0.2, -0.02, 0.03), target(0.3, 0, 0.1), target(0.4, -0.1, 0.05)]
+    tuning = jq.tune(book, key=TRAINING_KEY, progress=False)
+    yield row("an unseen cliquet, from a book of three", target(0.25, -0.05, 0.07), tuning)
+    yield row("a cliquet's vega", target(0.3, -0.05, 0.05, greek="vega"))
+    levels = jq.Multilevel((1, 1), refinement=4, smooth=False)
+    correction = jq.target_of(ONE, jq.Asian(100, 1, 16), levels, level=1, key=PILOT_KEY)
+    yield row("an Asian's correction", correction)
 
 
 def draw_directions() -> None:
     from matplotlib import pyplot
 
-    target = jq.target_of(*problems(64)["capped cliquet"], PLAIN)
+    target = jq.target_of(*TRADES["cliquet of averages"], PLAIN)
     tuning = jq.tune(target, key=TRAINING_KEY, progress=False)
-    rows = {"PCA": jq.PCA(), "start: active subspace": tuning.start, "tuned": tuning.transform}
+    rows = {"PCA": jq.PCA(), "best untrained": tuning.start, "tuned": tuning.transform}
     figure, grid = pyplot.subplots(3, 4, figsize=(9, 5), sharex=True, sharey=True)
     for row, (name, transform) in zip(grid, rows.items(), strict=True):
-        columns = np.asarray(transform.matrix(64)).T
+        columns = np.asarray(transform.matrix(24)).T
         for axes, column in zip(row, columns, strict=False):
             upright = column * np.sign(column[np.argmax(abs(column))])
-            axes.stairs(upright, np.linspace(0, 1, 65), fill=True)
+            axes.stairs(upright, np.linspace(0, 1, 25), fill=True)
             axes.set_xticks(np.linspace(0, 1, 5), ["0", "1/4", "1/2", "3/4", "1"])
             axes.grid(axis="x")
         row[0].set_ylabel(name.replace(": ", ":\n"))
@@ -129,12 +95,10 @@ def draw_directions() -> None:
     save(figure, "tuned_directions")
 
 
-PARTS: dict[str, Any] = {
-    "64": functools.partial(compare, 64),
-    "256": functools.partial(compare, 256),
-    "picture": draw_directions,
-}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    for part in sys.argv[1:] or ["trades", "reuse", "picture"]:
+        if part == "picture":
+            draw_directions()
+        else:
+            titles = [part, "best untrained", "its variance over the tuned", "seconds, cold"]
+            print_table(titles, {"trades": trades, "reuse": reuse}[part]())

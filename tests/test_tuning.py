@@ -15,6 +15,7 @@ from scipy.linalg import expm
 import jaxqmc as jq
 from jaxqmc.fitting import (
     function_target,
+    interaction,
     log_variance,
     trainable_butterfly,
     trainable_reflections,
@@ -175,6 +176,8 @@ def test_per_level_picks_by_dimension():
     ("call", "message"),
     [
         (lambda: tune(jnp.sum, key=KEY), "target=.*function_target"),
+        (lambda: tune([], key=KEY), "target=.*function_target"),
+        (lambda: jq.target_of(MODEL, jq.European(100, 1), greek="gamma"), "greek='gamma'"),
         (lambda: tune(RIDGE, key=KEY, steps=0), "steps=0"),
         (lambda: tune(RIDGE, key=KEY, optimizer=optax.adam), "optimizer=.*optax.adam"),
         (lambda: tune(RIDGE, key=KEY, objective="variance"), "objective='variance'"),
@@ -255,3 +258,42 @@ def test_a_new_strike_does_not_recompile_the_search_of_a_basket():
         tuning = tune(target, jq.PCA(), key=KEY, objective=counted, steps=50, progress=False)
         assert bool(traces) == (strike == 95)
         assert tuning.losses[-1] < tuning.losses[0]
+
+
+def test_interaction_is_nothing_for_a_sum_and_known_for_a_product():
+    product = function_target(lambda x: (x @ TURN[:, 0]) * (x @ TURN[:, 2]), 6)
+    mean, error = over_keys(lambda key: jnp.exp(interaction(Dense(TURN), product, key)), 256)
+    assert abs(mean - 2 - np.log(3)) < 4 * error < 0.4
+    assert interaction(Dense(TURN), function_target(lambda x: abs(x @ TURN).sum(), 6), KEY) < -50
+
+
+@pytest.mark.parametrize(("greek", "place"), [("delta", 0), ("rho", 3), ("vega", 4)])
+def test_the_target_of_a_greek_has_it_for_its_mean(greek, place):
+    model = jq.BlackScholes(100, jq.Curve([0.5, 2], [0.04, 0.04]), 0.3)
+    target = jq.target_of(model, jq.European(100, 1), jq.SingleLevel(smooth=False), greek=greek)
+    means = jax.jit(lambda keys: target.integrand.replicate_means(jq.PCA(), keys, 1024))(
+        jax.random.split(KEY, 16)
+    )
+    exact = jax.grad(jq.closed_form.european, place)(100.0, 100.0, 1.0, 0.04, 0.3)
+    assert abs(means.mean() - exact) < 4 * means.std(ddof=1) / 4 < 0.01 * exact
+
+
+@pytest.mark.slow
+def test_a_transform_tuned_on_a_book_serves_a_trade_that_it_never_saw():
+    def capped(prices, terms):
+        returns = prices[1:].reshape(3, -1).mean(axis=1) / prices[:-1:2] - 1
+        return 100 * jnp.clip(returns, -terms["cap"], terms["cap"]).sum()
+
+    def option(cap):
+        return jq.Payoff(capped, 1, np.arange(7) / 6, terms={"cap": cap})
+
+    plain = {"smooth": False, "replicates": 64}
+    book = [jq.target_of(MODEL, option(cap), jq.SingleLevel(**plain)) for cap in (0.03, 0.1)]
+    tuning = tune([*book, function_target(jnp.sum, 2)], key=KEY, progress=False)
+    tuned, untrained = (
+        jq.price(MODEL, option(0.06), jq.SingleLevel(1024, transform=each, **plain), key=KEY)
+        for each in (tuning.transform, tuning.start)
+    )
+    assert sorted(tuning.transform.transforms) == [2, 6] and tuning.helped
+    assert tuned.stderr < untrained.stderr / 2
+    assert abs(tuned.value - untrained.value) < 4 * untrained.stderr < 0.05

@@ -6,7 +6,12 @@ from jaxqmc.fitting.diagnostics import linear_fraction, mean_dimension, truncati
 from jaxqmc.fitting.first_columns import FirstColumns
 from jaxqmc.fitting.fitted import function_target
 from jaxqmc.fitting.linear_transform import LT
-from jaxqmc.fitting.objectives import log_variance, unexplained_variance, weighted_dimension
+from jaxqmc.fitting.objectives import (
+    interaction,
+    log_variance,
+    unexplained_variance,
+    weighted_dimension,
+)
 from jaxqmc.fitting.ranking import rank_transforms
 from jaxqmc.fitting.regression import Regression
 from jaxqmc.fitting.trainable import (
@@ -24,6 +29,7 @@ __all__ = [
     "Regression",
     "Tuning",
     "function_target",
+    "interaction",
     "linear_fraction",
     "log_variance",
     "mean_dimension",

@@ -12,6 +12,7 @@ from jaxqmc.fitting.integrand import as_target
 from jaxqmc.fitting.pilot import evaluate, gradients
 from jaxqmc.transforms import Target, Transform
 
+TURNED_COLUMNS = 12
 _DISCOUNT = 0.8
 _COORDINATES = 16  # By here the discount has left 4%.
 
@@ -51,9 +52,8 @@ def log_variance(
 ) -> Array:
     """The log of the variance of the average of f(UX) over `samples` scrambled Sobol' points.
 
-    This is what pricing cares about, and the only objective that rewards a sum of functions of one
-    coordinate each. Its gradient is noisy, the more so the more `samples`: it suits the few numbers
-    of `trainable_rotation`. The gradient does not see jumps.
+    This is what pricing cares about. Its gradient is noisy, the more so the more `samples`: it
+    suits the few numbers of `trainable_rotation`. The gradient does not see jumps.
 
     The variance is that of `replicates` averages. The rest is as for `weighted_dimension`.
 
@@ -66,7 +66,32 @@ def log_variance(
     keys = jax.random.split(as_key(key), as_count("replicates", replicates, least=2))
     integrand = as_target(target).integrand
     means = integrand.replicate_means(transform, keys, as_count("samples", samples))
-    return jnp.log(means.var(ddof=1) + float(jnp.finfo(means.dtype).tiny) ** 0.5)
+    return _floored_log(means.var(ddof=1))
+
+
+def interaction(transform: Transform, target: Target, key: Array, *, samples: int = 24) -> Array:
+    """log sum_j (1 + log j) v_j, where v_j is the variance that X_j shares with other coordinates.
+
+    Sobol' points all but remove a sum of functions of one coordinate each, and v_j is what is left:
+    a quarter of the mean square of f(x) + f(y) - f(x with y_j) - f(y with x_j). Near such a sum it
+    has little noise. It covers j = 1..12, so it suits `trainable_rotation`. The gradient does not
+    see jumps.
+
+    It draws `samples` pairs for each j. The rest is as for `weighted_dimension`.
+
+    >>> from jaxqmc.fitting import function_target
+    >>> from jaxqmc.transforms import Forward
+    >>> product, key = function_target(lambda x: x[0] * x[1], 2), jax.random.key(0)
+    >>> round(float(interaction(Forward(), product, key, samples=2**14)), 1)  # log(2 + log 2)
+    1.0
+    """
+    integrand, count = as_target(target).integrand, min(TURNED_COLUMNS, target.dim)
+    x, y = jax.random.normal(as_key(key), (2, count, as_count("samples", samples), integrand.dim))
+    swaps = np.eye(count, integrand.dim, dtype=bool)[:, None]
+    corners = jnp.stack([x, y, jnp.where(swaps, y, x), jnp.where(swaps, x, y)])
+    a, b, c, d = integrand.values(transform, jax.lax.collapse(corners, 0, 3)).reshape(4, count, -1)
+    shared = jnp.mean((a + b - c - d) ** 2, axis=1) / 4
+    return _floored_log(jnp.sum((1 + np.log(np.arange(1, count + 1))) * shared))
 
 
 def unexplained_variance(
@@ -102,3 +127,7 @@ def unexplained_variance(
     # A product of independent estimates, unlike a square, does not count its own noise.
     explained = jnp.sum(linear[0] * linear[1]) + jnp.sum(quadratic[0] * quadratic[1]) / 2
     return 1 - safe_divide(explained, jnp.mean(values**2), 1.0)
+
+
+def _floored_log(variance: Array) -> Array:
+    return jnp.log(variance + float(jnp.finfo(variance.dtype).tiny) ** 0.5)

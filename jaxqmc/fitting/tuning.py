@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,30 +11,44 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import as_count, bad_argument, is_traced
-from jaxqmc._core.display import is_watched
 from jaxqmc._core.pytree import Module
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.active_subspace import ActiveSubspace
 from jaxqmc.fitting.choice import Choice
 from jaxqmc.fitting.integrand import PytreeTarget, as_target
-from jaxqmc.fitting.objectives import log_variance, unexplained_variance
+from jaxqmc.fitting.linear_transform import LT
+from jaxqmc.fitting.objectives import (
+    TURNED_COLUMNS,
+    interaction,
+    log_variance,
+    unexplained_variance,
+)
+from jaxqmc.fitting.portfolio import portfolio
+from jaxqmc.fitting.regression import Regression
 from jaxqmc.fitting.statistics import Ratio, ratio_of_means
 from jaxqmc.fitting.trainable import fitted_start, reflections_on, rotation_on
-from jaxqmc.transforms import Butterfly, Forward, Householder, Target, Transform
+from jaxqmc.fitting.training import Objective, default_optimizer, train
+from jaxqmc.transforms import (
+    PCA,
+    BrownianBridge,
+    Butterfly,
+    Forward,
+    Householder,
+    PerLevel,
+    Target,
+    Transform,
+)
+from jaxqmc.transforms.custom import MOST_DENSE_STEPS
 from jaxqmc.transforms.frozen import frozen
 from jaxqmc.transforms.leading import LeadingReflections
 
-Objective = Callable[[Transform, Target, Array], Array]
-
-_LEARNING_RATE = 0.02
-_STEPS_AT_ONCE = 25
 _TEST_REPLICATES = 128
 _TEST_SAMPLES = 1024
 _SIGNIFICANT = 2.0  # Standard errors.
-# On few points, an integrand that is nearly a sum over its steps does not yet favour the identity.
-_DEFAULT_START = Choice(
-    (Forward(), ActiveSubspace(columns=8, components=24)), samples=_TEST_SAMPLES, replicates=16
-)
+_ACTIVE_SUBSPACE = ActiveSubspace(columns=8, components=24)
+_REGRESSION = Regression(components=24)
+_STARTS = (Forward(), BrownianBridge(), _REGRESSION, LT(), _ACTIVE_SUBSPACE, PCA())
+_PILOT_REPLICATES = 64
 
 
 class Tuning(Module):
@@ -42,8 +56,8 @@ class Tuning(Module):
 
     Attributes:
         transform: The one to use: the trained transform if the search helped, or else `start`.
-        start: The transform that the search began from, fitted.
-        losses: The objective on each step, shape (steps,).
+        start: The transform to beat, fitted: by default the best of the untrained ones.
+        losses: The objective on each step of the better search, shape (steps,).
         gain: The variance under `start` over that under the trained transform, on fresh keys, as a
             `value` and a `stderr`.
         helped: Whether the gain is clearly above 1.
@@ -63,7 +77,7 @@ class Tuning(Module):
 
 
 def tune(
-    target: Target,
+    target: Target | Sequence[Target],
     start: Any = None,
     *,
     key: Array,
@@ -79,14 +93,16 @@ def tune(
     numbers: under jit, write a loop over the objective instead.
 
     Args:
-        target: The integrand, from `function_target` or `target_of`.
+        target: The integrand, from `function_target` or `target_of`. For a list, such as a book or
+            a trade's levels, those of one dimension share a transform, which is trained on their
+            sum with each scaled to a deviation of 1. Several dimensions give a `PerLevel`.
         start: A `Householder`, a `Butterfly` or what a `trainable_` function returns is trained as
-            it is. Any other transform is fitted, and then given a `trainable_rotation` if the
-            objective is `log_variance`, and `trainable_reflections` if not. By default a pilot run
-            picks `Forward()` or `ActiveSubspace(columns=8, components=24)`.
+            it is. Any other transform is fitted, and then given a `trainable_rotation` for
+            `log_variance` or `interaction`, and otherwise `trainable_reflections`. By default a
+            pilot run picks among forward, bridge, PCA, regression, LT and the active subspace.
         key: A JAX random key.
-        objective: From (transform, target, key) to a loss. By default `log_variance`, or
-            `unexplained_variance` if the integrand jumps.
+        objective: From (transform, target, key) to a loss. By default there are two searches, by
+            `log_variance` and `interaction`; or one by `unexplained_variance`, if there are jumps.
         optimizer: Any optax optimiser. By default Adam, whose rate rises to 0.02 and falls to 0.
         steps: The number of updates.
         progress: Whether to show a bar on stderr, and a note there if the search does not help.
@@ -97,113 +113,88 @@ def tune(
     >>> tuning.helped, tuning.losses.shape
     (True, (300,))
     """
-    pilot_key, training_key, test_key = jax.random.split(as_key(key), 3)
-    target, steps = as_target(target, pilot_key), as_count("steps", steps)
-    if is_traced((target, start, key)):
+    listed = list(target) if isinstance(target, list | tuple) and target else [target]
+    pilot_key, steps = jax.random.split(as_key(key), 3)[0], as_count("steps", steps)
+    targets = [as_target(each, pilot_key) for each in listed]
+    if is_traced((targets, start, key)):
         raise TypeError("tune cannot be traced: call it outside jit, or loop over an objective.")
-    if objective is None:
-        objective = unexplained_variance if target.integrand.jumps else log_variance
-    if not callable(objective):
+    if not (objective is None or callable(objective)):
         raise bad_argument("objective", objective, "use a function of (transform, target, key)")
-    optimizer = _default_optimizer(steps) if optimizer is None else optimizer
+    optimizer = default_optimizer(steps) if optimizer is None else optimizer
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise bad_argument("optimizer", optimizer, "use one from optax, such as optax.adam(0.01)")
     progress = progress and jax.process_index() == 0
 
-    start, initial = _starting_point(target, start, objective)
-    trained, losses = _train(initial, target, training_key, objective, optimizer, steps, progress)
-    gain = _gain(initial, trained, target, test_key)
-    helped = bool(gain.value * np.log(gain.value) > _SIGNIFICANT * gain.stderr)
-    tuning = Tuning(trained if helped else start, start, losses, gain, helped)
-    if progress and not helped:
+    trainer = functools.partial(train, optimizer=optimizer, steps=steps, progress=progress)
+    tunings = {}
+    for dim in sorted({each.dim for each in targets}):
+        together = portfolio([each for each in targets if each.dim == dim], pilot_key)
+        tunings[dim] = _tuned(together, start, objective, trainer, as_key(key))
+    tuning = tunings[dim] if len(tunings) == 1 else _by_dimension(tunings)
+    if progress and not tuning.helped:
         print(tuning, file=sys.stderr)
     return tuning
 
 
-def _starting_point(
-    target: Target, start: Any, objective: Objective
-) -> tuple[Transform, Transform]:
-    """The start, fitted, and the same in a form whose leaves are all safe to train."""
+def _tuned(
+    target: PytreeTarget, start: Any, objective: Objective | None, trainer: Callable, key: Array
+) -> Tuning:
+    _, training_key, test_key = jax.random.split(key, 3)
+    fitted = _fitted(target, _best_of_the_untrained(target) if start is None else start)
+    searches = [(fitted, objective or unexplained_variance)]
+    if objective is None and not target.integrand.jumps:
+        # A rotation finds structure only within the span of its start's first columns.
+        spanning = fitted_start(target, _ACTIVE_SUBSPACE, None) if start is None else fitted
+        searches = [(fitted, log_variance), (spanning, interaction)]
+    before, found = _squared_errors(fitted, target, test_key), []
+    for each, loss in searches:
+        trained, losses = trainer(_trainable(each, target.dim, loss), target, training_key, loss)
+        gain = ratio_of_means(before, _squared_errors(trained, target, test_key))
+        helped = bool(gain.value * np.log(gain.value) > _SIGNIFICANT * gain.stderr)
+        found.append(Tuning(trained if helped else fitted, fitted, losses, gain, helped))
+    return max(found, key=lambda each: (each.helped, float(each.gain.value)))
+
+
+def _best_of_the_untrained(target: Target) -> Transform:
+    starts = _STARTS if len(target.times) <= MOST_DENSE_STEPS else _STARTS[:-1]
+    # On few points, an integrand that is nearly a sum over steps does not yet favour the identity.
+    return Choice(starts, samples=_TEST_SAMPLES, replicates=_PILOT_REPLICATES)
+
+
+def _fitted(target: Target, start: Any) -> Transform:
+    """What is trainable already stays so, with nothing else among its leaves."""
     if isinstance(start, LeadingReflections):
-        return start, start
+        return start
     if isinstance(start, Householder | Butterfly):
         start = start._with(base=frozen(fitted_start(target, start.base, None)))
-        start = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), start)
-        return start, start
-    if start is None:
-        start = _DEFAULT_START
-    fitted = fitted_start(target, start, None)
-    is_noisy = getattr(objective, "func", objective) is log_variance
-    return fitted, (rotation_on if is_noisy else reflections_on)(fitted, target.dim)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), start)
+    return fitted_start(target, start, None)
 
 
-@functools.cache  # The same object each time, so that a second search does not recompile.
-def _default_optimizer(steps: int) -> Any:
-    import optax
-
-    return optax.adam(optax.warmup_cosine_decay_schedule(0, _LEARNING_RATE, steps // 20, steps))
-
-
-def _train(
-    transform: Transform,
-    target: Target,
-    key: Array,
-    objective: Objective,
-    optimizer: Any,
-    steps: int,
-    progress: bool,
-) -> tuple[Transform, Array]:
-    from tqdm.auto import tqdm
-
-    state = transform, optimizer.init(transform), jnp.zeros(steps)
-    with tqdm(
-        total=steps, desc="tuning", leave=False, disable=not (progress and is_watched())
-    ) as bar:
-        for first in range(0, steps, _STEPS_AT_ONCE):
-            last = min(first + _STEPS_AT_ONCE, steps)
-            state = _take_steps(state, target, key, first, last, objective, optimizer)
-            recent = np.asarray(state[2])[first:last].mean()
-            bar.set_postfix_str(f"loss {recent:.4g}", refresh=False)
-            bar.update(last - first)
-    return state[0], state[2]
+def _trainable(fitted: Transform, dim: int, objective: Objective) -> Transform:
+    if isinstance(fitted, LeadingReflections | Householder | Butterfly):
+        return fitted
+    if getattr(objective, "func", objective) in (log_variance, interaction):
+        return rotation_on(fitted, dim, TURNED_COLUMNS)
+    return reflections_on(fitted, dim)
 
 
-@functools.partial(jax.jit, static_argnames=("objective", "optimizer"))
-def _take_steps(
-    state: Any,
-    target: Target,
-    key: Array,
-    first: int,
-    last: int,
-    objective: Objective,
-    optimizer: Any,
-) -> Any:
-    import optax
-
-    def step(index: Array, state: Any) -> Any:
-        def loss(transform: Transform) -> Array:
-            return objective(transform, target, jax.random.fold_in(key, index))
-
-        transform, memory, losses = state
-        value, slopes = jax.value_and_grad(loss)(transform)
-        # One path without a derivative must not end the search.
-        slopes = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), slopes)
-        updates, memory = optax.with_extra_args_support(optimizer).update(
-            slopes, memory, transform, value=value, grad=slopes, value_fn=loss
-        )
-        return optax.apply_updates(transform, updates), memory, losses.at[index].set(value)
-
-    return jax.lax.fori_loop(first, last, step, state)
+def _by_dimension(tunings: dict[int, Tuning]) -> Tuning:
+    """Its gain is the geometric mean of those that are kept."""
+    transform, start = (
+        PerLevel({dim: getattr(each, name) for dim, each in tunings.items()}, _REGRESSION)
+        for name in ("transform", "start")
+    )
+    gains = np.array([each.gain if each.helped else (1.0, 0.0) for each in tunings.values()])
+    value = jnp.exp(np.log(gains[:, 0]).mean())
+    gain = Ratio(value, value * np.linalg.norm(gains[:, 1] / gains[:, 0]) / len(gains))
+    losses = jnp.mean(jnp.stack([each.losses for each in tunings.values()]), axis=0)
+    return Tuning(transform, start, losses, gain, any(each.helped for each in tunings.values()))
 
 
 @jax.jit
-def _gain(initial: Transform, trained: Transform, target: PytreeTarget, key: Array) -> Ratio:
+def _squared_errors(transform: Transform, target: PytreeTarget, key: Array) -> Array:
     keys = jax.random.split(key, _TEST_REPLICATES)
-
-    def squared_errors(transform: Transform) -> Array:
-        means = target.integrand.replicate_means(transform.fit(target), keys, _TEST_SAMPLES)
-        # Rounding sets a floor, below which no transform is better than another.
-        return (means - means.mean()) ** 2 + (jnp.finfo(means.dtype).eps * means) ** 2
-
-    both = jax.tree.map(lambda *parts: jnp.stack(parts), initial, trained)
-    return ratio_of_means(*jax.lax.map(squared_errors, both))
+    means = target.integrand.replicate_means(transform.fit(target), keys, _TEST_SAMPLES)
+    # Rounding sets a floor, below which no transform is better than another.
+    return (means - means.mean()) ** 2 + (jnp.finfo(means.dtype).eps * means) ** 2

@@ -6,8 +6,8 @@ import jax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqmc._core.checks import as_count
-from jaxqmc._core.pytree import Module, static
+from jaxqmc._core.checks import as_count, one_of
+from jaxqmc._core.pytree import Leaf, Module, static
 from jaxqmc._math.numerics import broadcasting
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
@@ -26,6 +26,7 @@ def target_of(
     method: Method | None = None,
     *,
     level: int = 0,
+    greek: str | None = None,
     key: Array | None = None,
 ) -> Target:
     """The integrand that `price(model, contract, method)` averages, as `jaxqmc.fitting` takes it.
@@ -37,6 +38,8 @@ def target_of(
         contract: The claim.
         method: Its steps, scheme and smoothing shape the integrand; its transform plays no part.
         level: For a `Multilevel`, the level whose correction P_l - P_(l-1) is wanted.
+        greek: "delta", "vega" or "rho", for the integrand's derivative as all the spots, the vols
+            or the rates move together.
         key: For pilot runs, if the target is to go straight to a transform's `fit`.
 
     >>> import jaxqmc as jq
@@ -49,8 +52,11 @@ def target_of(
     levels = 1 if isinstance(method, SingleLevel) else len(method.counts or range(MAX_LEVELS))
     level = as_count("level", level, least=0, most=levels - 1)
     check_dimension(problem, level)
+    fields = {None: None, "delta": "spot", "vega": model.vol_field, "rho": "rate"}
+    one_of("greek", greek, [name for name, field in fields.items() if field or not name])
+    problem = problem._with(data=problem.model.as_data(has_slopes=True)) if greek else problem
     return _target(
-        _Level(problem.without_dual().staged(level)._with(has_slopes=True), level),
+        _Level(problem.without_dual().staged(level)._with(has_slopes=True), level, fields[greek]),
         None if key is None else as_key(key),
     )
 
@@ -58,13 +64,26 @@ def target_of(
 class _Level(Module):
     stage: Stage
     level: int = static()
+    field: str | None = static(default=None)
 
     def target(self) -> Target:
         return self.stage.target(self.level, None)  # type: ignore[arg-type]
 
     @broadcasting
     def correction(self, z: Array) -> Array:
-        return self.stage.correction(self.level, z)
+        if (field := self.field) is None:
+            return self.stage.correction(self.level, z)
+
+        def moved(shift: Array) -> Array:
+            model = self.stage.model
+            numbers = jax.tree.map(
+                lambda x: x if isinstance(x, Leaf) else x + shift,  # A curve's dates stay.
+                getattr(model, field),
+                is_leaf=lambda x: isinstance(x, Leaf),
+            )
+            return self.stage._with(model=model._with(**{field: numbers})).correction(self.level, z)
+
+        return jax.jacfwd(moved)(0.0)
 
     @broadcasting
     def features(self, x: Array) -> Array:
@@ -78,7 +97,7 @@ class _Level(Module):
 def _target(level: _Level, key: Array | None) -> Target:
     level = level._with(stage=level.stage.set_up(level.level))
     size = level.stage.size(level.level)
-    jumps = level.stage.recipe.regularity == Regularity.JUMPS
+    jumps = level.stage.recipe.regularity <= (Regularity.KINKS if level.field else Regularity.JUMPS)
     integrand = Integrand(Partial(_Level.correction, level), size.driving, size.extra, jumps)
     features = Partial(_Level.features, level)
     return as_target(
