@@ -55,7 +55,7 @@ class Barrier(Contract):
         if not isinstance(self.option, Contract):
             raise bad_argument("option", self.option, "use a contract, such as European(100, 1)")
         if isinstance(self.option, Script | Exercisable):
-            remedy = "it may pay on many dates; let a Script's step end the trade at the barrier"
+            remedy = "it may pay on many dates; write a Script, and let its step end it there"
             raise bad_argument("option", self.option, remedy)
         self._set(knock=as_option("knock", self.knock, ("down-out", "down-in", "up-out", "up-in")))
         self._book_dates()

@@ -31,6 +31,7 @@ _NUMBERS_PER_CALL = 2**25  # Short calls let an interrupt through.
 _LONG_PATH = 128  # From here on, full optimisation makes sampling up to a third quicker.
 _NO_SPAN = np.zeros(4, np.uint32)
 _ROUNDING = 1e-12
+_JUMPS_IN_AN_ERROR = 16  # If the replicates agree on a count, about so few of them would not.
 _FEW_NORMALS = 2
 _READINGS_COMPARED, _READINGS_OF_A_RATE = 3, 5
 _USUAL_RATE, _SPAN_OF_THE_USUAL = 1.3, 8.0
@@ -238,9 +239,11 @@ class LevelRun:
         variance = np.maximum(latest, earlier * (before / now) ** fastest_rate)
         # Across a jump in one direction, a net's replicates can all count the same points.
         size = abs(self.means()[0])
-        agree = (latest <= (_ROUNDING * size) ** 2) & (size > 0)
-        if agree.any() and self.may_be_flat and self._regularity() == Regularity.JUMPS:
-            return np.where(agree, np.maximum(variance, (size / now / 4) ** 2), variance)
+        agree = latest <= (_ROUNDING * size) ** 2
+        jump = np.where(agree, size / 4, size_of_deviations(self._powers, np) / _JUMPS_IN_AN_ERROR)
+        floor = (jump / now) ** 2
+        if np.any(variance < floor) and self.may_be_flat and self._regularity() == Regularity.JUMPS:
+            return np.maximum(variance, floor)
         return variance
 
     def is_lopsided(self) -> np.ndarray:

@@ -50,7 +50,8 @@ def reading_of(
     judged = judged_entries(hierarchy, runs[0].layout)
     value = estimate.value[judged]
     gaps = gaps_of(estimate.value)[judged] if hierarchy.has_dual else np.zeros_like(value)
-    bound = tolerance.bound(value, runs[0].scale()[judged] if tolerance.of_scale else 0.0)
+    with np.errstate(invalid="ignore"):
+        bound = tolerance.bound(value, runs[0].scale()[judged] if tolerance.of_scale else 0.0)
     own = Reading(value, estimate.bias[judged], gaps, bound, np.array(variances)[:, judged])
     if not further:
         return own

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.checks import as_count
+from jaxqmc._core.programs import run_compiled
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.choice import Choice
 from jaxqmc.fitting.integrand import as_target
@@ -77,7 +78,7 @@ def trainable_butterfly(
 def fitted_start(target: Target, start: Any, key: Array | None) -> Transform:
     """`start`, fitted. Of a `Choice`, only the winner is kept."""
     target = as_target(target, None if key is None else as_key(key))
-    fitted = _fit(Forward() if start is None else as_transform(start), target)
+    fitted = run_compiled(_fit, Forward() if start is None else as_transform(start), target)
     while isinstance(fitted, Choice):
         fitted = fitted.candidates[int(fitted.index)]
     return fitted
@@ -103,7 +104,6 @@ def _split(fitted: Transform, dim: int) -> tuple[Transform, Array]:
     return frozen(fitted), jnp.zeros((0, dim))
 
 
-@jax.jit
 def _fit(start: Transform, target: Target) -> Transform:
     return start.fit(target)
 

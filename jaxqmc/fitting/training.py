@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.display import is_watched
+from jaxqmc._core.programs import run_compiled
 from jaxqmc.transforms import Target, Transform
 
 Objective = Callable[[Transform, Target, Array], Array]
@@ -42,14 +43,14 @@ def train(
     ) as bar:
         for first in range(0, steps, _STEPS_AT_ONCE):
             last = min(first + _STEPS_AT_ONCE, steps)
-            state = _take_steps(state, target, key, first, last, objective, optimizer)
+            arguments = state, target, key, np.int32(first), np.int32(last)
+            state = run_compiled(_take_steps, *arguments, objective=objective, optimizer=optimizer)
             recent = np.asarray(state[2])[first:last].mean()
             bar.set_postfix_str(f"loss {recent:.4g}", refresh=False)
             bar.update(last - first)
     return state[0], state[2]
 
 
-@functools.partial(jax.jit, static_argnames=("objective", "optimizer"))
 def _take_steps(
     state: Any,
     target: Target,

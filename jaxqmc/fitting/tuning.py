@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import as_count, bad_argument, is_traced
+from jaxqmc._core.programs import run_compiled
 from jaxqmc._core.pytree import Module
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.active_subspace import ActiveSubspace
@@ -47,8 +48,8 @@ _TEST_SAMPLES = 1024
 _SIGNIFICANT = 2.0  # Standard errors.
 _ACTIVE_SUBSPACE = ActiveSubspace(columns=8, components=24)
 _REGRESSION = Regression(components=24)
-_STARTS = (Forward(), BrownianBridge(), _REGRESSION, LT(), _ACTIVE_SUBSPACE, PCA())
-_PILOT_REPLICATES = 64
+_STARTS = (_ACTIVE_SUBSPACE, Forward(), BrownianBridge(), _REGRESSION, LT(), PCA())
+_PILOT_REPLICATES = 128
 
 
 class Tuning(Module):
@@ -140,16 +141,19 @@ def _tuned(
     target: PytreeTarget, start: Any, objective: Objective | None, trainer: Callable, key: Array
 ) -> Tuning:
     _, training_key, test_key = jax.random.split(key, 3)
-    fitted = _fitted(target, _best_of_the_untrained(target) if start is None else start)
+    if start is None:
+        untrained = run_compiled(Choice.fit, _best_of_the_untrained(target), target)
+        fitted, spanning = untrained.candidates[int(untrained.index)], untrained.candidates[0]
+    else:
+        fitted = spanning = _fitted(target, start)
     searches = [(fitted, objective or unexplained_variance)]
     if objective is None and not target.integrand.jumps:
         # A rotation finds structure only within the span of its start's first columns.
-        spanning = fitted_start(target, _ACTIVE_SUBSPACE, None) if start is None else fitted
         searches = [(fitted, log_variance), (spanning, interaction)]
-    before, found = _squared_errors(fitted, target, test_key), []
+    before, found = run_compiled(_squared_errors, fitted, target, test_key), []
     for each, loss in searches:
         trained, losses = trainer(_trainable(each, target.dim, loss), target, training_key, loss)
-        gain = ratio_of_means(before, _squared_errors(trained, target, test_key))
+        gain = ratio_of_means(before, run_compiled(_squared_errors, trained, target, test_key))
         helped = bool(gain.value * np.log(gain.value) > _SIGNIFICANT * gain.stderr)
         found.append(Tuning(trained if helped else fitted, fitted, losses, gain, helped))
     return max(found, key=lambda each: (each.helped, float(each.gain.value)))
@@ -192,7 +196,6 @@ def _by_dimension(tunings: dict[int, Tuning]) -> Tuning:
     return Tuning(transform, start, losses, gain, any(each.helped for each in tunings.values()))
 
 
-@jax.jit
 def _squared_errors(transform: Transform, target: PytreeTarget, key: Array) -> Array:
     keys = jax.random.split(key, _TEST_REPLICATES)
     means = target.integrand.replicate_means(transform.fit(target), keys, _TEST_SAMPLES)
