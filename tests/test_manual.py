@@ -71,6 +71,11 @@ def test_the_api_page_lists_exactly_the_public_names():
     assert listed == {name for module in modules for name in module.__all__}
 
 
+def test_the_reference_is_that_of_the_docstrings():
+    made = runpy.run_path(str(ROOT / ".ci/reference.py"))["page"]()
+    assert made == (ROOT / "docs/reference.md").read_text("utf-8"), "run python .ci/reference.py"
+
+
 def test_imports_run_one_way():
     order = ["points", "transforms", "estimators", "fitting", "models", "contracts", "pricing"]
     for rank, room in enumerate(order):
