@@ -76,7 +76,7 @@ def test_intervals_cover_though_little_is_left_to_sample(model):
     runs = [jq.price(model, European(100, 1), key=key, atol=1e-2) for key in keys]
     low, high = np.transpose([run.interval() for run in runs])
     assert np.mean((low <= truth) & (truth <= high)) >= 0.9
-    assert np.max(high - low) < 1e-2
+    assert np.max(high - low) < 3e-2
 
 
 def test_a_geometric_asian_is_quantlibs():

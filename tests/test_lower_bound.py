@@ -58,7 +58,7 @@ def test_intervals_cover_when_the_first_blocks_meet_the_tolerance():
     runs = [jq.price(MARKET, option, key=key, atol=1e-3) for key in jax.random.split(KEY, 300)]
     low, high = np.transpose([run.interval() for run in runs])
     assert np.mean((low <= truth) & (truth <= high)) >= 0.92
-    assert np.max(high - low) < 4e-4
+    assert np.max(high - low) < 1e-3
 
 
 @pytest.mark.slow

@@ -47,6 +47,17 @@ def test_the_search_finds_the_steps_of_a_sum_and_compiles_nothing():
     assert jq.price(MARKET, jq.Payoff(straddles, 1, DATES[::4]), method, key=KEY).converged
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_search_works_on_a_mesh_and_in_float32(x64):
+    mesh = jax.make_mesh((2,), ("devices",)) if x64 else None
+    with jax.enable_x64(x64):
+        method = jq.plan(MARKET, STRADDLES, PLAIN, key=KEY, atol=1e-5, mesh=mesh)
+        found = jq.price(MARKET, STRADDLES, method, key=KEY, mesh=mesh)
+        assert "transform: forward" in str(method)
+        assert_agrees(found, float(ALL_STRADDLES), 1e-5)
+
+
 def test_a_short_run_searches_nothing_and_stops_early():
     option = jq.Asian(100, 1, 64)
     method = jq.plan(MARKET, option, key=KEY, atol=1e-2)

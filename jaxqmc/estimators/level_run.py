@@ -79,7 +79,8 @@ class LevelRun:
         self.stride = min(first_samples(dim, replicates, self.size.is_brief), most)
         fitting = 0 if jax.default_backend() == "cpu" else block_shape(dim, 1, capacity).points
         points = min(max(fitting // replicates, self.stride), most)
-        self.can_probe = self.size.has_time and self.size.driving > 1 and hierarchy.has_values
+        has_slopes = self.size.has_time and self.size.driving > 1 and hierarchy.has_values
+        self.can_probe = has_slopes and replicates <= _MANY_REPLICATES
         shape = block_shape(
             dim, replicates, min(points, -(-(most_samples or capacity) // self._devices))
         )
