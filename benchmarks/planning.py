@@ -2,7 +2,8 @@
 
 Run `python benchmarks/planning.py [trade ...]`. The hand-picked methods are five transforms on the
 default smoothing, and for a user's own trade three on none. Each adapts to the same tolerance, so
-it pays for no search. The variances are those on the plan's smoothing and counts, on fresh keys.
+it pays for no search. The best is picked on two keys and measured on four others, since the least
+of several noisy times is too low. Variances are on the plan's smoothing, and up to 4096 points.
 """
 
 import sys
@@ -19,7 +20,8 @@ import jaxqmc as jq
 
 ONE = jq.BlackScholes(100, 0.03, 0.25, 0.02)
 THREE = jq.BlackScholes([100] * 3, 0.03, 0.25, 0.02, 0.5)
-KEYS = jax.random.split(jax.random.key(0), 3)
+KEYS = jax.random.split(jax.random.key(0), 7)
+TO_PICK, TO_MEASURE = KEYS[1:3], KEYS[3:]
 TRANSFORMS = {
     "forward": jq.Forward(),
     "bridge": jq.BrownianBridge(),
@@ -66,42 +68,39 @@ CASES = {
 }
 
 
-def seconds(model: Any, contract: Any, atol: float, method: Any, cost: float = 1e10) -> float:
-    """The mean over the keys; infinite if so many time steps do not reach the tolerance."""
-
-    def run(key: jax.Array) -> jq.Estimate:
-        return jq.price(model, contract, method, key=key, atol=atol, budget=jq.Budget(cost))
-
-    if not run(KEYS[0]).converged:
-        return np.inf
-    return float(np.mean([once(lambda key=key: run(key))[0] for key in KEYS[1:]]))
-
-
 def row(name: str) -> list[Any]:
     model, contract, atol = CASES[name]
     plan = jq.plan(model, contract, key=KEYS[0], atol=atol)
     cost = float(jq.price(model, contract, plan, key=KEYS[0]).cost)
-    default = seconds(model, contract, atol, None)
+
+    def seconds(method: Any, keys: jax.Array, cost: float = 1e10) -> float:
+        """Their mean; infinite if so many time steps do not reach the tolerance."""
+
+        def run(key: jax.Array, atol: float) -> jq.Estimate:
+            return jq.price(model, contract, method, key=key, atol=atol, budget=jq.Budget(cost))
+
+        run(KEYS[0], 1.0)
+        runs = [once(lambda key=key: run(key, atol)) for key in keys]
+        return float(np.mean([time if found.converged else np.inf for time, found in runs]))
+
+    def variance(method: Any, keys: jax.Array) -> float:
+        method = method.with_counts([min(plan.counts[0], 4096)])
+        return float(np.mean([jq.price(model, contract, method, key=k).stderr ** 2 for k in keys]))
+
     is_plain, is_own = plan.smooth in (False, "greeks"), isinstance(contract, jq.Payoff | jq.Script)
-    picked = [(label, None) for label in TRANSFORMS]
-    picked += [(label, False) for label in [*TRANSFORMS][:3] if is_own and plan.smooth]
-    times, variances = {}, []
+    methods = {label: jq.SingleLevel(transform=each) for label, each in TRANSFORMS.items()}
+    for label in [*TRANSFORMS][: 3 * bool(is_own and plan.smooth)]:
+        methods[f"{label}, plain"] = jq.SingleLevel(transform=TRANSFORMS[label], smooth=False)
+    alike = [x for x in methods.values() if (x.smooth is False) == (plan.smooth == "greeks")]
 
-    def variance(transform: Any, smooth: Any) -> float:
-        method = jq.SingleLevel(min(plan.counts[0], 8192), transform=transform, smooth=smooth)
-        return np.mean([jq.price(model, contract, method, key=k).stderr ** 2 for k in KEYS[1:]])
+    def time_to_pick(label: str) -> float:
+        room = 2 if methods[label] in alike else 0.25 if is_plain else 16
+        return seconds(methods[label], TO_PICK, 1.01 * room * cost)
 
-    for label, smooth in picked:
-        method = jq.SingleLevel(transform=TRANSFORMS[label], smooth=smooth)
-        room = 2 if is_plain == (smooth is False or not plan.smooth) else 0.25 if is_plain else 16
-        times[label + ", plain" * (smooth is False)] = seconds(
-            model, contract, atol, method, 1.01 * room * cost
-        )
-        if (smooth is False) == (plan.smooth == "greeks"):
-            variances.append(variance(method.transform, smooth))
-    best = min(times, key=times.__getitem__)
-    ratio = float(variance(plan.transform, plan.smooth) / min(variances))
-    return [name, atol, default, best, default / times[best], ratio]
+    best, least = min(methods, key=time_to_pick), min(alike, key=lambda x: variance(x, TO_PICK))
+    default, by_hand = (seconds(each, TO_MEASURE) for each in (None, methods[best]))
+    ratio = variance(plan, TO_MEASURE) / variance(least, TO_MEASURE)
+    return [name, atol, default, best, default / by_hand, ratio]
 
 
 def main(*chosen: str) -> None:

@@ -1,5 +1,6 @@
 """Tests and docstring examples run in float64, unless a test turns it off."""
 
+import gc
 import os
 
 import jax
@@ -16,6 +17,11 @@ os.environ["XLA_FLAGS"] = " ".join(
     ]
 )
 
+# The rest is mostly tracing, which frequent collections and recorded source lines slow by a fifth.
+gc.set_threshold(100_000, 20, 20)
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)  # For meshes; all else stays on the first device.
 
@@ -25,3 +31,4 @@ def _release_compiled_code():
     """A whole suite's programs would exhaust the memory maps that Linux allows one process."""
     yield
     jax.clear_caches()
+    gc.collect()

@@ -19,7 +19,7 @@ from jaxqmc.estimators.methods import Method
 from jaxqmc.estimators.outcome import Outcome
 from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.reading import Reading, reading_of
-from jaxqmc.estimators.search import Race, is_time_to_race, race
+from jaxqmc.estimators.search import Race, glance, is_time_to_race, is_worth_a_glance, race
 from jaxqmc.estimators.tolerance import Budget, Tolerance
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.transforms.searched import Searched
@@ -200,20 +200,27 @@ class Adaptation:
         return wanted, None
 
     def _races_now(self, level: int) -> bool:
+        """A run glances at one rival after its first reading, and may race several later."""
         run, dims = self._runs[level], [each.size.driving for each in self._runs]
+        earlier = self._races.get(level)
+        is_settled = earlier and (earlier.winner or len(earlier.ratios) > 2)
         # A method tells its levels' transforms apart by their dimensions.
-        if level in self._races or dims.count(dims[level]) > 1 or run.is_lopsided().any():
-            return False
-        needed = forecast(self._runs, self._reading(LevelRun.typical_variance).excess())[level]
-        affordable = (self.budget.cost - self.cost()) / run.cost_of(1)
-        if not is_time_to_race(run, min(needed, affordable, self.method.points.capacity)):
+        if is_settled or dims.count(dims[level]) > 1 or run.is_lopsided().any():
             return False
 
         def excess(rival: LevelRun) -> float:
             runs = [rival if each is run else each for each in self._runs]
             return self._reading(LevelRun.typical_variance, runs).excess()[level].max()
 
-        self._races[level] = race(run, self.hierarchy.lengths(level), excess)
+        needed = forecast(self._runs, self._reading(_trusted_variance).excess())[level]
+        affordable = (self.budget.cost - self.cost()) / run.cost_of(1)
+        needed = min(needed, affordable, self.method.points.capacity)
+        if run.readings > 1 and is_time_to_race(run, needed):
+            self._races[level] = race(run, self.hierarchy.lengths(level), excess)
+        elif run.readings == 1 and not earlier and is_worth_a_glance(run, needed):
+            self._races[level] = glance(run, excess)
+        else:
+            return False
         self._runs[level] = self._races[level].run
         return True
 

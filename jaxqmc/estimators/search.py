@@ -10,9 +10,10 @@ from jaxqmc.estimators.level_run import LevelRun
 from jaxqmc.transforms import Compose
 from jaxqmc.transforms.householder import LowRankUpdate
 
-_PILOTS_IN_A_RUN = 16  # So the losers add about a quarter to a run that they do not shorten.
+_LEAST_PILOTS_IN_A_RUN, _PILOTS_IN_A_RUN = 16, 48  # So the losers add a fifth to a run, or less.
 _MOST_PILOT = 4096
-_PROBES_IN_A_RUN = 4
+_PROBES_IN_A_RUN = 8
+_GLANCES_IN_A_RUN, _CLEARLY_BETTER = 3, 4
 _PROBED_POINTS, _PROBED_DIRECTIONS = 64, 95
 _STEP = 0.2  # Long enough to cross a jump now and then.
 _CLOSE = 2.0  # Pilots whose variances are within this ratio may well be in the wrong order.
@@ -38,8 +39,23 @@ def is_time_to_race(run: LevelRun, needed: float) -> bool:
     if _reflections_of(run) is None:
         return False
     probes = max(run.block, _PROBED_POINTS) * -(-_probed(run) // run.method.replicates)
-    is_repaid = needed >= max(_PILOTS_IN_A_RUN * run.samples * 3 / 4, _PROBES_IN_A_RUN * probes)
-    return is_repaid and run.samples >= min(needed / _PILOTS_IN_A_RUN / 2, _MOST_PILOT)
+    is_repaid = needed >= max(_LEAST_PILOTS_IN_A_RUN * run.samples, _PROBES_IN_A_RUN * probes)
+    return is_repaid and run.samples >= min(needed / _PILOTS_IN_A_RUN, _MOST_PILOT)
+
+
+def is_worth_a_glance(run: LevelRun, needed: float) -> bool:
+    return _reflections_of(run) is not None and needed >= _GLANCES_IN_A_RUN * run.samples
+
+
+def glance(run: LevelRun, excess: Callable[[LevelRun], float]) -> Race:
+    """One pilot of the forward order, which is all but exact on a sum over the steps."""
+    rival = _doubled_to(_with_columns(run, np.eye(1)), run.samples)
+    ratios, cost = (
+        {_INCUMBENT: 1.0, "forward": excess(rival) / excess(run)},
+        run.cost_of(run.samples),
+    )
+    wins = ratios["forward"] < 1 / _CLEARLY_BETTER
+    return Race(rival if wins else run, "forward" if wins else None, ratios, cost)
 
 
 def race(run: LevelRun, lengths: np.ndarray, excess: Callable[[LevelRun], float]) -> Race:
@@ -47,14 +63,13 @@ def race(run: LevelRun, lengths: np.ndarray, excess: Callable[[LevelRun], float]
     like, runs = _reflections_of(run), {_INCUMBENT: run}
     assert like is not None
     for name, directions in _candidates(run, like, lengths).items():
-        parts = run.transform.parts[0], bases.reflections_like(like, directions)  # type: ignore[attr-defined]
-        runs[name] = _doubled_to(run.under(Compose(parts)), run.samples)
+        runs[name] = _doubled_to(_with_columns(run, directions), run.samples)
     scores = {name: np.nan_to_num(excess(each), nan=np.inf) for name, each in runs.items()}
     ratios = {name: score / scores[_INCUMBENT] for name, score in scores.items()}
     leaders = sorted(scores, key=scores.__getitem__)[:2]
     # Which is better can change with the count, so close leaders go on while that is cheap.
     while scores[leaders[1]] < _CLOSE * scores[leaders[0]]:
-        if scores[leaders[0]] ** (1 / run.rate) < _PILOTS_IN_A_RUN:
+        if scores[leaders[0]] ** (1 / run.rate) < _PILOTS_IN_A_RUN / 2:
             break
         if runs[leaders[0]].samples > _MOST_PILOT:
             break
@@ -100,6 +115,11 @@ def _probed(run: LevelRun) -> int:
 def _reflections_of(run: LevelRun) -> LowRankUpdate | None:
     last = run.transform.parts[-1] if isinstance(run.transform, Compose) else None
     return last if isinstance(last, LowRankUpdate) else None
+
+
+def _with_columns(run: LevelRun, directions: np.ndarray) -> LevelRun:
+    base, like = run.transform.parts  # type: ignore[attr-defined]
+    return run.under(Compose((base, bases.reflections_like(like, directions))))
 
 
 def _doubled_to(run: LevelRun, samples: int) -> LevelRun:

@@ -13,7 +13,7 @@ _LONG_RUN = 2**30  # In operations. A shorter one tries no method that would nee
 _FIRST_WORK = _LONG_RUN / 16
 _MANY_DATES = 32
 _COARSE_DATES, _MOST_REFINEMENT = 24, 16
-_PILOTS_IN_A_RUN = 12
+_PILOTS_IN_A_RUN = 24
 _OUT_OF_THE_RACE = 2.0
 _HEAD_START = 1.5  # Forecasts are noisy, and the first choice's variance tends to fall faster.
 

@@ -11,6 +11,8 @@ To add a model or a contract, name it in `choices`, draw its arguments in `draws
 function in `oracle.paths` or `oracle.payoffs`.
 """
 
+import gc
 import os
 
+gc.set_threshold(100_000, 20, 20)  # Tracing makes many objects, and few of them are garbage.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # On small products, more threads only spin.

@@ -1,6 +1,7 @@
 """Run one case: a combination of choices, and a seed for all else."""
 
 import functools
+import gc
 import pathlib
 import traceback
 import warnings
@@ -18,6 +19,7 @@ from .verdicts import CRASHED, FAULTS, REFUSED, Finding, judge
 def run_case(combination, seed):
     """Yields (regime, trade, finding), and stops after the first trade with a fault."""
     jax.clear_caches()  # A process can map only so many compiled programs.
+    gc.collect()
     jax.config.update("jax_enable_x64", combination.precision == "float64")
     library = Library(combination, seed)
     for regime, trade in trades_of(combination, seed).items():
