@@ -26,6 +26,10 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)  # For meshes; all else stays on the first device.
 
 
+def pytest_collection_finish():
+    gc.freeze()  # What the imports made need not be looked through after every module.
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """A whole suite's programs would exhaust the memory maps that Linux allows one process."""

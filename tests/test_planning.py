@@ -104,6 +104,15 @@ def test_replicates_that_count_the_same_jumps_do_not_end_a_run():
         assert_agrees(found, truth, 1e-3)
 
 
+@pytest.mark.slow
+def test_a_first_block_that_missed_a_rare_event_does_not_end_a_run():
+    """On these keys, it sees no path of a double no-touch near its upper barrier."""
+    model, cash = jq.BlackScholes(100, 0.02, 0.2), jq.Digital(0, 30 / 365)
+    option = jq.Barrier(jq.Barrier(cash, 80), 125, "up-out")
+    for seed in (24, 56):
+        assert_agrees(jq.price(model, option, key=jax.random.key(seed)), 0.998159, 1e-4, 5e-7)
+
+
 GEOMETRIC = jq.Asian(100, 1, 4, average="geometric")
 
 

@@ -56,14 +56,13 @@ def quoted_and_jumping_prices(key):
 
 def tuning_step(key):
     """The very steps that `tune` compiles."""
-    from jaxqmc.fitting import function_target, log_variance, tuning
+    from jaxqmc.fitting import function_target, log_variance, trainable_rotation, training
     from jaxqmc.fitting.integrand import as_target
 
     target = as_target(function_target(Partial(growth, 0.5), 8), key)
-    _, start = tuning._starting_point(target, jq.Forward(), log_variance)
-    optimizer = tuning._default_optimizer(100)
+    start, optimizer = trainable_rotation(target), training.default_optimizer(100)
     state = start, optimizer.init(start), jnp.zeros(100)
-    return tuning._take_steps(state, target, key, 0, 1, log_variance, optimizer)
+    return training._take_steps(state, target, key, 0, 1, log_variance, optimizer)
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ _LEAST_REPLICATES = 4
 _FINE_STEPS = 128  # One correction this fine shows the bias; coarser ones take two.
 _SEARCH_COST = 2**24  # How long to look for what the samples so far may have missed.
 _SEARCH_PATHS = 2**20
+_LEAST_PATHS_IF_LOPSIDED, _LEAST_NUMBERS_IF_LOPSIDED = 2**15, 2**20  # Larger ones may yet come.
 _VAGUE = 0.1  # A standard error, as a share of the value.
 _DISTRUST = 25  # The factor on a variance that a few samples make up.
 _DISTRUST_OF_ONE_READING = 4
@@ -183,7 +184,12 @@ class Adaptation:
         # If a few samples make up the value itself, a tolerance large beside it says nothing.
         is_vague = lopsided[0] & (reading.variances[0] > (_VAGUE * reading.value) ** 2)
         may_miss = is_vague.any() or first.may_hide_something(self._judged)
-        if np.any(aim == 0) or (may_miss and not is_searched):
+        paths = first.samples * self.method.replicates
+        is_early = (
+            paths < _LEAST_PATHS_IF_LOPSIDED
+            and paths * first.size.room < _LEAST_NUMBERS_IF_LOPSIDED
+        )
+        if np.any(aim == 0) or (may_miss and not is_searched) or (is_early and lopsided[0].any()):
             return {0: 2 * first.samples}, None
 
         grow = optimal_allocation if self.method.points.independent else doubling
