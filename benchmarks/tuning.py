@@ -49,7 +49,7 @@ def row(name: str, target: Target, tuning: Any = None) -> list[Any]:
 
 def trades() -> Iterator[list[Any]]:
     for name, (model, contract) in TRADES.items():
-        method = PLAIN if isinstance(contract, jq.Payoff) else None
+        method = PLAIN if isinstance(contract, jq.Payoff | jq.Script) else None
         yield row(name, jq.target_of(model, contract, method, key=PILOT_KEY))
 
 
