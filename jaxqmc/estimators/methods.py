@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqmc._core.checks import as_count, bad_argument, one_of, plain_spelling
 from jaxqmc._core.pytree import Module, static
+from jaxqmc.estimators.estimate import Reasons
 from jaxqmc.points import Points, Sobol
 from jaxqmc.transforms import Transform
 from jaxqmc.transforms.custom import as_transform
@@ -20,14 +21,7 @@ MAX_STEPS = 2**20
 class Remarks(tuple[str, ...]):
     """Lines to print. All are equal, so that other words compile nothing."""
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, tuple)
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __hash__(self) -> int:
-        return 0
+    __eq__, __ne__, __hash__ = Reasons.__eq__, Reasons.__ne__, Reasons.__hash__  # type: ignore[assignment]
 
 
 class Method(Module):
