@@ -1,8 +1,8 @@
 """Early exercise: puts beside QuantLib's and dal-python's Monte Carlo, and max-calls.
 
-Run `python benchmarks/exercise.py puts`, or `python benchmarks/exercise.py 5 10` for max-calls on
-so many assets. The puts are Longstaff and Schwartz's, with 50 dates in a year. Our times include
-fitting the policy.
+Run `python benchmarks/exercise.py puts`; with `coverage` for that of the intervals; or with `5 10`
+for max-calls on so many assets. The puts are Longstaff and Schwartz's, with 50 dates in a year. Our
+times include fitting the policy.
 """
 
 import resource
@@ -89,9 +89,19 @@ def put_row(put: tuple[float, float]) -> list:
     return [put, *cells, min(s for _, s in peers) / seconds]
 
 
+def max_call(assets: int, spot: float = 100.0) -> tuple[jq.BlackScholes, jq.American]:
+    model = jq.BlackScholes(np.full(assets, spot), 0.05, 0.2, dividend=0.1)
+    return model, jq.American(100, 3, exercise=9, underlying=jq.BestOf())
+
+
+def coverage_row(name: str, trade: tuple, truth: float) -> list:
+    keys = jax.random.split(jax.random.key(0), 100)
+    low, high = np.transpose([jq.price(*trade, key=key).interval() for key in keys])
+    return [name, f"{np.mean((low <= truth) & (truth <= high)):.0%}"]
+
+
 def max_call_row(assets: int) -> list:
-    model = jq.BlackScholes(np.full(assets, 100.0), 0.05, 0.2, dividend=0.1)
-    call = jq.American(100, 3, exercise=9, underlying=jq.BestOf())
+    model, call = max_call(assets)
     atol = 1e-2 if assets <= 10 else 5e-2
     seconds, found = once(lambda: jq.price(model, call, key=jax.random.key(0), atol=atol))
     low, high = map(float, found.interval())
@@ -104,6 +114,10 @@ if __name__ == "__main__":
         print(f"Our first call takes {once(lambda: ours(*PUTS[0], 0))[0]:.1f} s.")
         titles = ["jaxqmc", "QuantLib", "dal-python", "finite differences", "times sooner"]
         print_table(["spot, vol", *titles], map(put_row, PUTS))
+    elif sys.argv[1:] == ["coverage"]:
+        put = "put", (jq.BlackScholes(36, RATE, 0.2), PUT), by_differences(36, 0.2, 4000)
+        cases = [put, ("two-asset max-call", max_call(2, 90.0), 8.0728)]  # By quadrature.
+        print_table(["trade", "covered"], (coverage_row(*each) for each in cases))
     else:
         titles = ["assets", "atol", "95% interval", "width", "seconds, cold", "peak GB"]
         print_table(titles, map(max_call_row, map(int, sys.argv[1:])))

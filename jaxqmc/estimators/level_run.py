@@ -211,10 +211,8 @@ class LevelRun:
         """The power of the count at which the variance falls: the usual one, until it shows."""
         if self.method.points.independent:
             return 1.0
-        (before, earlier), (now, latest) = (
-            self._history[-_READINGS_OF_A_RATE:][0],
-            self._history[-1],
-        )
+        last = self._history[-_READINGS_OF_A_RATE:]
+        (before, earlier), (now, latest) = last[0], last[-1]
         with np.errstate(invalid="ignore", divide="ignore"):
             fall, span = np.log(np.nansum(earlier) / np.nansum(latest)), np.log(now / before)
         rate = (fall + _USUAL_RATE * _SPAN_OF_THE_USUAL) / (span + _SPAN_OF_THE_USUAL)

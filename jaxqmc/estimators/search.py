@@ -10,7 +10,7 @@ from jaxqmc.estimators.level_run import LevelRun
 from jaxqmc.transforms import Compose
 from jaxqmc.transforms.householder import LowRankUpdate
 
-_LEAST_PILOTS_IN_A_RUN, _PILOTS_IN_A_RUN = 16, 48  # So the losers add a fifth to a run, or less.
+_LEAST_PILOTS_IN_A_RUN, _PILOTS_IN_A_RUN = 16, 48  # So that the losers cost a small part of it.
 _MOST_PILOT = 4096
 _PROBES_IN_A_RUN = 8
 _GLANCES_IN_A_RUN, _CLEARLY_BETTER = 3, 4
@@ -50,10 +50,8 @@ def is_worth_a_glance(run: LevelRun, needed: float) -> bool:
 def glance(run: LevelRun, excess: Callable[[LevelRun], float]) -> Race:
     """One pilot of the forward order, which is all but exact on a sum over the steps."""
     rival = _doubled_to(_with_columns(run, np.eye(1)), run.samples)
-    ratios, cost = (
-        {_INCUMBENT: 1.0, "forward": excess(rival) / excess(run)},
-        run.cost_of(run.samples),
-    )
+    ratios = {_INCUMBENT: 1.0, "forward": excess(rival) / excess(run)}
+    cost = run.cost_of(run.samples)
     wins = ratios["forward"] < 1 / _CLEARLY_BETTER
     return Race(rival if wins else run, "forward" if wins else None, ratios, cost)
 
