@@ -314,7 +314,10 @@ def test_a_switch_that_a_date_cannot_cut_keeps_its_greeks(step):
 
     assert_agrees(risk.price, exact(0.3), 1e-3)
     assert_agrees(risk.vega, (exact(0.31) - exact(0.29)) / 0.02, 0.03, 2e-3)
-    assert "likelihood" in str(risk.contract.per_date["is_last"])
+    if step is turns_back:
+        assert "likelihood" in str(risk.contract.per_date["is_last"])
+    else:  # The trace shows that no date moves its switch, so one line is cut.
+        assert_agrees(risk.contract.per_date["is_last"].select(lambda x: x[1]), exact(0.3), 1e-3)
 
 
 @slow

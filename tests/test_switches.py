@@ -8,8 +8,10 @@ from scipy import stats
 
 import jaxqmc as jq
 from jaxqmc import BlackScholes, Payoff, closed_form
+from jaxqmc._tracing.forms import PRICE
+from jaxqmc._tracing.reading import read
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc._tracing.switches import read, switched
+from jaxqmc._tracing.switches import Subject
 from tests.oracles import KEY, MARKET, assert_agrees, assert_same_mean
 
 slow = pytest.mark.slow
@@ -51,15 +53,17 @@ FUNCTIONS = {
 
 @pytest.mark.parametrize(("function", "margins"), FUNCTIONS.values(), ids=FUNCTIONS)
 def test_the_margins_are_found_and_the_value_is_kept(function, margins):
-    result = switched(function, (jnp.array(PRICES),), [True])
+    subject = Subject(function, [PRICE])
+    result = subject.switched(jnp.array(PRICES))
     assert result.outputs == function(PRICES)
     np.testing.assert_allclose(abs(result.jumps), np.abs(margins))
-    reading = read(function, (PRICES,), [True])
-    assert reading.jumps == len(margins) and reading.between > Regularity.JUMPS
+    reading = read(subject, PRICES)
+    assert len(reading.jumps) == len(margins) and reading.between > Regularity.JUMPS
 
 
 def test_sides_overrule_the_comparisons():
-    assert switched(counted, (jnp.array(PRICES),), [True], jnp.array([1, 1, 0])).outputs == 2
+    sides = jnp.array([1, 1, 0])
+    assert Subject(counted, [PRICE]).switched(jnp.array(PRICES), sides=sides).outputs == 2
 
 
 @pytest.mark.parametrize(
@@ -71,7 +75,7 @@ def test_sides_overrule_the_comparisons():
     ],
 )
 def test_what_is_not_collected_still_counts_as_a_jump(function):
-    assert read(function, (PRICES,), [True]).between == Regularity.JUMPS
+    assert read(Subject(function, [PRICE]), PRICES).between == Regularity.JUMPS
 
 
 def digital_average(prices, terms):

@@ -146,6 +146,19 @@ def _largest_jvp(
     return top, jnp.where(is_top, tangents[0], 0).sum(axis=-1) / is_top.sum(axis=-1)
 
 
+@jax.custom_jvp
+def at_least(x: Array, floor: Any) -> Array:
+    """The larger of the two. At a tie, all of the derivative is the floor's."""
+    return jnp.maximum(x, floor)
+
+
+at_least.defjvp(lambda at, slopes: (at_least(*at), jnp.where(at[0] > at[1], slopes[0], slopes[1])))
+
+
+def normal_density(x: Array) -> Array:
+    return exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
+
+
 def normal_cdf(x: Any) -> Array:
     """Phi(x), with full relative accuracy in the left tail."""
     return jax.lax.erfc(jnp.asarray(x, dtype=float) * -(0.5**0.5)) / 2

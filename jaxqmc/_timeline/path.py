@@ -1,6 +1,7 @@
 """One simulated path: what a model gives, and a contract takes."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -72,6 +73,7 @@ class Path:
         drifts: For one asset under a stepped scheme, each step's expected move: (steps,).
         detail: On a coarse level, this path interpolated to the fine level's nodes.
         hidden: The rest of the model's Markov state, such as a variance: (steps + 1, count).
+        quote: If set, it answers `price_at`: so a reader learns which prices a payoff looks at.
     """
 
     timeline: Timeline
@@ -82,6 +84,7 @@ class Path:
     drifts: Array | None = None
     detail: "Path | None" = None
     hidden: Array | None = None
+    quote: Callable[[Array], Array] | None = None
 
     @property
     def prices(self) -> Array:
@@ -109,10 +112,17 @@ class Path:
         return self.spot is None and self.exposures is not None
 
     @property
+    def is_read(self) -> bool:
+        """Whether the payoff's trace is being read, so that guards would only hide it."""
+        return self.quote is not None
+
+    @property
     def finest(self) -> "Path":
         return self.detail or self
 
     def price_at(self, level: Array) -> Array:
+        if self.quote is not None:
+            return self.quote(jnp.asarray(level))
         return level if self.spot is None else self.spot * exp(jnp.asarray(level))
 
     def level_of(self, price: Any) -> Array:

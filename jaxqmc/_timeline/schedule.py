@@ -98,10 +98,3 @@ def may_start_today(schedule: Schedule) -> bool:
     if isinstance(schedule, tuple):
         return 0 in schedule[:1]
     return not isinstance(schedule, int)
-
-
-def surely_ends_at(schedule: Schedule, maturity: Any) -> bool:
-    dates = listed_dates(schedule)
-    if dates is None or is_traced((dates, maturity)):
-        return dates is None
-    return bool(dates[-1] >= maturity * (1 - SAME_DATE))

@@ -63,6 +63,13 @@ def tied(value: Array, tree: Any) -> Array:
     return value + sum(map(_nothing, leaves)) if leaves else value
 
 
+def without_slopes(function: Callable[[Any], Array], like: Any) -> Callable[[Any], Array]:
+    """`function`, with whatever it closes over held, so that no derivative of it is even traced."""
+    traced = jax.make_jaxpr(function)(like)
+    held = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, jax.lax.stop_gradient(list(traced.consts))))
+    return lambda x: held(x)[0]
+
+
 def declared(seen: Regularity, jumps: bool | None) -> Regularity:
     """The regularity of a user's function, given what the user says of its jumps."""
     if jumps is None:

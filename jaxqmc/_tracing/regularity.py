@@ -40,6 +40,18 @@ _MAKING_ZEROS = {"sub", "neg", "log", "dot_general"}
 CALLS = {"jit", "pjit", "closed_call", "remat2", "remat", "checkpoint"}
 CUSTOM_CALLS = {"custom_jvp_call", "custom_vjp_call"}
 _CONTROL_FLOW = {"scan", "while", "cond"}
+KERNELS = {"_interp": Regularity.KINKS} | {f"taken_as_{each.name}": each for each in Regularity}
+"""Calls that are not looked into. `jnp.interp` compares only to find its piece."""
+
+
+def taken_as(regularity: Regularity, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, for one whose trace misleads, as guards against rounding do."""
+
+    def kernel(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    kernel.__name__ = f"taken_as_{regularity.name}"
+    return jax.jit(kernel)(*arguments)
 
 
 class _Dependence(NamedTuple):
@@ -89,8 +101,9 @@ def _outputs(equation: Any, inputs: list[_Dependence]) -> list[_Dependence]:
     name, merged = equation.primitive.name, _merged(inputs)
     parameters = (getattr(each, "jaxpr", each) for each in jax.tree.leaves(equation.params))
     inner: list[Any] = [each for each in parameters if hasattr(each, "eqns")]
-    if equation.params.get("name") == "_interp" and len(inputs) == 3:
-        merged = merged.at_most(Regularity.KINKS)  # `jnp.interp` compares only to find its piece.
+    kernel = equation.params.get("name")
+    if kernel in KERNELS and (kernel != "_interp" or len(inputs) == 3):  # Else it has other ends.
+        merged = merged.at_most(KERNELS[kernel])
     elif name in CALLS:
         return _follow(inner[0], inputs)
     elif name in CUSTOM_CALLS:  # A rule of the user's own may not hold for second derivatives.
@@ -99,7 +112,7 @@ def _outputs(equation: Any, inputs: list[_Dependence]) -> list[_Dependence]:
         for _ in range(2):  # The second round sees what a loop feeds back.
             ends = (_follow(each, [merged] * len(each.invars)) for each in inner)
             merged = _merged([merged, *(output for end in ends for output in end)])
-    elif any(map(_is_float, equation.invars)):
+    elif any(map(is_inexact, equation.invars)):
         merged = merged._replace(vanishes=merged.vanishes or _makes_zeros(equation))
         each = range(len(equation.outvars))
         return [merged.at_most(_of_output(equation, index, inputs)) for index in each]
@@ -112,7 +125,7 @@ def _of_output(equation: Any, index: int, inputs: list[_Dependence]) -> Regulari
     if name == "is_finite" or (name == "ne" and operands[0] is operands[1]):
         return Regularity.SMOOTH  # A test for NaN.
     is_carried_by_a_sort = name == "sort" and index > 0
-    if not _is_float(equation.outvars[index]) or is_carried_by_a_sort:
+    if not is_inexact(equation.outvars[index]) or is_carried_by_a_sort:
         return Regularity.JUMPS
     if name == "div" and inputs[1].vanishes and _merged(inputs).worst <= Regularity.KINKS:
         return Regularity.JUMPS  # As in x / abs(x).
@@ -136,5 +149,5 @@ def _merged(dependences: Iterable[_Dependence]) -> _Dependence:
     return _Dependence(inputs, vanishes)
 
 
-def _is_float(variable: Any) -> bool:
+def is_inexact(variable: Any) -> bool:
     return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact)

@@ -12,7 +12,8 @@ from jaxqmc._core.pytree import number, static
 from jaxqmc._math.numerics import dot, rows_at, safe_divide, safe_sqrt
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import Schedule, date_count
-from jaxqmc.contracts.base import Contract, Needs, Option, Terms
+from jaxqmc._tracing.regularity import Regularity, taken_as
+from jaxqmc.contracts.base import Contract, Needs, Option
 
 
 class _Past(NamedTuple):
@@ -96,8 +97,11 @@ class Asian(Option):
 
     @property
     def needs(self) -> Needs:
-        is_continuous = self.fixings == "continuous"
-        return Needs(averages_continuously=is_continuous, thins_well=self.weights is None)
+        return Needs(
+            averages_continuously=self.fixings == "continuous",
+            thins_well=self.weights is None,
+            averages_logs=self._is_geometric,
+        )
 
     def extra_normals(self, steps: int) -> int:
         return int(self.fixings == "continuous")
@@ -106,38 +110,16 @@ class Asian(Option):
     def crosses_once(self) -> bool:
         return self.underlying is None and self.weights is None
 
-    @property
-    def is_linear(self) -> bool:
-        return self.asset.linear and not self._is_geometric
-
-    @property
-    def is_exponential_sum(self) -> bool:
-        return self.is_linear or self.underlying is None
-
-    def margins(self, path: Path, extra: Array) -> list[Array]:
-        average = self._average(path)
+    def payoff(self, path: Path, extra: Array) -> Array:
         if self.fixings == "continuous" and path.is_gaussian and self._is_plain:
             average = self._average(path.finest) + self._bridges_deviation(path.finest) * extra[0]
-        if self.strike is None:
-            return [self.sign * (self.asset.of(path.price_at(path.levels[-1])) - average)]
-        return [self.sign * (average - self.strike)]
-
-    def margin_terms(self, path: Path, loading: Array) -> Terms:
-        nodes, future, known = self._weights(path.timeline)
-        loading = rows_at(loading, nodes)
-        if self._is_geometric:
-            weights, known = jnp.array([1.0, 0.0]), jnp.zeros(())
-            values = jnp.stack([self._average(path), path.prices[-1, 0]])
-            slopes = jnp.stack([jnp.sum(future * loading[:, 0]), loading[-1, 0]])
-            final = jnp.array([0.0, 1.0])
         else:
-            assets = self.asset.coefficients(loading.shape[1])
-            weights = jnp.outer(future, assets)
-            values, slopes = path.price_at(rows_at(path.levels, nodes)), loading
-            final = jnp.zeros_like(weights).at[-1].set(assets)
+            average = self._average(path)
         if self.strike is None:
-            return Terms(self.sign * (final - weights), values, slopes, -self.sign * known)
-        return Terms(self.sign * weights, values, slopes, self.sign * (known - self.strike))
+            gain = self.asset.of(path.price_at(path.levels[-1])) - average
+        else:
+            gain = average - self.strike
+        return path.discount * jnp.maximum(self.sign * gain, 0)
 
     @property
     def _is_geometric(self) -> bool:
@@ -161,14 +143,13 @@ class Asian(Option):
     def _average(self, path: Path) -> Array:
         nodes, future, known = self._weights(path.timeline)
         levels = rows_at(path.levels, nodes)
+        if self._is_geometric and path.spot is not None and self.underlying is None:
+            rest = jnp.exp(known + (future.sum() - 1) * jnp.log(path.spot[0]))
+            return rest * path.price_at(dot(future, levels)[None])[0]
         prices = self.asset.of(path.price_at(levels))
         if not self._is_geometric:
             return dot(future, prices) + known
-        if path.spot is not None and self.underlying is None:
-            logs = levels[:, 0] + jnp.log(path.spot)
-        else:  # A price of 0 makes the average 0.
-            logs = jnp.where(prices <= 0, -1e30, jnp.log(jnp.where(prices <= 0, 1.0, prices)))
-        return jnp.exp(dot(future, logs) + known)
+        return jnp.exp(dot(future, taken_as(Regularity.SMOOTH, _logs, prices)) + known)
 
     @staticmethod
     def _bridges_deviation(path: Path) -> Array:
@@ -188,3 +169,8 @@ class Asian(Option):
         equal = share * timeline.placement(self.fixings).equal
         weights = equal if self.weights is None else self.weights
         return nodes, timeline.spread(self.fixings, weights) if nodes is None else weights, known
+
+
+def _logs(prices: Array) -> Array:
+    """A price of 0 makes the average 0."""
+    return jnp.where(prices <= 0, -1e30, jnp.log(jnp.where(prices <= 0, 1.0, prices)))

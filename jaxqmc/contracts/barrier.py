@@ -1,5 +1,6 @@
 """A knock-in or knock-out barrier around any contract."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,8 +14,8 @@ from jaxqmc._math.numerics import largest, padded_with_last, running_product
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import Schedule, date_count, listed_dates
 from jaxqmc._tracing.derivatives import spoiled
-from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.contracts.base import Contract, Needs, Shape, check_scalars
+from jaxqmc._tracing.regularity import Regularity, taken_as
+from jaxqmc.contracts.base import Contract, Needs, check_scalars
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.contracts.extremes import chance_below, hitting_slopes, hitting_times
 from jaxqmc.contracts.script import Script
@@ -148,26 +149,13 @@ class Barrier(Contract):
     def spoiled(self) -> Contract:
         return spoiled(self, Regularity.JUMPS)._with(option=self.option.spoiled())
 
-    def shape(self, assets: int) -> Shape:
-        if self._is_continuous:
-            own = Regularity.KINKS, Regularity.SMOOTH if self.window is None else Regularity.KINKS
-        else:  # A knock-out's rebate jumps whenever the date of the hit changes.
-            pays_at_hit = self._has_rebate and self.knocks_out
-            own = Regularity.JUMPS, Regularity.JUMPS if pays_at_hit else Regularity.KINKS
-        return Shape(*map(min, own, self.option.shape(assets)))
-
     def regularity_today(self, assets: int) -> Regularity:
         return self.option.regularity_today(assets)
 
     def payoff(self, path: Path, extra: Array) -> Array:
-        inner = self.option.payoff(path, self._inner_extra(path, extra))
+        inner = self._inner_payoff(path, self._inner_extra(path, extra))
         if not self._is_continuous:
-            stays = (self._watched_room(path) > 0).astype(float)
-            value = self._value(inner, stays, jnp.exp(path.log_discounts), path)
-            if self._has_rebate:
-                return value
-            # A traced rebate may have left the 0 that it was booked with, and brought its jumps.
-            return spoiled(value, Regularity.JUMPS, when=self.rebate != 0)
+            return self._watched(inner, path)
         if path.detail is None or not self.option.needs.looks_between_nodes:
             return self._bridged(inner, path.finest, extra)
         # A level takes the option and the barrier as independent between its nodes. If both looked
@@ -178,14 +166,45 @@ class Barrier(Contract):
         change = self._bridged(rough, path.detail, extra) - self._bridged(rough, bare, extra)
         return self._bridged(inner, bare, extra) + change
 
+    def _inner_payoff(self, path: Path, extra: Array) -> Array:
+        """A user's switches are not cut as if they were ours, since no pilot would check them."""
+        if not (path.is_read and self.option.is_written):
+            return self.option.payoff(path, extra)
+
+        def payoff(prices: Array) -> Array:
+            return self.option.payoff(path.replace(levels=prices, spot=None, quote=None), extra)
+
+        return taken_as(self.option.reading(path.levels.shape[1]).whole, payoff, path.prices)
+
+    def _watched(self, inner: Array, path: Path) -> Array:
+        level = self.level_at_nodes(path.timeline)
+        room = self.side * (level - self.asset.of(path.prices))
+        room = jnp.where(path.timeline.placement(self.monitoring).watched, room, jnp.inf)
+        discounts = jnp.exp(path.log_discounts)
+        if self._has_rebate and self.knocks_out:  # It jumps whenever the date of the hit changes.
+            return self._value(inner, (room > 0).astype(float), discounts, path)
+        survival = jnp.all(room > 0).astype(float)
+        value = self.combine(inner, inner * survival, survival, jnp.zeros(()), path.discount)
+        if path.is_read or not self.knocks_out:
+            return value
+        # A traced rebate may have left the 0 that it was booked with, and brought its jumps.
+        at_hit = self.survival((room > 0).astype(float), discounts)[1]
+        return spoiled(value + self.rebate * at_hit, Regularity.JUMPS, when=self.rebate != 0)
+
     def _bridged(self, inner: Array, path: Path, extra: Array) -> Array:
         room = self._room(path)
-        stays = chance_below(room[:-1], room[1:], path.variances)
+        # A bridge's chance has a kink at each end. Those of two that meet multiply into none.
+        regularity = Regularity.SMOOTH if self.window is None else Regularity.KINKS
+        after = jnp.append(room[1:-1], jnp.maximum(room[-1], 0))
+        stays = taken_as(regularity, chance_below, room[:-1], after, path.variances)
         if self.window is not None:
             start, end = path.timeline.placement(self.window).nodes[:2]
             steps = np.arange(len(stays))
             stays = jnp.where((start <= steps) & (steps < end), stays, 1.0)
-        discounts = self._hit_discounts(path, room, extra[-1]) if self.knocks_out else 0.0
+        discounts = 0.0
+        if self.knocks_out:
+            at_hits = functools.partial(self._hit_discounts, path)
+            discounts = taken_as(Regularity.SMOOTH, at_hits, room, extra[-1])
         return self._value(inner, stays, discounts, path)
 
     def _value(self, inner: Array, stays: Array, discounts: Any, path: Path) -> Array:
@@ -206,23 +225,15 @@ class Barrier(Contract):
             return unhit + self.rebate * at_hit
         return plain - unhit + self.rebate * discount * survival
 
-    def margins(self, path: Path, extra: Array) -> list[Array]:
-        # Survival between the nodes is smooth enough, except as the last price nears the barrier.
-        own = self._room(path)[-1] if self._is_continuous else -largest(-self._watched_room(path))
-        return [*self.option.margins(path, self._inner_extra(path, extra)), own]
-
     def features(self, path: Path, extra: Array) -> list[Array]:
         room = self._room(path) if self._is_continuous else self._watched_room(path)
         return [-largest(-room[1:]), *self.option.features(path, self._inner_extra(path, extra))]
 
     def feature_slopes(self, forwards: Path) -> Array | None:
-        inner = self.option.feature_slopes(forwards)
-        if inner is None or self.underlying is not None:
+        if self.underlying is not None or self.option.is_written:
             return None
         height = self.side * forwards.level_of(jnp.mean(self.level))
-        return jnp.concatenate(
-            [hitting_slopes(forwards, self.side, height[None])[..., None], inner]
-        )
+        return hitting_slopes(forwards, self.side, height[None])[..., None]
 
     @property
     def _is_continuous(self) -> bool:

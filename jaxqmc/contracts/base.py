@@ -1,6 +1,7 @@
-"""What every contract offers: a payoff, and whatever it can tell about that payoff's shape."""
+"""What every contract offers: its dates and its payoff. The rest is read from that one's trace."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,20 +12,24 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, as_option, bad_argument, finite, is_traced, non_negative
 from jaxqmc._core.pytree import Leaf, Module, number, static
+from jaxqmc._timeline.grid import rounded_up
 from jaxqmc._timeline.path import Path, Timeline
-from jaxqmc._timeline.schedule import Schedule, as_schedule, may_start_today, schedule_rules
+from jaxqmc._timeline.schedule import (
+    Schedule,
+    Slot,
+    as_schedule,
+    date_count,
+    may_start_today,
+    schedule_rules,
+)
 from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.reading import Reading, read
 from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._tracing.switches import Switched
+from jaxqmc.contracts import observation
 from jaxqmc.contracts.underlying import OnlyAsset, Underlying
 
-
-class Terms(NamedTuple):
-    """constant + sum(weights * values * exp(slopes * x)), for arrays of one shape; values > 0."""
-
-    weights: Array
-    values: Array
-    slopes: Array
-    constant: Any = 0.0
+_LEAST_DATES_READ = 32
 
 
 class Needs(NamedTuple):
@@ -34,6 +39,7 @@ class Needs(NamedTuple):
         bridges: How many of its parts watch for extremes between the nodes.
         averages_continuously: Whether it integrates the price between them.
         can_thin: Whether it has a meaning on a grid that lacks some of its dates.
+        averages_logs: Whether it asks for a price at an average of the levels.
         thins_well: Whether dropping dates changes the payoff so little that coarser levels pay.
         exercises_continuously: Whether it may be exercised between the nodes.
     """
@@ -43,17 +49,11 @@ class Needs(NamedTuple):
     can_thin: bool = True
     thins_well: bool = False
     exercises_continuously: bool = False
+    averages_logs: bool = False
 
     @property
     def looks_between_nodes(self) -> bool:
         return bool(self.bridges) or self.averages_continuously or self.exercises_continuously
-
-
-class Shape(NamedTuple):
-    """A payoff's regularity in the path: as a whole, and away from the zeros of its `margins`."""
-
-    whole: Regularity = Regularity.JUMPS
-    between: Regularity = Regularity.JUMPS
 
 
 class Contract(Module):
@@ -63,8 +63,13 @@ class Contract(Module):
     """
 
     _horizon: float | None = static(default=None, init=False, repr=False)
+    _is_data: bool = static(default=False, init=False, repr=False)
 
     schedule_fields: ClassVar[tuple[str, ...]] = ()
+    is_written: ClassVar[bool] = False
+    """Whether it is a user's code, whose switches may cross a line of rising prices anyhow."""
+    is_called_once: ClassVar[bool] = True
+    """Whether its `reading` is that of the whole payoff, and not of one date's step."""
 
     @property
     def expiry(self) -> Any:
@@ -89,7 +94,8 @@ class Contract(Module):
 
         `slots` stand for its `schedules`, in their order.
         """
-        return self._with(_horizon=None, **{n: next(slots) for n in self.schedule_fields})
+        own = {name: next(slots) for name in self.schedule_fields}
+        return self._with(_horizon=None, _is_data=True, **own)
 
     def pulled_back(self, gradient: "Contract") -> "Contract":
         """Derivatives in the numbers of `as_data()`, as its own: each a multiple of one."""
@@ -131,28 +137,38 @@ class Contract(Module):
     def needs(self) -> Needs:
         return Needs()
 
-    def shape(self, assets: int) -> Shape:
-        return Shape()
+    def reading(self, assets: int) -> Reading:
+        """What the trace of its payoff shows."""
+        data = self if self._is_data else self.as_data(_roomy_slots(self.schedules()))
+        leaves, structure = jax.tree.flatten(data)
+        return _read(structure, tuple(getattr(each, "shape", ()) for each in leaves), assets)
+
+    def switched(self, path: Path, extra: Array, sides: Array | None = None) -> Switched:
+        """The payoff, with the margins of all its switches."""
+        subject, levels = observation.of_levels(functools.partial(self.payoff, extra=extra), path)
+        return subject.switched(*levels, sides=sides)
 
     def regularity_today(self, assets: int) -> Regularity:
         """That of the payoff in today's price, when all later prices are held."""
         reads_today = any(map(may_start_today, self.schedules()))
-        return self.shape(assets).whole if reads_today else Regularity.SMOOTH
-
-    def margins(self, path: Path, extra: Array) -> list[Array]:
-        """Numbers that are 0 where the payoff has a kink or a jump."""
-        return []
+        return self.reading(assets).whole if reads_today else Regularity.SMOOTH
 
     def features(self, path: Path, extra: Array) -> list[Array]:
         """The few functions of the path on which the payoff depends, most important first."""
-        return self.margins(path, extra) or [self.payoff(path, extra)]
+        result = self.switched(path, extra)
+        return [*result.jumps, *result.kinks]
 
     def feature_slopes(self, forwards: Path) -> Array | None:
-        """E[d feature / d step of a log price], (features, steps, assets), if known in closed form.
+        """E[d feature / d step of a log price], (features, steps, assets), if a formula gives it.
 
         The model is lognormal, with the expected prices and the variances of `forwards`.
         """
         return None
+
+    @property
+    def crosses_once(self) -> bool:
+        """Whether each margin is sure to change sign only once as all prices rise together."""
+        return False
 
     @property
     def asset(self) -> Underlying:
@@ -164,7 +180,7 @@ class Contract(Module):
 
 
 class Option(Contract):
-    """A call or a put on an underlying. It is exercised where its one margin is positive.
+    """A call or a put on an underlying.
 
     Attributes:
         strike: The strike. Where None is allowed, it floats, against the price at maturity.
@@ -211,43 +227,37 @@ class Option(Contract):
         return self.asset.scale(spots)
 
     @property
-    def is_linear(self) -> bool:
-        """Whether the margin is a weighted sum of prices, and a constant."""
-        return False
-
-    @property
-    def is_exponential_sum(self) -> bool:
-        """Whether it offers `margin_terms` and `payout_terms`."""
-        return self.is_linear
-
-    @property
     def crosses_once(self) -> bool:
-        """Whether the margin is sure to change sign only once as all prices rise together."""
         return self.underlying is None
 
-    def shape(self, assets: int) -> Shape:
-        return Shape(Regularity.KINKS, Regularity.SMOOTH if self.asset.linear else Regularity.KINKS)
 
-    def payoff(self, path: Path, extra: Array) -> Array:
-        return path.discount * jnp.maximum(self.margins(path, extra)[0], 0)
+def _roomy_slots(schedules: tuple[Schedule, ...]) -> Iterator[Schedule]:
+    """Of a few sizes, so that trades share their readings."""
+    for index, each in enumerate(schedules):
+        size = rounded_up(max(date_count(each), _LEAST_DATES_READ)) + 1
+        yield "continuous" if isinstance(each, str) else Slot(index, size)
 
-    def feature_slopes(self, forwards: Path) -> Array | None:
-        """For a sum of exponentials, the expected slope is the slope at the expected prices."""
-        if not self.is_exponential_sum:
-            return None
-        slopes = jax.grad(
-            lambda levels: self.margins(forwards.replace(levels=levels), jnp.zeros(0))[0]
-        )
-        later = slopes(forwards.levels)[1:]
-        return jax.lax.cumsum(later, reverse=True)[None]
 
-    def margin_terms(self, path: Path, loading: Array) -> Terms:
-        """The margin when the log prices, shape (steps + 1, assets), move by `loading` times x."""
-        raise NotImplementedError
+@functools.lru_cache(maxsize=256)
+def _read(structure: Any, shapes: tuple[tuple[int, ...], ...], assets: int) -> Reading:
+    def reading_of(contract: Contract) -> Reading:
+        path = observation.blank_path(contract.schedules(), assets)
+        extra = jnp.zeros(contract.extra_normals(len(path.levels)))
+        payoff = functools.partial(contract.payoff, extra=extra)
+        if contract.needs.bridges:
+            subject, levels = observation.of_levels(payoff, path)
+            return read(subject, *levels)
+        prices = observation.observed_levels(payoff, path)
+        reading = read(observation.of_prices(payoff, path), prices)
+        if reading.whole == reading.within == Regularity.KINKS and assets == 1:
+            scaled = observation.of_prices(payoff, path, in_proportion=True).outline(prices)
+            if scaled.outputs[0].is_proportional:  # Then the spot moves none of its kinks.
+                return reading._replace(within=Regularity.SMOOTH_IN_SPOT)
+        return reading
 
-    def payout_terms(self, path: Path, loading: Array) -> Terms | None:
-        """What is paid on exercise, in the same form; None if that is the margin."""
-        return None
+    found = []
+    jax.eval_shape(lambda: found.append(reading_of(structure.unflatten(map(jnp.zeros, shapes)))))
+    return found[0]
 
 
 def check_scalars(contract: Contract, *names: str) -> None:

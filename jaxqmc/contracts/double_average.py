@@ -10,7 +10,7 @@ from jaxqmc._core.pytree import static
 from jaxqmc._math.numerics import dot
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import Schedule
-from jaxqmc.contracts.base import Option, Terms
+from jaxqmc.contracts.base import Option
 
 
 class DoubleAverage(Option):
@@ -40,17 +40,9 @@ class DoubleAverage(Option):
     def crosses_once(self) -> bool:
         return False
 
-    @property
-    def is_linear(self) -> bool:
-        return self.asset.linear
-
-    def margins(self, path: Path, extra: Array) -> list[Array]:
+    def payoff(self, path: Path, extra: Array) -> Array:
         difference = dot(self._weights(path.timeline), self.asset.of(path.prices))
-        return [self.sign * (difference - self.strike)]
-
-    def margin_terms(self, path: Path, loading: Array) -> Terms:
-        weights = jnp.outer(self._weights(path.timeline), self.asset.coefficients(loading.shape[1]))
-        return Terms(self.sign * weights, path.prices, loading, -self.sign * self.strike)
+        return path.discount * jnp.maximum(self.sign * (difference - self.strike), 0)
 
     def _weights(self, timeline: Timeline) -> Any:
         def average(schedule: Schedule) -> Any:

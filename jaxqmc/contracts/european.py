@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.checks import Rule, as_option, finite
 from jaxqmc._core.pytree import number, static
 from jaxqmc._timeline.path import Path
-from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.contracts.base import Option, Shape, Terms, check_scalars
+from jaxqmc.contracts.base import Option, check_scalars
 
 
 class European(Option):
@@ -19,23 +19,15 @@ class European(Option):
     100.0
     """
 
-    @property
-    def is_linear(self) -> bool:
-        return self.asset.linear
-
     def payout_line(self) -> tuple[Any, Any]:
         """(a, b), such that a + b S_T is paid on exercise."""
         return -self.sign * self.strike, self.sign
 
-    def margins(self, path: Path, extra: Array) -> list[Array]:
-        return [self.sign * (self.asset.of(path.price_at(path.levels[-1])) - self.strike)]
+    def payoff(self, path: Path, extra: Array) -> Array:
+        return path.discount * jnp.maximum(self.sign * (self._last_price(path) - self.strike), 0)
 
-    def margin_terms(self, path: Path, loading: Array) -> Terms:
-        return self._line_terms(path, loading, -self.sign * self.strike, self.sign)
-
-    def _line_terms(self, path: Path, loading: Array, constant: Any, slope: Any) -> Terms:
-        weights = slope * self.asset.coefficients(loading.shape[1])
-        return Terms(weights, path.price_at(path.levels[-1]), loading[-1], constant)
+    def _last_price(self, path: Path) -> Array:
+        return self.asset.of(path.price_at(path.levels[-1]))
 
 
 class Digital(European):
@@ -67,16 +59,9 @@ class Digital(European):
     def scale(self, spots: Any) -> Any:
         return abs(self.cash) if self.pays == "cash" else super().scale(spots)
 
-    def shape(self, assets: int) -> Shape:
-        return super().shape(assets)._replace(whole=Regularity.JUMPS)
-
     def payout_line(self) -> tuple[Any, Any]:
         return (self.cash, 0) if self.pays == "cash" else (0.0, 1)
 
     def payoff(self, path: Path, extra: Array) -> Array:
-        constant, slope = self.payout_line()
-        payout = constant + slope * self.asset.of(path.price_at(path.levels[-1]))
-        return path.discount * payout * (self.margins(path, extra)[0] > 0)
-
-    def payout_terms(self, path: Path, loading: Array) -> Terms:
-        return self._line_terms(path, loading, *self.payout_line())
+        (constant, slope), price = self.payout_line(), self._last_price(path)
+        return path.discount * (constant + slope * price) * (self.sign * (price - self.strike) > 0)

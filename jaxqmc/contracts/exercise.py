@@ -14,8 +14,10 @@ from jaxqmc._math.numerics import padded_with_last
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
 from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.forms import UNKNOWN
+from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.contracts.base import Contract, Needs, Option, Shape
+from jaxqmc.contracts.base import Contract, Needs, Option
 from jaxqmc.contracts.script import Outcome, Script
 from jaxqmc.contracts.underlying import Underlying
 
@@ -64,6 +66,12 @@ class Exercisable(Contract):
     def reward(self, prices: Array, node: Node) -> Array:
         raise NotImplementedError
 
+    def reading(self, assets: int) -> Reading:
+        """Whoever decides is indifferent at the boundary, so a decision adds only a kink."""
+        own = self.running.reading(assets).whole if self.running else Regularity.KINKS
+        regularity = min(own, Regularity.KINKS)
+        return Reading((UNKNOWN,), (), (), regularity, regularity)
+
     def features(self, path: Path, extra: Array) -> list[Array]:
         return [path.prices.mean()]
 
@@ -101,9 +109,6 @@ class American(Option, Exercisable):
         if self.underlying is not None and self.underlying.linear:  # A spread's strike is no size.
             return 1.0
         return jnp.where(self.strike > 0, self.strike, 1.0)
-
-    def shape(self, assets: int) -> Shape:
-        return Shape(Regularity.KINKS, Regularity.KINKS)
 
     def nodes(self, path: Path) -> Node:
         timeline = path.timeline
@@ -179,9 +184,6 @@ class Cancellable(Exercisable):
     @property
     def needs(self) -> Needs:
         return Needs(can_thin=False)
-
-    def shape(self, assets: int) -> Shape:
-        return Shape(*(min(each, Regularity.KINKS) for each in self.script.shape(assets)))
 
     def regularity_today(self, assets: int) -> Regularity:
         own = super().regularity_today(assets)

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, finite
 from jaxqmc._core.pytree import number, static
-from jaxqmc._math.numerics import largest, safe_sqrt
+from jaxqmc._math.numerics import at_least, largest, safe_sqrt
 from jaxqmc._timeline.path import Path
-from jaxqmc._timeline.schedule import Schedule, surely_ends_at
-from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.contracts.base import Needs, Option, Shape, check_scalars
+from jaxqmc._timeline.schedule import Schedule
+from jaxqmc._tracing.regularity import Regularity, taken_as
+from jaxqmc.contracts.base import Needs, Option, check_scalars
 from jaxqmc.contracts.extremes import chance_below, gauss_legendre, maximum_slopes, sampled_maximum
 
 
@@ -61,19 +61,10 @@ class Lookback(Option):
     def extra_normals(self, steps: int) -> int:
         return self.needs.bridges * steps
 
-    def shape(self, assets: int) -> Shape:
-        # The spot leaves the date of the extreme alone, but a cut at a floor would move past it.
-        has_floor = self.strike is not None or self.extremum is not None
-        is_plain = assets == 1 and not has_floor and surely_ends_at(self.monitoring, self.maturity)
-        return Shape(Regularity.KINKS, Regularity.SMOOTH_IN_SPOT if is_plain else Regularity.KINKS)
-
     # The methods below work on side * price, so that the extreme is always the highest.
 
     def payoff(self, path: Path, extra: Array) -> Array:
         return self._paid(path, self._highest(path, extra))
-
-    def margins(self, path: Path, extra: Array) -> list[Array]:
-        return [] if self._floor is None else [self._highest(path, extra) - self._floor]
 
     def features(self, path: Path, extra: Array) -> list[Array]:
         return [self._highest(path, extra) - self._strike(path)]
@@ -111,7 +102,7 @@ class Lookback(Option):
 
     def _at_least_floor(self, price: Array) -> Array:
         # At a tie the floor wins: a running extremum that equals the spot does not move with it.
-        return price if self._floor is None else jnp.where(price > self._floor, price, self._floor)
+        return price if self._floor is None else at_least(price, self._floor)
 
     def _strike(self, path: Path) -> Array:
         final = self.asset.of(path.price_at(path.levels[-1]))
@@ -119,7 +110,9 @@ class Lookback(Option):
 
     def _paid(self, path: Path, highest: Array) -> Array:
         gain = self._at_least_floor(highest) - self._strike(path)
-        return path.discount * jnp.where(gain < 0, 0.0, gain)
+        if self.strike is None:  # The last price need not be among those that are watched.
+            gain = gain + at_least(-gain, 0.0)
+        return path.discount * gain
 
     def _price(self, path: Path, level: Array) -> Array:
         return self.side * path.price_at(self.side * level[None])[0]
@@ -131,5 +124,5 @@ class Lookback(Option):
             return largest(seen, self.underlying is None and path.spot is not None)
         fine = path.finest
         levels = self.side * fine.levels[:, 0]
-        peaks = sampled_maximum(levels[:-1], levels[1:], fine.variances, extra[: len(levels) - 1])
-        return self._price(fine, largest(peaks))
+        bridges = levels[:-1], levels[1:], fine.variances, extra[: len(levels) - 1]
+        return self._price(fine, largest(taken_as(Regularity.SMOOTH, sampled_maximum, *bridges)))

@@ -16,9 +16,11 @@ from jaxqmc._timeline.path import Path
 from jaxqmc._timeline.schedule import Schedule, Slot, date_count
 from jaxqmc._tracing.advice import in_users_words
 from jaxqmc._tracing.derivatives import declared
-from jaxqmc._tracing.switches import Reading, Switched, read, switched
+from jaxqmc._tracing.forms import FIXED, PRICE
+from jaxqmc._tracing.reading import Reading, read
+from jaxqmc._tracing.switches import Subject
 from jaxqmc.contracts import written
-from jaxqmc.contracts.base import Contract, Shape, check_scalars, check_underlying
+from jaxqmc.contracts.base import Contract, check_scalars, check_underlying
 from jaxqmc.contracts.underlying import Underlying
 
 
@@ -39,8 +41,8 @@ class Payoff(written.Written):
 
     >>> def digital(prices, terms):
     ...     return terms["cash"] * (prices.mean() > terms["strike"])
-    >>> Payoff(digital, 1.0, 12, terms={"cash": 10, "strike": 100}).reading(assets=1).jumps
-    1
+    >>> Payoff(digital, 1.0, 12, terms={"cash": 10, "strike": 100}).terms["cash"]
+    10.0
     """
 
     fn: Callable[..., Any] = static()
@@ -52,7 +54,6 @@ class Payoff(written.Written):
     _kinds: tuple[str, ...] = static(default=(), init=False, repr=False)
 
     schedule_fields: ClassVar[tuple[str, ...]] = ("fixings",)
-    is_called_once: ClassVar[bool] = True
 
     def _normalize(self) -> None:
         if not callable(self.fn) or isinstance(self.fn, Module):
@@ -86,21 +87,17 @@ class Payoff(written.Written):
         reading = self._read(assets)[0]
         if self.jumps and reading.jumps:  # Its comparisons account for the jumps that it declares.
             return reading
-        return reading._replace(between=declared(reading.between, self.jumps))
-
-    def shape(self, assets: int) -> Shape:
-        return Shape(*(declared(each, self.jumps) for each in super().shape(assets)))
+        between, within = (declared(each, self.jumps) for each in (reading.between, reading.within))
+        return reading._replace(between=between, within=within, may_jump=self.jumps is not False)
 
     def has_numbers(self, assets: int) -> bool:
         """Whether it has terms or weights, or its function closes over a traced number."""
         return bool(jax.tree.leaves((self.terms, self.underlying))) or self._read(assets)[1]
 
     def payoff(self, path: Path, extra: Array) -> Array:
-        return path.discount * self.called(self._amount, path.on_dates(self.fixings))
-
-    def switched(self, path: Path, sides: Array | None = None) -> Switched:
-        result = switched(self._amount, (path.on_dates(self.fixings),), [True], sides)
-        return result._replace(outputs=path.discount * result.outputs)
+        prices = path.on_dates(self.fixings)
+        amount = self._amount(prices) if path.is_read else self.called(self._amount, prices)
+        return path.discount * amount
 
     def _amount(self, prices: Array) -> Array:
         terms = () if self.terms is None else (written.with_flags(self.terms, self._kinds),)
@@ -120,5 +117,5 @@ def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Reading, bool]:
     traced = in_users_words("fn", payoff.fn, lambda: trace(*arguments))
     if shape := traced.out_avals[0].shape:
         raise bad_argument("fn", payoff.fn, f"it returns the shape {shape}; return one number")
-    moves = [False] * (len(shapes) - 1) + [True]
-    return read(Payoff._amount, arguments, moves), is_traced(traced.consts)
+    subject = Subject(Payoff._amount, [FIXED] * (len(shapes) - 1) + [PRICE])
+    return read(subject, *arguments), is_traced(traced.consts)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,10 @@ from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
 from jaxqmc._tracing.advice import in_users_words
 from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.forms import FIXED, HELD, PRICE, Form
+from jaxqmc._tracing.reading import Reading, read
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc._tracing.switches import Reading, Switched, read, switched
+from jaxqmc._tracing.switches import Subject, Switched
 from jaxqmc.contracts import written
 from jaxqmc.contracts.base import Contract, Needs, check_underlying
 from jaxqmc.contracts.underlying import Underlying
@@ -58,6 +60,8 @@ class Script(written.Written):
     payments: Any = number(default=None, kw_only=True)
     underlying: Underlying | None = dataclasses.field(default=None, kw_only=True)
     _kinds: tuple[tuple[str, ...], ...] = static(default=(), init=False, repr=False)
+
+    is_called_once: ClassVar[bool] = False
 
     def _normalize(self) -> None:
         if not callable(self.step) or isinstance(self.step, Module):
@@ -112,6 +116,7 @@ class Script(written.Written):
         self.reading(assets)
 
     def reading(self, assets: int) -> Reading:
+        """That of one step, as all of its prices move in proportion."""
         return self.as_data(iter([Slot(0, 2)])).reading(assets)
 
     def as_data(self, slots: Iterator[Schedule]) -> "RunningScript":
@@ -162,6 +167,8 @@ class RunningScript(written.Written):
     underlying: Underlying | None
     discounts: Any = None
 
+    is_called_once: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         """The script has been checked already."""
 
@@ -196,11 +203,13 @@ class RunningScript(written.Written):
             lambda x, like: _as_type(x, like.dtype), self.state, self._read(assets)[1]
         )
 
-    def advance(self, state: Any, prices: Array, date: Date, sides: Any = None) -> Switched:
+    def advance(
+        self, state: Any, prices: Array, date: Date, sides: Any = None, bends: Any = None
+    ) -> Switched:
         """One date's `Outcome` for prices of shape (assets,), with its switches."""
-        moves = [*self.reading(len(prices)).moves[:-2], True]
-        step = functools.partial(self.outcome, row=date.row)
-        return switched(step, (state, prices), moves, sides)
+        forms = [*_as_held(self.reading(len(prices))), PRICE]
+        step = Subject(functools.partial(self.outcome, row=date.row), forms, in_proportion=True)
+        return step.switched(state, prices, sides=sides, bends=bends)._replace(entries=())
 
     def flows(self, path: Path) -> tuple[Array, Array]:
         """Each date's cash, before discounting, and whether the trade ends on it."""
@@ -220,18 +229,17 @@ class RunningScript(written.Written):
     def payoff(self, path: Path, extra: Array) -> Array:
         return jnp.sum(self.flows(path)[0] * self.discounts)
 
-    def switched(self, path: Path, sides: Array | None = None) -> Switched:
+    def switched(self, path: Path, extra: Array, sides: Array | None = None) -> Switched:
         def step(state: Any, row: tuple[Array, Date, Any]) -> tuple[Any, Switched]:
             result = self.advance(state, *row)
             return result.outputs.state, result._replace(outputs=result.outputs[1:])
 
         dates, prices = self.calendar(path.timeline), self._prices(path)
         rows = prices, dates, None if sides is None else sides.reshape(len(prices), -1)
-        (cash, ends), *margins = jax.lax.scan(step, self.start(prices.shape[1]), rows)[1]
+        (cash, ends), *margins, _ = jax.lax.scan(step, self.start(prices.shape[1]), rows)[1]
         paid = jnp.sum(jnp.where(_is_alive(ends, dates), cash, 0.0) * self.discounts)
-        return Switched(
-            paid, *(jnp.where(dates.is_real[:, None], x, -1.0).ravel() for x in margins)
-        )
+        jumps, kinks = (jnp.where(dates.is_real[:, None], x, -1.0).ravel() for x in margins)
+        return Switched(paid, jumps, kinks)
 
     def _prices(self, path: Path) -> Array:
         return path.price_at(rows_at(path.levels, self.nodes(path.timeline)))
@@ -264,14 +272,18 @@ def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Reading, Any]:
     """The reading of a step on arguments of these shapes, and the types of its state."""
     script, prices, row = structure.unflatten(shapes)
     state = _settled_state(script, prices, row)
-    fixed = [False] * len(jax.tree.leaves(script))
-    moves = [False] * len(jax.tree.leaves(state))
+    fixed, held = ([FIXED] * len(jax.tree.leaves(each)) for each in (script, state))
     while True:  # Until every part of the state that comes to move with a price is marked.
-        marks = [*fixed, *moves, True, *[False] * len(row)]
-        reading = read(RunningScript.outcome, (script, state, prices, row), marks)
-        if list(reading.moves[:-2]) == moves:
-            return reading, state
-        moves = list(reading.moves[:-2])
+        forms = [*fixed, *held, PRICE, *[FIXED] * len(row)]
+        step = Subject(RunningScript.outcome, forms, in_proportion=True)
+        if (after := _as_held(step.outline(script, state, prices, row))) == held:
+            return read(step, script, state, prices, row), state
+        held = after
+
+
+def _as_held(reading: Any) -> list[Form]:
+    """The forms of the state, as the next date sees it."""
+    return [HELD if each.moves else FIXED for each in reading.outputs[:-2]]
 
 
 def _settled_state(script: RunningScript, prices: Any, row: Any) -> Any:

@@ -12,32 +12,20 @@ from jaxqmc._core.checks import Rule, as_numbers, bad_argument, is_traced
 from jaxqmc._timeline.path import Path
 from jaxqmc._tracing.derivatives import call_guarded
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc._tracing.switches import Reading, Switched
-from jaxqmc.contracts.base import Contract, Shape
+from jaxqmc.contracts.base import Contract
 
 
 class Written(Contract):
-    """A contract whose jumps and kinks are not declared, but read from its function's trace."""
+    """A contract that runs a user's function."""
 
-    is_called_once: ClassVar[bool] = False
-    """Whether one call of the function is the whole payoff."""
+    is_written: ClassVar[bool] = True
 
-    def reading(self, assets: int) -> Reading:
-        """That of the user's function. It counts the switches of one call."""
-        raise NotImplementedError
-
-    def switched(self, path: Path, sides: Array | None = None) -> Switched:
-        """The payoff, with the margins of all its switches, for `sides` as in `_switches`."""
-        raise NotImplementedError
-
-    def shape(self, assets: int) -> Shape:
-        reading = self.reading(assets)
-        whole = Regularity.JUMPS if reading.jumps else reading.between
-        return Shape(whole, between=whole)  # Its margins are those of `switched`.
+    def features(self, path: Path, extra: Array) -> list[Array]:
+        return [self.payoff(path, extra)]
 
     def called(self, function: Callable[[Array], Array], prices: Array) -> Array:
         """`function` of prices (dates, assets), with NaN for the slopes that a jump would spoil."""
-        is_continuous = self.shape(prices.shape[1]).whole > Regularity.JUMPS
+        is_continuous = self.reading(prices.shape[1]).whole > Regularity.JUMPS
         return call_guarded(function, prices, False if is_continuous else None)
 
     def observed(self, prices: Array) -> Array:

@@ -222,7 +222,8 @@ class Adaptation:
         affordable = (self.budget.cost - self.cost()) / run.cost_of(1)
         needed = min(needed, affordable, self.method.points.capacity)
         if run.readings > 1 and is_time_to_race(run, needed):
-            self._races[level] = race(run, self.hierarchy.lengths(level), excess)
+            found = race(run, self.hierarchy.lengths(level), excess)
+            self._races[level] = found._replace(cost=found.cost + (earlier.cost if earlier else 0))
         elif run.readings == 1 and not earlier and is_worth_a_glance(run, needed):
             self._races[level] = glance(run, excess)
         else:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxqmc.estimators import bases
 from jaxqmc.estimators.level_run import LevelRun
+from jaxqmc.estimators.methods import Method
 from jaxqmc.transforms import Compose
 from jaxqmc.transforms.householder import LowRankUpdate
 
@@ -17,7 +18,6 @@ _GLANCES_IN_A_RUN, _CLEARLY_BETTER = 3, 4
 _PROBED_POINTS, _PROBED_DIRECTIONS = 64, 95
 _STEP = 0.2  # Long enough to cross a jump now and then.
 _CLOSE = 2.0  # Pilots whose variances are within this ratio may well be in the wrong order.
-_INCUMBENT = "regression"
 
 
 class Race(NamedTuple):
@@ -31,7 +31,13 @@ class Race(NamedTuple):
     def __str__(self) -> str:
         ranked = sorted(self.ratios.items(), key=lambda pair: pair[1])
         variances = ", ".join(f"{name} {ratio:.2g}" for name, ratio in ranked)
-        return f"{self.winner or _INCUMBENT}; the pilots' relative variances were {variances}"
+        winner = self.winner or next(iter(self.ratios))
+        return f"{winner}; the pilots' relative variances were {variances}"
+
+
+def first_choice(method: Method) -> str:
+    """The name of the transform that a run begins with."""
+    return type(getattr(method.transform, "otherwise", method.transform)).__name__.lower()
 
 
 def is_time_to_race(run: LevelRun, needed: float) -> bool:
@@ -50,7 +56,7 @@ def is_worth_a_glance(run: LevelRun, needed: float) -> bool:
 def glance(run: LevelRun, excess: Callable[[LevelRun], float]) -> Race:
     """One pilot of the forward order, which is all but exact on a sum over the steps."""
     rival = _doubled_to(_with_columns(run, np.eye(1)), run.samples)
-    ratios = {_INCUMBENT: 1.0, "forward": excess(rival) / excess(run)}
+    ratios = {first_choice(run.method): 1.0, "forward": excess(rival) / excess(run)}
     cost = run.cost_of(run.samples)
     wins = ratios["forward"] < 1 / _CLEARLY_BETTER
     return Race(rival if wins else run, "forward" if wins else None, ratios, cost)
@@ -58,12 +64,13 @@ def glance(run: LevelRun, excess: Callable[[LevelRun], float]) -> Race:
 
 def race(run: LevelRun, lengths: np.ndarray, excess: Callable[[LevelRun], float]) -> Race:
     """`excess` is a run's variance in units of what is allowed."""
-    like, runs = _reflections_of(run), {_INCUMBENT: run}
+    like, incumbent = _reflections_of(run), first_choice(run.method)
+    runs = {incumbent: run}
     assert like is not None
     for name, directions in _candidates(run, like, lengths).items():
         runs[name] = _doubled_to(_with_columns(run, directions), run.samples)
     scores = {name: np.nan_to_num(excess(each), nan=np.inf) for name, each in runs.items()}
-    ratios = {name: score / scores[_INCUMBENT] for name, score in scores.items()}
+    ratios = {name: score / scores[incumbent] for name, score in scores.items()}
     leaders = sorted(scores, key=scores.__getitem__)[:2]
     # Which is better can change with the count, so close leaders go on while that is cheap.
     while scores[leaders[1]] < _CLOSE * scores[leaders[0]]:
@@ -76,7 +83,7 @@ def race(run: LevelRun, lengths: np.ndarray, excess: Callable[[LevelRun], float]
         leaders.sort(key=scores.__getitem__)
     best = runs.pop(winner := leaders[0])
     cost = sum(each.cost_of(each.samples) for each in runs.values())
-    return Race(best, None if winner == _INCUMBENT else winner, ratios, cost)
+    return Race(best, None if winner == incumbent else winner, ratios, cost)
 
 
 def _candidates(run: LevelRun, like: LowRankUpdate, lengths: np.ndarray) -> dict[str, np.ndarray]:

@@ -18,6 +18,7 @@ from jaxqmc.contracts import Contract, Payoff
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.fitting import Regression
+from jaxqmc.fitting.components import Components
 from jaxqmc.models import Model
 from jaxqmc.models.dividends import pays_cash
 from jaxqmc.points.base import MAX_DIMENSION
@@ -27,13 +28,13 @@ from jaxqmc.pricing.smoothing import SLOPES_ONLY, choose_smoothing
 from jaxqmc.pricing.smoothing.base import Plain
 from jaxqmc.pricing.stage import Recipe, smoothing_of
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT
-from jaxqmc.transforms import Forward
+from jaxqmc.transforms import Forward, Transform
 
 _SINGLE_LEVEL_STEPS = 64
 _INSTANT = 1e-5  # Of the maturity.
 _PAST_THE_END = 1e30  # A calendar puts such a date on the maturity.
 # 24 components are as good as all of PCA, and quicker to run and to compile than the bridge.
-_TRANSFORM = Regression(components=24)
+_REGRESSION, _COMPONENTS = Regression(components=24), Components(components=24)
 
 
 def checked(model: Any, contract: Any) -> tuple[Model, Contract]:
@@ -80,7 +81,7 @@ def pose(
     else:
         assert isinstance(method, SingleLevel)
         steps = method.steps or (1 if is_exact else _SINGLE_LEVEL_STEPS)
-    transform = method.transform or (Forward() if strategies else _TRANSFORM)
+    transform = method.transform or _default_transform(model, contract, recipe)
     most = transform.most_padded_steps if least_size else 0
     refines = isinstance(method, Multilevel) and recipe.finest is None
     schedules = _schedules(model, contract)
@@ -102,6 +103,14 @@ def pose(
 
 def can_thin(model: Model, contract: Contract) -> bool:
     return contract.needs.can_thin and not len(model.ex_dates())
+
+
+def _default_transform(model: Model, contract: Contract, recipe: Recipe) -> Transform:
+    """Regression on a payoff that jumps is noisy, and takes long to compile."""
+    if recipe.branches:
+        return Forward()
+    is_cut = recipe.smoothing.has_fallback and contract.reading(model.assets).jumps
+    return _COMPONENTS if is_cut else _REGRESSION
 
 
 def _schedules(model: Model, contract: Contract) -> tuple[Schedule, ...]:
@@ -166,7 +175,7 @@ def _recipe(
 
     one_of("scheme", method.scheme or model.schemes[0], model.schemes)
     recipe = under(method.scheme or model.schemes[0])
-    may_fall_back = recipe.smoothing.has_fallback and not contract.shape(model.assets).whole
+    may_fall_back = recipe.smoothing.has_fallback and not contract.reading(model.assets).whole
     needs_likelihood = may_fall_back or recipe.regularity == Regularity.JUMPS
     if method.scheme or not needs_likelihood or model.has_likelihood(recipe.scheme):
         return recipe

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._math.numerics import safe_sqrt
-from jaxqmc.contracts.base import Option
+from jaxqmc._timeline.path import Path
 from jaxqmc.models.lognormal import LogSteps
+from jaxqmc.pricing.affine import OneSwitch, has_one_switch
 from jaxqmc.pricing.scene import Scene
 
 _LEAST_MOVE = 0.05  # Of an asset that the regression direction would move the wrong way.
@@ -20,11 +21,27 @@ def closed_form_vectors(scene: Scene) -> Array | None:
     if not scene.model.has_log_steps("exact"):
         return None
     law = scene.model.typical_steps(scene.timeline)
-    slopes = scene.contract.feature_slopes(law.forwards)
+    slopes = _feature_slopes(scene, law.forwards)
     if slopes is None:
         return None
     exposures = law.forwards.exposures
     return jax.vmap(law.pulled_back)(slopes) if exposures is None else slopes * exposures
+
+
+def _feature_slopes(scene: Scene, forwards: Path) -> Array | None:
+    """A contract's own, and then those of what it wraps; or its one margin's."""
+    contract = scene.contract
+    if _is_an_option(scene):
+        return OneSwitch.of(scene, forwards).slopes(forwards)[None]
+    own, option = contract.feature_slopes(forwards), getattr(contract, "option", None)
+    if own is None or option is None:
+        return own
+    inner = _feature_slopes(scene.replace(contract=option), forwards)
+    return None if inner is None else jnp.concatenate([own, inner])
+
+
+def _is_an_option(scene: Scene) -> bool:
+    return scene.contract.is_called_once and has_one_switch(scene.reading)
 
 
 def lognormal_guide(scene: Scene) -> Array:
@@ -34,10 +51,8 @@ def lognormal_guide(scene: Scene) -> Array:
     the regression's, adjusted to move every asset the way its weight points.
     """
     law = scene.model.typical_steps(scene.timeline)
-    if isinstance(scene.contract, Option) and scene.contract.is_exponential_sum:
-        features = scene.contract.feature_slopes(law.forwards)
-        assert features is not None
-        slopes = features[0]
+    if _is_an_option(scene):
+        slopes = OneSwitch.of(scene, law.forwards).slopes(law.forwards)
     else:
         slopes = scene.contract.asset.coefficients(scene.model.assets) * jnp.ones_like(law.mean)
     return guide_along(slopes, law, scene)

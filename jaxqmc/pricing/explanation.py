@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from jaxqmc.estimators.methods import Method, Multilevel, Remarks
 from jaxqmc.estimators.outcome import Outcome
+from jaxqmc.estimators.search import first_choice
 from jaxqmc.pricing.planning import Run
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.smoothing import SLOPES_ONLY
@@ -28,7 +29,7 @@ def _rows(run: Run, given: Method | None) -> Iterator[tuple[str, str]]:
     yield "levels", f"{len(estimate.levels)}: {_levels(problem, outcome)}"
     for index, (level, race) in enumerate(zip(estimate.levels, outcome.races, strict=True)):
         yield f"level {index}", f"{level.steps} steps, {level.samples} points a replicate"
-        yield "", f"transform: {race or _unraced(problem, given)}"
+        yield "", f"transform: {race or _unraced(problem, method, given)}"
     if method.controls:
         yield "controls", f"in {method.controls} coordinates: {_GIVEN}"
     if method.tilt:
@@ -60,9 +61,9 @@ def _levels(problem: Problem, outcome: Outcome) -> str:
     return "a survey of finer ones measured the bias"
 
 
-def _unraced(problem: Problem, given: Method | None) -> str:
+def _unraced(problem: Problem, method: Method, given: Method | None) -> str:
     if given and given.transform:
         return f"{type(given.transform).__name__}, {_GIVEN}"
     if problem.strategies:
         return "forward, as the martingale's errors come step by step"
-    return "regression, as a search would not be repaid"
+    return f"{first_choice(method)}, as a search would not be repaid"

@@ -64,6 +64,7 @@ class Planner:
     wrap: Wrap = unwrapped
     in_a_book: bool = False
     policy: Policy | None = None
+    is_for_reuse: bool = False  # Its method may then be differentiated.
 
     def run(self, method: Method | None) -> Run:
         require_concrete()
@@ -109,7 +110,7 @@ class Planner:
 
     def _best(self, problem: Problem, one_level: Method) -> Run:
         """At most tolerances compiling is what takes time, so only a long run has rivals."""
-        method = first_method(problem)
+        method = first_method(problem, self.is_for_reuse or self.wrap is not unwrapped)
         first = self._trial(method, (problem, one_level) if method == _SINGLE_LEVEL else None)
         if not repays_a_rival(first):
             return _finished(first)

@@ -78,7 +78,8 @@ def plan(
 
     It takes the arguments of `price`, or tolerances by name as `greeks` does. Seeded pilots and a
     count of operations pick the levels, the smoothing and each level's transform, and printing the
-    result tells why. It suits other keys and nearby parameters too.
+    result tells why. It suits other keys and nearby parameters too, and may be differentiated: so
+    a discrete barrier keeps its smoothest form, where `price` may take a quicker one.
 
     >>> import jax, jaxqmc as jq
     >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.Asian(100, 1, fixings=64)
@@ -88,7 +89,7 @@ def plan(
     tolerances = tolerances_by_name(atol, rtol, ("price", *FIELDS))
     names = tuple(sorted(set(tolerances) - {"price"}))
     wrap = functools.partial(sensitivities, names=names) if names else unwrapped
-    run = adapt(model, contract, method, key, tolerances, budget, mesh, wrap)
+    run = adapt(model, contract, method, key, tolerances, budget, mesh, wrap, is_for_reuse=True)
     run.outcome._replace(estimate=price_in(run.outcome.estimate)).warn()
     return explained(run, method)
 
@@ -131,8 +132,9 @@ def adapt(
     budget: Budget | None,
     mesh: Mesh | None,
     wrap: Wrap = unwrapped,
+    is_for_reuse: bool = False,
 ) -> Run:
     check_method(method)
     model, contract = checked(model, contract)
     settings = as_key(key), tolerances, as_budget(budget), flat_mesh(mesh), wrap
-    return Planner(model, contract, *settings).run(method)
+    return Planner(model, contract, *settings, is_for_reuse=is_for_reuse).run(method)

@@ -78,7 +78,7 @@ class Problem(Hierarchy):
         if self.model.event_normals:  # Every point may miss a rare jump.
             return Regularity.JUMPS
         if self.recipe.smoothing.has_fallback or self.recipe.slopes_only:
-            return min(self.recipe.regularity, self.contract.shape(self.model.assets).whole)
+            return min(self.recipe.regularity, self.contract.reading(self.model.assets).whole)
         return self.recipe.regularity
 
     def unseen_size(self) -> Any:

@@ -8,6 +8,7 @@ from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.pricing.defaults import can_thin
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.smoothing import SLOPES_ONLY
+from jaxqmc.pricing.smoothing.line import is_closed_line
 
 _LONG_RUN = 2**30  # In operations. A shorter one tries no method that would need compiling.
 _FIRST_WORK = _LONG_RUN / 16
@@ -29,11 +30,11 @@ class Trial(NamedTuple):
         return slowness * float(self.run.advance(work / slowness).work_needed().sum())
 
 
-def first_method(problem: Problem) -> Method:
+def first_method(problem: Problem, may_have_slopes: bool) -> Method:
     """For a problem as one level poses it. Each level costs a compile, so they are far apart."""
     model = problem.model
     if problem.bias_decay is None:
-        return SingleLevel()
+        return SingleLevel(smooth=None if may_have_slopes or not _suits_a_line(problem) else "line")
     if problem.contract.needs.exercises_continuously:
         return Multilevel(refinement=4, steps=16)
     if steps := model.coarsest_steps:
@@ -42,6 +43,17 @@ def first_method(problem: Problem) -> Method:
         return Multilevel(refinement=8, steps=16)
     # The moments leave so little to sample that a cheaper level would save nothing.
     return Multilevel(refinement=4, steps=32 if problem.recipe.smooth == "moments" else 8)
+
+
+def _suits_a_line(problem: Problem) -> bool:
+    """Over many dates, a closed form on one line gives a barrier's price sooner than survival.
+
+    It leaves kinks, so it has no second derivatives.
+    """
+    recipe, has_many = problem.recipe, problem.calendar.size >= _MANY_DATES
+    if recipe.smooth != "survival" or recipe.tilt or not has_many:
+        return False
+    return is_closed_line(problem.model, problem.contract, recipe.scheme)
 
 
 def repays_a_rival(first: Trial) -> bool:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxqmc._math.numerics import along_leading, safe_divide, safe_sqrt
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._tracing.derivatives import likelihood_ratio, spoiled
+from jaxqmc._tracing.reading import Reading
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.models import Model
@@ -47,6 +48,10 @@ class Scene(Generic[C]):
 
     def replace(self, **changes: object) -> "Scene":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    @property
+    def reading(self) -> Reading:
+        return self.contract.reading(self.model.assets)
 
     def coarsened(self, timeline: Timeline, coarsening: Coarsening, aids: Any) -> "Scene":
         """The same Brownian path on a grid whose nodes are among this one's."""
@@ -105,7 +110,7 @@ class Scene(Generic[C]):
             value += (ratio - 1) * (value - typical)
         if (is_bare := model.lacks_own_noise(self.timeline)) is False:
             return value
-        return spoiled(value, self.contract.shape(model.assets).whole, when=is_bare)
+        return spoiled(value, self.reading.whole, when=is_bare)
 
     def log_steps(self) -> tuple[LogSteps, Array]:
         """The law of the log prices' steps, and the shocks that drive them."""

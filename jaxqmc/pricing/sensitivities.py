@@ -59,12 +59,19 @@ class Sensitivities(Beside):
 class Tangents(Sensitivities):
     """A few first derivatives, in forward mode: unlike adjoints, strikes can share their paths."""
 
+    def values(self, level: int, z: Array) -> dict[str, Array]:
+        """A whole block at once: tangents on a short last axis would take far longer."""
+        return self._slopes(lambda stage: stage.values(level, z))
+
     def correction(self, level: int, z: Array) -> dict[str, Array]:
+        return self._slopes(lambda stage: stage.correction(level, z))
+
+    def _slopes(self, value_of: Callable[[Stage], Array]) -> dict[str, Array]:
         model = self.inner.model
 
         def value(numbers: dict[str, Array]) -> tuple[Array, Array]:
             moved = self.inner._with(model=model._with(**numbers))
-            return (moved.guarded_once().correction(level, z),) * 2
+            return (value_of(moved.guarded_once()),) * 2
 
         fields = {"delta": "spot", "vega": model.vol_field or "spot", "rho": "rate"}
         numbers = {fields[name]: getattr(model, fields[name]) for name in self.names}

@@ -155,7 +155,7 @@ class Stage(Hierarchy):
 
         scenes = self.scenes(jnp.zeros(size.dim))
         vectors = [_on_fine_grid(closed_form_vectors(scene), scene) for scene in scenes]
-        direction = self._direction(scenes[0])
+        direction, reading = self._direction(scenes[0]), scenes[0].reading
         alone = self._with(has_slopes=True, recipe=dataclasses.replace(self.recipe, has_dual=False))
         target = dataclasses.replace(
             scenes[0].target(),
@@ -163,7 +163,8 @@ class Stage(Hierarchy):
             features=features,
             vectors=None if vectors[0] is None else jnp.concatenate(vectors),  # type: ignore[arg-type]
             leading=None if direction is None else direction.reshape(1, -1),
-            jumps=self.contract.shape(self.model.assets).between == Regularity.JUMPS,
+            jumps=(reading.whole if self.contract.is_written else reading.within)
+            == Regularity.JUMPS,
             key=key,
         )
         known = self.grids[0].known_times

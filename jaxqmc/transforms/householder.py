@@ -56,6 +56,9 @@ class LowRankUpdate(Transform):
         return self._signed(x - _through(self.right, self.left, self._checked(x)))
 
     def apply_to_rows(self, x: Array) -> Array:
+        count, dim = self.left.shape
+        if 2 * count > dim > 2 and len(x) > dim:  # One square product is then less than two.
+            return matmul(self._checked(x.T).T, self.matrix(dim).T)
         return jax.vmap(self.apply)(x)
 
     def _signed(self, x: Array) -> Array:

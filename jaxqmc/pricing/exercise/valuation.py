@@ -66,4 +66,4 @@ def _slopes_of(value: Array) -> Array:
 
 
 def _jumps(model: Any, contract: Exercisable) -> bool:
-    return contract.shape(model.assets).whole == Regularity.JUMPS
+    return contract.reading(model.assets).whole == Regularity.JUMPS

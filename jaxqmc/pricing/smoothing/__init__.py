@@ -40,25 +40,27 @@ def choose_smoothing(
     one_of("smooth", smooth, (None, True, SLOPES_ONLY, *SMOOTHINGS))
     smooth = None if smooth == SLOPES_ONLY else smooth
     if isinstance(contract, Exercisable):  # Only the jumps of its script are left to smooth.
-        if contract.shape(model.assets).whole > Regularity.JUMPS:
+        if contract.reading(model.assets).whole > Regularity.JUMPS:
             one_of("smooth", smooth, (None, True, False))
             return False
         contract = contract.running
-    usable = [
-        name
-        for name, each in SMOOTHINGS.items()
-        if each.suits(model, contract, scheme) and (each.bears_a_tilt or not tilted)
-    ]
-    jumps = contract.shape(model.assets).whole == Regularity.JUMPS
+
+    def is_usable(name: str | bool) -> bool:
+        each = SMOOTHINGS[name]
+        return (each.bears_a_tilt or not tilted) and each.suits(model, contract, scheme)
+
     if isinstance(smooth, str):
         # A split is unbiased for any payoff, though under tracing it may not be known to help.
-        if smooth not in usable and smooth != "root":
-            raise bad_argument("smooth", smooth, f"for this problem use None or one of {usable}")
+        if smooth != "root" and not is_usable(smooth):
+            others = list(filter(is_usable, SMOOTHINGS))
+            raise bad_argument("smooth", smooth, f"for this problem use None or one of {others}")
         return smooth
     if smooth is not None and not smooth:
         # Giles and Waterhouse's plain estimator of a digital already averages the last step.
-        return "last-step" if jumps and "last-step" in usable else False
+        jumps = contract.reading(model.assets).whole == Regularity.JUMPS
+        return "last-step" if jumps and is_usable("last-step") else False
     if smooth is None and model.regularity(scheme) == Regularity.JUMPS:
         return False  # Only the likelihood ratio can differentiate such a model.
-    usable = [name for name in usable if not (tilted and SMOOTHINGS[name].has_control)]
+    names = (name for name, each in SMOOTHINGS.items() if not (tilted and each.has_control))
+    usable = filter(is_usable, names)
     return next(name for name in usable if smooth or SMOOTHINGS[name].pays(model, contract, scheme))

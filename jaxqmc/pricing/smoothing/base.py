@@ -72,10 +72,10 @@ class Plain(Smoothing[Contract]):
     """The payoff itself. If it jumps, its derivatives are those of the likelihood ratio."""
 
     def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
-        return contract.shape(model.assets).whole
+        return contract.reading(model.assets).whole
 
     def uses_likelihood(self, model: Model, contract: Contract, scheme: str) -> bool:
-        regularity = min(contract.shape(model.assets).whole, model.regularity(scheme))
+        regularity = min(contract.reading(model.assets).whole, model.regularity(scheme))
         return regularity == Regularity.JUMPS and model.has_likelihood(scheme)
 
     def value(self, scene: Scene) -> Array:

@@ -3,6 +3,7 @@
 All of it works entry by entry, so on one margin or on a vector of them.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._math.numerics import exp, safe_divide
+from jaxqmc._math.numerics import safe_divide
+from jaxqmc._math.quick_cdf import quick_cdf
 from jaxqmc._tracing.derivatives import slope_only
 from jaxqmc.points.normal import quick_quantile
 
@@ -112,8 +114,22 @@ class Piece(NamedTuple):
         return x + jax.lax.stop_gradient(jnp.clip(x, self.low, self.high) - x)
 
 
-def density(x: Array) -> Array:
-    return exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+def in_order(places: Sequence[Array]) -> tuple[list[Any], list[Any]]:
+    """A few places, sorted; and each one's rank."""
+    ranks = [
+        sum(other <= own for other in places[:k]) + sum(other < own for other in places[k + 1 :])
+        for k, own in enumerate(places)
+    ]
+    pairs = list(zip(ranks, places, strict=True))
+    return [
+        sum(jnp.where(rank == k, x, 0.0) for rank, x in pairs) for k in range(len(pairs))
+    ], ranks
+
+
+def pieces_between(edges: Sequence[Array]) -> list[Piece]:
+    ends: Any = itertools.pairwise([-REACH, *edges, REACH])
+    below: Any = itertools.pairwise([0.0, *map(quick_cdf, edges), 1.0])
+    return [Piece(low, high, a, b - a) for (low, high), (a, b) in zip(ends, below, strict=True)]
 
 
 def drawn(importance: Array, uniform: Array) -> tuple[Array, Array]:
@@ -124,7 +140,7 @@ def drawn(importance: Array, uniform: Array) -> tuple[Array, Array]:
     return index, safe_divide(totals[-1], importance[index])
 
 
-def chosen(index: Array, options: Sequence[Any]) -> Any:
+def chosen(index: Any, options: Sequence[Any]) -> Any:
     """`options[index]`, for a short list of pytrees."""
 
     def pick(*leaves: Array) -> Array:

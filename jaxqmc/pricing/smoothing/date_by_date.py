@@ -1,11 +1,7 @@
-"""Smooth a script on each of its dates in turn.
-
-A date's cuts and pieces are Python lists. On a batch of paths, short arrays take far longer.
-"""
+"""Smooth a script on each of its dates in turn."""
 
 import functools
 import itertools
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,23 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._math.numerics import exp, from_zero, normal_cdf, rows_at, safe_divide, safe_sqrt
-from jaxqmc._tracing.derivatives import slope_only
-from jaxqmc._tracing.switches import Switched
+from jaxqmc._math.numerics import (
+    exp,
+    from_zero,
+    rows_at,
+    safe_divide,
+    safe_sqrt,
+)
+from jaxqmc._math.quick_cdf import quick_cdf
+from jaxqmc._tracing.derivatives import slope_only, without_slopes
+from jaxqmc._tracing.reading import Reading
+from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Script
 from jaxqmc.contracts.script import Date, Outcome, RunningScript
 from jaxqmc.models import Model
+from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.pricing.scene import Scene
-from jaxqmc.pricing.smoothing.cuts import PROBES, REACH, Cut, Piece, chosen, density, drawn
+from jaxqmc.pricing.smoothing.cuts import Piece, chosen
+from jaxqmc.pricing.smoothing.one_date import CutDate, Ray, SearchedDate, SolvedDate, any_of
 from jaxqmc.pricing.smoothing.traced import Traced
 
 _MOST_CUTS, _MOST_DATES = 8, 32
 _LEAST_IMPORTANCE = 0.02  # Of an edge on whose two sides the states look the same.
 _LEAST_WEIGHT = 1e-8
+_UNEVEN = 1e-3
 
 
 class DateByDate(Traced[RunningScript]):
-    """On each date, one normal moves all prices together, and its line is cut at the step's jumps.
+    """On each date, one normal scales all prices alike, and its line is cut at the step's jumps.
 
     The cash is averaged over the pieces. The path goes on from a draw among the pieces on which
     the trade does, weighted by their mass, as in Glasserman and Staum's one-step survival.
@@ -42,16 +49,25 @@ class DateByDate(Traced[RunningScript]):
     extra_normals = 2
 
     def applies(self, model: Model, contract: RunningScript, scheme: str) -> bool:
-        has_few = 0 < contract.reading(model.assets).jumps <= _MOST_CUTS
+        jumps = contract.reading(model.assets).jumps
+        can_cut = 0 < len(jumps) <= _MOST_CUTS and all(each.form.degree for each in jumps)
         has_noise = model.is_lognormal(scheme) and model.diffuses
-        return has_few and has_noise and super().applies(model, contract, scheme)
+        return can_cut and has_noise and super().applies(model, contract, scheme)
+
+    def is_closed(self, scene: Scene[RunningScript]) -> bool:
+        return SolvedDate.suits(scene.reading)
+
+    def offsets(self, scene: Scene[RunningScript]) -> np.ndarray:
+        return np.zeros(1) if self.is_closed(scene) else super().offsets(scene)
 
     def cuts(self, scene: Scene[RunningScript]) -> bool:
-        """With many dates or assets only the derivatives gain more than it costs."""
-        return len(scene.contract.lags) <= _MOST_DATES and scene.model.assets == 1
+        return _cuts_the_price(scene.model, scene.reading, len(scene.contract.lags))
 
     def may_cost_more(self, model: Model, contract: Any) -> bool:
-        return len(contract.dates) <= _MOST_DATES and model.assets == 1
+        reading = contract.reading(model.assets)
+        return _cuts_the_price(model, reading, len(contract.dates)) and not SolvedDate.suits(
+            reading
+        )
 
     def value(self, scene: Scene[RunningScript]) -> Array:
         if self.cuts(scene):
@@ -63,38 +79,51 @@ class DateByDate(Traced[RunningScript]):
         walk = _Walk(scene)
 
         def step(carry: tuple[Any, ...], leg: _Leg) -> tuple[tuple[Any, ...], Array]:
-            levels, state, is_alive = carry
-            levels, is_alive = levels + leg.rest, is_alive & leg.date.is_real
-            jumps = walk.at(levels, state, leg, leg.x + offset).jumps
-            state, _, ends = walk.at(levels, state, leg, leg.x).outputs
-            after = levels + leg.x * leg.loading, state, is_alive & ~ends
-            return after, jnp.where(is_alive, jumps, -jnp.inf)
+            level, state, is_alive = carry
+            ray, is_alive = walk.ray(level, state, leg), is_alive & leg.date.is_real
+            state, _, ends = ray.at(leg.x).outputs
+            after = ray.level + leg.x * leg.loading, state, is_alive & ~ends
+            return after, jnp.where(is_alive, ray.at(leg.x + offset).jumps, -jnp.inf)
 
         return jax.lax.scan(step, (*walk.start, jnp.array(True)), walk.legs)[1].ravel()
 
     def smoothed(self, scene: Scene[RunningScript]) -> tuple[Array, Array]:
         walk = _Walk(scene)
-        spare, choice = normal_cdf(scene.extra[-2:])
-        record = walk.run(spare)
-        if not scene.has_slopes:
-            return record.value.sum(), jnp.array(False)
-        index, weight = drawn(record.importance.ravel(), choice)
-        date, edge = jnp.divmod(index, record.importance.shape[1])
-        left, right = jax.lax.map(
-            lambda side: jax.lax.stop_gradient(
-                walk.run(spare, _Twin(date, edge, side)).value.sum()
-            ),
-            np.array([False, True]),
-        )
-        crossing = slope_only(record.shares.ravel()[index], weight * (left - right))
-        return record.value.sum() + crossing, record.missed.any()
+        spare, choice = quick_cdf(scene.extra[-2:])
+        last = walk.run(spare, choice=choice)
+        if last.edge is None:
+            return last.value, last.missed
+        _, total, importance, date, edge, share = last.edge
+        weight = safe_divide(total, importance)
+        twins = without_slopes(lambda side: walk.run(spare, _Twin(date, edge, side)).value, True)
+
+        def add_twin(sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            side, jump = sums
+            found = twins(side > 0)
+            return side + 1, jump + jnp.where(side > 0, -found, found)
+
+        # Unlike a choice, a loop is skipped by a batch of paths on which nothing can cross.
+        start = jnp.where(weight > 0, 0, 2), jnp.zeros(())
+        _, jump = jax.lax.while_loop(lambda sums: sums[0] < 2, add_twin, start)
+        return last.value + slope_only(share, weight * jump), last.missed
+
+
+def _cuts_the_price(model: Model, reading: Reading, dates: int) -> bool:
+    """With many dates, or a search on many assets, only derivatives gain more than it costs."""
+    return dates <= _MOST_DATES and (model.assets == 1 or SolvedDate.suits(reading))
 
 
 class _Leg(NamedTuple):
-    """From one date to the next, the log prices move by rest + x * loading, for a normal x."""
+    """From one date to the next, the first log price moves by rest + x * loading, for a normal x.
+
+    `ratios` are the prices' growths over the first one's, which no x changes; None for one asset.
+    """
 
     date: Date
     number: Array
+    has_noise: Array
+    has_later: Array
+    ratios: Array | None
     rest: Array
     loading: Array
     x: Array
@@ -108,105 +137,173 @@ class _Twin(NamedTuple):
     is_right: Array
 
 
-class _Record(NamedTuple):
-    """One date's discounted cash; and for each edge, the share of the draws to its left."""
+class _Edge(NamedTuple):
+    """One edge between pieces, drawn by `importance` from all so far, whose `total` that is.
 
+    It ends a `piece` of its `date`, and `share` is that of the draws which lie to its left.
+    """
+
+    uniform: Array
+    total: Array
+    importance: Array
+    date: Array
+    piece: Array
+    share: Array
+
+    def or_one_of(self, importances: list[Array], date: Array, onward: "_Onward") -> "_Edge":
+        """Reservoir sampling, which needs no record of the earlier dates."""
+        options = [self.total, *jax.lax.stop_gradient(importances)]
+        index, uniform = _redrawn(options, self.uniform)
+        share = safe_divide(chosen(index, onward.before), onward.total)
+        new = chosen(index, options), date, index - 1, share
+        kept = jax.tree.map(functools.partial(jnp.where, index == 0), tuple(self[2:]), new)
+        return _Edge(uniform, sum(options), *kept)  # type: ignore[arg-type]
+
+
+class _Walker(NamedTuple):
+    """`spare` is a uniform, for the rare draws that one x cannot make."""
+
+    level: Array
+    state: Any
+    weight: Array
     value: Array
     missed: Array
-    shares: Array
-    importance: Array
+    spare: Array
+    edge: _Edge | None
 
 
 class _Walk:
     def __init__(self, scene: Scene[RunningScript]) -> None:
-        script = scene.contract
+        script, self._reading = scene.contract, scene.reading
         law, shocks = scene.log_steps()
         self._spot: Any = law.forwards.spot
-        assets = scene.model.assets
         nodes = script.nodes(scene.timeline)
+        owners = jnp.searchsorted(nodes, np.arange(1, len(shocks) + 1))
 
         def by_date(steps: Array) -> Array:
             return jnp.diff(rows_at(from_zero(steps), nodes), axis=0, prepend=0.0)
 
-        together = law.unmixed(jnp.ones_like(law.scale))
-        together /= jnp.linalg.norm(together, axis=1, keepdims=True)
-        sizes = law.scale.mean(axis=1, keepdims=True)
-        direction, sizes = jax.lax.stop_gradient((sizes * together, sizes))
-        # These sums are of small positive parts, whose digits a running sum would lose.
-        owners = jnp.searchsorted(nodes, np.arange(1, len(shocks) + 1))
-        parts = jnp.hstack([sizes**2, law.moves(direction)])
-        sums = jax.ops.segment_sum(parts, owners, len(nodes), indices_are_sorted=True)
-        scaling = safe_divide(1.0, safe_sqrt(sums[:, :1]))
-        x = scaling * by_date(jnp.sum(direction * shocks, axis=1, keepdims=True))
-        loading = scaling * sums[:, 1:]
-        rest = by_date(law.mean + law.moves(shocks)) - x * loading
-        dates = script.calendar(scene.timeline)
-        self.legs = _Leg(dates, jnp.arange(len(nodes)), rest, loading, x[:, 0])
-        self.start = jnp.zeros(assets), script.start(assets)
-        self._cuts = script.reading(assets).jumps
-        self._has_slopes = scene.has_slopes
+        def loading_of(direction: Array) -> Array:
+            # These sums are of small positive parts, whose digits a running sum would lose.
+            parts = jnp.sum(direction**2, axis=1)
+            return safe_sqrt(
+                jax.ops.segment_sum(parts, owners, len(nodes), indices_are_sorted=True)
+            )
+
+        direction = _in_proportion(law)
+        loading = loading_of(direction)
+        x = safe_divide(1.0, loading) * by_date(jnp.sum(direction * shocks, axis=1))
+        moves = law.mean + law.moves(shocks)
+        ratios = None
+        if scene.model.assets > 1:
+            ratios = exp(rows_at(from_zero(moves - moves[:, :1]), nodes))
+        has_noise = loading_of(_in_proportion(scene.model.typical_steps(scene.timeline))) > 0
+        rest, dates = by_date(moves[:, 0]) - x * loading, script.calendar(scene.timeline)
+        flags = has_noise, jnp.append(dates.is_real[1:], False)
+        self.legs = _Leg(dates, jnp.arange(len(nodes)), *flags, ratios, rest, loading, x)
+        self.start = jnp.zeros(()), script.start(scene.model.assets)
+        self._has_slopes, self._is_solved = scene.has_slopes, SolvedDate.suits(self._reading)
         self._advance = jax.jit(script.advance)  # The user's step is traced once for all places.
 
-    def at(self, levels: Array, state: Any, leg: _Leg, place: Array, sides: Any = None) -> Switched:
-        prices = self._spot * exp(levels) * exp(place * leg.loading)
-        return self._advance(state, prices, leg.date, sides)
+        *state, _, ends = (each.regularity == Regularity.JUMPS for each in self._reading.outputs)
+        self._splits_the_draw = ends or any(state)
+        # With one cut, a draw that skips the piece on which the trade ends is still continuous.
+        self._draw_jumps = any(state) or (ends and len(self._reading.jumps) > 1)
 
-    def run(self, spare: Array, twin: _Twin | None = None) -> _Record:
-        """Each date's record. `spare` is a uniform, for the rare draws that one x cannot make."""
-        nothing = _Record(jnp.zeros(()), jnp.array(False), *jnp.zeros((2, self._cuts)))
+    def ray(self, level: Array, state: Any, leg: _Leg) -> Ray:
+        reference = self._spot if leg.ratios is None else self._spot * leg.ratios
 
-        def step(carry: tuple[Any, ...], leg: _Leg) -> tuple[tuple[Any, ...], _Record]:
-            work = functools.partial(self._step, leg=leg, twin=twin)
-            return jax.lax.cond(leg.date.is_real, work, lambda carry: (carry, nothing), carry)
+        def step(factor: Array, sides: Any = None, bends: Any = None) -> Any:
+            return self._advance(state, reference * factor, leg.date, sides, bends)
 
-        start = (*self.start, jnp.ones(()), spare)
-        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, self.legs)[1]
+        return Ray(step, level + leg.rest, leg.loading)
 
-    def _step(self, carry: Any, leg: _Leg, twin: _Twin | None) -> tuple[tuple[Any, ...], _Record]:
-        levels, state, weight, spare = carry
-        levels += leg.rest
+    def run(self, spare: Array, twin: _Twin | None = None, choice: Array | None = None) -> _Walker:
+        """To the last date. With the uniform `choice`, an edge is drawn if derivatives need one."""
 
-        def margin(index: int, place: Array) -> Array:
-            return self.at(levels, state, leg, place).jumps[index]
+        def step(walker: _Walker, leg: _Leg) -> tuple[_Walker, None]:
+            ways = (
+                lambda walker: walker,
+                functools.partial(self._plain_step, leg=leg),
+                functools.partial(self._step, leg=leg, twin=twin),
+            )
+            return jax.lax.switch(leg.date.is_real * (1 + leg.has_noise), ways, walker), None
 
-        margins = [functools.partial(margin, index) for index in range(self._cuts)]
-        cuts = [Cut.estimated(map(m, PROBES)).polished(m) for m in margins]
-        if self._has_slopes and twin is None:
-            cuts = list(map(Cut.moving, cuts, margins))
-        pieces, ranks = _pieces([cut.place for cut in cuts])
+        zero, edge = jnp.zeros(()), None
+        if choice is not None and self._has_slopes and self._draw_jumps:
+            edge = _Edge(choice, zero, zero, jnp.array(0), jnp.array(0), zero)
+        start = _Walker(*self.start, zero + 1, zero, jnp.array(False), spare, edge)
+        # Under vmap, a carry that only comes to be batched has the loop traced again.
+        start = jax.tree.map(lambda leaf: jnp.where(False, spare.astype(leaf.dtype), leaf), start)
+        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, self.legs)[0]
 
-        def at(piece: Any, place: Array) -> tuple[Outcome, Array]:
-            crossed = [(cut, rank < piece) for cut, rank in zip(cuts, ranks, strict=True)]
-            sides = jnp.stack([cut.side(is_crossed, place) for cut, is_crossed in crossed])
-            outcome, jumps, _ = self.at(levels, state, leg, place, sides)
-            belied = (cut.is_belied(past, place, jumps[k]) for k, (cut, past) in enumerate(crossed))
-            return outcome, _any(belied)
+    def _plain_step(self, walker: _Walker, leg: _Leg) -> _Walker:
+        """On a date without noise, such as today, a price may be exactly on a level."""
+        ray = self.ray(walker.level, walker.state, leg)
+        state, cash, ends = ray.at(leg.x).outputs
+        value = walker.value + walker.weight * leg.date.discount * cash
+        level, weight = ray.level + leg.x * leg.loading, walker.weight * ~ends
+        return walker._replace(level=level, state=state, weight=weight, value=value)
 
-        uniform = normal_cdf(leg.x)
-        nodes = [piece.place_after(uniform * piece.mass) for piece in pieces]
-        paid, missed = zip(*itertools.starmap(at, enumerate(nodes)), strict=True)
-        cash = sum(piece.mass * each.cash for piece, each in zip(pieces, paid, strict=True))
+    def _step(self, walker: _Walker, leg: _Leg, twin: _Twin | None) -> _Walker:
+        level, state, weight, value, missed, spare, edge = walker
+        ray, uniform = self.ray(level, state, leg), quick_cdf(leg.x)
+        date: CutDate
+        if self._is_solved:
+            date = SolvedDate(ray, self._reading, uniform)
+        else:
+            date = SearchedDate(ray, self._reading, uniform, self._has_slopes and twin is None)
+        value += weight * leg.date.discount * date.cash()
+        if self._has_slopes:
+            missed |= date.is_missed() & (weight > _LEAST_WEIGHT)
+        place, mass = leg.x, jnp.ones(())
+        if self._splits_the_draw:
+            typical = list(map(date.typical, range(len(date.pieces))))
+            onward = _Onward(date.pieces, [~each.ends for each in typical])
+            index, place = onward.draw(uniform)
+            if twin is not None:
+                beside = onward.beside(twin.edge, twin.is_right)
+                index, place = chosen(leg.number == twin.date, [(index, place), beside])
+            mass = onward.total
+            if not self._is_solved:
+                strays = onward.strays(date.sampled)
+                stray, spare = _redrawn([jax.lax.stop_gradient(mass), *strays], spare)
+                index, place = chosen(stray, [(index, place), *enumerate(date.nodes)])
+                mass += sum(strays)
+            if edge is not None:
+                flows = onward.flows(self._differences(typical))
+                edge = edge.or_one_of(
+                    [leg.has_later * weight * x for x in flows], leg.number, onward
+                )
+            state, _, ends = date.at(index, place)
+        else:
+            state, _, ends = ray.at(place).outputs
+        level = ray.level + place * leg.loading
+        return _Walker(level, state, weight * mass * ~ends, value, missed, spare, edge)
 
-        goes_on = [~at(index, piece.middle)[0].ends for index, piece in enumerate(pieces)]
-        onward = _Onward(pieces, goes_on)
-        index, place = onward.draw(uniform)
-        if twin is not None:
-            beside = onward.beside(twin.edge, twin.is_right)
-            index, place = chosen(leg.number == twin.date, [(index, place), beside])
-        # Past a missed root, a piece that seems to end may go on in part. Its node then stands in.
-        strays = [
-            jax.lax.stop_gradient(piece.mass) * ~(going | each.ends)
-            for piece, going, each in zip(pieces, goes_on, paid, strict=True)
+    def _differences(self, outcomes: list[Outcome]) -> list[Array]:
+        """For each edge, whether the state jumps; a little above 0 where that cannot be told."""
+        forms = self._reading.outputs[:-2]
+        jumping = [k for k, each in enumerate(forms) if each.regularity == Regularity.JUMPS]
+        is_told = self._is_solved and not any(forms[k].degree for k in jumping)
+        states = (jax.tree.leaves(each.state) for each in outcomes)
+        return [
+            any_of([jnp.array(False), *((a[k] != b[k]).any() for k in jumping)])
+            + (not is_told) * _LEAST_IMPORTANCE
+            for a, b in itertools.pairwise(states)
         ]
-        stray, spare = _stray([jax.lax.stop_gradient(onward.total), *strays], spare)
-        index, place = chosen(stray, [(index, place), *enumerate(nodes)])
-        (after, _, ends), _ = at(index, place)
 
-        shares, importance = onward.edges([each.state for each in paid])
-        is_missed = _any(missed) & (weight > _LEAST_WEIGHT)
-        record = _Record(weight * leg.date.discount * cash, is_missed, shares, weight * importance)
-        weight *= (onward.total + sum(strays)) * ~ends
-        return (levels + place * leg.loading, after, weight, spare), record
+
+def _in_proportion(law: LogSteps) -> Array:
+    """For each step, the shocks that move every log price by their own squared length.
+
+    They are 0 if there are none, as when only some of the assets have noise.
+    """
+    if law.mixing is None:
+        return law.scale
+    even = law.unmixed(safe_divide(1.0, law.scale))
+    exists = (abs(law.moves(even) - 1) < _UNEVEN).all(axis=1, keepdims=True)
+    return exists * safe_divide(even, jnp.sum(even**2, axis=1, keepdims=True))
 
 
 class _Onward:
@@ -215,14 +312,14 @@ class _Onward:
     def __init__(self, pieces: list[Piece], goes_on: list[Array]) -> None:
         self._pieces, self._goes_on = pieces, goes_on
         masses = (piece.mass * going for piece, going in zip(pieces, goes_on, strict=True))
-        *self._before, self.total = itertools.accumulate(masses, initial=jnp.zeros(()))
+        *self.before, self.total = itertools.accumulate(masses, initial=jnp.zeros(()))
 
     def draw(self, uniform: Array) -> tuple[Array, Array]:
         """The piece and the place of this quantile."""
         target, index = uniform * self.total, jnp.array(0)
-        for later, (going, before) in enumerate(zip(self._goes_on, self._before, strict=True)):
+        for later, (going, before) in enumerate(zip(self._goes_on, self.before, strict=True)):
             index = jnp.where(going & (before <= target), later, index)
-        piece, before = chosen(index, list(zip(self._pieces, self._before, strict=True)))
+        piece, before = chosen(index, list(zip(self._pieces, self.before, strict=True)))
         return index, piece.place_after(target - before)
 
     def beside(self, edge: Array, is_right: Array) -> tuple[Array, Array]:
@@ -233,44 +330,27 @@ class _Onward:
         piece = chosen(index, self._pieces)
         return index, jnp.where(is_right, piece.low, piece.high)
 
-    def edges(self, states: list[Any]) -> tuple[Array, Array]:
-        """Each edge's share of the draws to its left, and a guess at how much crosses it."""
-        shares, importance = [], []
-        for edge, before in enumerate(self._before[1:]):
-            share, goes_on = safe_divide(before, self.total), self._goes_on[edge:]
-            flow = density(self._pieces[edge].high) + self.total * share * (1 - share)
-            changes = jax.tree.map(lambda a, b: (a != b).any(), *states[edge : edge + 2])
-            differs = _any([~goes_on[1], *jax.tree.leaves(changes)])
-            shares.append(share)
-            importance.append(
-                (goes_on[0] & _any(goes_on[1:])) * flow * (differs + _LEAST_IMPORTANCE)
-            )
-        return jnp.stack(shares), jnp.stack(importance)
+    def strays(self, sampled: list[Any]) -> list[Array]:
+        """Past a missed root, a piece that seems to end may go on in part. Its node stands in."""
+        rows = zip(self._pieces, self._goes_on, sampled, strict=True)
+        return [jax.lax.stop_gradient(x.mass) * ~(going | each.ends) for x, going, each in rows]
+
+    def flows(self, differences: list[Array]) -> list[Array]:
+        """For each edge, a guess at how much crosses it, where the two sides differ."""
+        flows, per_total = [], safe_divide(1.0, self.total)
+        for edge, before in enumerate(self.before[1:]):
+            below, goes_on = self._pieces[edge + 1].below, self._goes_on[edge:]
+            flow = 2 * below * (1 - below) + before * (1 - before * per_total)
+            differs = jnp.where(goes_on[1], differences[edge], 1.0)
+            flows.append((goes_on[0] & any_of(goes_on[1:])) * differs * jnp.maximum(flow, 0))
+        return flows
 
 
-def _pieces(places: list[Array]) -> tuple[list[Piece], list[Any]]:
-    """The pieces from the left, and each cut's rank among the others."""
-    ranks = [
-        sum(other <= own for other in places[:k]) + sum(other < own for other in places[k + 1 :])
-        for k, own in enumerate(places)
-    ]
-    inner = [
-        sum(jnp.where(rank == edge, place, 0.0) for rank, place in zip(ranks, places, strict=True))
-        for edge in range(len(places))
-    ]
-    edges: Any = itertools.pairwise([-REACH, *inner, REACH])
-    below: Any = itertools.pairwise([0.0, *map(normal_cdf, inner), 1.0])
-    return [Piece(lo, hi, a, b - a) for (lo, hi), (a, b) in zip(edges, below, strict=True)], ranks
-
-
-def _stray(masses: list[Array], uniform: Array) -> tuple[Array, Array]:
-    """An index by these masses, most often 0 for certain; and a uniform that is fresh again."""
+def _redrawn(masses: list[Array], uniform: Array) -> tuple[Array, Array]:
+    """An index by these masses, often 0 for certain; and a uniform that is fresh again."""
     *before, total = itertools.accumulate(masses, initial=jnp.zeros(()))
-    is_needed, target = total > masses[0], uniform * total
-    index = is_needed * sum(each < target for each in before[1:])
+    target, index = uniform * total, jnp.array(0)
+    for later in range(1, len(masses)):
+        index = jnp.where((masses[later] > 0) & (before[later] <= target), later, index)
     start, mass = chosen(index, list(zip(before, masses, strict=True)))
-    return index, jnp.where(is_needed, safe_divide(target - start, mass), uniform)
-
-
-def _any(flags: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.logical_or, flags)
+    return index, jnp.where(total > masses[0], safe_divide(target - start, mass), uniform)

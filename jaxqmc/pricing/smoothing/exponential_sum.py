@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._math.numerics import exp, matmul, normal_cdf
-from jaxqmc.contracts.base import Terms
+from jaxqmc.pricing.affine import Affine
 from jaxqmc.pricing.smoothing.roots import rising_root
 
 _NODES = 12
@@ -27,22 +27,23 @@ class ExponentialSum(NamedTuple):
     constant: Any
 
     @staticmethod
-    def of(terms: Terms, compress: bool) -> "ExponentialSum":
-        """With `compress`, a long sum becomes 12 terms, by interpolation in the slope.
+    def of(line: Affine, prices: Array, slopes: Array, compress: bool) -> "ExponentialSum":
+        """`line` of prices * exp(slopes * x).
 
-        That pays when all paths have the same slopes. The relative error is below 1e-10 while the
-        slopes span less than 1.2, and about 1e-7 for a span of 2.5.
+        With `compress`, a long sum becomes 12 terms, by interpolation in the slope. That pays when
+        all paths have the same slopes. The relative error is below 1e-10 while the slopes span less
+        than 1.2, and about 1e-7 for a span of 2.5.
         """
-        values, slopes = terms.values.ravel(), terms.slopes.ravel()
-        weights = terms.weights.ravel() * jnp.exp(slopes**2 / 2)
+        values, slopes = prices.ravel(), slopes.ravel()
+        weights = line.weights.ravel() * jnp.exp(slopes**2 / 2)
         parts = jnp.stack(
             [jnp.where(weights < 0, 0.0, weights), jnp.where(weights < 0, -weights, 0.0)]
         )
         if not compress or len(slopes) <= 2 * _NODES:
-            return ExponentialSum(parts[0] * values, parts[1] * values, slopes, terms.constant)
+            return ExponentialSum(parts[0] * values, parts[1] * values, slopes, line.constant)
         nodes, basis = _lagrange_basis(slopes)
         sums = matmul(values, (parts[:, None, :] * basis).reshape(2 * _NODES, -1).T)
-        return ExponentialSum(sums[:_NODES], sums[_NODES:], nodes, terms.constant)
+        return ExponentialSum(sums[:_NODES], sums[_NODES:], nodes, line.constant)
 
     @property
     def mean(self) -> Array:

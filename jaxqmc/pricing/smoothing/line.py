@@ -1,4 +1,4 @@
-"""Smooth a user's payoff along one line through the whole path."""
+"""Smooth a payoff along one line through the whole path."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,22 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._math.numerics import from_zero, normal_cdf, safe_divide
+from jaxqmc._math.numerics import from_zero, normal_cdf, normal_density, safe_divide
 from jaxqmc._timeline.path import Path
 from jaxqmc._tracing.derivatives import slope_only
+from jaxqmc._tracing.reading import FEW_SWITCHES
 from jaxqmc._tracing.switches import Switched
-from jaxqmc.contracts.written import Written
+from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
+from jaxqmc.pricing.affine import Observer
 from jaxqmc.pricing.directions import gradient_direction, guide_along, unit
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import widening_weight
-from jaxqmc.pricing.smoothing.cuts import PROBES, REACH, Cut, Piece, close, density, drawn
+from jaxqmc.pricing.smoothing.closed_line import closed_mean, has_closed_form
+from jaxqmc.pricing.smoothing.cuts import PROBES, REACH, Cut, Piece, close, drawn
 from jaxqmc.pricing.smoothing.root import line_direction, line_through
 from jaxqmc.pricing.smoothing.traced import Traced, pilot_shocks
 
 # Each cut costs a payoff, and for a model that is not lognormal a path too.
 _MOST_CUTS, _MOST_CUTS_IF_SIMULATED = 40, 8
-_MOST_CUTS_WITH_KINKS = 6
 _FEW_CUTS, _WIDTH = 3, 1.5
 _LEAST_IMPORTANCE = 1e-3
 
@@ -31,8 +33,9 @@ Evaluate = Callable[..., Switched]
 """From a place on the line, and perhaps the jumps' sides, to the payoff and its margins."""
 
 
-class Line(Traced[Written]):
-    """The line is cut at the jumps, and at the kinks if they are few. Each piece takes one node.
+class Line(Traced[Contract]):
+    """The line is cut at the jumps, and at the kinks if they are few. Each piece takes one node,
+    unless the trace shows that it has a closed form.
 
     Where the jumps are too many, the payoff stays plain and one of them is drawn. What crosses it
     makes up the derivatives, so their cost too grows only in proportion to the dates.
@@ -41,42 +44,65 @@ class Line(Traced[Written]):
     extra_normals = 1
     slowness = 3.0  # Its search for roots goes over whole paths, several times.
 
-    def applies(self, model: Model, contract: Written, scheme: str) -> bool:
+    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+        if contract.needs.looks_between_nodes or not super().applies(model, contract, scheme):
+            return False
         reading = contract.reading(model.assets)
-        return super().applies(model, contract, scheme) and reading.jumps + reading.kinks > 0
+        return bool(reading.jumps or (reading.kinks and contract.is_written))
 
-    def pays(self, model: Model, contract: Written, scheme: str) -> bool:
+    def pays(self, model: Model, contract: Contract, scheme: str) -> bool:
         reading = contract.reading(model.assets)
-        has_few_kinks = contract.is_called_once and reading.kinks <= _MOST_CUTS_WITH_KINKS
-        return reading.jumps > 0 or (has_few_kinks and model.has_log_steps(scheme))
+        has_few_kinks = contract.is_called_once and reading.has_few_switches
+        is_worth = reading.jumps or (has_few_kinks and model.has_log_steps(scheme))
+        return contract.is_written and bool(is_worth)
 
     def may_cost_more(self, model: Model, contract: Any) -> bool:
+        if is_closed_line(model, contract, "exact"):
+            return False
         calls = 1 if contract.is_called_once else len(contract.dates)
-        return calls * contract.reading(model.assets).jumps <= _most_cuts(
-            model.has_log_steps("exact")
-        )
+        jumps = calls * len(contract.reading(model.assets).jumps)
+        return jumps <= _most_cuts(model.has_log_steps("exact"))
 
-    def aids(self, scene: Scene[Written]) -> dict[str, Array]:
+    def is_closed(self, scene: Scene) -> bool:
+        return self._observer(scene) is not None
+
+    def _observer(self, scene: Scene) -> Observer | None:
+        if not is_closed_line(scene.model, scene.contract, scene.scheme):
+            return None
+        observer = Observer(scene, scene.model.typical_steps(scene.timeline).forwards)
+        return observer if has_closed_form(observer.outline) else None
+
+    def aids(self, scene: Scene) -> dict[str, Array]:
         aids = {"guide": _guide(scene)}
         return jax.lax.stop_gradient(aids | super().aids(scene.replace(aids=aids)))
 
-    def direction(self, scene: Scene[Written]) -> Array:
+    def direction(self, scene: Scene) -> Array:
         return line_direction(scene)
 
-    def cuts(self, scene: Scene[Written]) -> bool:
-        jumps = jax.eval_shape(lambda: scene.contract.switched(scene.own_path())).jumps.size
+    def cuts(self, scene: Scene) -> bool:
+        jumps = jax.eval_shape(
+            lambda: scene.contract.switched(scene.own_path(), scene.extra)
+        ).jumps.size
         return jumps <= _most_cuts(scene.model.has_log_steps(scene.scheme))
 
-    def jumps_at(self, scene: Scene[Written], offset: Array) -> Array:
+    def jumps_at(self, scene: Scene, offset: Array) -> Array:
         x, path_at = line_through(scene)
-        return scene.contract.switched(path_at(x + offset)).jumps
+        return scene.contract.switched(path_at(x + offset), scene.extra).jumps
 
-    def smoothed(self, scene: Scene[Written]) -> tuple[Array, Array]:
+    def smoothed(self, scene: Scene) -> tuple[Array, Array]:
+        observer = self._observer(scene)
+        value, missed = self._searched(scene) if observer is None else closed_mean(scene, observer)
+        if scene.has_slopes and not scene.contract.is_written:  # What a reading is not shown.
+            path = scene.own_path()
+            value += scene.payoff(path) - scene.contract.switched(path, scene.extra).outputs
+        return value, missed
+
+    def _searched(self, scene: Scene) -> tuple[Array, Array]:
         x, path_at = line_through(scene)
 
         @jax.jit  # The user's function is traced once for all the places.
         def evaluate(place: Array, sides: Array | None = None) -> Switched:
-            return scene.contract.switched(path_at(place), sides)
+            return scene.contract.switched(path_at(place), scene.extra, sides)._replace(entries=())
 
         if self.cuts(scene):
             return _cut(evaluate, x, jax.eval_shape(evaluate, x).jumps.size)
@@ -85,12 +111,17 @@ class Line(Traced[Written]):
         return evaluate(x).outputs, jnp.array(False)
 
 
+def is_closed_line(model: Model, contract: Contract, scheme: str) -> bool:
+    is_lognormal = contract.is_called_once and model.is_lognormal(scheme)
+    return is_lognormal and has_closed_form(contract.reading(model.assets))
+
+
 def _most_cuts(has_log_steps: bool) -> int:
     return _MOST_CUTS if has_log_steps else _MOST_CUTS_IF_SIMULATED
 
 
 def _cut_margins(result: Switched) -> Array:
-    has_few = result.jumps.size + result.kinks.size <= _MOST_CUTS_WITH_KINKS
+    has_few = result.jumps.size + result.kinks.size <= FEW_SWITCHES
     return jnp.concatenate([result.jumps, result.kinks]) if has_few else result.jumps
 
 
@@ -144,7 +175,7 @@ def _pieces(edges: Array) -> Piece:
 
 def _with_one_jump_drawn(evaluate: Evaluate, x: Array, uniform: Array) -> tuple[Array, Array]:
     guesses = Cut.estimated(jax.vmap(lambda place: evaluate(place).jumps)(jnp.array(PROBES)))
-    importance = density(guesses.place) + ~guesses.is_exact * _LEAST_IMPORTANCE
+    importance = normal_density(guesses.place) + ~guesses.is_exact * _LEAST_IMPORTANCE
     index, weight = drawn(guesses.is_root * importance, uniform)
 
     def margin(place: Array) -> Array:
@@ -160,18 +191,20 @@ def _with_one_jump_drawn(evaluate: Evaluate, x: Array, uniform: Array) -> tuple[
         return evaluate(cut.place, (near != far) * signs).outputs
 
     left, right = jax.vmap(value)(jnp.stack([order < index, order <= index]))
-    crossing = slope_only(cut.moving(margin).place, weight * density(cut.place) * (left - right))
+    crossing = slope_only(
+        cut.moving(margin).place, weight * normal_density(cut.place) * (left - right)
+    )
     plain = evaluate(x)
     missed = guesses.is_exact & guesses.is_belied(x > guesses.place, x, plain.jumps)
     return plain.outputs + crossing, missed.any()
 
 
-def _guide(scene: Scene[Written]) -> Array:
+def _guide(scene: Scene) -> Array:
     """The mean gradient of the margins, at one scale and each signed to rise with the prices."""
     pilot, contract = pilot_shocks(scene), scene.contract
 
     def margins_on(path: Path) -> Array:
-        result = contract.switched(path)
+        result = contract.switched(path, scene.extra)
         return _cut_margins(result) if result.jumps.size else result.kinks
 
     if not scene.model.has_log_steps(scene.scheme):

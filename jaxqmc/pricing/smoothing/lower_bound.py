@@ -5,12 +5,11 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._math.numerics import matmul
-from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.contracts.base import Option
+from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import widening_weight
-from jaxqmc.pricing.smoothing.preintegration import Preintegration, Section, option_sums
+from jaxqmc.pricing.smoothing.preintegration import Preintegration, Section, sums_along
 from jaxqmc.transforms.householder import with_leading_columns
 from jaxqmc.transforms.pca import leading_components
 
@@ -18,7 +17,7 @@ _WIDTHS = np.array([2.0, 1.3])
 
 
 class LowerBound(Preintegration):
-    """For a call or put on a sum of prices, where all paths' steps have the same variances.
+    """For one kink in a sum of prices, where all paths' steps have the same variances.
 
     To exercise past one fixed x has a known value (Curran, 1994). The best boundary is close to the
     fixed one, and the value is flat in it, so the gap between the two is small. That gap grows as
@@ -28,12 +27,13 @@ class LowerBound(Preintegration):
 
     has_control = True
 
-    def applies(self, model: Model, contract: Option, scheme: str) -> bool:
-        is_a_sum = contract.is_linear and (model.assets > 1 or bool(contract.schedules()))
-        has_one_law = model.is_lognormal(scheme) and model.has_one_law
-        return is_a_sum and has_one_law and contract.shape(model.assets).whole > Regularity.JUMPS
+    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+        if contract.needs.averages_logs or not model.has_one_law:
+            return False
+        kinks = contract.reading(model.assets).kinks
+        return super().applies(model, contract, scheme) and any(x.form.is_mixed for x in kinks)
 
-    def aids(self, scene: Scene[Option]) -> dict[str, Array]:
+    def aids(self, scene: Scene) -> dict[str, Array]:
         """Also the columns that follow the integrated direction in the default transform."""
         aids, target = super().aids(scene), scene.target()
         count = min(1 + len(_WIDTHS), target.dim)
@@ -43,7 +43,7 @@ class LowerBound(Preintegration):
         )
         return aids | {"next": transform.apply(jnp.eye(target.dim, count)[:, 1:]).T}
 
-    def value(self, scene: Scene[Option]) -> Array:
+    def value(self, scene: Scene) -> Array:
         directions = scene.aids["next"]
         widths = _WIDTHS[: len(directions)]
         shocks = scene.shocks.ravel()
@@ -52,9 +52,9 @@ class LowerBound(Preintegration):
             shocks += change * direction
         section = Section.of(scene.replace(shocks=shocks.reshape(scene.shocks.shape)))
 
-        expected_path = section.law.forwards.shifted(-(section.loading**2) / 2)
-        expected = option_sums(scene.contract, expected_path, section.loading, not scene.tilted)[0]
+        levels = section.law.forwards.levels - section.loading**2 / 2
+        expected = sums_along(section.payoff, levels, section.loading, not scene.tilted)[0]
         boundary = expected.crossing()
         gap = section.integral() - section.margin.beyond(*boundary)
         weight = widening_weight(widths, normals).prod()
-        return expected_path.discount * (expected.beyond(*boundary) + weight * gap)
+        return section.total(expected.beyond(*boundary) + weight * gap)

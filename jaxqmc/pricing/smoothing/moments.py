@@ -1,5 +1,7 @@
 """Powers of a geometric average, whose means the model gives, as a control variate."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from jaxqmc._timeline.path import Path
 from jaxqmc.contracts import Asian, European
 from jaxqmc.contracts.base import Option
 from jaxqmc.models import Model
+from jaxqmc.pricing.affine import OneSwitch
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.preintegration import Preintegration, Section
 
@@ -32,7 +35,7 @@ class Moments(Preintegration):
 
     has_control = True
 
-    def applies(self, model: Model, contract: Option, scheme: str) -> bool:
+    def applies(self, model: Model, contract: Any, scheme: str) -> bool:
         if type(contract) not in (European, Asian):
             return False
         is_plain = contract.strike is not None and not contract.underlying
@@ -40,14 +43,13 @@ class Moments(Preintegration):
 
     def value(self, scene: Scene[Option]) -> Array:
         section = Section.of(scene)
-        control = self._control(scene, section)
-        return section.law.forwards.discount * (section.integral() - control)
+        return section.total(section.integral() - self._control(scene, section))
 
     def _control(self, scene: Scene[Option], section: Section) -> Array:
         model, option, law, margin = scene.model, scene.contract, section.law, section.margin
         typical = model.typical_steps(scene.timeline)
-        forward, strike, weights = _linearised(option, typical.forwards)
-        is_a_sum = option.is_linear and margin.slopes.size > 1
+        forward, strike, weights = _linearised(option, section.payoff, typical.forwards)
+        is_a_sum = section.payoff.switch.form.is_mixed and margin.slopes.size > 1
         positive_strike = jnp.maximum(strike, _LEAST)
         moneyness = jnp.log(jnp.maximum(forward, _LEAST) / positive_strike)
         deviation = jnp.sqrt(jnp.sum((weights * typical.scale) ** 2) + 1e-8)
@@ -78,14 +80,13 @@ class Moments(Preintegration):
         return is_known * (control + _SHARE * exercised * gap)
 
 
-def _linearised(option: Option, forwards: Path) -> tuple[Array, Array, Array]:
+def _linearised(option: Option, payoff: OneSwitch, forwards: Path) -> tuple[Array, Array, Array]:
     """(F, K, a): near the forwards, a call's margin is F exp(sum a_j log step_j) - K."""
-    terms = option.margin_terms(forwards, jnp.zeros_like(forwards.levels))
-    signed_forward, slopes = jnp.sum(terms.weights * terms.values), option.feature_slopes(forwards)
-    assert slopes is not None
+    constant, weights = payoff.margin
+    signed_forward = dot(weights, payoff.observer.prices(forwards.levels))
     # Outside 0 to 1, as weights of both signs would have it, a moment can be infinite.
-    weights = jax.lax.stop_gradient(safe_divide(slopes[0], signed_forward).clip(0, 1))
-    return option.sign * signed_forward, -option.sign * terms.constant, weights
+    weights = jax.lax.stop_gradient(safe_divide(payoff.slopes(forwards), signed_forward).clip(0, 1))
+    return option.sign * signed_forward, -option.sign * constant, weights
 
 
 def _known_moments(scene: Scene[Option], weights: Array, u: Array) -> tuple[Array, Array, Array]:

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._math.numerics import dot
-from jaxqmc._timeline.path import Path
 from jaxqmc._tracing.derivatives import spoiled
-from jaxqmc.contracts.base import Option
+from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
 from jaxqmc.models.lognormal import LogSteps
+from jaxqmc.pricing.affine import OneSwitch, has_one_switch
 from jaxqmc.pricing.directions import lognormal_direction, lognormal_guide
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing
@@ -18,72 +18,80 @@ from jaxqmc.pricing.smoothing.exponential_sum import ExponentialSum
 from jaxqmc.pricing.smoothing.roots import shows_a_missed_root
 
 
-class Preintegration(Smoothing[Option]):
-    """For a lognormal model and a margin that is a sum of exponentials in the leading direction x.
+class Preintegration(Smoothing[Contract]):
+    """For a lognormal model, and a payoff that is affine in prices on both sides of one switch.
 
-    The option is exercised on one side of the margin's root, where the payout has a closed-form
-    integral. A spread's margin may cross 0 twice. Should it do so yet again, the sampled x makes
-    up the difference, so there is no bias; but derivatives that would miss that crossing are NaN.
+    Along the leading direction x, the margin and the payoff are then sums of exponentials, with
+    closed-form integrals on each side of the margin's root. A spread's margin may cross 0 twice.
+    Should it do so yet again, the sampled x makes up the difference, so there is no bias; but
+    derivatives that would miss that crossing are NaN.
     """
 
-    takes = Option
     integrates = True
 
-    def applies(self, model: Model, contract: Option, scheme: str) -> bool:
-        return model.is_lognormal(scheme) and contract.is_exponential_sum
+    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+        is_lognormal = contract.is_called_once and model.is_lognormal(scheme)
+        return is_lognormal and has_one_switch(contract.reading(model.assets))
 
-    def aids(self, scene: Scene[Option]) -> dict[str, Array]:
+    def aids(self, scene: Scene) -> dict[str, Array]:
         return {"guide": lognormal_guide(scene)}
 
-    def direction(self, scene: Scene[Option]) -> Array:
+    def direction(self, scene: Scene) -> Array:
         return lognormal_direction(scene, scene.model.typical_steps(scene.timeline))
 
-    def value(self, scene: Scene[Option]) -> Array:
+    def value(self, scene: Scene) -> Array:
         section = Section.of(scene)
-        return section.law.forwards.discount * section.integral()
+        return section.total(section.integral())
 
 
 class Section(NamedTuple):
     """The line through one draw in the leading direction, along which `x` is the draw's place."""
 
-    option: Option
+    scene: Scene
+    payoff: OneSwitch
     law: LogSteps
     loading: Array
     x: Array
     margin: ExponentialSum
-    payout: ExponentialSum
+    gain: ExponentialSum
 
     @staticmethod
-    def of(scene: Scene[Option]) -> "Section":
+    def of(scene: Scene) -> "Section":
         law, shocks = scene.log_steps()
         direction = lognormal_direction(scene, law)
-        x = dot(shocks, direction)
-        loading = law.loading(direction)
-        path = law.path(shocks).shifted(-x * loading)
-        option = scene.contract
+        x, loading = dot(shocks, direction), law.loading(direction)
+        payoff = OneSwitch.of(scene, scene.model.typical_steps(scene.timeline).forwards)
         compress = scene.model.has_one_law and not scene.tilted
-        return Section(option, law, loading, x, *option_sums(option, path, loading, compress))
+        sums = sums_along(payoff, law.levels(shocks) - x * loading, loading, compress)
+        return Section(scene, payoff, law, loading, x, *sums)
 
     def integral(self) -> Array:
-        """The undiscounted payoff's mean along the line."""
+        """The mean along the line of the gain, where the margin is positive."""
         side, start = self.margin.crossing()
-        value, distance = self.payout.beyond(side, start), side * self.x - start
+        value, distance = self.gain.beyond(side, start), side * self.x - start
         counted = (distance > 0).astype(float)
-        if not self.option.crosses_once:
+        if not self.scene.contract.crosses_once:
             way, start = self.margin.return_crossing(side, start)
-            value -= way * self.payout.beyond(way * side, start)
+            value -= way * self.gain.beyond(way * side, start)
             counted -= way * (way * side * self.x > start)
             distance = jnp.minimum(abs(distance), abs(way * side * self.x - start))
-        missed = (self.margin.at(self.x) > 0) - counted
-        value += missed * self.payout.at(self.x)
-        regularity = self.option.shape(self.loading.shape[1]).whole
-        return spoiled(value, regularity, when=shows_a_missed_root(missed != 0, self.x, distance))
+        missed = self.payoff.switch.holds(self.margin.at(self.x)) - counted
+        value += missed * self.gain.at(self.x)
+        is_missed = shows_a_missed_root(missed != 0, self.x, distance)
+        return spoiled(value, self.scene.reading.whole, when=is_missed)
+
+    def total(self, gain: Array) -> Array:
+        """The payoff's value, from that of its gain. The forwards give the mean of the rest."""
+        (constant, weights), scene = self.payoff.rest, self.scene
+        forwards = scene.model.typical_steps(scene.timeline).forwards
+        rest = constant + dot(weights, self.payoff.observer.prices(forwards.levels))
+        return rest + self.payoff.size * gain
 
 
-def option_sums(
-    option: Option, path: Path, loading: Array, compress: bool
+def sums_along(
+    payoff: OneSwitch, levels: Array, loading: Array, compress: bool
 ) -> tuple[ExponentialSum, ExponentialSum]:
-    """An option's margin and its payout, when the log prices move by `loading` times x."""
-    margin = ExponentialSum.of(option.margin_terms(path, loading), compress)
-    payout = option.payout_terms(path, loading)
-    return margin, margin if payout is None else ExponentialSum.of(payout, compress)
+    """The margin and the gain, when a path's `levels` move by `loading` times x."""
+    along = payoff.observer.prices(levels), payoff.observer.levels(loading), compress
+    margin = ExponentialSum.of(payoff.margin, *along)
+    return margin, margin if payoff.gain is None else ExponentialSum.of(payoff.gain, *along)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxqmc._math.numerics import dot, normal_cdf, normal_quantile
 from jaxqmc._timeline.path import Path
 from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.models import Model
@@ -30,18 +31,19 @@ class RootSplit(Smoothing[Contract]):
     """
 
     def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
-        return self.regularity(model, contract, scheme) > contract.shape(model.assets).whole
+        return self.regularity(model, contract, scheme) > contract.reading(model.assets).whole
 
     def pays(self, model: Model, contract: Contract, scheme: str) -> bool:
         """To find a root, most models have to simulate the whole path again and again."""
         is_cheap = model.has_log_steps(scheme) or (scheme == "exact" and not contract.schedules())
-        return is_cheap or contract.shape(model.assets).whole == Regularity.JUMPS
+        return is_cheap or contract.reading(model.assets).whole == Regularity.JUMPS
 
     def may_cost_more(self, model: Model, contract: Contract) -> bool:
         return True
 
     def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
-        regularity = contract.shape(model.assets).between
+        reading = contract.reading(model.assets)
+        regularity = reading.within if _has_cuts(contract, reading) else reading.whole
         scales_with_spot = model.has_log_steps(scheme) or scheme == "exact"
         if regularity == Regularity.SMOOTH_IN_SPOT and not (
             scales_with_spot and not contract.needs.bridges
@@ -59,10 +61,12 @@ class RootSplit(Smoothing[Contract]):
     def value(self, scene: Scene) -> Array:
         x, path_at = line_through(scene)
 
+        @jax.jit  # The payoff is read once for all the places.
         def margins(x: Array) -> Array:
-            return jnp.array(scene.contract.margins(path_at(x), scene.extra))
+            result = scene.contract.switched(path_at(x), scene.extra)
+            return jnp.concatenate([result.jumps, result.kinks])
 
-        count = len(jax.eval_shape(margins, x))
+        count = len(margins.eval_shape(x)) if _has_cuts(scene.contract, scene.reading) else 0
         if count == 0:
             return scene.payoff(path_at(x))
 
@@ -87,7 +91,12 @@ class RootSplit(Smoothing[Contract]):
         distances = places - crossings[None]
         surprises = sides[None] * jax.vmap(margins)(width * nodes) * distances < 0
         missed = shows_a_missed_root(surprises, places, distances).any()
-        return spoiled(value, scene.contract.shape(scene.model.assets).whole, when=missed)
+        return spoiled(value, scene.reading.whole, when=missed)
+
+
+def _has_cuts(contract: Contract, reading: Reading) -> bool:
+    """A user's switches may turn back or stand idle, which only a pilot would tell."""
+    return reading.has_few_switches and not contract.is_written
 
 
 def line_direction(scene: Scene) -> Array:

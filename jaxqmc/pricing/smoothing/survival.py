@@ -1,6 +1,6 @@
 """Condition each step on not hitting a discrete barrier."""
 
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ from jax import Array
 from jaxqmc._math.numerics import normal_cdf, normal_quantile, safe_divide
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Barrier
-from jaxqmc.contracts.base import Option
 from jaxqmc.models import Model
 from jaxqmc.points.normal import quick_quantile
+from jaxqmc.pricing.affine import OneSwitch
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing
 from jaxqmc.pricing.smoothing.exponential_sum import FAR
-from jaxqmc.pricing.smoothing.preintegration import Preintegration, option_sums
+from jaxqmc.pricing.smoothing.preintegration import Preintegration, sums_along
 
 
 class Survival(Smoothing[Barrier]):
@@ -28,7 +28,7 @@ class Survival(Smoothing[Barrier]):
     takes = Barrier
 
     def applies(self, model: Model, contract: Barrier, scheme: str) -> bool:
-        if contract.needs.bridges or contract.underlying:
+        if contract.needs.bridges or contract.underlying or contract.option.is_written:
             return False
         return model.diffuses and Preintegration().suits(model, contract.option, scheme)
 
@@ -79,14 +79,15 @@ class Survival(Smoothing[Barrier]):
         moved = side * jnp.pad(is_after, (1, 0))[:, None]
         levels = side * jnp.concatenate([jnp.zeros(1), levels, level[None]])[:, None]
 
-        path = law.forwards.replace(levels=levels + moved * means[last])
-        loading = moved * scales[last]
-        margin, payout = option_sums(cast(Option, barrier.option), path, loading, compress=False)
+        path = scene.model.typical_steps(scene.timeline).forwards
+        option = OneSwitch.of(scene.replace(contract=barrier.option), path)
+        levels, loading = levels + moved * means[last], moved * scales[last]
+        margin, payout = sums_along(option, levels, loading, compress=False)
         way, start = margin.crossing()
         # The option is exercised for way * x > start, and survives for x < room.
         low = jnp.where((way < 0) & (start < -room), -room, start)
         high = jnp.where(way < 0, FAR, jnp.where(room > start, room, start))
-        final = path.discount * (payout.beyond(way, low) - payout.beyond(way, high))
+        final = option.size * (payout.beyond(way, low) - payout.beyond(way, high))
 
         survival, at_hit = barrier.survival(stays, jnp.exp(path.log_discounts))
         unhit = final * barrier.survival(stays[:-1], 0.0)[0]

@@ -1,5 +1,7 @@
 """A timer option, whose price no stochastic vol changes, as a control variate."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -24,7 +26,7 @@ class Timer(Preintegration):
 
     has_control = True
 
-    def applies(self, model: Model, contract: Option, scheme: str) -> bool:
+    def applies(self, model: Model, contract: Any, scheme: str) -> bool:
         is_plain = type(contract) is European and not contract.underlying
         return is_plain and model.knows_step_variances and model.is_lognormal(scheme)
 

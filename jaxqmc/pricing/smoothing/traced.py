@@ -1,7 +1,7 @@
-"""What the smoothings of users' own code share: a pilot that tells whether they can be trusted."""
+"""What the two smoothings of any payoff share: a pilot that tells whether they can be trusted."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,9 @@ from jax import Array
 from jaxqmc._math.numerics import safe_divide
 from jaxqmc._tracing.derivatives import spoiled, tied
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.contracts.written import Written
 from jaxqmc.models import Model
-from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.scene import C, Scene
 from jaxqmc.pricing.smoothing.base import Plain, Smoothing
-
-W = TypeVar("W", bound=Written)
 
 _PILOT_PATHS, _LEAST_PILOT_PATHS, _PILOT_NUMBERS = 256, 32, 2**18
 _OFFSETS = np.linspace(-7, 7, 15)
@@ -24,7 +21,7 @@ _FLAT = 3e-3  # A margin's slope along the line, as a share of that in a random 
 _WIDE = 2.5  # Half of the pilot is spread so much more, to meet rare switches.
 
 
-class Traced(Smoothing[W]):
+class Traced(Smoothing[C]):
     """Cuts a line at the switches that a trace shows. The price is unbiased wherever they fall.
 
     Derivatives also need each jump to cross the line, and only once. If a pilot shows otherwise,
@@ -32,41 +29,48 @@ class Traced(Smoothing[W]):
     missed makes them NaN.
     """
 
-    takes: ClassVar[Any] = Written
     bears_a_tilt = False  # Its nodes do not reach as far.
     has_fallback = True
 
-    def applies(self, model: Model, contract: W, scheme: str) -> bool:
+    def applies(self, model: Model, contract: C, scheme: str) -> bool:
         return contract.reading(model.assets).between > Regularity.JUMPS
 
-    def regularity(self, model: Model, contract: W, scheme: str) -> Regularity:
+    def regularity(self, model: Model, contract: C, scheme: str) -> Regularity:
         return Regularity.KINKS
 
-    def cuts(self, scene: Scene[W]) -> bool:
+    def cuts(self, scene: Scene[C]) -> bool:
         """Whether the price is smoothed, or only its derivatives are."""
         raise NotImplementedError
 
-    def smoothed(self, scene: Scene[W]) -> tuple[Array, Array]:
+    def smoothed(self, scene: Scene[C]) -> tuple[Array, Array]:
         """The value, and whether a jump's root was missed."""
         raise NotImplementedError
 
-    def jumps_at(self, scene: Scene[W], offset: Array) -> Array:
+    def jumps_at(self, scene: Scene[C], offset: Array) -> Array:
         """The jumps' margins on this scene's path, each with its own line moved by `offset`."""
         raise NotImplementedError
 
-    def aids(self, scene: Scene[W]) -> dict[str, Array]:
-        if not _jumps(scene):
+    def is_closed(self, scene: Scene[C]) -> bool:
+        """Whether the trace gives the roots, so that none is searched for."""
+        raise NotImplementedError
+
+    def aids(self, scene: Scene[C]) -> dict[str, Any]:
+        if not self._needs_a_pilot(scene):
             return {}
 
         def margins(shocks: Array, offset: Array) -> Array:
             return self.jumps_at(scene.replace(shocks=shocks), offset)
 
-        is_sound = _is_sound(margins, pilot_shocks(scene))
-        is_whole = scene.contract.reading(scene.model.assets).between == Regularity.SMOOTH
+        is_sound = _is_sound(margins, pilot_shocks(scene), self.offsets(scene))
+        is_whole = scene.reading.between == Regularity.SMOOTH
         return {"is_sound": is_sound, "may_be_flat": ~(is_sound & is_whole & self.cuts(scene))}
 
-    def value(self, scene: Scene[W]) -> Array:
-        if not _jumps(scene):
+    def offsets(self, scene: Scene[C]) -> np.ndarray:
+        """The places at which the pilot looks for a margin that turns back."""
+        return _OFFSETS
+
+    def value(self, scene: Scene[C]) -> Array:
+        if not self._needs_a_pilot(scene):
             return self.smoothed(scene)[0]
 
         def checked() -> Array:
@@ -75,28 +79,30 @@ class Traced(Smoothing[W]):
 
         return jax.lax.cond(scene.aids["is_sound"], checked, lambda: _plain(scene))
 
+    def _needs_a_pilot(self, scene: Scene[C]) -> bool:
+        """A search for roots that are not there would only slow a price down."""
+        jumps = scene.reading.whole == Regularity.JUMPS
+        return jumps and (scene.has_slopes or not self.is_closed(scene))
 
-def pilot_shocks(scene: Scene[W]) -> Array:
+
+def pilot_shocks(scene: Scene[C]) -> Array:
     """Always the same, so that the integrand does not depend on the key."""
     count = int(np.clip(_PILOT_NUMBERS // scene.shocks.size, _LEAST_PILOT_PATHS, _PILOT_PATHS))
     return jax.random.normal(jax.random.key(0, impl="threefry2x32"), (count, *scene.shocks.shape))
 
 
-def _jumps(scene: Scene[W]) -> bool:
-    return scene.contract.shape(scene.model.assets).whole == Regularity.JUMPS
-
-
-def _plain(scene: Scene[W]) -> Array:
+def _plain(scene: Scene[C]) -> Array:
     """The unsmoothed value, with NaN for the derivatives that a likelihood ratio would miss."""
     model, contract = scene.model, scene.contract.spoiled()
     if not model.has_likelihood(scene.scheme):
         return tied(Plain().value(scene), spoiled((model, contract), Regularity.JUMPS))
-    reads_today = scene.timeline.placement(*contract.schedules()).watched[0]
+    starts = [each is None or each.watched[0] for each in scene.timeline.grid.placements]
+    reads_today = jnp.array(starts[: len(contract.schedules())]).any()
     model = model._with(spot=spoiled(model.spot, Regularity.JUMPS, when=reads_today))
     return tied(Plain().value(scene.replace(model=model, contract=contract)), (model, contract))
 
 
-def _is_sound(margins: Callable[[Array, Array], Array], pilot: Array) -> Array:
+def _is_sound(margins: Callable[[Array, Array], Array], pilot: Array, offsets: np.ndarray) -> Array:
     """Whether no margin turns back along its line, and none switches where the line is idle."""
     is_wide = np.arange(len(pilot)) % 2 == 1
     shocks = pilot * np.where(is_wide, _WIDE, 1.0)[:, None, None]
@@ -111,11 +117,11 @@ def _is_sound(margins: Callable[[Array, Array], Array], pilot: Array) -> Array:
         return jax.vmap(on_path)(shocks, others)
 
     # One program takes the line's places in turn, and last a random direction.
-    rows = np.append(_OFFSETS, 0.0), np.append(0 * _OFFSETS, 1.0)
+    rows = np.append(offsets, 0.0), np.append(0 * offsets, 1.0)
     values, slopes = jax.lax.map(look, rows)
     signs = values[:-1] > 0
     turns = ((signs[1:] != signs[:-1]).sum(axis=0) > 1) & ~is_wide[:, None]
-    value, along, across = values[-1], slopes[len(_OFFSETS) // 2], abs(slopes[-1])
+    value, along, across = values[-1], slopes[len(offsets) // 2], abs(slopes[-1])
 
     def on_both_sides(holds: Array) -> Array:
         is_near = holds & (abs(value) < 2 * across)

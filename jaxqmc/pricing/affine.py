@@ -1,0 +1,117 @@
+"""A payoff that its trace shows to be affine in prices, on each side of its switches."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._math.numerics import dot, safe_divide
+from jaxqmc._timeline.path import Path
+from jaxqmc._tracing.margins import Switch
+from jaxqmc._tracing.reading import Reading
+from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._tracing.switches import Outline, Switched
+from jaxqmc.contracts import observation
+from jaxqmc.pricing.scene import Scene
+
+
+class Affine(NamedTuple):
+    """constant + sum(weights * prices)."""
+
+    constant: Array
+    weights: Array
+
+
+class Observer:
+    """A scene's payoff as a function of the prices that it looks at, of shape (count, assets).
+
+    Only the timeline and the discounts of `path` count, so all draws share what is found here.
+    """
+
+    def __init__(self, scene: Scene, path: Path) -> None:
+        self._payoff, self._path = scene.payoff, path
+        self._subject = observation.of_prices(scene.payoff, path)
+        self.levels = jax.jit(self._levels)
+        self.zeros = jnp.zeros(self.levels.eval_shape(path.levels).shape)
+
+    def _levels(self, levels: Array) -> Array:
+        """The levels that it looks at, which are linear in the path's."""
+        return observation.observed_levels(self._payoff, self._path.replace(levels=levels))
+
+    def prices(self, levels: Array) -> Array:
+        return self._path.price_at(self.levels(levels))
+
+    def switched(self, prices: Array, sides: Any = None, bends: Any = None) -> Switched:
+        return self._subject.switched(prices, sides=sides, bends=bends)
+
+    @functools.cached_property
+    def outline(self) -> Outline:
+        """On this grid: a date that it lacks makes a mixture of two prices."""
+        return self._subject.outline(self.zeros)
+
+
+class OneSwitch(NamedTuple):
+    """A payoff that is `rest`, and `gain` more where the `margin` is positive.
+
+    At a kink the gain is `size` times the margin, and is left out.
+    """
+
+    observer: Observer
+    switch: Switch
+    margin: Affine
+    rest: Affine
+    gain: Affine | None
+    size: Array
+
+    @staticmethod
+    def of(scene: Scene, path: Path) -> "OneSwitch":
+        observer, reading = Observer(scene, path), scene.reading
+
+        def on_side(prices: Array, side: Array) -> Array:
+            result = observer.switched(prices, side[None], side[None])
+            return jnp.concatenate([result.outputs[None], result.jumps, result.kinks])
+
+        def all_three(prices: Array) -> tuple[Array, Array]:
+            both = jax.vmap(on_side, (None, 0))(prices, jnp.array([False, True]))
+            return (jnp.append(both[:, 0], both[0, 1]),) * 2
+
+        weights, constants = jax.jacrev(all_three, has_aux=True)(observer.zeros)
+        below, above, margin = map(Affine, constants, weights)
+        # The side that pays less is the rest, as it is for a call however that is written.
+        is_upright = _length(below) <= _length(above)
+        rest = jax.tree.map(lambda a, b: jnp.where(is_upright, a, b), below, above)
+        sign = jnp.where(is_upright, 1.0, -1.0)
+        gain = jax.tree.map(lambda a, b: sign * (b - a), below, above)
+        margin = Affine(sign * margin.constant, sign * margin.weights)
+        (switch,) = reading.switches
+        if reading.jumps:
+            switch = switch._replace(holds_at_zero=is_upright == switch.holds_at_zero)
+            return OneSwitch(observer, switch, margin, rest, gain, jnp.ones(()))
+        size = safe_divide(_product(gain, margin), _product(margin, margin), 1.0)
+        return OneSwitch(observer, switch, margin, rest, None, size)
+
+    def slopes(self, forwards: Path) -> Array:
+        """E[d margin / d step of a log price], shape (steps, assets): that at the forwards."""
+
+        def margin(levels: Array) -> Array:
+            return dot(self.margin.weights, self.observer.prices(levels))
+
+        return jax.lax.cumsum(jax.grad(margin)(forwards.levels)[1:], reverse=True)
+
+
+def has_one_switch(reading: Reading) -> bool:
+    is_alone = len(reading.switches) == 1 and reading.switches[0].is_affine
+    return is_alone and reading.outputs[0].degree < 2 and reading.between > Regularity.JUMPS
+
+
+def _length(line: Affine) -> Array:
+    return abs(line.constant) + abs(line.weights).sum()
+
+
+def _product(a: Affine, b: Affine) -> Array:
+    """With a finite constant, or else none: an infinite level is never met."""
+    is_finite = jnp.isfinite(a.constant) & jnp.isfinite(b.constant)
+    constants = jnp.where(is_finite, a.constant, 0.0) * jnp.where(is_finite, b.constant, 0.0)
+    return dot(a.weights, b.weights) + constants

@@ -1,0 +1,117 @@
+"""The mean along a line, in closed form, of a payoff that is affine between a few switches."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._math.numerics import dot, exp, largest
+from jaxqmc._math.quick_cdf import quick_cdf
+from jaxqmc._tracing.margins import Switch
+from jaxqmc._tracing.reading import FEW_SWITCHES
+from jaxqmc.pricing.affine import Affine, Observer
+from jaxqmc.pricing.directions import lognormal_direction
+from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.smoothing.cuts import Cut, in_order
+from jaxqmc.pricing.smoothing.exponential_sum import FAR, ExponentialSum
+
+
+def has_closed_form(outline: Any) -> bool:
+    """For an outline or a reading. The extreme of several sums has no formula for its root."""
+    switches = outline.jumps + outline.kinks
+    if len(switches) > FEW_SWITCHES or outline.outputs[0].degree > 1:
+        return False
+    return all(x.form.is_affine and not (x.extreme and x.form.is_mixed) for x in switches)
+
+
+def closed_mean(scene: Scene, observer: Observer) -> tuple[Array, Array]:
+    """The mean, and whether a jump's root was missed.
+
+    On each piece the payoff is affine, so it needs only the normal's mass and the prices' moments.
+    The draw's own place makes up for any side that the roots get wrong.
+    """
+    law, shocks = scene.log_steps()
+    direction = lognormal_direction(scene, law)
+    spot: Any = law.forwards.spot
+    x, slopes = dot(shocks, direction), observer.levels(law.loading(direction))
+    logs = observer.levels(law.levels(shocks)) - x * slopes + jnp.log(spot)
+    cuts, jumps = _cuts(scene, observer, logs, slopes), len(observer.outline.jumps)
+    places, is_rising = (
+        jnp.stack([each.place for each in cuts]),
+        jnp.stack([each.after > 0 for each in cuts]),
+    )
+
+    @jax.jit  # The payoff is read once for all the pieces.
+    def paid(is_crossed: Array, prices: Array) -> Array:
+        sides = jnp.where(abs(places) < FAR, is_crossed, places < 0) == is_rising
+        return observer.switched(prices, sides[:jumps], sides[jumps:]).outputs
+
+    edges, ranks = in_order([each.place for each in cuts])
+    forwards = exp(logs + slopes**2 / 2)
+
+    def on_piece(index: int, prices: Array) -> Array:
+        return paid(jnp.stack([rank < index for rank in ranks]), prices)
+
+    def change_at(index: int, prices: Array) -> Array:
+        return on_piece(index + 1, prices) - on_piece(index, prices)
+
+    value = on_piece(0, forwards)
+    for index, edge in enumerate(edges):  # Each cut changes the formula from there on.
+        change, moments = functools.partial(change_at, index), forwards * quick_cdf(slopes - edge)
+        constant, rest = jax.jvp(change, (observer.zeros,), (moments,))
+        value += quick_cdf(-edge) * constant + rest
+
+    prices = exp(logs + x * slopes)
+    actual = observer.switched(prices)
+    missed = [
+        cut.is_belied(x > cut.place, x, actual.jumps[k]) for k, cut in enumerate(cuts[:jumps])
+    ]
+    return value + (actual.outputs - paid(x > places, prices)), jnp.array(missed, bool).any()
+
+
+def _cuts(scene: Scene, observer: Observer, logs: Array, slopes: Array) -> list[Cut]:
+    """For the prices exp(logs + slopes * x)."""
+
+    def entries(prices: Array) -> list[Array]:
+        return [row for block in observer.switched(prices).entries for row in block]
+
+    constants, linear = jax.linearize(entries, observer.zeros)
+    singles = zip(constants, *map(linear, (observer.zeros + 1, logs, slopes)), strict=True)
+    switches, cuts = observer.outline.jumps + observer.outline.kinks, []
+    for index, (switch, single) in enumerate(zip(switches, singles, strict=True)):
+        if switch.form.is_mixed:
+            weights = jax.grad(lambda prices, k=index: linear(prices)[k][0])(observer.zeros)
+            line = Affine(constants[index][0], weights)
+            side, start = ExponentialSum.of(
+                line, exp(logs), slopes, scene.model.has_one_law
+            ).crossing()
+            place, after = side * start, side
+        else:
+            place, after = _root_of_singles(switch, *single)
+        cuts.append(Cut(place.clip(-FAR, FAR), after, jnp.array(True), jnp.array(True)))
+    return cuts
+
+
+def _root_of_singles(
+    switch: Switch, constants: Array, weights: Array, logs: Array, slopes: Array
+) -> tuple[Array, Array]:
+    """The place, and the sign after it, for entries that are each affine in one price.
+
+    `logs` and `slopes` are those of the entries' prices, times their `weights`.
+    """
+    sign = switch.extreme or 1
+    can_vanish = (constants * weights < 0) & jnp.isfinite(constants)
+    sizes = jnp.where(can_vanish, weights, 1.0)
+    levels = jnp.log(-jnp.where(can_vanish, constants, -1.0) / sizes)
+    # Each entry has the sign of heights + rises * x, and one that is positive decides.
+    heights, rises = sign * (logs - sizes * levels), sign * jnp.where(can_vanish, slopes, 0.0)
+    side = jnp.where(rises.sum() < 0, -1.0, 1.0)
+    moves, is_positive = (
+        side * rises > 0,
+        jnp.where(can_vanish, heights, sign * (constants + weights)) > 0,
+    )
+    ahead = heights * (1 / jnp.where(moves, side * rises, 1.0))
+    start = -largest(jnp.where(moves, ahead, jnp.where(is_positive, FAR, -FAR)))
+    return side * start, sign * side

@@ -1,0 +1,189 @@
+"""One date of a script, along the line on which all of its prices move in proportion.
+
+A date's cuts and pieces are Python lists. On a batch of paths, short arrays take far longer.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._math.numerics import exp, safe_divide
+from jaxqmc._tracing.margins import Switch
+from jaxqmc._tracing.reading import Reading
+from jaxqmc._tracing.switches import Switched
+from jaxqmc.contracts.script import Outcome
+from jaxqmc.pricing.smoothing.cuts import PROBES, REACH, Cut, Piece, in_order, pieces_between
+
+_NO_ROOT = -1e3  # A logarithm.
+_STEEP = 1e12  # In place of 1 / 0.
+_MOST_CLOSED_CUTS = 8
+
+
+class Ray(NamedTuple):
+    """At the place y, the prices are some reference times exp(level + loading * y).
+
+    `step` takes that factor, and perhaps sides for the jumps and for the kinks.
+    """
+
+    step: Callable[..., Switched]
+    level: Array
+    loading: Array
+
+    def at(self, place: Array, sides: Any = None) -> Switched:
+        return self.step(exp(self.level + self.loading * place), sides)
+
+
+class CutDate:
+    """A date cut at its jumps, into `pieces`; `nodes` has a sampled place in each."""
+
+    pieces: list[Piece]
+    nodes: list[Array]
+
+    def at(self, piece: Any, place: Array) -> Outcome:
+        raise NotImplementedError
+
+    def typical(self, piece: int) -> Outcome:
+        """One that no draw decides."""
+        raise NotImplementedError
+
+    def cash(self) -> Array:
+        return sum(self.pieces[k].mass * each.cash for k, each in enumerate(self.sampled))  # type: ignore[return-value]
+
+    def is_missed(self) -> Array:
+        """Whether a margin's sign shows a root that is not among the cuts."""
+        return jnp.array(False)
+
+    @functools.cached_property
+    def sampled(self) -> list[Outcome]:
+        return list(itertools.starmap(self.at, enumerate(self.nodes)))
+
+
+class SearchedDate(CutDate):
+    """For any margins. If the cuts are `moving`, they have their roots' first derivatives."""
+
+    def __init__(self, ray: Ray, reading: Reading, uniform: Array, moving: bool) -> None:
+        def margin(index: int, place: Array) -> Array:
+            return ray.at(place).jumps[index]
+
+        margins = [functools.partial(margin, index) for index in range(len(reading.jumps))]
+        cuts = [Cut.estimated(map(each, PROBES)).polished(each) for each in margins]
+        self._ray, self._cuts = ray, list(map(Cut.moving, cuts, margins)) if moving else cuts
+        edges, self._ranks = in_order([cut.place for cut in self._cuts])
+        self.pieces = pieces_between(edges)
+        self.nodes = [piece.place_after(uniform * piece.mass) for piece in self.pieces]
+
+    def at(self, piece: Any, place: Array) -> Outcome:
+        return self._switched(piece, place).outputs
+
+    def typical(self, piece: int) -> Outcome:
+        return self.at(piece, self.pieces[piece].middle)
+
+    def is_missed(self) -> Array:
+        return any_of(
+            cut.is_belied(rank < piece, node, margin)
+            for piece, node in enumerate(self.nodes)
+            for cut, rank, margin in zip(
+                self._cuts, self._ranks, self._switched(piece, node).jumps, strict=True
+            )
+        )
+
+    def _switched(self, piece: Any, place: Array) -> Switched:
+        pairs = zip(self._cuts, self._ranks, strict=True)
+        return self._ray.at(
+            place, jnp.stack([cut.side(rank < piece, place) for cut, rank in pairs])
+        )
+
+
+class _Root(NamedTuple):
+    """Of a margin that is affine in the factor on the prices. `height` is that one's logarithm."""
+
+    height: Array
+    is_rising: Array
+
+    @staticmethod
+    def of(switch: Switch, at_zero: Array, at_one: Array) -> "_Root":
+        is_finite = jnp.isfinite(at_zero) & jnp.isfinite(at_one)
+        start = jnp.where(is_finite, at_zero, 0.0)
+        slope = jnp.where(is_finite, at_one, 0.0) - start
+        exists = start * slope < 0
+        height = jnp.log(-jnp.where(exists, start, -1.0) / jnp.where(exists, slope, 1.0))
+        return _Root(
+            jnp.where(exists, height, _NO_ROOT), jnp.where(exists, slope > 0, switch.holds(at_one))
+        )
+
+    def side(self, is_crossed: Array) -> Array:
+        return (is_crossed | (self.height == _NO_ROOT)) == self.is_rising
+
+
+class SolvedDate(CutDate):
+    """For margins that are affine in the prices. Paths share any root that the state leaves alone.
+
+    If the cash is affine too, between its kinks, those are cut as well and its mean has a formula.
+    """
+
+    def __init__(self, ray: Ray, reading: Reading, uniform: Array) -> None:
+        self._ray, self._reading, self._uniform = ray, reading, uniform
+        ends = (ray.step(np.float64(factor)) for factor in (0, 1))
+        roots = list(map(_Root.of, reading.switches, *([*x.jumps, *x.kinks] for x in ends)))
+        crossed = [k for k, each in enumerate(reading.switches) if each.form.degree]
+        self._has_formula = _has_affine_cash(reading) and len(crossed) <= _MOST_CLOSED_CUTS
+        crossed = crossed if self._has_formula else crossed[: len(reading.jumps)]
+        heights, ranks = in_order([roots[k].height for k in crossed])
+        rank_of = dict(zip(crossed, ranks, strict=True))
+        self._roots = [(root, rank_of.get(k, 0)) for k, root in enumerate(roots)]
+        steepness = safe_divide(1.0, ray.loading, _STEEP)
+        self.pieces = pieces_between(
+            [((x - ray.level) * steepness).clip(-REACH, REACH) for x in heights]
+        )
+
+    @staticmethod
+    def suits(reading: Reading) -> bool:
+        return all(each.is_affine for each in reading.jumps)
+
+    @functools.cached_property
+    def nodes(self) -> list[Array]:  # type: ignore[override]
+        return [piece.place_after(self._uniform * piece.mass) for piece in self.pieces]
+
+    def at(self, piece: Any, place: Array) -> Outcome:
+        return self._on(piece, exp(self._ray.level + self._ray.loading * place))
+
+    def typical(self, piece: int) -> Outcome:
+        return self._on(piece, np.float64(1))
+
+    def cash(self) -> Array:
+        if not self._has_formula:
+            return super().cash()
+        _, level, loading = self._ray
+        places = range(len(self.pieces))
+        constants = [self._on(piece, np.float64(0)).cash for piece in places]
+        value = sum(x.mass * each for x, each in zip(self.pieces, constants, strict=True))
+        if not self._reading.outputs[-2].degree:
+            return value  # type: ignore[return-value]
+        # Weighted by the price, the normal is only shifted.
+        shifted = pieces_between([each.high - loading for each in self.pieces[:-1]])
+        linear = sum(shifted[k].mass * (self.typical(k).cash - constants[k]) for k in places)
+        return value + exp(level + loading**2 / 2) * linear
+
+    def _on(self, piece: Any, factor: Any) -> Outcome:
+        """The formula of one piece, also for prices outside it."""
+        flags, jumps = (
+            jnp.stack([x.side(rank < piece) for x, rank in self._roots]),
+            len(self._reading.jumps),
+        )
+        return self._ray.step(
+            factor, flags[:jumps], flags[jumps:] if self._has_formula else None
+        ).outputs
+
+
+def _has_affine_cash(reading: Reading) -> bool:
+    are_affine = all(each.is_affine for each in reading.kinks if each.form.degree)
+    return are_affine and reading.outputs[-2].degree < 2
+
+
+def any_of(flags: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.logical_or, flags)
