@@ -136,6 +136,15 @@ def test_an_affine_payoff_on_one_date_has_no_error(function, truth, as_script):
     np.testing.assert_allclose(jq.price(MARKET, contract, FEW, key=KEY).value, truth, rtol=1e-9)
 
 
+@slow
+@pytest.mark.parametrize("paid", [jnp.minimum, lambda s, cap: jnp.where(s > cap, cap, s)])
+def test_an_infinite_level_leaves_the_greeks_of_a_forward(paid):
+    option = Payoff(lambda s, terms: paid(s[0], terms["cap"]), 1, 1, terms={"cap": np.inf})
+    risk = jq.greeks(MARKET, option, FEW, key=KEY, only=["delta", "rho", "contract"])
+    found = risk.price, risk.delta, risk.rho, risk.contract.terms["cap"]
+    np.testing.assert_allclose([each.value for each in found], [100, 1, 0, 0], atol=1e-9)
+
+
 @pytest.mark.parametrize("kind", ["one switch", "two", "script"])
 def test_a_price_exactly_on_a_level_today(kind):
     def paid(s):
@@ -165,7 +174,8 @@ def test_a_barrier_s_price_is_sooner_on_a_line_and_its_plan_keeps_second_derivat
     option = jq.Barrier(CALL, 90, monitoring=52)
     plan = jq.plan(MARKET, option, key=KEY, atol=1e-2)
     quick, smooth = (jq.price(MARKET, option, each, key=KEY, atol=1e-2) for each in (None, plan))
-    assert plan.smooth == "survival" and quick.cost < smooth.cost
+    on_a_line = jq.price(MARKET, option, jq.SingleLevel(smooth="line"), key=KEY, atol=1e-2)
+    assert plan.smooth == "survival" and quick.value == on_a_line.value
     assert_same_mean(quick, smooth, 0.015)
 
 

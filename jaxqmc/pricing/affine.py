@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqmc._math.numerics import dot, safe_divide
@@ -73,8 +74,12 @@ class OneSwitch(NamedTuple):
             result = observer.switched(prices, side[None], side[None])
             return jnp.concatenate([result.outputs[None], result.jumps, result.kinks])
 
+        # An infinite level is never met, so one side stands for both.
+        start = on_side(observer.zeros, jnp.array(False))[1]
+        sides = jnp.where(jnp.isinf(start), start > 0, np.array([False, True]))
+
         def all_three(prices: Array) -> tuple[Array, Array]:
-            both = jax.vmap(on_side, (None, 0))(prices, jnp.array([False, True]))
+            both = jax.vmap(on_side, (None, 0))(prices, sides)
             return (jnp.append(both[:, 0], both[0, 1]),) * 2
 
         weights, constants = jax.jacrev(all_three, has_aux=True)(observer.zeros)
@@ -84,7 +89,9 @@ class OneSwitch(NamedTuple):
         rest = jax.tree.map(lambda a, b: jnp.where(is_upright, a, b), below, above)
         sign = jnp.where(is_upright, 1.0, -1.0)
         gain = jax.tree.map(lambda a, b: sign * (b - a), below, above)
-        margin = Affine(sign * margin.constant, sign * margin.weights)
+        margin = Affine(
+            sign * jnp.where(jnp.isinf(start), 0, margin.constant), sign * margin.weights
+        )
         (switch,) = reading.switches
         if reading.jumps:
             switch = switch._replace(holds_at_zero=is_upright == switch.holds_at_zero)
@@ -111,7 +118,4 @@ def _length(line: Affine) -> Array:
 
 
 def _product(a: Affine, b: Affine) -> Array:
-    """With a finite constant, or else none: an infinite level is never met."""
-    is_finite = jnp.isfinite(a.constant) & jnp.isfinite(b.constant)
-    constants = jnp.where(is_finite, a.constant, 0.0) * jnp.where(is_finite, b.constant, 0.0)
-    return dot(a.weights, b.weights) + constants
+    return dot(a.weights, b.weights) + a.constant * b.constant

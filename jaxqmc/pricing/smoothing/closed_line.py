@@ -34,14 +34,14 @@ def closed_mean(scene: Scene, observer: Observer) -> tuple[Array, Array]:
     """
     law, shocks = scene.log_steps()
     direction = lognormal_direction(scene, law)
-    spot: Any = law.forwards.spot
     x, slopes = dot(shocks, direction), observer.levels(law.loading(direction))
-    logs = observer.levels(law.levels(shocks)) - x * slopes + jnp.log(spot)
-    cuts, jumps = _cuts(scene, observer, logs, slopes), len(observer.outline.jumps)
-    places, is_rising = (
-        jnp.stack([each.place for each in cuts]),
-        jnp.stack([each.after > 0 for each in cuts]),
-    )
+    levels = observer.levels(law.levels(shocks))
+    # A price that no noise moves keeps all its digits, since it may be exactly on a level.
+    forwards = law.forwards.price_at(levels - x * slopes + slopes**2 / 2)
+    logs = levels - x * slopes + jnp.log(law.forwards.price_at(jnp.zeros(())))
+    cuts, jumps = _cuts(scene, observer, logs, slopes, forwards), len(observer.outline.jumps)
+    places = jnp.stack([each.place for each in cuts])
+    is_rising = jnp.stack([each.after > 0 for each in cuts])
 
     @jax.jit  # The payoff is read once for all the pieces.
     def paid(is_crossed: Array, prices: Array) -> Array:
@@ -49,7 +49,6 @@ def closed_mean(scene: Scene, observer: Observer) -> tuple[Array, Array]:
         return observer.switched(prices, sides[:jumps], sides[jumps:]).outputs
 
     edges, ranks = in_order([each.place for each in cuts])
-    forwards = exp(logs + slopes**2 / 2)
 
     def on_piece(index: int, prices: Array) -> Array:
         return paid(jnp.stack([rank < index for rank in ranks]), prices)
@@ -63,7 +62,7 @@ def closed_mean(scene: Scene, observer: Observer) -> tuple[Array, Array]:
         constant, rest = jax.jvp(change, (observer.zeros,), (moments,))
         value += quick_cdf(-edge) * constant + rest
 
-    prices = exp(logs + x * slopes)
+    prices = law.forwards.price_at(levels)
     actual = observer.switched(prices)
     missed = [
         cut.is_belied(x > cut.place, x, actual.jumps[k]) for k, cut in enumerate(cuts[:jumps])
@@ -71,14 +70,15 @@ def closed_mean(scene: Scene, observer: Observer) -> tuple[Array, Array]:
     return value + (actual.outputs - paid(x > places, prices)), jnp.array(missed, bool).any()
 
 
-def _cuts(scene: Scene, observer: Observer, logs: Array, slopes: Array) -> list[Cut]:
-    """For the prices exp(logs + slopes * x)."""
+def _cuts(scene: Scene, observer: Observer, logs: Array, slopes: Array, means: Array) -> list[Cut]:
+    """For the prices exp(logs + slopes * x), which have these `means`."""
 
     def entries(prices: Array) -> list[Array]:
         return [row for block in observer.switched(prices).entries for row in block]
 
     constants, linear = jax.linearize(entries, observer.zeros)
-    singles = zip(constants, *map(linear, (observer.zeros + 1, logs, slopes)), strict=True)
+    parts = map(linear, (observer.zeros + 1, logs, slopes))
+    singles = zip(constants, *parts, entries(means), strict=True)
     switches, cuts = observer.outline.jumps + observer.outline.kinks, []
     for index, (switch, single) in enumerate(zip(switches, singles, strict=True)):
         if switch.form.is_mixed:
@@ -95,7 +95,7 @@ def _cuts(scene: Scene, observer: Observer, logs: Array, slopes: Array) -> list[
 
 
 def _root_of_singles(
-    switch: Switch, constants: Array, weights: Array, logs: Array, slopes: Array
+    switch: Switch, constants: Array, weights: Array, logs: Array, slopes: Array, means: Array
 ) -> tuple[Array, Array]:
     """The place, and the sign after it, for entries that are each affine in one price.
 
@@ -108,10 +108,7 @@ def _root_of_singles(
     # Each entry has the sign of heights + rises * x, and one that is positive decides.
     heights, rises = sign * (logs - sizes * levels), sign * jnp.where(can_vanish, slopes, 0.0)
     side = jnp.where(rises.sum() < 0, -1.0, 1.0)
-    moves, is_positive = (
-        side * rises > 0,
-        jnp.where(can_vanish, heights, sign * (constants + weights)) > 0,
-    )
+    moves, is_positive = side * rises > 0, switch.holds(means) == (sign > 0)
     ahead = heights * (1 / jnp.where(moves, side * rises, 1.0))
     start = -largest(jnp.where(moves, ahead, jnp.where(is_positive, FAR, -FAR)))
     return side * start, sign * side
