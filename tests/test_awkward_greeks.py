@@ -136,13 +136,15 @@ def test_numbers_that_a_payoff_closes_over(smooth):
 
 
 @pytest.mark.slow
-def test_no_second_derivative_in_a_number_that_moves_a_kink():
+@pytest.mark.parametrize(("smooth", "exact"), [(None, 0.01277488), ("line", np.nan)])
+def test_a_second_derivative_in_a_number_that_moves_a_kink_is_right_or_nan(smooth, exact):
     def value(strike):
         option = jq.Payoff(lambda s: jnp.maximum(s[-1] - strike, 0), 1, 1)
-        return jq.price(MARKET, option, METHOD, key=KEY).value
+        return jq.price(MARKET, option, jq.SingleLevel(64, smooth=smooth), key=KEY).value
 
     slope, curvature = jax.jvp(jax.grad(value), (100.0,), (1.0,))
-    assert slope == pytest.approx(-0.47400669, abs=1e-4) and np.isnan(curvature)
+    assert slope == pytest.approx(-0.47400669, abs=1e-4)
+    assert curvature == pytest.approx(exact, nan_ok=True)
 
 
 def test_a_level_that_is_only_compared_has_no_derivative_of_zero():

@@ -112,7 +112,7 @@ def test_far_means_of_several_assets_of_several_dates_and_of_an_sde():
 @pytest.mark.slow
 def test_a_traced_vol_that_puts_the_mean_out_of_reach_says_so():
     def price(vol, **options):
-        method = jq.SingleLevel(1024, **options)
+        method = jq.SingleLevel(1024, smooth=False, **options)
         return jq.price(BlackScholes(100, 0.03, vol), jq.Payoff(call, 30, 1), method, key=KEY)
 
     mild, wild = map(jax.jit(price), (0.2, 1.5))

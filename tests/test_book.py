@@ -1,8 +1,6 @@
 """Books against closed forms, and against their trades priced one at a time."""
 
 import functools
-import math
-import re
 
 import jax
 import numpy as np
@@ -10,6 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxqmc as jq
+from jaxqmc._core.work import work_of
 from jaxqmc.pricing.book import greeks_book, price_book
 
 KEY = jax.random.key(0)
@@ -91,22 +90,21 @@ def test_forward_and_adjoint_greeks_agree_under_heston():
 
 @pytest.mark.slow
 def test_strikes_share_their_paths(monkeypatch):
-    def exponentials(spots):
-        """The most numbers that one call of exp takes."""
-        texts = []
+    def operations(spots):
+        found = []
 
-        def lowering(function, *arguments, **static):
-            program = jax.jit(functools.partial(function, **static))
-            texts.append(program.lower(*arguments).as_text())
-            return jax.tree.map(lambda x: np.ones(x.shape), program.eval_shape(*arguments))
+        def counting(function, *arguments, **static):
+            program = functools.partial(function, **static)
+            traced, shapes = jax.make_jaxpr(program, return_shape=True)(*arguments)
+            found.append(work_of(traced.jaxpr))
+            return jax.tree.map(lambda x: np.ones(x.shape), shapes)
 
-        monkeypatch.setattr("jaxqmc.pricing.book.run_compiled", lowering)
+        monkeypatch.setattr("jaxqmc.pricing.book.run_compiled", counting)
         trades = [(MODEL._with(spot=s), jq.Asian(90 + i, 1, 64)) for i, s in enumerate(spots)]
-        price_book(trades, jq.SingleLevel(128, replicates=2), key=KEY)
-        shapes = re.findall(r"stablehlo.exponential .*tensor<([\dx]+)xf64>", *texts)
-        return max(math.prod(map(int, shape.split("x"))) for shape in shapes)
+        price_book(trades, jq.SingleLevel(1024, replicates=2), key=KEY)
+        return sum(found)
 
-    assert exponentials([100.0] * 16) < exponentials(np.linspace(90, 110, 16)) / 4
+    assert operations([100.0] * 16) < operations(np.linspace(90, 110, 16)) / 2.5
 
 
 @pytest.mark.slow

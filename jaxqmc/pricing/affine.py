@@ -1,6 +1,7 @@
 """A payoff that its trace shows to be affine in prices, on each side of its switches."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,10 @@ class Affine(NamedTuple):
 
     constant: Array
     weights: Array
+
+    @staticmethod
+    def of(function: Callable[[Array], Array], zeros: Array) -> "Affine":
+        return Affine(*jax.value_and_grad(function)(zeros))
 
 
 class Observer:
@@ -48,20 +53,33 @@ class Observer:
         return self._subject.switched(prices, sides=sides, bends=bends)
 
     @functools.cached_property
+    def margin(self) -> Affine:
+        """That of a payoff with one switch."""
+        return Affine.of(lambda s: jnp.concatenate(self.switched(s)[1:3])[0], self.zeros)
+
+    def slopes(self) -> Array:
+        """d margin / d step of a log price, shape (steps, assets); at the forwards, its mean."""
+        weights = self.margin.weights
+        in_levels = jax.grad(lambda levels: dot(weights, self.prices(levels)))(self._path.levels)
+        return jax.lax.cumsum(in_levels[1:], reverse=True)
+
+    @functools.cached_property
     def outline(self) -> Outline:
         """On this grid: a date that it lacks makes a mixture of two prices."""
         return self._subject.outline(self.zeros)
 
 
 class OneSwitch(NamedTuple):
-    """A payoff that is `rest`, and `gain` more where the `margin` is positive.
+    """A payoff that is `rest`, and `size` times `gain` more where `way` times `margin` is positive.
 
-    At a kink the gain is `size` times the margin, and is left out.
+    At a kink the gain is that product itself, and is left out. Only the margin's constant depends
+    on a strike, so that a batch of strikes can share its paths.
     """
 
     observer: Observer
     switch: Switch
     margin: Affine
+    way: Array
     rest: Affine
     gain: Affine | None
     size: Array
@@ -69,43 +87,25 @@ class OneSwitch(NamedTuple):
     @staticmethod
     def of(scene: Scene, path: Path) -> "OneSwitch":
         observer, reading = Observer(scene, path), scene.reading
-
-        def on_side(prices: Array, side: Array) -> Array:
-            result = observer.switched(prices, side[None], side[None])
-            return jnp.concatenate([result.outputs[None], result.jumps, result.kinks])
-
+        start, weights = observer.margin
         # An infinite level is never met, so one side stands for both.
-        start = on_side(observer.zeros, jnp.array(False))[1]
         sides = jnp.where(jnp.isinf(start), start > 0, np.array([False, True]))
+        margin = Affine(jnp.where(jnp.isinf(start), 0, start), weights)
 
-        def all_three(prices: Array) -> tuple[Array, Array]:
-            both = jax.vmap(on_side, (None, 0))(prices, sides)
-            return (jnp.append(both[:, 0], both[0, 1]),) * 2
+        def on_side(side: Array) -> Affine:
+            return Affine.of(lambda s: observer.switched(s, side, side).outputs, observer.zeros)
 
-        weights, constants = jax.jacrev(all_three, has_aux=True)(observer.zeros)
-        below, above, margin = map(Affine, constants, weights)
+        below, above = map(Affine, *jax.vmap(on_side)(sides[:, None]))
         # The side that pays less is the rest, as it is for a call however that is written.
         is_upright = _length(below) <= _length(above)
         rest = jax.tree.map(lambda a, b: jnp.where(is_upright, a, b), below, above)
-        sign = jnp.where(is_upright, 1.0, -1.0)
-        gain = jax.tree.map(lambda a, b: sign * (b - a), below, above)
-        margin = Affine(
-            sign * jnp.where(jnp.isinf(start), 0, margin.constant), sign * margin.weights
-        )
+        way, change = jnp.where(is_upright, 1.0, -1.0), jax.tree.map(jnp.subtract, above, below)
         (switch,) = reading.switches
-        if reading.jumps:
-            switch = switch._replace(holds_at_zero=is_upright == switch.holds_at_zero)
-            return OneSwitch(observer, switch, margin, rest, gain, jnp.ones(()))
-        size = safe_divide(_product(gain, margin), _product(margin, margin), 1.0)
-        return OneSwitch(observer, switch, margin, rest, None, size)
-
-    def slopes(self, forwards: Path) -> Array:
-        """E[d margin / d step of a log price], shape (steps, assets): that at the forwards."""
-
-        def margin(levels: Array) -> Array:
-            return dot(self.margin.weights, self.observer.prices(levels))
-
-        return jax.lax.cumsum(jax.grad(margin)(forwards.levels)[1:], reverse=True)
+        if reading.kinks:
+            size = safe_divide(_product(change, margin), _product(margin, margin), 1.0)
+            return OneSwitch(observer, switch, margin, way, rest, None, size)
+        switch = switch._replace(holds_at_zero=is_upright == switch.holds_at_zero)
+        return OneSwitch(observer, switch, margin, way, rest, change, way)
 
 
 def has_one_switch(reading: Reading) -> bool:

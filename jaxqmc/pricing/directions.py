@@ -7,7 +7,7 @@ from jax import Array
 from jaxqmc._math.numerics import safe_sqrt
 from jaxqmc._timeline.path import Path
 from jaxqmc.models.lognormal import LogSteps
-from jaxqmc.pricing.affine import OneSwitch, has_one_switch
+from jaxqmc.pricing.affine import Observer, has_one_switch
 from jaxqmc.pricing.scene import Scene
 
 _LEAST_MOVE = 0.05  # Of an asset that the regression direction would move the wrong way.
@@ -32,7 +32,7 @@ def _feature_slopes(scene: Scene, forwards: Path) -> Array | None:
     """A contract's own, and then those of what it wraps; or its one margin's."""
     contract = scene.contract
     if _is_an_option(scene):
-        return OneSwitch.of(scene, forwards).slopes(forwards)[None]
+        return Observer(scene, forwards).slopes()[None]
     own, option = contract.feature_slopes(forwards), getattr(contract, "option", None)
     if own is None or option is None:
         return own
@@ -52,7 +52,7 @@ def lognormal_guide(scene: Scene) -> Array:
     """
     law = scene.model.typical_steps(scene.timeline)
     if _is_an_option(scene):
-        slopes = OneSwitch.of(scene, law.forwards).slopes(law.forwards)
+        slopes = Observer(scene, law.forwards).slopes()
     else:
         slopes = scene.contract.asset.coefficients(scene.model.assets) * jnp.ones_like(law.mean)
     return guide_along(slopes, law, scene)

@@ -45,6 +45,12 @@ class ExponentialSum(NamedTuple):
         sums = matmul(values, (parts[:, None, :] * basis).reshape(2 * _NODES, -1).T)
         return ExponentialSum(sums[:_NODES], sums[_NODES:], nodes, line.constant)
 
+    def signed(self, sign: Array) -> "ExponentialSum":
+        """Times 1 or -1."""
+        gains = jnp.where(sign > 0, self.gains, self.losses)
+        losses = jnp.where(sign > 0, self.losses, self.gains)
+        return ExponentialSum(gains, losses, self.slopes, sign * self.constant)
+
     @property
     def mean(self) -> Array:
         """Over a standard normal x."""

@@ -85,8 +85,11 @@ def _linearised(option: Option, payoff: OneSwitch, forwards: Path) -> tuple[Arra
     constant, weights = payoff.margin
     signed_forward = dot(weights, payoff.observer.prices(forwards.levels))
     # Outside 0 to 1, as weights of both signs would have it, a moment can be infinite.
-    weights = jax.lax.stop_gradient(safe_divide(payoff.slopes(forwards), signed_forward).clip(0, 1))
-    return option.sign * signed_forward, -option.sign * constant, weights
+    weights = jax.lax.stop_gradient(
+        safe_divide(payoff.observer.slopes(), signed_forward).clip(0, 1)
+    )
+    sign = option.sign * payoff.way
+    return sign * signed_forward, -sign * constant, weights
 
 
 def _known_moments(scene: Scene[Option], weights: Array, u: Array) -> tuple[Array, Array, Array]:

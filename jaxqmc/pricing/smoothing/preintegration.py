@@ -93,5 +93,5 @@ def sums_along(
 ) -> tuple[ExponentialSum, ExponentialSum]:
     """The margin and the gain, when a path's `levels` move by `loading` times x."""
     along = payoff.observer.prices(levels), payoff.observer.levels(loading), compress
-    margin = ExponentialSum.of(payoff.margin, *along)
+    margin = ExponentialSum.of(payoff.margin, *along).signed(payoff.way)
     return margin, margin if payoff.gain is None else ExponentialSum.of(payoff.gain, *along)
