@@ -50,6 +50,7 @@ _ACTIVE_SUBSPACE = ActiveSubspace(columns=8, components=24)
 _REGRESSION = Regression(components=24)
 _STARTS = (_ACTIVE_SUBSPACE, Forward(), BrownianBridge(), _REGRESSION, LT(), PCA())
 _PILOT_REPLICATES = 128
+_PROMISING = 1.3  # A gain that repays a polish.
 
 
 class Tuning(Module):
@@ -58,7 +59,7 @@ class Tuning(Module):
     Attributes:
         transform: The one to use: the trained transform if the search helped, or else `start`.
         start: The transform to beat, fitted: by default the best of the untrained ones.
-        losses: The objective on each step of the better search, shape (steps,).
+        losses: The objective on each step of the better search before any polish, shape (steps,).
         gain: The variance under `start` over that under the trained transform, on fresh keys, as a
             `value` and a `stderr`.
         helped: Whether the gain is clearly above 1.
@@ -103,7 +104,8 @@ def tune(
             pilot run picks among forward, bridge, PCA, regression, LT and the active subspace.
         key: A JAX random key.
         objective: From (transform, target, key) to a loss. By default there are two searches, by
-            `log_variance` and `interaction`; or one by `unexplained_variance`, if there are jumps.
+            `log_variance` and `interaction`, and a gain is then polished on 1024 points; or there
+            is one by `unexplained_variance`, if there are jumps.
         optimizer: Any optax optimiser. By default Adam, whose rate rises to 0.02 and falls to 0.
         steps: The number of updates.
         progress: Whether to show a bar on stderr, and a note there if the search does not help.
@@ -150,13 +152,27 @@ def _tuned(
     if objective is None and not target.integrand.jumps:
         # A rotation finds structure only within the span of its start's first columns.
         searches = [(fitted, log_variance), (spanning, interaction)]
-    before, found = run_compiled(_squared_errors, fitted, target, test_key), []
-    for each, loss in searches:
-        trained, losses = trainer(_trainable(each, target.dim, loss), target, training_key, loss)
+    before = run_compiled(_squared_errors, fitted, target, test_key)
+
+    def search(trainable: Transform, loss: Objective) -> tuple[Tuning, Transform]:
+        trained, losses = trainer(trainable, target, training_key, loss)
         gain = ratio_of_means(before, run_compiled(_squared_errors, trained, target, test_key))
         helped = bool(gain.value * np.log(gain.value) > _SIGNIFICANT * gain.stderr)
-        found.append(Tuning(trained if helped else fitted, fitted, losses, gain, helped))
-    return max(found, key=lambda each: (each.helped, float(each.gain.value)))
+        return Tuning(trained if helped else fitted, fitted, losses, gain, helped), trained
+
+    def merit(result: tuple[Tuning, Transform]) -> tuple[bool, float]:
+        return result[0].helped, float(result[0].gain.value)
+
+    best = max((search(_trainable(x, target.dim, loss), loss) for x, loss in searches), key=merit)
+    if len(searches) > 1 and best[0].gain.value > _PROMISING:
+        polished, trained = search(best[1], _variance_as_tested)
+        best = max(best, (polished._with(losses=best[0].losses), trained), key=merit)
+    return best[0]
+
+
+def _variance_as_tested(transform: Transform, target: Target, key: Array) -> Array:
+    """Too noisy to find a minimum by, but near one it sees what suits these very points."""
+    return log_variance(transform, target, key, samples=_TEST_SAMPLES, replicates=32)
 
 
 def _best_of_the_untrained(target: Target) -> Transform:
