@@ -1,9 +1,10 @@
 """The default method beside hand-picked ones: warm time to a tolerance, and variance.
 
 Run `python benchmarks/planning.py [trade ...]`. The hand-picked methods are five transforms on the
-default smoothing, and for a user's own trade three on none. Each adapts to the same tolerance, so
-it pays for no search. The best is picked on two keys and measured on four others, since the least
-of several noisy times is too low. Variances are on the plan's smoothing, and up to 4096 points.
+default smoothing; for a user's own trade also three on none, and for a barrier the line. Each adapts
+to the same tolerance, so it pays for no search. The best is picked on two keys and measured on four
+others, since the least of several noisy times is too low. Variances are on the plan's smoothing,
+and up to 4096 points.
 """
 
 import sys
@@ -92,6 +93,8 @@ def row(name: str) -> list[Any]:
     for label in [*TRANSFORMS][: 3 * bool(is_own and plan.smooth)]:
         methods[f"{label}, plain"] = jq.SingleLevel(transform=TRANSFORMS[label], smooth=False)
     alike = [x for x in methods.values() if (x.smooth is False) == (plan.smooth == "greeks")]
+    if isinstance(contract, jq.Barrier):
+        methods["regression, line"] = jq.SingleLevel(smooth="line")
 
     def time_to_pick(label: str) -> float:
         room = 2 if methods[label] in alike else 0.25 if is_plain else 16

@@ -159,11 +159,16 @@ def test_a_greek_that_is_nan_does_not_meet_a_tolerance():
 
 @pytest.mark.slow
 def test_a_plain_price_wins_where_smoothing_does_not_pay_and_keeps_its_greeks():
-    tarf = jq.trades.tarf(np.arange(1, 13) / 12, 95, 60, leverage=2, knockout="no-gain")
+    def step(total, price, terms):  # Gains in the inverse quote, so the target's root is a search.
+        gain = 100 - 9500 / price
+        total += jnp.maximum(gain, 0)
+        return total, (total < 60) * (gain + jnp.minimum(gain, 0)), total >= 60
+
+    tarf = jq.Script(step, np.arange(1, 13) / 12, state=0.0)
     method = jq.plan(MARKET, tarf, key=KEY, atol=5e-3)
     assert method.smooth == "greeks" and "a plain price" in str(method)
     plain, smoothed = (
-        jq.greeks(MARKET, tarf, jq.SingleLevel(1024, smooth=each), key=KEY, only=["delta"])
+        jq.greeks(MARKET, tarf, jq.SingleLevel(4096, smooth=each), key=KEY, only=["delta"])
         for each in ("greeks", None)
     )
     for name, most in [("price", 0.5), ("delta", 0.05)]:
