@@ -1,10 +1,10 @@
 """The default method beside hand-picked ones: warm time to a tolerance, and variance.
 
 Run `python benchmarks/planning.py [trade ...]`. The hand-picked methods are five transforms on the
-default smoothing; for a user's own trade also three on none, and for a barrier the line. Each adapts
-to the same tolerance, so it pays for no search. The best is picked on two keys and measured on four
-others, since the least of several noisy times is too low. Variances are on the plan's smoothing,
-and up to 4096 points.
+default smoothing; for a user's own trade also three on none, and for a barrier the line. Each
+adapts to the same tolerance, so it pays for no search. The best is picked on two keys and measured
+on four others, since the least of several noisy times is too low. Variances are on the plan's
+smoothing, and up to 4096 points.
 """
 
 import sys

@@ -205,3 +205,24 @@ def test_a_worst_of_digital_on_unequal_vols(correlation):
     assert_agrees(
         jq.price(model, script, jq.SingleLevel(4096), key=KEY), law.cdf(scores), 1e-4, 2e-5
     )
+
+
+@slow
+@pytest.mark.parametrize("smooth", [None, "greeks"])
+@pytest.mark.parametrize(
+    "contract",
+    [
+        Payoff(lambda s: 1.0 * (s > 90).all(), 1, [0.5, 1]),
+        Script(
+            lambda _, s, terms: (None, terms["last"] * (s > 90), s <= 90),
+            [0.5, 1],
+            per_date={"last": [0, 1]},
+        ),
+    ],
+)
+def test_a_fit_may_take_slopes_of_a_price_that_needs_no_pilot(contract, smooth):
+    times = np.array([0.5, 1])
+    log_prices = stats.multivariate_normal(0.005 * times, 0.09 * np.minimum.outer(times, times))
+    truth = np.exp(-0.04) * log_prices.cdf(-np.log([0.9, 0.9]))
+    method = jq.SingleLevel(256, transform=jq.ActiveSubspace(), smooth=smooth)
+    assert_agrees(jq.price(MARKET, contract, method, key=KEY), truth, 5e-3, 1e-4)

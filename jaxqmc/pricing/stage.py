@@ -153,13 +153,18 @@ class Stage(Hierarchy):
             each = [scene.contract.features(scene.path(), scene.extra) for scene in scenes]
             return jnp.array(each).ravel()
 
+        def integrand(x: Array) -> Array:
+            recipe = dataclasses.replace(self.recipe, has_dual=False)
+            alone = self._with(has_slopes=True, recipe=recipe)
+            # A fit may take slopes, which can need aids that the price does without.
+            return (alone if self.has_slopes else alone.set_up(level)).correction(level, padded(x))
+
         scenes = self.scenes(jnp.zeros(size.dim))
         vectors = [_on_fine_grid(closed_form_vectors(scene), scene) for scene in scenes]
         direction, reading = self._direction(scenes[0]), scenes[0].reading
-        alone = self._with(has_slopes=True, recipe=dataclasses.replace(self.recipe, has_dual=False))
         target = dataclasses.replace(
             scenes[0].target(),
-            integrand=lambda x: alone.correction(level, padded(x)),
+            integrand=integrand,
             features=features,
             vectors=None if vectors[0] is None else jnp.concatenate(vectors),  # type: ignore[arg-type]
             leading=None if direction is None else direction.reshape(1, -1),
