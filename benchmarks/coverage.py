@@ -19,6 +19,7 @@ import jaxqmc as jq
 from jaxqmc import Asian, Barrier, BlackScholes, Digital, European, Payoff, closed_form
 
 MARKET = BlackScholes(100, 0.04, 0.3)
+PLAIN = jq.SingleLevel(smooth=False)  # Smoothed, a call on one date is exact and shows nothing.
 RARE_STRIKE = 100 * np.exp(0.04 - 0.045 - 0.3 * ndtri(1e-4))
 ROUNDING = 1e-6  # Of the figures below that are not computed here.
 COMPUTED = 1e-12  # The relative error of those that are. It matters where the integral is exact.
@@ -56,7 +57,7 @@ def problems() -> dict[str, tuple[Any, Any, dict[str, float], Any]]:
         "the same, unsmoothed": (
             MARKET,
             Payoff(rare, 1, 1),
-            {"atol": 1e-2, "method": jq.SingleLevel(smooth=False)},
+            {"atol": 1e-2, "method": PLAIN},
             1e-2 * np.exp(-0.04),
         ),
         "far average as a Payoff": (
@@ -65,22 +66,22 @@ def problems() -> dict[str, tuple[Any, Any, dict[str, float], Any]]:
             {"atol": 1e-2},
             closed_form.geometric_asian(100, 190, *terms, fixings=12),
         ),
-        "call as a Payoff": (
+        "unsmoothed call as a Payoff": (
             MARKET,
             Payoff(call, 1, 1),
-            {},
+            {"method": PLAIN},
             closed_form.european(100, 100, *terms),
         ),
         "the same, vol 0.6, 10 years": (
             BlackScholes(100, 0.03, 0.6),
             Payoff(call, 10, 1),
-            {"rtol": 0.01},
+            {"rtol": 0.01, "method": PLAIN},
             closed_form.european(100, 100, 10, 0.03, 0.6),
         ),
         "the same, vol 1.5, 10 years": (
             BlackScholes(100, 0.03, 1.5),
             Payoff(call, 10, 1),
-            {"rtol": 0.05},
+            {"rtol": 0.05, "method": PLAIN},
             closed_form.european(100, 100, 10, 0.03, 1.5),
         ),
         "Asian, 64 fixings": (MARKET, Asian(100, 1, 64), {}, 7.8258749),

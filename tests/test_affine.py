@@ -10,6 +10,7 @@ import jaxqmc as jq
 from jaxqmc import BlackScholes, Payoff, Script, closed_form
 from jaxqmc._math.quick_cdf import quick_cdf
 from jaxqmc._tracing.forms import PRICE
+from jaxqmc._tracing.pruning import pruned
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc._tracing.switches import Subject
 from tests.oracles import KEY, MARKET, assert_agrees, assert_same_mean
@@ -177,6 +178,27 @@ def test_a_barrier_s_price_is_sooner_on_a_line_and_its_plan_keeps_second_derivat
     on_a_line = jq.price(MARKET, option, jq.SingleLevel(smooth="line"), key=KEY, atol=1e-2)
     assert plan.smooth == "survival" and quick.value == on_a_line.value
     assert_same_mean(quick, smooth, 0.015)
+
+
+@slow
+def test_a_discrete_double_no_touch_takes_the_line_and_has_its_normal_chance():
+    inner = jq.Barrier(jq.Digital(0, 1), 80, monitoring=2)
+    option, model = jq.Barrier(inner, 130, "up-out", monitoring=2), BlackScholes(100, 0, 0.3)
+    found, on_a_line = (
+        jq.price(model, option, each, key=KEY, atol=1e-4)
+        for each in (None, jq.SingleLevel(smooth="line"))
+    )
+    logs = stats.multivariate_normal([-0.0225, -0.045], [[0.045, 0.045], [0.045, 0.09]], seed=0)
+    assert found.value == on_a_line.value
+    assert_agrees(found, logs.cdf(np.log([1.3, 1.3]), lower_limit=np.log([0.8, 0.8])), 1e-4)
+
+
+def test_pruning_drops_idle_work_and_keeps_the_slopes_in_what_is_closed_over():
+    def scaled(scale):
+        return pruned(lambda x: (jnp.sin(x), scale * jnp.exp(x))[1], jnp.zeros(()))(jnp.ones(()))
+
+    assert "sin" not in str(jax.make_jaxpr(scaled)(2.0))
+    assert jax.grad(scaled)(2.0) == pytest.approx(np.e)
 
 
 @slow

@@ -74,6 +74,7 @@ class Path:
         detail: On a coarse level, this path interpolated to the fine level's nodes.
         hidden: The rest of the model's Markov state, such as a variance: (steps + 1, count).
         quote: If set, it answers `price_at`: so a reader learns which prices a payoff looks at.
+        levels_are_read: Whether a reader follows the levels themselves, and not quoted prices.
     """
 
     timeline: Timeline
@@ -85,6 +86,7 @@ class Path:
     detail: "Path | None" = None
     hidden: Array | None = None
     quote: Callable[[Array], Array] | None = None
+    levels_are_read: bool = False
 
     @property
     def prices(self) -> Array:
@@ -115,6 +117,11 @@ class Path:
     def is_read(self) -> bool:
         """Whether the payoff's trace is being read, so that guards would only hide it."""
         return self.quote is not None
+
+    @property
+    def is_only_quoted(self) -> bool:
+        """Whether a payoff has to ask for every price, since its reader sees no level move."""
+        return self.is_read and not self.levels_are_read
 
     @property
     def finest(self) -> "Path":

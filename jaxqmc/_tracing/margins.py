@@ -128,7 +128,8 @@ class Ledger:
         """Its sides."""
         shape = margin.entries.shape[:-1]
         sides = self.next_sides(shape)
-        self.margins.append(margin)
+        if math.prod(shape):  # An empty one would only keep alive the loop that it came from.
+            self.margins.append(margin)
         self.count += math.prod(shape)
         return sides
 

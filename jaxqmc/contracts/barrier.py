@@ -156,15 +156,19 @@ class Barrier(Contract):
         inner = self._inner_payoff(path, self._inner_extra(path, extra))
         if not self._is_continuous:
             return self._watched(inner, path)
+        # A bridge's chance has a kink at each end. Those of two that meet multiply into none,
+        # which leaves the last. It is shown to a reader here, where it needs none of the detail.
+        end = jnp.maximum(self._room(path)[-1], 0) if path.is_read else None
+        bridged = functools.partial(self._bridged, extra=extra, end=end)
         if path.detail is None or not self.option.needs.looks_between_nodes:
-            return self._bridged(inner, path.finest, extra)
+            return bridged(inner, path.finest)
         # A level takes the option and the barrier as independent between its nodes. If both looked
         # at the finer detail they would not be, and the levels would not add up. So each looks in
         # turn, and what is left of the correction is the product of their two changes.
         bare = path.replace(detail=None)
         rough = self.option.payoff(bare, self._inner_extra(path, extra))
-        change = self._bridged(rough, path.detail, extra) - self._bridged(rough, bare, extra)
-        return self._bridged(inner, bare, extra) + change
+        change = bridged(rough, path.detail) - bridged(rough, bare)
+        return bridged(inner, bare) + change
 
     def _inner_payoff(self, path: Path, extra: Array) -> Array:
         """A user's switches are not cut as if they were ours, since no pilot would check them."""
@@ -177,10 +181,7 @@ class Barrier(Contract):
         return taken_as(self.option.reading(path.levels.shape[1]).whole, payoff, path.prices)
 
     def _watched(self, inner: Array, path: Path) -> Array:
-        level = self.level_at_nodes(path.timeline)
-        room = self.side * (level - self.asset.of(path.prices))
-        room = jnp.where(path.timeline.placement(self.monitoring).watched, room, jnp.inf)
-        discounts = jnp.exp(path.log_discounts)
+        room, discounts = self._watched_room(path), jnp.exp(path.log_discounts)
         if self._has_rebate and self.knocks_out:  # It jumps whenever the date of the hit changes.
             return self._value(inner, (room > 0).astype(float), discounts, path)
         survival = jnp.all(room > 0).astype(float)
@@ -191,11 +192,10 @@ class Barrier(Contract):
         at_hit = self.survival((room > 0).astype(float), discounts)[1]
         return spoiled(value + self.rebate * at_hit, Regularity.JUMPS, when=self.rebate != 0)
 
-    def _bridged(self, inner: Array, path: Path, extra: Array) -> Array:
+    def _bridged(self, inner: Array, path: Path, extra: Array, end: Array | None) -> Array:
         room = self._room(path)
-        # A bridge's chance has a kink at each end. Those of two that meet multiply into none.
         regularity = Regularity.SMOOTH if self.window is None else Regularity.KINKS
-        after = jnp.append(room[1:-1], jnp.maximum(room[-1], 0))
+        after = room[1:] if end is None else jnp.append(room[1:-1], end)
         stays = taken_as(regularity, chance_below, room[:-1], after, path.variances)
         if self.window is not None:
             start, end = path.timeline.placement(self.window).nodes[:2]
@@ -243,11 +243,11 @@ class Barrier(Contract):
         return extra[: self.option.extra_normals(path.finest.timeline.grid.steps)]
 
     def _room(self, path: Path) -> Array:
-        """How far each node is on the safe side of the barrier."""
+        """How far each node is on the safe side: in levels if it can be, which takes no exp."""
         level = self.level_at_nodes(path.timeline)
-        if self.underlying is None:
+        if self.underlying is None and not path.is_only_quoted:
             return self.side * (path.level_of(level) - path.levels[:, 0])
-        return self.side * (level - self.underlying.of(path.prices))
+        return self.side * (level - self.asset.of(path.prices))
 
     def _watched_room(self, path: Path) -> Array:
         watched = path.timeline.placement(self.monitoring).watched

@@ -25,7 +25,8 @@ def of_levels(payoff: PathFunction, path: Path) -> tuple[Subject, list[Array]]:
 
     def function(*levels: Array) -> Array:
         own, *detail = (
-            x.replace(levels=y, quote=quote) for x, y in zip(paths, levels, strict=True)
+            x.replace(levels=y, quote=quote, levels_are_read=True)
+            for x, y in zip(paths, levels, strict=True)
         )
         return payoff(own.replace(detail=detail[0]) if detail else own)
 

@@ -8,7 +8,7 @@ from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.pricing.defaults import can_thin
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.smoothing import SLOPES_ONLY
-from jaxqmc.pricing.smoothing.line import is_closed_line
+from jaxqmc.pricing.smoothing.line import Line, is_closed_line
 
 _LONG_RUN = 2**30  # In operations. A shorter one tries no method that would need compiling.
 _FIRST_WORK = _LONG_RUN / 16
@@ -46,14 +46,15 @@ def first_method(problem: Problem, may_have_slopes: bool) -> Method:
 
 
 def _suits_a_line(problem: Problem) -> bool:
-    """Over many dates, a closed form on one line gives a barrier's price sooner than survival.
+    """A closed form on one line prices sooner than a search for roots, or many steps' survival.
 
     It leaves kinks, so it has no second derivatives.
     """
     recipe, has_many = problem.recipe, problem.calendar.size >= _MANY_DATES
-    if recipe.smooth != "survival" or recipe.tilt or not has_many:
+    if recipe.tilt or not (recipe.smooth == "root" or (recipe.smooth == "survival" and has_many)):
         return False
-    return is_closed_line(problem.model, problem.contract, recipe.scheme)
+    posed = problem.model, problem.contract, recipe.scheme
+    return Line().suits(*posed) and is_closed_line(*posed)
 
 
 def repays_a_rival(first: Trial) -> bool:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxqmc._math.numerics import dot, normal_cdf, normal_quantile
 from jaxqmc._timeline.path import Path
 from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.pruning import pruned
 from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
@@ -61,14 +62,13 @@ class RootSplit(Smoothing[Contract]):
     def value(self, scene: Scene) -> Array:
         x, path_at = line_through(scene)
 
-        @jax.jit  # The payoff is read once for all the places.
-        def margins(x: Array) -> Array:
+        def read(x: Array) -> Array:
             result = scene.contract.switched(path_at(x), scene.extra)
             return jnp.concatenate([result.jumps, result.kinks])
 
-        count = len(margins.eval_shape(x)) if _has_cuts(scene.contract, scene.reading) else 0
-        if count == 0:
+        if not (_has_cuts(scene.contract, scene.reading) and scene.reading.switches):
             return scene.payoff(path_at(x))
+        margins = pruned(read, x)
 
         def root(index: Array, side: Array) -> Array:
             return rising_root(lambda x: side * margins(x)[index], _LIMIT)
@@ -76,7 +76,7 @@ class RootSplit(Smoothing[Contract]):
         # A secant, since a margin that counts today's price is flat along much of the line.
         left, right = jax.vmap(margins)(jnp.array([-_SECANT, _SECANT]))
         sides = jnp.where(right < left, -1.0, 1.0)
-        crossings = jax.vmap(root)(jnp.arange(count), sides)
+        crossings = jax.vmap(root)(jnp.arange(len(sides)), sides)
         roots, width = jnp.sort(crossings), widening(scene)
         far = jnp.full(1, 2 * _LIMIT)
         low, high = jnp.concatenate([-far, roots / width]), jnp.concatenate([roots / width, far])

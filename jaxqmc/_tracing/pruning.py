@@ -1,0 +1,19 @@
+"""Drop what a function computes and does not return, before anything differentiates it."""
+
+from collections.abc import Callable
+
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+
+def pruned(function: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
+    """`function`, traced once. XLA would drop the rest too, but only after JAX had paid for it."""
+    traced = jax.make_jaxpr(function)(like)
+    live, kept = set(map(id, traced.jaxpr.outvars)), []
+    for equation in reversed(traced.jaxpr.eqns):
+        if live.intersection(map(id, equation.outvars)):
+            live.update(map(id, equation.invars))
+            kept.append(equation)
+    run = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr.replace(eqns=kept[::-1]), traced.consts))
+    return lambda x: run(x)[0]
