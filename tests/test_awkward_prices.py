@@ -110,6 +110,15 @@ def test_far_means_of_several_assets_of_several_dates_and_of_an_sde():
 
 
 @pytest.mark.slow
+def test_the_interval_of_an_unsmoothed_call_covers_a_moderately_heavy_tail():
+    model, plain = BlackScholes(100, 0.03, 0.6), jq.SingleLevel(smooth=False)
+    option, truth = jq.Payoff(call, 10, 1), closed_form.european(100, 100, 10, 0.03, 0.6)
+    runs = [jq.price(model, option, plain, key=jax.random.key(k), rtol=0.01) for k in range(100)]
+    low, high = np.array([each.interval() for each in runs]).T
+    assert np.mean((low < truth) & (truth < high)) > 0.9 and np.median(high - low) < 0.1
+
+
+@pytest.mark.slow
 def test_a_traced_vol_that_puts_the_mean_out_of_reach_says_so():
     def price(vol, **options):
         method = jq.SingleLevel(1024, smooth=False, **options)

@@ -37,7 +37,8 @@ class Method(Module):
             plain, and only derivatives are smoothed.
         controls: Fit control variates of degree 1 and 2 in this many leading coordinates.
         tilt: Shift some of the points to where very volatile prices have their mass. By default,
-            on if a log price's deviation is above 2, which only numbers that are not traced show.
+            on if a log price's deviation is above 2, or 1 with no smoothing; which only numbers
+            that are not traced show.
         policy: For early exercise, a `Policy`.
 
     Printing a method that `plan` has made tells what was chosen, and why.

@@ -27,7 +27,7 @@ from jaxqmc.pricing.problem import Problem, weak_order
 from jaxqmc.pricing.smoothing import SLOPES_ONLY, choose_smoothing
 from jaxqmc.pricing.smoothing.base import Plain
 from jaxqmc.pricing.stage import Recipe, smoothing_of
-from jaxqmc.pricing.tilt import SPREAD_TO_TILT
+from jaxqmc.pricing.tilt import SPREAD_TO_TILT, SPREAD_TO_TILT_IF_PLAIN
 from jaxqmc.transforms import Forward, Transform
 
 _SINGLE_LEVEL_STEPS = 64
@@ -150,11 +150,15 @@ def _recipe(
     model: Model, contract: Contract, method: Method, spread: Any, branches: int | None
 ) -> Recipe:
     """For the model's first scheme, unless only another one can differentiate the jumps."""
-    is_wide = not is_traced(spread) and bool(spread > SPREAD_TO_TILT)
-    tilt = is_wide if method.tilt is None else bool(method.tilt)
+
+    def tilts(above: float) -> bool:
+        if method.tilt is not None:
+            return bool(method.tilt)
+        return not is_traced(spread) and bool(spread > above)
 
     def under(scheme: str) -> Recipe:
-        smooth = choose_smoothing(model, contract, scheme, method.smooth, tilt)
+        smooth = choose_smoothing(model, contract, scheme, method.smooth, tilts(SPREAD_TO_TILT))
+        tilt = tilts(SPREAD_TO_TILT if smooth or branches else SPREAD_TO_TILT_IF_PLAIN)
         slopes_only = method.smooth == SLOPES_ONLY and bool(smooth)
         smoothing = smoothing_of(smooth, slopes_only, branches)
         regularity = min(smoothing.regularity(model, contract, scheme), model.regularity(scheme))

@@ -21,6 +21,8 @@ from jaxqmc.pricing.scene import Scene
 TILT_NORMALS = 2
 """One chooses the horizon, and the other the asset."""
 SPREAD_TO_TILT = 2.0
+SPREAD_TO_TILT_IF_PLAIN = 1.0
+"""A smoothing reaches into the tail by itself. Without one, error bars fall short sooner."""
 SPREAD_OUT_OF_REACH = 2.5
 """Without a tilt, a tenth of such a price's mean then lies beyond ten thousand points."""
 _HORIZONS = np.linspace(0, 1, 18)  # Shares of the maturity.
