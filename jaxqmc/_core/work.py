@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jax.extend.core import jaxprs_in_params
@@ -19,13 +19,19 @@ def work_of(jaxpr: Any, used: Sequence[bool] | None = None) -> float:
 
     A loop of unknown length counts once, and a `cond` as its worst branch.
     """
+    return sum((_work_of_equation(*each) for each in live_equations(jaxpr, used)), 0.0)
+
+
+def live_equations(
+    jaxpr: Any, used: Sequence[bool] | None = None
+) -> Iterator[tuple[Any, list[bool]]]:
+    """Those that the `used` results need, the last first; and which outputs of each they need."""
     results = jaxpr.outvars if used is None else itertools.compress(jaxpr.outvars, used)
-    live, work = set(map(id, results)), 0.0
+    live = set(map(id, results))
     for equation in reversed(jaxpr.eqns):
         if any(is_used := [id(each) in live for each in equation.outvars]):
             live.update(map(id, equation.invars))
-            work += _work_of_equation(equation, is_used)
-    return work
+            yield equation, is_used
 
 
 def _work_of_equation(equation: Any, is_used: list[bool]) -> float:

@@ -148,8 +148,5 @@ class Path:
         earlier = self.price_at(rows_at(self.levels, jnp.maximum(nodes - 1, 0)))
         return prices + lag[: len(nodes), None] * (earlier - prices)
 
-    def shifted(self, change: Array) -> "Path":
-        return self.replace(levels=self.levels + change)
-
     def replace(self, **changes: Any) -> "Path":
         return dataclasses.replace(self, **changes)

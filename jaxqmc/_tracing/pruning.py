@@ -6,14 +6,12 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxqmc._core.work import live_equations
+
 
 def pruned(function: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
     """`function`, traced once. XLA would drop the rest too, but only after JAX had paid for it."""
     traced = jax.make_jaxpr(function)(like)
-    live, kept = set(map(id, traced.jaxpr.outvars)), []
-    for equation in reversed(traced.jaxpr.eqns):
-        if live.intersection(map(id, equation.outvars)):
-            live.update(map(id, equation.invars))
-            kept.append(equation)
+    kept = [equation for equation, _ in live_equations(traced.jaxpr)]
     run = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr.replace(eqns=kept[::-1]), traced.consts))
     return lambda x: run(x)[0]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._math.numerics import normal_cdf, safe_divide, safe_sqrt
+from jaxqmc._math.numerics import normal_cdf, normal_density, safe_divide, safe_sqrt
 from jaxqmc.contracts import European
 from jaxqmc.models import Model
 from jaxqmc.pricing.scene import Scene
@@ -37,5 +37,5 @@ class LastStep(Smoothing[European]):
         deviation, margin = safe_sqrt(variance), option.sign * (mean - option.strike)
         score = safe_divide(margin, deviation, jnp.where(margin > 0, FAR, -FAR))
         constant, slope = option.payout_line()
-        tilt = option.sign * deviation * jnp.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+        tilt = option.sign * deviation * normal_density(score)
         return path.discount * ((constant + slope * mean) * normal_cdf(score) + slope * tilt)
