@@ -1,6 +1,8 @@
 """Books against closed forms, and against their trades priced one at a time."""
 
 import functools
+import math
+import re
 
 import jax
 import numpy as np
@@ -90,6 +92,26 @@ def test_forward_and_adjoint_greeks_agree_under_heston():
 
 @pytest.mark.slow
 def test_strikes_share_their_paths(monkeypatch):
+    def exponentials(spots):
+        """The most numbers that one call of exp takes."""
+        texts = []
+
+        def lowering(function, *arguments, **static):
+            program = jax.jit(functools.partial(function, **static))
+            texts.append(program.lower(*arguments).as_text())
+            return jax.tree.map(lambda x: np.ones(x.shape), program.eval_shape(*arguments))
+
+        monkeypatch.setattr("jaxqmc.pricing.book.run_compiled", lowering)
+        trades = [(MODEL._with(spot=s), jq.Asian(90 + i, 1, 64)) for i, s in enumerate(spots)]
+        price_book(trades, jq.SingleLevel(128, replicates=2), key=KEY)
+        shapes = re.findall(r"stablehlo.exponential .*tensor<([\dx]+)xf64>", *texts)
+        return max(math.prod(map(int, shape.split("x"))) for shape in shapes)
+
+    assert exponentials([100.0] * 16) < exponentials(np.linspace(90, 110, 16)) / 4
+
+
+@pytest.mark.slow
+def test_a_ladder_of_strikes_takes_fewer_operations_than_one_of_spots(monkeypatch):
     def operations(spots):
         found = []
 
