@@ -16,6 +16,7 @@ import time, jax, jax.numpy as jnp, jaxqmc as jq
 jax.config.update("jax_enable_x64", True)
 key, model = jax.random.key(0), jq.BlackScholes(100, 0.04, 0.3)
 heston = jq.Heston(100, 0.04, 0.04, 1.5, 0.04, 0.8, -0.7)
+dates = [0.2, 0.45, 1.0, 1.3, 2.0]
 
 def payoff(key):
     steps = (0.04 - 0.045) / 52 + 0.3 / 52**0.5 * jax.random.normal(key, (52,))
@@ -32,6 +33,7 @@ CALLS = {
     "its Greeks": "jq.greeks(model, jq.Asian(100, 1, 52), key=key)",
     "its delta and vega": "jq.greeks(model, jq.Asian(100, 1, 52), key=key, only=['delta', 'vega'])",
     "Heston Asian, 12 fixings": "jq.price(heston, jq.Asian(100, 1, 12), key=key)",
+    "A script, 5 dates": "jq.price(model, jq.trades.autocallable(dates, 100, 1.0), key=key)",
 }
 README_COMMAND = [sys.executable, str(Path(__file__).parents[1] / "examples" / "first_price.py")]
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import dal
 import jax
 import numpy as np
-from common import once, print_table
+from common import once, print_table, timed
 from own_trades import TRADES, Trade
 from scipy.special import ndtri
 from scipy.stats import qmc
@@ -114,6 +114,18 @@ def measure(trade: Trade) -> np.ndarray:
     return np.array(rows)
 
 
+def written_beside_built_in() -> None:
+    model, key = jq.BlackScholes(100, RATE, VOL, DIVIDEND), jax.random.key(0)
+    trade = TRADES["Asian, 52 dates"]
+    dates = trade.days / 365
+    options = {"built in": jq.Asian(100, dates[-1], dates), "as a Payoff": trade.ours(dates)}
+    rows = [
+        (name, timed(lambda option=option: jq.price(model, option, key=key, atol=1e-4)).warm)
+        for name, option in options.items()
+    ]
+    print_table(["Asian to 1e-4", "seconds"], rows)
+
+
 def main(*chosen: str) -> None:
     names = [name for name in TRADES if not chosen or any(each in name for each in chosen)]
     results = np.array([measure(TRADES[name]) for name in names])
@@ -125,6 +137,7 @@ def main(*chosen: str) -> None:
     for title, table in zip(titles, results.transpose(2, 0, 1), strict=True):
         rows = zip([*names, "median"], [*table, np.median(table, axis=0)], strict=True)
         print_table([title, "price", "delta", "vega"], ((name, *row) for name, row in rows))
+    written_beside_built_in()
 
 
 if __name__ == "__main__":
