@@ -1,5 +1,6 @@
 """Gaussian integrals of a user's own functions, on one level or many."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,13 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from jaxqmc._core.checks import as_count, bad_argument
+from jaxqmc._core.checks import as_count, bad_argument, is_traced
 from jaxqmc._core.pytree import static
-from jaxqmc._tracing.regularity import Regularity, regularity_of
+from jaxqmc._tracing.derivatives import call_guarded, without_slopes
+from jaxqmc._tracing.jump_search import shows_a_jump
+from jaxqmc._tracing.regularity import Regularity, regularities, regularity_of
+from jaxqmc._tracing.rewriting import FOR_MODELS
+from jaxqmc._tracing.users_code import TracedFunction
 from jaxqmc.estimators.adaptive import Adaptation
 from jaxqmc.estimators.blocks import flat_mesh
 from jaxqmc.estimators.combining import on_device
@@ -46,8 +51,9 @@ def integrate(
 
     `f` takes one vector of shape (dim,) and returns any pytree; a tolerance applies to every entry,
     and by default atol = rtol = 1e-3. The other arguments are those of `price`. Unless the method
-    names a transform, a pilot run chooses between none and the regression. As with `jax.jit`, `f`
-    is traced once and must be pure; pass changing numbers through `jax.tree_util.Partial`.
+    names a transform, a pilot run chooses between none and the regression. `f` must be pure. It
+    compiles again whenever what it computes has changed, so pass numbers that change often through
+    `jax.tree_util.Partial`. Derivatives are pathwise, and NaN in a number that moves a jump of `f`.
 
     >>> estimate = integrate(lambda x: jnp.exp(x.sum() / 4), 16, key=jax.random.key(0))
     >>> round(float(estimate.value), 2)  # exp(1/2)
@@ -57,7 +63,7 @@ def integrate(
         raise bad_argument(
             "method", method, "f has one level; use SingleLevel, or integrate_levels"
         )
-    levels = UserLevels(Partial(_only_level, _as_pytree("f", f)), dim)
+    levels = UserLevels(_as_pytree("f", f), dim)
     return on_device(_run(levels, method, key, atol, rtol, budget, mesh).warn().estimate)
 
 
@@ -97,12 +103,16 @@ def integrate_levels(
 
 
 class UserLevels(Hierarchy):
-    """A level function, whose dimension grows by `refinement` a level."""
+    """A level function, whose dimension grows by `refinement` a level.
+
+    Without a `weak_order` it is a plain integrand, which takes no level.
+    """
 
     function: Partial
     dim: int = static()
     refinement: int = static(default=1)
     weak_order: float | None = static(default=None)
+    has_jumps: Array | None = None
 
     def _normalize(self) -> None:
         self._set(dim=as_count("dim", self.dim, most=MAX_DIMENSION))
@@ -115,8 +125,36 @@ class UserLevels(Hierarchy):
         dim = self.dim * self.refinement**level
         return LevelSize(steps=dim, driving=dim)
 
+    def staged(self, level: int) -> "UserLevels":
+        leaves, structure = jax.tree.flatten(self.function)
+
+        def pair(_: Any, leaves: list[Array], z: Array) -> tuple[Any, Any]:
+            return self._with(function=jax.tree.unflatten(structure, leaves))._checked_pair(
+                level, z
+            )
+
+        name = "f" if self.weak_order is None else "level_function"
+        z = jax.ShapeDtypeStruct((self.size(level).dim,), jnp.result_type(float))
+        traced = TracedFunction(name, self.function.func, (leaves, z), FOR_MODELS, pair)
+        return self._with(function=Partial(traced, leaves))
+
     def pair(self, level: int, z: Array) -> tuple[Any, Any]:
-        pair = self.function(level, z)
+        """That of a level which is `staged`."""
+        if self.has_jumps is None:
+            return self.function(z)
+        return call_guarded(self.function, z, jumps=None, when=self.has_jumps)
+
+    def guarded(self) -> "UserLevels":
+        """A comparison need not be a jump, so one that the trace shows is also searched for."""
+        point = self.function.func.arguments[-1]  # type: ignore[attr-defined]
+        traced = jax.make_jaxpr(self.function)(point)
+        seen = zip(traced.consts, regularities(traced.jaxpr), strict=False)
+        if not any(is_traced(x) and each == Regularity.JUMPS for x, each in seen):
+            return self
+        return self._with(has_jumps=shows_a_jump(without_slopes(self.function, point), point))
+
+    def _checked_pair(self, level: int, z: Array) -> tuple[Any, Any]:
+        pair = (self.function(z), None) if self.weak_order is None else self.function(level, z)
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise bad_argument("level_function", self.function.func, "return a pair (fine, coarse)")
         fine, coarse = _as_floats(pair[0]), _as_floats(pair[1 if level else 0])
@@ -131,7 +169,7 @@ class UserLevels(Hierarchy):
 
     def regularity_on(self, level: int) -> Regularity:
         z = jax.ShapeDtypeStruct((self.size(level).dim,), jnp.result_type(float))
-        return regularity_of(lambda z: self.correction(level, z), z)
+        return regularity_of(functools.partial(self.staged(level).correction, level), z)
 
 
 def user_levels(function: LevelFunction, dim: int, method: Any, weak_order: float) -> UserLevels:
@@ -162,7 +200,7 @@ def _run(
     fixed = is_fixed(method, atol is not None or rtol is not None)
     method, key, mesh = with_transform(method or SingleLevel()), as_key(key), flat_mesh(mesh)
     if fixed:
-        return Outcome(run_fixed(levels, method, key, mesh), method, None)
+        return run_fixed(levels, method, key, mesh)
     require_concrete()
     tolerance = _DEFAULT_TOLERANCE if atol is None and rtol is None else Tolerance(atol, rtol)
     count = 1 if levels.weak_order is None else None
@@ -181,7 +219,3 @@ def _as_floats(value: Any) -> Any:
         remedy = "return real arrays, or a pytree of them; split complex ones into two parts"
         raise bad_argument("the integrand's value", value, remedy)
     return jax.tree.map(lambda part: jnp.asarray(part, dtype=float), value)
-
-
-def _only_level(f: Callable[[Array], Any], level: int, x: Array) -> tuple[Any, None]:
-    return f(x), None

@@ -122,6 +122,11 @@ def safe_divide(x: Any, y: Any, otherwise: Any = 0.0) -> Array:
     return jnp.where(vanishes, otherwise, x / jnp.where(vanishes, 1.0, y))
 
 
+def exact_divide(x: Any, y: Any) -> Array:
+    """x / y, correctly rounded. XLA would multiply a whole batch by 1 / y, and miss x / x = 1."""
+    return x / jnp.where(x == x, y, x)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def largest(x: Array, are_prices: bool = False) -> Array:
     """The maximum along the last axis, with a derivative that survives rounding.

@@ -7,9 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._math.numerics import exp, rows_at
+from jaxqmc._math.numerics import exact_divide, exp, rows_at
 from jaxqmc._timeline.grid import Grid, Placement
 from jaxqmc._timeline.schedule import Schedule, Slot, date_count
+
+WORTHLESS = -60.0
+"""The log of price / spot that stands for a price of 0."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +22,7 @@ class Timeline:
     On a grid that has been thinned, a missing date is interpolated between its neighbours if
     `interpolates`, and otherwise takes the next node's price, as in Irrgeher and Leobacher.
     `events` holds the normals that place a model's jumps, which are the same on every grid.
+    If it `favours_jumps`, rare ones are drawn more often than their due, and need a weight.
     `prepared` is what the model has worked out for these times, for all its paths to share.
     """
 
@@ -27,6 +31,7 @@ class Timeline:
     interpolates: bool = True
     events: Any = None
     prepared: Any = None
+    favours_jumps: bool = False
 
     @property
     def durations(self) -> Array:
@@ -73,6 +78,7 @@ class Path:
         drifts: For one asset under a stepped scheme, each step's expected move: (steps,).
         detail: On a coarse level, this path interpolated to the fine level's nodes.
         hidden: The rest of the model's Markov state, such as a variance: (steps + 1, count).
+        may_vanish: Whether a price can become 0, which its level shows as `WORTHLESS`.
         quote: If set, it answers `price_at`: so a reader learns which prices a payoff looks at.
         levels_are_read: Whether a reader follows the levels themselves, and not quoted prices.
     """
@@ -85,6 +91,7 @@ class Path:
     drifts: Array | None = None
     detail: "Path | None" = None
     hidden: Array | None = None
+    may_vanish: bool = False
     quote: Callable[[Array], Array] | None = None
     levels_are_read: bool = False
 
@@ -130,13 +137,17 @@ class Path:
     def price_at(self, level: Array) -> Array:
         if self.quote is not None:
             return self.quote(jnp.asarray(level))
-        return level if self.spot is None else self.spot * exp(jnp.asarray(level))
+        if self.spot is None:
+            return level
+        prices = self.spot * exp(jnp.asarray(level))
+        return jnp.where(level < 0.9 * WORTHLESS, 0.0, prices) if self.may_vanish else prices
 
     def level_of(self, price: Any) -> Array:
         """The level at which a path of one asset has this price."""
         if self.spot is None:
             return jnp.asarray(price)
-        return jnp.log(jnp.maximum(price / self.spot[0], 1e-30))
+        level = jnp.log(jnp.maximum(exact_divide(price, self.spot[0]), 1e-30))
+        return jnp.where(price == 0, 0.9 * WORTHLESS, level) if self.may_vanish else level
 
     def on_dates(self, schedule: Schedule) -> Array:
         """The prices on the schedule's dates, shape (dates, assets)."""

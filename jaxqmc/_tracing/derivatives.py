@@ -1,7 +1,7 @@
 """Derivative rules that keep autodiff honest: each is an identity, or a 1, in value."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxqmc._core.checks import is_float, is_traced
 from jaxqmc._tracing.regularity import Regularity, regularities, regularity_of
+
+T = TypeVar("T")
 
 
 @jax.custom_jvp
@@ -63,11 +65,11 @@ def tied(value: Array, tree: Any) -> Array:
     return value + sum(map(_nothing, leaves)) if leaves else value
 
 
-def without_slopes(function: Callable[[Any], Array], like: Any) -> Callable[[Any], Array]:
+def without_slopes(function: Callable[[Any], T], like: Any) -> Callable[[Any], T]:
     """`function`, with whatever it closes over held, so that no derivative of it is even traced."""
-    traced = jax.make_jaxpr(function)(like)
+    traced, results = jax.make_jaxpr(function, return_shape=True)(like)
     held = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, jax.lax.stop_gradient(list(traced.consts))))
-    return lambda x: held(x)[0]
+    return lambda x: jax.tree.unflatten(jax.tree.structure(results), held(x))
 
 
 def declared(seen: Regularity, jumps: bool | None) -> Regularity:
@@ -82,18 +84,21 @@ def users_regularity(function: Callable[[Any], Any], x: Any, jumps: bool | None)
     return declared(regularity_of(function, x), jumps)
 
 
-def call_guarded(function: Callable[[Array], Array], x: Array, jumps: bool | None) -> Array:
+def call_guarded(
+    function: Callable[[Array], T], x: Array, jumps: bool | None, when: Any = True
+) -> T:
     """`function(x)`, with NaN for the derivatives that would be wrong in what it closes over.
 
-    The caller answers for `x`.
+    The caller answers for `x`. Unless `when` holds, every derivative is left as it is.
     """
-    traced = jax.make_jaxpr(function)(x)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     constants, jumping = [], []
     for constant, seen in zip(traced.consts, regularities(traced.jaxpr), strict=False):
         regularity = declared(seen, jumps) if is_traced(constant) else Regularity.SMOOTH
-        constants.append(spoiled(constant, regularity))
+        constants.append(spoiled(constant, regularity, when))
         jumping += constants[-1:] * (regularity == Regularity.JUMPS)
-    return tied(jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(x)[0], jumping)
+    results = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(x)
+    return jax.tree.unflatten(jax.tree.structure(shapes), [tied(each, jumping) for each in results])
 
 
 def _zero_like(x: Array) -> Array:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxqmc._tracing.regularity import Regularity, is_inexact
+from jaxqmc._tracing.regularity import Regularity, is_inexact, name_of
 
 # Only what is known to be linear is listed: any other operation on a price curves it.
 _REARRANGING = {
@@ -67,7 +67,7 @@ def sum_of(*forms: Form) -> Form:
 
 def form_of(equation: Any, inputs: Sequence[Form]) -> Form:
     """That of the results of an operation that is no switch."""
-    name, form = equation.primitive.name, either(*inputs)
+    name, form = name_of(equation), either(*inputs)
     numbers = [x for x, each in zip(inputs, equation.invars, strict=True) if is_inexact(each)]
     moving = [place for place, each in enumerate(inputs) if each.degree]
     if not numbers or not all(map(is_inexact, equation.outvars)):

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +14,8 @@ from jaxqmc._math.numerics import largest
 from jaxqmc._tracing.forms import Form
 from jaxqmc._tracing.regularity import Regularity
 
+BARELY = 1e-30
+"""The size of a jump's margin where it would be 0, so that its sign still tells the side."""
 _OPPOSITES = {"or": "and", "and": "or", None: None}
 
 
@@ -118,23 +121,27 @@ class Ledger:
     def __init__(self, sides: Array | None) -> None:
         self._sides, self.count = sides, 0
         self.margins: list[Margin] = []
+        self._outcomes: list[Array | None] = []
 
     def next_sides(self, shape: tuple[int, ...]) -> Array | None:
         if self._sides is None:
             return None
         return self._sides[self.count : self.count + math.prod(shape)].reshape(shape)
 
-    def add(self, margin: Margin) -> Array | None:
-        """Its sides."""
+    def add(self, margin: Margin, holds: Array | None = None) -> Array | None:
+        """Record a margin, and the outcome of its comparison if it has one; give its sides."""
         shape = margin.entries.shape[:-1]
         sides = self.next_sides(shape)
         if math.prod(shape):  # An empty one would only keep alive the loop that it came from.
             self.margins.append(margin)
+            # Under flags the trace is to hold no comparison, and no root is looked for.
+            self._outcomes.append(None if sides is not None and sides.dtype == bool else holds)
         self.count += math.prod(shape)
         return sides
 
     def values(self) -> Array:
-        flat = [jnp.ravel(each.value).astype(float) for each in self.margins]
+        pairs = zip(self.margins, self._outcomes, strict=True)
+        flat = [jnp.ravel(_signed(each.value.astype(float), holds)) for each, holds in pairs]
         return jnp.concatenate(flat) if flat else jnp.zeros(0)
 
     def entries(self) -> list[Array]:
@@ -143,6 +150,18 @@ class Ledger:
 
     def switches(self) -> tuple[Switch, ...]:
         return sum(((each,) * math.prod(x.shape[:-1]) for x, each in self.margins), ())
+
+
+def _signed(margin: Array, holds: Array | None) -> Array:
+    """The margin, made positive exactly where its comparison holds.
+
+    That of a capped value and its cap is 0 over a whole region, or only rounding.
+    """
+    if holds is None:
+        return margin
+    zero = margin - jax.lax.stop_gradient(margin)
+    agrees = jnp.where(holds, margin > 0, ~(margin >= 0))
+    return jnp.where(agrees, margin, zero + jnp.where(holds, BARELY, -BARELY))
 
 
 def _all(tests: Sequence[Test]) -> Array:

@@ -1,11 +1,13 @@
 """How many derivatives of a function may be taken inside an expectation, read from its trace."""
 
 import enum
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
 
 
@@ -34,14 +36,34 @@ _SMOOTH = {
 }
 _KINKED = {
     *("max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"),
-    *("top_k", "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min"),
+    *("top_k", "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min", "interp"),
 }
 _MAKING_ZEROS = {"sub", "neg", "log", "dot_general"}
+_NEVER_NEGATIVE = {"abs", "exp", "exp2", "square", "logistic", "cosh", "erfc"}
+_NAN_IF_NEGATIVE = {"sqrt", "rsqrt", "pow", "log", "log1p", "lgamma"}
+_NAN_OUTSIDE_A_RANGE = {"asin", "acos", "acosh", "atanh", "erf_inv"}
+_READ_AS = "read_as_"
 CALLS = {"jit", "pjit", "closed_call", "remat2", "remat", "checkpoint"}
 CUSTOM_CALLS = {"custom_jvp_call", "custom_vjp_call"}
 _CONTROL_FLOW = {"scan", "while", "cond"}
 KERNELS = {"_interp": Regularity.KINKS} | {f"taken_as_{each.name}": each for each in Regularity}
 """Calls that are not looked into. `jnp.interp` compares only to find its piece."""
+
+
+def read_as(primitive: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, named so that a reader takes a jitted call of it for the `primitive`."""
+
+    def kernel(*operands: Any) -> Any:
+        return function(*operands)
+
+    kernel.__name__ = _READ_AS + primitive
+    return kernel
+
+
+def name_of(equation: Any) -> str:
+    """That of the equation's primitive, or of the one that it is to be `read_as`."""
+    name = str(equation.params.get("name"))
+    return name.removeprefix(_READ_AS) if name.startswith(_READ_AS) else equation.primitive.name
 
 
 def taken_as(regularity: Regularity, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -55,10 +77,12 @@ def taken_as(regularity: Regularity, function: Callable[..., Any], *arguments: A
 
 
 class _Dependence(NamedTuple):
-    """A value's regularity in each input that it depends on, and whether it may pass through 0."""
+    """A value's regularity in each input that it depends on, and what else the value may do."""
 
     inputs: dict[int, Regularity]
     vanishes: bool = False
+    may_be_negative: bool = False
+    may_be_nan: bool = False
 
     @property
     def worst(self) -> Regularity:
@@ -98,7 +122,7 @@ def _follow(jaxpr: Any, inputs: Sequence[_Dependence]) -> list[_Dependence]:
 
 
 def _outputs(equation: Any, inputs: list[_Dependence]) -> list[_Dependence]:
-    name, merged = equation.primitive.name, _merged(inputs)
+    name, merged = name_of(equation), _merged(inputs)
     parameters = (getattr(each, "jaxpr", each) for each in jax.tree.leaves(equation.params))
     inner: list[Any] = [each for each in parameters if hasattr(each, "eqns")]
     kernel = equation.params.get("name")
@@ -113,7 +137,7 @@ def _outputs(equation: Any, inputs: list[_Dependence]) -> list[_Dependence]:
             ends = (_follow(each, [merged] * len(each.invars)) for each in inner)
             merged = _merged([merged, *(output for end in ends for output in end)])
     elif any(map(is_inexact, equation.invars)):
-        merged = merged._replace(vanishes=merged.vanishes or _makes_zeros(equation))
+        merged = _with_range_of(equation, merged, inputs)
         each = range(len(equation.outvars))
         return [merged.at_most(_of_output(equation, index, inputs)) for index in each]
     return [merged] * len(equation.outvars)
@@ -121,9 +145,10 @@ def _outputs(equation: Any, inputs: list[_Dependence]) -> list[_Dependence]:
 
 def _of_output(equation: Any, index: int, inputs: list[_Dependence]) -> Regularity:
     """What one operation on floats does to the regularity of its output `index`."""
-    name, operands = equation.primitive.name, equation.invars
+    name, operands = name_of(equation), equation.invars
     if name == "is_finite" or (name == "ne" and operands[0] is operands[1]):
-        return Regularity.SMOOTH  # A test for NaN.
+        # A test for NaN is only a guard, unless its operand can leave a function's domain.
+        return Regularity.JUMPS if inputs[0].may_be_nan else Regularity.SMOOTH
     is_carried_by_a_sort = name == "sort" and index > 0
     if not is_inexact(equation.outvars[index]) or is_carried_by_a_sort:
         return Regularity.JUMPS
@@ -134,19 +159,33 @@ def _of_output(equation: Any, index: int, inputs: list[_Dependence]) -> Regulari
     return Regularity.SMOOTH if name in _SMOOTH else Regularity.JUMPS
 
 
-def _makes_zeros(equation: Any) -> bool:
-    has_negative = any(isinstance(each, Literal) and each.val < 0 for each in equation.invars)
-    return has_negative or equation.primitive.name in _MAKING_ZEROS
+def _with_range_of(equation: Any, merged: _Dependence, inputs: list[_Dependence]) -> _Dependence:
+    """`merged`, with what the operation's result may be: 0, negative or NaN."""
+    name = name_of(equation)
+    literals = [each.val for each in equation.invars if isinstance(each, Literal)]
+    has_negative = any(np.any(np.real(each) < 0) for each in literals)
+    changes_sign = has_negative or name in _MAKING_ZEROS
+    is_floored = name == "max" and bool(literals) and not has_negative
+    is_square = equation.params.get("y") == 2 or (name == "mul" and operator.is_(*equation.invars))
+    stays_positive = is_floored or is_square or name in _NEVER_NEGATIVE
+    leaves_domain = name in _NAN_IF_NEGATIVE and inputs[0].may_be_negative
+    is_log_of_floor = name == "log" and inputs[0].vanishes and merged.worst <= Regularity.KINKS
+    return merged._replace(
+        vanishes=merged.vanishes or changes_sign,
+        may_be_negative=(merged.may_be_negative or changes_sign) and not stays_positive,
+        may_be_nan=any(
+            [merged.may_be_nan, leaves_domain, is_log_of_floor, name in _NAN_OUTSIDE_A_RANGE]
+        ),
+    )
 
 
 def _merged(dependences: Iterable[_Dependence]) -> _Dependence:
     inputs: dict[int, Regularity] = {}
-    vanishes = False
-    for each in dependences:
-        vanishes |= each.vanishes and bool(each.inputs)
+    moving = [each for each in dependences if each.inputs]
+    for each in moving:
         for index, regularity in each.inputs.items():
             inputs[index] = min(regularity, inputs.get(index, regularity))
-    return _Dependence(inputs, vanishes)
+    return _Dependence(inputs, *map(any, zip(*(each[1:] for each in moving), strict=True)))
 
 
 def is_inexact(variable: Any) -> bool:

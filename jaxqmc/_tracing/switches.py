@@ -18,7 +18,7 @@ from jax.extend.core import Literal
 from jaxqmc._core.checks import is_float
 from jaxqmc._tracing.forms import FIXED, UNKNOWN, Form, either, form_of, sum_of
 from jaxqmc._tracing.margins import Condition, Ledger, Margin, Switch, Test
-from jaxqmc._tracing.regularity import CALLS, CUSTOM_CALLS, KERNELS, Regularity
+from jaxqmc._tracing.regularity import CALLS, CUSTOM_CALLS, KERNELS, Regularity, name_of
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 
@@ -114,7 +114,7 @@ class _Reader:
 
     def _settled(self, test: Test) -> Array:
         if test.margin is not None:
-            side, test.margin = self.jumps.add(test.margin), None
+            side, test.margin = self.jumps.add(test.margin, test.holds), None
             if side is not None and side.dtype == bool:
                 test.holds = side
             elif side is not None:
@@ -122,7 +122,7 @@ class _Reader:
         return test.holds
 
     def _outputs(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
-        name, parameters = equation.primitive.name, equation.params
+        name, parameters = name_of(equation), equation.params
         moves = any(each.form.moves for each in inputs)
         if not (moves or any(each.condition for each in inputs)):
             return self._bound(equation, inputs)

@@ -15,6 +15,7 @@ from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import Schedule, date_count, listed_dates
 from jaxqmc._tracing.derivatives import spoiled
 from jaxqmc._tracing.regularity import Regularity, taken_as
+from jaxqmc._tracing.rewriting import Rewrite
 from jaxqmc.contracts.base import Contract, Needs, check_scalars
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.contracts.extremes import chance_below, hitting_slopes, hitting_times
@@ -131,6 +132,13 @@ class Barrier(Contract):
     def rebooked(self) -> Contract:
         has_rebate = self._has_rebate if is_traced(self.rebate) else bool(np.any(self.rebate))
         return self._with(option=self.option.rebooked(), _has_rebate=has_rebate)
+
+    def traced(self, assets: int, rewrites: tuple[Rewrite, ...]) -> Contract:
+        return self._with(option=self.option.traced(assets, rewrites))
+
+    @property
+    def users_function(self) -> Any:
+        return self.option.users_function
 
     def scale(self, spots: Any) -> Any:
         inner = self.option.scale(spots)

@@ -25,6 +25,7 @@ from jaxqmc._timeline.schedule import (
 from jaxqmc._tracing.derivatives import spoiled
 from jaxqmc._tracing.reading import Reading, read
 from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._tracing.rewriting import Rewrite
 from jaxqmc._tracing.switches import Switched
 from jaxqmc.contracts import observation
 from jaxqmc.contracts.underlying import OnlyAsset, Underlying
@@ -122,6 +123,15 @@ class Contract(Module):
     def rebooked(self) -> "Contract":
         """As if built from its present numbers, which a tree operation may have changed."""
         return self
+
+    def traced(self, assets: int, rewrites: tuple[Rewrite, ...]) -> "Contract":
+        """With a `TracedFunction` in place of any function of the user's."""
+        return self
+
+    @property
+    def users_function(self) -> Any:
+        """The function that a user has written for it, or None."""
+        return None
 
     def scale(self, spots: Any) -> Any:
         """The size of its payments, from those of the assets' prices; None if it is not known."""

@@ -17,6 +17,7 @@ from jaxqmc._tracing.derivatives import spoiled
 from jaxqmc._tracing.forms import UNKNOWN
 from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._tracing.rewriting import Rewrite
 from jaxqmc.contracts.base import Contract, Needs, Option
 from jaxqmc.contracts.script import Outcome, Script
 from jaxqmc.contracts.underlying import Underlying
@@ -192,6 +193,13 @@ class Cancellable(Exercisable):
     def check_shapes(self, assets: int) -> None:
         self.script.check_shapes(assets)
         self._check_amount()
+
+    def traced(self, assets: int, rewrites: tuple[Rewrite, ...]) -> Contract:
+        return self._with(script=self.script.traced(assets, rewrites))
+
+    @property
+    def users_function(self) -> Any:
+        return self.script.users_function
 
     def schedules(self) -> tuple[Schedule, ...]:
         own = Leaf(self.dates) if is_traced(self.dates) else self._slot or (*self.dates.tolist(),)

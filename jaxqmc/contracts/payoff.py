@@ -14,13 +14,15 @@ from jaxqmc._core.checks import Rule, bad_argument, is_traced, one_of
 from jaxqmc._core.pytree import Module, number, shapes_of, static
 from jaxqmc._timeline.path import Path
 from jaxqmc._timeline.schedule import Schedule, Slot, date_count
-from jaxqmc._tracing.advice import in_users_words
 from jaxqmc._tracing.derivatives import declared
 from jaxqmc._tracing.forms import FIXED, PRICE
 from jaxqmc._tracing.reading import Reading, read
+from jaxqmc._tracing.rewriting import Rewrite
 from jaxqmc._tracing.switches import Subject
+from jaxqmc._tracing.users_code import own_function
 from jaxqmc.contracts import written
 from jaxqmc.contracts.base import Contract, check_scalars, check_underlying
+from jaxqmc.contracts.terms import observed_shape, traced_with_terms
 from jaxqmc.contracts.underlying import Underlying
 
 
@@ -81,7 +83,22 @@ class Payoff(written.Written):
         check_scalars(self, "maturity")
         if self.underlying is not None:
             self.underlying.check_assets(assets)
-        self.reading(assets)
+
+    def traced(self, assets: int, rewrites: tuple[Rewrite, ...]) -> Contract:
+        prices = observed_shape((date_count(self.fixings), assets), self.underlying)
+        terms = () if self.terms is None else (self.terms,)
+        fn = traced_with_terms("fn", self.fn, (prices, *terms), self._kinds, rewrites)
+        if (shape := getattr(fn.results, "shape", None)) != ():
+            found = "several values" if shape is None else f"the shape {shape}"
+            raise bad_argument("fn", self.fn, f"it returns {found}; return one number")
+        return self._with(fn=fn)
+
+    @property
+    def users_function(self) -> Any:
+        return own_function(self.fn)
+
+    def pulled_back(self, gradient: Contract) -> Contract:
+        return super().pulled_back(gradient)._with(fn=self.users_function)
 
     def reading(self, assets: int) -> Reading:
         reading = self._read(assets)[0]
@@ -112,10 +129,7 @@ class Payoff(written.Written):
 @functools.lru_cache(maxsize=256)
 def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Reading, bool]:
     """The reading of a payoff and prices of these shapes, and whether it closes over a tracer."""
-    payoff, _ = arguments = structure.unflatten(shapes)
-    trace = jax.make_jaxpr(Payoff._amount)
-    traced = in_users_words("fn", payoff.fn, lambda: trace(*arguments))
-    if shape := traced.out_avals[0].shape:
-        raise bad_argument("fn", payoff.fn, f"it returns the shape {shape}; return one number")
+    arguments = structure.unflatten(shapes)
+    traced = jax.make_jaxpr(Payoff._amount)(*arguments)
     subject = Subject(Payoff._amount, [FIXED] * (len(shapes) - 1) + [PRICE])
     return read(subject, *arguments), is_traced(traced.consts)

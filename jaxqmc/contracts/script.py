@@ -15,14 +15,16 @@ from jaxqmc._core.pytree import Leaf, Module, number, shapes_of, static
 from jaxqmc._math.numerics import padded_with_last, rows_at
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
-from jaxqmc._tracing.advice import in_users_words
 from jaxqmc._tracing.derivatives import spoiled
 from jaxqmc._tracing.forms import FIXED, HELD, PRICE, Form
 from jaxqmc._tracing.reading import Reading, read
 from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._tracing.rewriting import Rewrite
 from jaxqmc._tracing.switches import Subject, Switched
+from jaxqmc._tracing.users_code import TracedFunction, own_function
 from jaxqmc.contracts import written
 from jaxqmc.contracts.base import Contract, Needs, check_underlying
+from jaxqmc.contracts.terms import observed_shape, traced_with_terms
 from jaxqmc.contracts.underlying import Underlying
 
 
@@ -113,7 +115,21 @@ class Script(written.Written):
         if self.underlying is not None:
             self.underlying.check_assets(assets)
         self._check_rows()
-        self.reading(assets)
+
+    def traced(self, assets: int, rewrites: tuple[Rewrite, ...]) -> Contract:
+        prices = observed_shape((assets,), self.underlying)
+        row = {name: np.empty(np.shape(rows)[1:]) for name, rows in self.per_date.items()}
+
+        def step(state: Any) -> TracedFunction:
+            arguments = state, prices, self.terms | row
+            return traced_with_terms("step", self.step, arguments, self._kinds[1], rewrites)
+
+        return self._with(step=_with_state_types(step, self))
+
+    @property
+    def users_function(self) -> Any:
+        is_ready_made = getattr(own_function(self.step), "__module__", None) == "jaxqmc.trades"
+        return None if is_ready_made else own_function(self.step)
 
     def reading(self, assets: int) -> Reading:
         """That of one step, as all of its prices move in proportion."""
@@ -131,7 +147,8 @@ class Script(written.Written):
     def pulled_back(self, gradient: Any) -> Contract:
         per_date = jax.tree.map(lambda rows: rows[: len(self.dates)], gradient.per_date)
         shared = {name: getattr(gradient, name) for name in ("state", "terms", "underlying")}
-        return self._with(dates=None, payments=None, per_date=per_date, **shared)
+        shared |= {"step": own_function(self.step), "per_date": per_date}
+        return self._with(dates=None, payments=None, **shared)
 
 
 class Date(NamedTuple):
@@ -152,6 +169,7 @@ class RunningScript(written.Written):
     """A script as data, with its rows padded.
 
     Attributes:
+        step: A `TracedFunction`, or the like: its `arguments` start with the state's types.
         lags: The years from each date to its payment.
         discounts: For each date, the factor from its payment, once it is `discounted`.
     """
@@ -176,7 +194,9 @@ class RunningScript(written.Written):
         return (self.slot,)
 
     def discounted(self, timeline: Timeline, log_discounts: Callable[[Array], Array]) -> Contract:
-        times = timeline.times[self.nodes(timeline)] + self.lags
+        # As today moves on, today's date moves with it, but a later payment for it does not.
+        nodes = self.nodes(timeline)
+        times = jnp.where((nodes == 0) & (self.lags > 0), 0.0, timeline.times[nodes]) + self.lags
         return self._with(
             discounts=jnp.exp(log_discounts(jnp.append(timeline.times[0], times))[1:])
         )
@@ -271,7 +291,7 @@ def _as_type(stored: Any, dtype: Any) -> Array:
 def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Reading, Any]:
     """The reading of a step on arguments of these shapes, and the types of its state."""
     script, prices, row = structure.unflatten(shapes)
-    state = _settled_state(script, prices, row)
+    state = script.step.arguments[0]
     fixed, held = ([FIXED] * len(jax.tree.leaves(each)) for each in (script, state))
     while True:  # Until every part of the state that comes to move with a price is marked.
         forms = [*fixed, *held, PRICE, *[FIXED] * len(row)]
@@ -286,20 +306,19 @@ def _as_held(reading: Any) -> list[Form]:
     return [HELD if each.moves else FIXED for each in reading.outputs[:-2]]
 
 
-def _settled_state(script: RunningScript, prices: Any, row: Any) -> Any:
-    """The state's shapes, in types that the step keeps: a 0 to which cash is added is a float."""
+def _with_state_types(step: Callable[[Any], TracedFunction], script: Script) -> TracedFunction:
+    """The step traced on a state in types that it keeps: a 0 to which cash is added is a float."""
     leaves, structure = jax.tree.flatten(script.state)
-    dtypes = [jnp.result_type({"b": bool, "i": int, "f": float}[kind]) for kind in script.kinds[0]]
+    dtypes = [jnp.result_type({"b": bool, "i": int, "f": float}[kind]) for kind in script._kinds[0]]
     while True:
-        pairs = zip(leaves, dtypes, strict=True)
-        state = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(x.shape, t) for x, t in pairs])
-        trace = functools.partial(
-            jax.eval_shape, RunningScript._returned, script, state, prices, row
+        state = jax.tree.unflatten(
+            structure, map(jax.ShapeDtypeStruct, map(np.shape, leaves), dtypes)
         )
-        after = _checked(in_users_words("step", script.step, trace), state, script.step)
+        traced = step(state)
+        after = _checked(traced.results, state, script.step)
         promoted = [jnp.promote_types(a, b.dtype) for a, b in zip(dtypes, after, strict=True)]
         if promoted == dtypes:
-            return state
+            return traced
         dtypes = promoted
 
 

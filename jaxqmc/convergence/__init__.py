@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.checks import as_count, bad_argument
@@ -93,7 +91,7 @@ def report_levels(
     method, levels = _method_and_levels(method, levels)
     hierarchy = user_levels(level_function, dim, method, weak_order)
     _require_concrete()
-    pair = jax.eval_shape(lambda z: hierarchy.pair(1, z), jnp.zeros(hierarchy.size(1).dim))
+    pair = hierarchy.staged(1).function.func.results  # type: ignore[attr-defined]
     if any(getattr(value, "shape", None) != () for value in pair):
         remedy = "a report is on one quantity; return one number for fine, and one for coarse"
         raise bad_argument("level_function", level_function, remedy)

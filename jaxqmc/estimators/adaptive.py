@@ -122,12 +122,13 @@ class Adaptation:
             self._bound,
             self._excess_gap,
             tuple(str(self._races[n]) if n in self._races else None for n in range(len(runs))),
+            runs[0],
         ).short_of(self._shortfall)
 
     def _step(self) -> bool:
         """Add samples or a level, or else tell that the run is over."""
         reading, own = self._reading(_trusted_variance), self._judged.sum()
-        if not np.isfinite(reading.value[:own]).all():
+        if not np.isfinite(reading.value[:own] + reading.variances[:, :own].sum(axis=0)).all():
             return self._stop(self.reasons.nan)
         self._bound = float(reading.bound[:own].max())
         if self.hierarchy.is_out_of_reach():
@@ -183,8 +184,9 @@ class Adaptation:
         is_searched |= first.samples * self.method.replicates >= _SEARCH_PATHS
         # If a few samples make up the value itself, a tolerance large beside it says nothing.
         is_vague = lopsided[0] & (reading.variances[0] > (_VAGUE * reading.value) ** 2)
-        may_miss = is_vague.any() or first.may_hide_something(self._judged)
         paths = first.samples * self.method.replicates
+        may_miss = is_vague.any() or first.may_hide_something(self._judged)
+        may_miss |= paths < self.hierarchy.least_paths()
         is_early = (
             paths < _LEAST_PATHS_IF_LOPSIDED
             and paths * first.size.room < _LEAST_NUMBERS_IF_LOPSIDED

@@ -21,6 +21,7 @@ from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.level_run import LevelRun, packed_estimate
 from jaxqmc.estimators.methods import Method
+from jaxqmc.estimators.outcome import Outcome
 from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.sampling import check_dimension, prepare_level
 from jaxqmc.estimators.statistics import skewed_error
@@ -44,7 +45,7 @@ class Stages(Module):
         )
 
 
-def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | None) -> Estimate:
+def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | None) -> Outcome:
     """Average every level over the method's points, and add the levels up.
 
     Outside jit, vmap and grad it shares the programs of adaptive runs, in which the counts are
@@ -54,7 +55,8 @@ def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | Non
     assert counts is not None, "only a tolerance can stand in for the counts"
     if not is_eager():
         stages = Stages.of(hierarchy, method)
-        return labelled(run_compiled(average_stages, stages, method, key, mesh=mesh), hierarchy)
+        estimate = run_compiled(average_stages, stages, method, key, mesh=mesh)
+        return Outcome(labelled(estimate, hierarchy), method, None)
     check_dimension(hierarchy, len(counts) - 1)
     runs = [
         LevelRun(hierarchy, method, key, level, mesh, Progress(False), most_samples=samples)
@@ -64,7 +66,8 @@ def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | Non
         run.extend_to(samples)
     estimate = packed_estimate(hierarchy, runs, [run.latest_variance() for run in runs])
     converged = estimate.converged & (not hierarchy.is_out_of_reach())
-    return labelled(estimate._with(converged=converged).select(runs[0].layout.unpack), hierarchy)
+    estimate = estimate._with(converged=converged).select(runs[0].layout.unpack)
+    return Outcome(labelled(estimate, hierarchy), method, None, first_level=runs[0])
 
 
 @on_automatic_axes

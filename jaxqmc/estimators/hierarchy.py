@@ -99,6 +99,10 @@ class Hierarchy(Module):
         """How much a sample may differ from the others, if all that were drawn are alike."""
         return 0.0
 
+    def least_paths(self) -> float:
+        """How many paths an adaptive run should see on level 0, if they are cheap enough."""
+        return 0
+
     def may_be_flat(self) -> Any:
         """Once `set_up`: False if samples that are all alike can only mean an exact integral."""
         return True
@@ -167,6 +171,9 @@ class Wrapper(Hierarchy):
 
     def unseen_size(self) -> Any:
         return self.inner.unseen_size()
+
+    def least_paths(self) -> float:
+        return self.inner.least_paths()
 
     def may_be_flat(self) -> Any:
         return self.inner.may_be_flat()

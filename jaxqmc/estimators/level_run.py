@@ -51,6 +51,7 @@ class LevelRun:
 
     Attributes:
         samples: A replicate's points so far.
+        reach: The most that it can have.
         stride: Counts that are multiples of this take whole blocks on a CPU.
     """
 
@@ -85,9 +86,11 @@ class LevelRun:
             dim, replicates, min(points, -(-(most_samples or capacity) // self._devices))
         )
         self.block = shape.points
-        reach = most_samples if most_samples and replicates > _MANY_REPLICATES else capacity
-        arguments = hierarchy.staged(level), method._with(samples=None), key
-        self._preparation = Call(prepare_level, *arguments, level=level, shape=shape, samples=reach)
+        self.reach = most_samples if most_samples and replicates > _MANY_REPLICATES else capacity
+        arguments = hierarchy.staged(level), method._with(samples=None, _breaks=()), key
+        self._preparation = Call(
+            prepare_level, *arguments, level=level, shape=shape, samples=self.reach
+        )
         self._clear()
         if mesh is None and (sampler := self._preparation.compile_ahead()) is not None:
             self._summing(self._with_shifts(sampler), _NO_SPAN).compile_ahead()
@@ -113,6 +116,17 @@ class LevelRun:
     def transform(self) -> Transform:
         """As it was fitted."""
         return self._sampler.transform
+
+    @property
+    def hierarchy(self) -> Hierarchy:
+        """The level as it was set up."""
+        return self._sampler.hierarchy
+
+    def means_of(self, hierarchy: Hierarchy, points: range) -> np.ndarray:
+        """Each replicate's means on these points, for a `hierarchy` that has only other numbers."""
+        run = copy.copy(self)
+        run._sampler = self._sampler._with(hierarchy=hierarchy)
+        return np.asarray(run._sum(points.start, points.stop).sums, float)[:, 0] / len(points)
 
     def under(self, transform: Transform) -> "LevelRun":
         """A new run on the same points. If the transform has the same form, so has the program."""
@@ -141,7 +155,7 @@ class LevelRun:
 
     @functools.cached_property
     def may_be_flat(self) -> bool:
-        return bool(self._sampler.hierarchy.may_be_flat())
+        return bool(self.hierarchy.may_be_flat())
 
     def _summing(self, sampler: LevelSampler, span: np.ndarray) -> Call:
         thorough = sampler.level == 0 and self.size.dim >= _LONG_PATH

@@ -52,6 +52,7 @@ class Method(Module):
     controls: int | None = static(default=None, kw_only=True)
     tilt: bool | None = static(default=None, kw_only=True)
     policy: Any = dataclasses.field(default=None, kw_only=True)
+    _breaks: tuple[float, ...] = static(default=(), init=False, repr=False)
     _why: Remarks = static(default=Remarks(), init=False, repr=False)
 
     def __str__(self) -> str:

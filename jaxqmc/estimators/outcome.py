@@ -1,12 +1,13 @@
-"""How an adaptive run ended."""
+"""How a run ended."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxqmc._core.warning import warn
 from jaxqmc.estimators.estimate import Estimate, Reasons
+from jaxqmc.estimators.level_run import LevelRun
 from jaxqmc.estimators.methods import Method
 from jaxqmc.estimators.tolerance import ConvergenceWarning
 
@@ -15,7 +16,8 @@ class Outcome(NamedTuple):
     """An estimate, the method that gives it again, why it fell short, and the error allowed.
 
     If a gap to the dual is what broke the tolerance, `excess_gap` is its ratio to what would do.
-    `races` tells for each level how its transform was chosen, if any were compared.
+    `races` tells for each level how its transform was chosen, if any were compared. A run on
+    the host keeps its `first_level`, which can be sampled again.
     """
 
     estimate: Estimate
@@ -24,6 +26,7 @@ class Outcome(NamedTuple):
     bound: float = math.nan
     excess_gap: float = 0.0
     races: tuple[str | None, ...] = ()
+    first_level: LevelRun | None = None
 
     def short_of(self, shortfall: str | None) -> "Outcome":
         """The same outcome, which has failed for this reason unless it is None."""
@@ -33,8 +36,7 @@ class Outcome(NamedTuple):
         estimate = self.estimate._with(converged=np.False_, _reasons=reasons)
         return self._replace(estimate=estimate, shortfall=shortfall)
 
-    def warn(self, stacklevel: int = 3) -> "Outcome":
+    def warn(self) -> "Outcome":
         if self.shortfall:
-            message = f"The tolerance was not met. Best estimate: {self.estimate}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+            warn(f"The tolerance was not met. Best estimate: {self.estimate}", ConvergenceWarning)
         return self

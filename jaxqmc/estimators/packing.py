@@ -21,6 +21,11 @@ class Layout(NamedTuple):
         """One number for each part, repeated for each of its entries."""
         return np.repeat(jax.tree.leaves(parts), [math.prod(shape) for shape in self.shapes])
 
+    @property
+    def places(self) -> Any:
+        """The value, with the place of each entry in the packed array."""
+        return self.unpack(np.arange(sum(map(math.prod, self.shapes))))
+
     def unpack(self, entries: np.ndarray) -> Any:
         parts, start = [], 0
         for shape in self.shapes:

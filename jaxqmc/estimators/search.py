@@ -56,7 +56,8 @@ def is_worth_a_glance(run: LevelRun, needed: float) -> bool:
 def glance(run: LevelRun, excess: Callable[[LevelRun], float]) -> Race:
     """One pilot of the forward order, which is all but exact on a sum over the steps."""
     rival = _doubled_to(_with_columns(run, np.eye(1)), run.samples)
-    ratios = {first_choice(run.method): 1.0, "forward": excess(rival) / excess(run)}
+    ratio = excess(rival) / own if (own := excess(run)) else 1.0
+    ratios = {first_choice(run.method): 1.0, "forward": ratio}
     cost = run.cost_of(run.samples)
     wins = ratios["forward"] < 1 / _CLEARLY_BETTER
     return Race(rival if wins else run, "forward" if wins else None, ratios, cost)

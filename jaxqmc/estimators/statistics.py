@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 _SHARED_ROUNDINGS = 2
+_UNIT, _MOST_UNITS_IN_FLOAT32 = 2.0**13, 1e10
 # Cornish and Fisher: a skew g moves the quantile t by g (2 t^2 + 1) / 6, which at 95% is 0.8 g t.
 _WIDENING_BY_SKEW = 0.8
 _SLOWEST_DECAY = 1 / 8  # As a power of the expected one.
@@ -16,10 +17,14 @@ _SLOWEST_DECAY = 1 / 8  # As a power of the expected one.
 def power_sums(values: Array, sum_points: Callable[[Array], Array]) -> Array:
     """From (replicates, points, ...) to (replicates, 3, ...): the sums of v, d^2 and |d|^3.
 
-    Here d is a value v less the mean of its block, so that float32 keeps its digits.
+    Here d is a value v less the mean of its block, so that float32 keeps its digits. It is taken
+    in units of `_UNIT`, and capped, so that the cubes of large notionals stay finite.
     """
     total, count = sum_points(values), sum_points(jnp.ones_like(values))
     sizes = abs(jax.lax.stop_gradient(values - (total / jnp.maximum(count, 1))[:, None]))
+    if values.dtype == jnp.float32:
+        sizes = jnp.minimum(sizes, _UNIT * _MOST_UNITS_IN_FLOAT32)
+    sizes *= 1 / _UNIT
     return jnp.stack([total, sum_points(sizes**2), sum_points(sizes**3)], axis=1)
 
 
@@ -57,7 +62,7 @@ def lopsidedness(powers: Any, samples: int, xp: Any) -> Any:
     It is Lyapunov's ratio, sum |d|^3 / (sum d^2)^(3/2), less its value for normal samples.
     """
     squares = powers[:, 1].mean(axis=0)
-    deviation = xp.sqrt(xp.where(squares > 0, squares, 1))
+    deviation = _UNIT * xp.sqrt(xp.where(squares > 0, squares, 1))
     ratio = xp.nan_to_num(size_of_deviations(powers, xp) / deviation, posinf=0.0)
     return xp.maximum(ratio - (8 / xp.pi) ** 0.5, 0) / (samples * len(powers)) ** 0.5
 
@@ -65,7 +70,7 @@ def lopsidedness(powers: Any, samples: int, xp: Any) -> Any:
 def size_of_deviations(powers: Any, xp: Any) -> Any:
     """That of the deviations that make up the variance: for a rare payment, the payment."""
     squares, cubes = powers[:, 1].mean(axis=0), powers[:, 2].mean(axis=0)
-    return cubes / xp.where(squares > 0, squares, 1)
+    return _UNIT * cubes / xp.where(squares > 0, squares, 1)
 
 
 def rounding_of(value: Any) -> Any:

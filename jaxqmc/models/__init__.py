@@ -5,6 +5,7 @@ from jaxqmc.models.black_scholes import BlackScholes
 from jaxqmc.models.cir import CIR
 from jaxqmc.models.curve import Curve
 from jaxqmc.models.dividends import Dividends
+from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.heston import Heston
 from jaxqmc.models.local_vol import LocalVol
 from jaxqmc.models.merton import Bates, Merton
@@ -23,6 +24,7 @@ __all__ = [
     "BlackScholes",
     "Curve",
     "Dividends",
+    "Dynamics",
     "Heston",
     "LocalVol",
     "Merton",

@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, array_module, non_negative
-from jaxqmc._math.numerics import matmul, safe_divide, safe_sqrt
+from jaxqmc._math.numerics import from_zero, matmul, safe_divide, safe_sqrt
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc.models.correlated import Correlated
 from jaxqmc.models.correlation import correlation_root
 from jaxqmc.models.curve import Curve, integral_to, integrals, mapped, shape_at_a_time, values_of
 from jaxqmc.models.dividends import Dividends
 from jaxqmc.models.lognormal import LogSteps
+from jaxqmc.models.noise import Noise
 from jaxqmc.models.stepping import Stepper
 from jaxqmc.models.transition import Transition, moved
 
@@ -42,6 +43,14 @@ class BlackScholes(Correlated):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield non_negative("vol", values_of(self.vol))
+
+    def log_moves(self, noise: Noise) -> tuple[Array, Array]:
+        """Those of one asset, for a subclass to add to."""
+        if isinstance(self.vol, Curve):
+            variance = integrals(mapped(jnp.square, self.vol), from_zero(noise.durations))
+        else:
+            variance = self.vol**2 * noise.durations
+        return -variance / 2, variance
 
     def spread(self, maturity: Any) -> Any:
         xp = array_module(self.vol, maturity)

@@ -12,14 +12,14 @@ from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import safe_sqrt
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.models.base import Model
 from jaxqmc.models.curve import values_of
+from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.square_root import reverting_span, square_root_step
 from jaxqmc.models.stepping import Stepper
 from jaxqmc.models.transition import Transition
 
 
-class CIR(Model):
+class CIR(Dynamics):
     """dS = speed (mean - S) dt + vol sqrt(S) dW, discounted at `rate`.
 
     The default scheme, "quadratic", has the exact mean and variance at each step and is never

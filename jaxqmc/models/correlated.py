@@ -10,12 +10,12 @@ from jax import Array
 from jaxqmc._core.checks import Rule, bad_argument
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import matmul
-from jaxqmc.models.base import Model
 from jaxqmc.models.correlation import as_matrix, correlation_root, correlation_rules
 from jaxqmc.models.curve import shape_at_a_time
+from jaxqmc.models.dynamics import Dynamics
 
 
-class Correlated(Model):
+class Correlated(Dynamics):
     """One Brownian motion for each asset."""
 
     vol: Any = number()

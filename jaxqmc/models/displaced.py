@@ -14,10 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._math.numerics import expm1_ratio, log1p_ratio, matmul, safe_divide
-from jaxqmc._timeline.path import Path
+from jaxqmc._timeline.path import WORTHLESS, Path
 from jaxqmc._tracing.derivatives import spoiled, tied
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.models.dividends import WORTHLESS
 from jaxqmc.models.lognormal import Held, unmixed
 from jaxqmc.models.transition import Transition
 

@@ -10,11 +10,10 @@ from jax import Array
 from jaxqmc._core.checks import Rule, array_module, bad_argument, finite, non_negative
 from jaxqmc._core.pytree import Leaf, Module, number, static
 from jaxqmc._math.numerics import contract_leading, exp, from_zero
+from jaxqmc._timeline.path import WORTHLESS
 from jaxqmc._timeline.schedule import SAME_DATE, Pillars, as_pillars, listed_dates
 from jaxqmc.models.curve import Curve, TermStructure, integral_to, padded_size, shape_at_a_time
 
-WORTHLESS = -60.0
-"""The log of price / spot that stands for a price of 0."""
 _INCREASING = "use a sequence of ex-dates, as year fractions in increasing order"
 _PER_DATE = ("amounts", "proportional")
 

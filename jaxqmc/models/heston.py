@@ -13,14 +13,14 @@ from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import log1p_ratio, safe_sqrt
 from jaxqmc._timeline.path import Timeline
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.models.base import Model
+from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.lognormal import LogSteps, short_of_one
 from jaxqmc.models.noise import BranchNoise, Noise
 from jaxqmc.models.square_root import reverting_span, square_root_step
 from jaxqmc.models.transition import Transition, moved
 
 
-class StochasticVariance(Model):
+class StochasticVariance(Dynamics):
     """A price whose variance is a square-root process."""
 
     v0: Any = number()

@@ -17,6 +17,7 @@ from jaxqmc._math.numerics import broadcasting, from_zero
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import listed_dates
 from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._tracing.users_code import own_function
 from jaxqmc.models.correlated import Correlated
 from jaxqmc.models.correlation import correlation_root
 from jaxqmc.models.displaced import DisplacedSteps
@@ -25,6 +26,7 @@ from jaxqmc.models.surface import SurfaceFit, VolSurface
 from jaxqmc.models.surface.dupire import Market
 from jaxqmc.models.surface.fit import fitted
 from jaxqmc.models.surface.loss import Quotes
+from jaxqmc.models.time_breaks import Profile
 from jaxqmc.models.transition import Transition
 from jaxqmc.models.vol_lookups import FittedSurface, Setting, VolFunction
 
@@ -85,6 +87,18 @@ class LocalVol(Correlated):
         ]
         return self._like_vol(fits)
 
+    def traced(self) -> Self:
+        vols = [each.traced() if isinstance(each, VolFunction) else each for each in self._vols]
+        return self._with(vol=self._like_vol(vols))
+
+    @property
+    def is_users_code(self) -> bool:
+        return any(isinstance(each, VolFunction) for each in self._vols)
+
+    def time_profile(self) -> Profile | None:
+        functions: Any = (each.function for each in self._vols if isinstance(each, VolFunction))
+        return _vols_at if any(each.reads(0) for each in functions) else None
+
     @property
     def tabulates_steps(self) -> bool:
         return not all(isinstance(each, VolFunction) for each in self._vols)
@@ -112,8 +126,12 @@ class LocalVol(Correlated):
         return super().as_data(has_slopes)._with(vol=self._like_vol(vols))
 
     def pulled_back(self, gradient: Any) -> Self:
-        pairs = zip(self._vols, gradient._vols, strict=True)
-        vols = [own._with(vols=x.vols) if isinstance(own, VolSurface) else x for own, x in pairs]
+        def like_own(own: Any, slopes: Any) -> Module:
+            if isinstance(own, VolSurface):
+                return own._with(vols=slopes.vols)
+            return slopes._with(function=own_function(own.function))
+
+        vols = list(map(like_own, self._vols, gradient._vols))
         vol = without_static_leaves(self._like_vol(vols))
         return super().pulled_back(gradient)._with(vol=vol)
 
@@ -189,6 +207,12 @@ class LocalVol(Correlated):
 
     def _like_vol(self, each: list[Any]) -> Any:
         return each if isinstance(self.vol, list) else each[0]
+
+
+def _vols_at(model: LocalVol, t: Array) -> Array:
+    pairs = zip(model._vols, model.spot * jnp.ones(model.assets), strict=True)
+    functions = [(each, spot) for each, spot in pairs if isinstance(each, VolFunction)]
+    return jnp.stack([vol(t, spot * x) for vol, spot in functions for x in (0.7, 1, 1.4)])
 
 
 def _as_vol(vol: Any) -> Module:

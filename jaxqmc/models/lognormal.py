@@ -9,10 +9,10 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxqmc._math.numerics import from_zero, matmul, safe_divide
-from jaxqmc._timeline.path import Path
+from jaxqmc._timeline.path import WORTHLESS, Path
 from jaxqmc._tracing.derivatives import spoiled, tied
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.models.dividends import WORTHLESS, levels_after_cash
+from jaxqmc.models.dividends import levels_after_cash
 
 _MOST_RHO = 0.99995
 

@@ -11,7 +11,7 @@ from jaxqmc._core.checks import Rule, finite, non_negative
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import normal_quantile
 from jaxqmc._timeline.path import Timeline
-from jaxqmc.models.base import Model
+from jaxqmc.models.dynamics import Dynamics, reading_of_moves
 from jaxqmc.models.heston import StochasticVariance
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.models.noise import DrawnNoise, Noise
@@ -43,7 +43,7 @@ class _NormalJumps:
         return self.intensity * (mean**2 + self.jump_vol**2)
 
 
-class Merton(Model, _NormalJumps):
+class Merton(Dynamics, _NormalJumps):
     """Black-Scholes, and `intensity` times a year log S jumps by N(jump_mean, jump_vol^2).
 
     The drift makes up for the jumps, and sampling is exact.
@@ -61,6 +61,7 @@ class Merton(Model, _NormalJumps):
     dividend: Any = number(default=0.0)
 
     has_moments: ClassVar[bool] = True
+    _reading: ClassVar[Any] = property(reading_of_moves)
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -92,6 +93,8 @@ class Bates(StochasticVariance, _NormalJumps):
     jump_vol: Any = number()
     dividend: Any = number(default=0.0)
 
+    _reading: ClassVar[Any] = property(reading_of_moves)
+
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield from self._jump_rules()
@@ -99,7 +102,7 @@ class Bates(StochasticVariance, _NormalJumps):
     def spread(self, maturity: Any) -> Any:
         return (super().spread(maturity) ** 2 + self._jump_variance * maturity) ** 0.5
 
-    def log_moves(self, noise: Noise) -> tuple[Array, Array]:
+    def drawn_moves(self, noise: Noise) -> tuple[Array, Array]:
         """Those of the jumps alone. Their sizes are drawn, so that all levels share them."""
         sums = noise.jumps(self.intensity, lambda u: jnp.stack([1, normal_quantile(u)]))
         jumps = self.jump_mean * sums[:, 0] + self.jump_vol * sums[:, 1]
@@ -118,4 +121,4 @@ class Bates(StochasticVariance, _NormalJumps):
         return super().log_moments(powers, durations) + jumps
 
     def _jumps(self, noise: Noise) -> Array:
-        return self.log_moves(noise)[0]
+        return self.drawn_moves(noise)[0]

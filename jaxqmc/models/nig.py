@@ -11,15 +11,15 @@ from jaxqmc._core.checks import Rule, positive
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import from_zero
 from jaxqmc._timeline.path import Path, Timeline
-from jaxqmc.models.base import Model
 from jaxqmc.models.dividends import levels_after_cash
+from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.lognormal import Held
 from jaxqmc.models.nig_distribution import log_density, quantile_table
 from jaxqmc.models.quantiles import from_normal
 from jaxqmc.models.transition import Transition, moved
 
 
-class NIG(Model):
+class NIG(Dynamics):
     """log S has NIG(alpha, beta, delta dt) increments, and the drift that makes S a martingale.
 
     Each increment is F^-1(Phi(z)) for a normal z, so every transform applies (Leobacher). Sampling

@@ -27,6 +27,9 @@ _EVEN_JUMPS = 4  # These first ones take quasi-random times and sizes, and the r
 _COUNTS = 1024  # The Poisson law is summed over so many counts around its mean.
 MOST_JUMPS = 4000
 """Expected on one path."""
+# Jumps are rare if a path expects fewer than _RARE. Their counts from 0 to 5 are then drawn with
+# these chances, which a net of points meets exactly, and weighted back to their own.
+_RARE, _CHANCES_IF_RARE = 1 / 16, np.array([112, 8, 4, 2, 1, 1]) / 128
 _LEAST_MEAN_OF_A_BRANCH = 0.02  # Its jumps are drawn as if no rarer, so that float32 can.
 
 Size = Callable[[Array], Array]
@@ -47,6 +50,8 @@ class Noise:
     def __init__(self, durations: Array, shocks: Array | None = None) -> None:
         self.durations, self._shocks = durations, shocks
         self.columns, self.event_normals, self.tabulates = 0, 0, False
+        self.log_likelihood: Any = 0.0
+        self.weights: Any = 1.0
 
     def normals(self) -> Array:
         """A Brownian motion's increments, each divided by its deviation."""
@@ -88,7 +93,6 @@ class DrawnNoise(Noise):
     def __init__(self, timeline: Timeline, shocks: Array) -> None:
         super().__init__(timeline.durations, shocks)
         self._timeline = timeline
-        self.log_likelihood: Any = 0.0
 
     def gamma(self, rate: Any) -> Array:
         assert self._timeline.grid.lengths is not None
@@ -102,7 +106,9 @@ class DrawnNoise(Noise):
         uniforms = normal_cdf(self._timeline.events[first : self.event_normals])
         # With no jump to be drawn, a likelihood ratio cannot tell what one would change.
         means = spoiled(intensity, Regularity.JUMPS, jnp.any(intensity == 0)) * self.durations
-        counts, total = _compound(jax.lax.stop_gradient(means), uniforms, size)
+        drawn, favours = jax.lax.stop_gradient(means), self._timeline.favours_jumps
+        counts, total, weight = _compound(drawn, uniforms, size, favours)
+        self.weights *= weight
         self.log_likelihood += jnp.sum(counts * jnp.log(jnp.where(means > 0, means, 1.0)) - means)
         return total
 
@@ -118,7 +124,6 @@ class BranchNoise(Noise):
         super().__init__(duration * jnp.ones(len(normals)), normals)
         self._duration, self._events = duration, normals[:, factors:]
         self._digits = np.arange(len(normals))
-        self.weights: Any = 1.0
 
     def gamma(self, rate: Any) -> Array:
         table = gamma_table(rate * jnp.where(self._duration > 0, self._duration, 1.0))
@@ -137,7 +142,7 @@ class BranchNoise(Noise):
         some = -jnp.expm1(-drawn)
         uniforms = uniforms.at[:, 0].set(jumps * (1 - some * (1 - uniforms[:, 0])))
         compound = jax.vmap(_compound, (0 if drawn.ndim else None, 0, None))
-        counts, total = (each[:, 0] for each in compound(drawn[..., None], uniforms, size))
+        counts, total = (each[:, 0] for each in compound(drawn[..., None], uniforms, size)[:2])
         ratios = some * jnp.exp(drawn - mean) * (mean / drawn) ** jnp.maximum(counts, 1)
         self.weights *= 2 * jnp.where(jumps, ratios, jnp.exp(-mean))
         return total
@@ -148,13 +153,16 @@ def _normals_for(size: Size | None) -> int:
     return _EVEN_JUMPS * (1 if size is None else 2) + 1
 
 
-def _compound(means: Array, uniforms: Array, size: Size | None) -> tuple[Array, Array]:
-    """Each step's count, and its sum of sizes. The whole count comes first, from one uniform.
+def _compound(
+    means: Array, uniforms: Array, size: Size | None, favours_rare: bool = False
+) -> tuple[Array, Array, Array]:
+    """Each step's count, its sum of sizes, and the draw's weight.
 
-    So the integrand's few breaks lie along the axes, where quasi-random points handle them well.
+    The whole count comes first, from one uniform. So the integrand's few breaks lie along the axes,
+    where quasi-random points handle them well.
     """
     edges = jnp.cumsum(jnp.append(0.0, means))
-    count, leftover, most = _poisson(edges[-1], uniforms[0])
+    count, leftover, most, weight = _poisson(edges[-1], uniforms[0], favours_rare)
     edges = safe_divide(edges, edges[-1])
     evenly = uniforms.at[0].set(leftover)[:-1].reshape(-1, _EVEN_JUMPS)
     seed = (uniforms[-1] * 2.0**31).astype(jnp.uint32)
@@ -172,16 +180,25 @@ def _compound(means: Array, uniforms: Array, size: Size | None) -> tuple[Array, 
     shape = means.shape + jax.eval_shape(sized, leftover, *frozen).shape
     counts, total = jax.lax.fori_loop(0, most, add, (jnp.zeros_like(means), jnp.zeros(shape)))
     total = jnp.where(means.sum() <= MOST_JUMPS, counts if size is None else total, jnp.nan)
-    return counts, tied(total, spoiled(closed_over, Regularity.JUMPS))
+    return counts, tied(total, spoiled(closed_over, Regularity.JUMPS)), weight
 
 
-def _poisson(mean: Array, uniform: Array) -> tuple[Array, Array, Array]:
-    """The count at this quantile; a uniform that is fresh again; and the most that it can be."""
+def _poisson(mean: Array, uniform: Array, favours_rare: bool) -> tuple[Array, ...]:
+    """The count at this quantile, a uniform that is fresh again, the most it can be, its weight."""
     mean = jnp.nan_to_num(mean).clip(0, MOST_JUMPS)
     counts = jnp.maximum(jnp.floor(mean) - _COUNTS // 2, 0) + np.arange(_COUNTS)
     logs = jnp.cumsum(jnp.append(0.0, jnp.log(jnp.maximum(mean, 1e-30) / counts[1:])))
-    below = jnp.cumsum(jnp.append(0.0, jax.nn.softmax(logs)))
+    chances = drawn = jax.nn.softmax(logs)
+    if favours_rare:
+        favoured = np.pad(_CHANCES_IF_RARE, (0, _COUNTS - len(_CHANCES_IF_RARE)))
+        drawn = jnp.where((mean > 0) & (mean < _RARE), favoured, chances)
+    below = jnp.cumsum(jnp.append(0.0, drawn))
     last = jnp.argmax(below[1:] >= below[-1] * (1 - 1e-10))
     place = jnp.minimum(jnp.searchsorted(below[1:], uniform, method="scan_unrolled"), last)
     leftover = safe_divide(uniform - below[place], below[place + 1] - below[place], 0.5)
-    return counts[place], leftover, counts[last].astype(int)
+    return (
+        counts[place],
+        leftover,
+        counts[last].astype(int),
+        safe_divide(chances, drawn, 1.0)[place],
+    )

@@ -10,13 +10,13 @@ from jaxqmc._core.checks import Rule, array_module, bad_argument, is_traced, non
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import exp, safe_sqrt
 from jaxqmc._timeline.path import Timeline
-from jaxqmc.models.base import Model
 from jaxqmc.models.curve import given_of, integral_to, integrals, values_of
+from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.lognormal import LogSteps, short_of_one
 from jaxqmc.models.volterra import power_of, volterra
 
 
-class RoughBergomi(Model):
+class RoughBergomi(Dynamics):
     """dS = (rate - dividend) S dt + sqrt(v) S dZ, v = variance exp(eta Y - eta^2 t^(2 hurst) / 2).
 
     Y = sqrt(2 hurst) times the integral of (t - s)^(hurst - 1/2) dW, and Z and W have the

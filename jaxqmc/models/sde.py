@@ -1,7 +1,9 @@
 """A user's own stochastic differential equation."""
 
+import functools
+import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +11,21 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, as_numbers, bad_argument, finite, one_of
-from jaxqmc._core.pytree import static
+from jaxqmc._core.pytree import shapes_of, static
 from jaxqmc._math.numerics import safe_sqrt
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._tracing.derivatives import call_guarded, users_regularity
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.models.base import Model
+from jaxqmc._tracing.rewriting import FOR_MODELS
+from jaxqmc._tracing.users_code import TracedFunction, own_function
 from jaxqmc.models.curve import shape_at_a_time, values_of
+from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.stepping import Stepper
+from jaxqmc.models.time_breaks import Profile
 from jaxqmc.models.transition import Transition
 
 
-class SDE(Model):
+class SDE(Dynamics):
     """dX = drift(t, X, params) dt + diffusion(t, X, params) dW, discounted at `rate`.
 
     The default scheme is Milstein's, with the diffusion's derivative from autodiff. With several
@@ -82,6 +87,28 @@ class SDE(Model):
                 remedy = f"it returns the shape {shape}; return {' or '.join(map(str, shapes))}"
                 raise bad_argument(name, getattr(self, name), remedy)
 
+    def traced(self) -> Self:
+        def traced(name: str) -> TracedFunction:
+            structure, shapes = shapes_of((0.0, self.spot, self.params))
+            function = own_function(getattr(self, name))
+            return TracedFunction(
+                name, function, structure.unflatten(shapes), FOR_MODELS, _as_array
+            )
+
+        return self._with(drift=traced("drift"), diffusion=traced("diffusion"))
+
+    @property
+    def is_users_code(self) -> bool:
+        return True
+
+    def time_profile(self) -> Profile | None:
+        coefficients: Any = self.drift, self.diffusion
+        return _coefficients_at if any(each.reads(0) for each in coefficients) else None
+
+    def pulled_back(self, gradient: Any) -> Self:
+        functions = {name: own_function(getattr(self, name)) for name in ("drift", "diffusion")}
+        return super().pulled_back(gradient)._with(**functions)
+
     def regularity(self, scheme: str) -> Regularity:
         def coefficients(x: Array) -> list[Any]:
             return [each(jnp.zeros(()), x, self.params) for each in (self.drift, self.diffusion)]
@@ -108,9 +135,9 @@ class SDE(Model):
         return self._stepper(timeline).transition(scheme)
 
     def _shape_of(self, coefficient: Callable[[Array, Array, Any], Any]) -> tuple[int, ...]:
-        def at_start(t: Array, x: Array, params: Any) -> Array:
-            return jnp.asarray(coefficient(t, x, params))
-
+        if isinstance(coefficient, TracedFunction):
+            return coefficient.results.shape
+        at_start = functools.partial(_as_array, coefficient)
         return jax.eval_shape(at_start, 0.0, self.spot, self.params).shape
 
     def _at(self, coefficient: Callable[[Array, Array, Any], Any], t: Any, x: Array) -> Array:
@@ -131,6 +158,16 @@ class SDE(Model):
         data = (timeline.times[:-1], timeline.durations, safe_sqrt(timeline.durations))
         start = jnp.ravel(jnp.asarray(self.spot, dtype=float))
         return Stepper(coefficients, data, start, timeline, self.log_discounts(timeline))
+
+
+def _as_array(coefficient: Callable[..., Any], *arguments: Any) -> Array:
+    return jnp.asarray(coefficient(*arguments))
+
+
+def _coefficients_at(model: SDE, t: Array) -> Array:
+    states = (model.spot * factor for factor in (0.7, 1, 1.4))
+    pairs = itertools.product(states, (model.drift, model.diffusion))
+    return jnp.concatenate([jnp.ravel(each(t, x, model.params)) for x, each in pairs])
 
 
 @jax.jit

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, finite, non_negative, positive
 from jaxqmc._core.pytree import number
-from jaxqmc.models.base import Model
+from jaxqmc.models.dynamics import Dynamics, reading_of_moves
 from jaxqmc.models.noise import Noise
 
 
-class VarianceGamma(Model):
+class VarianceGamma(Dynamics):
     """log S moves by theta G + vol W(G), on a gamma clock G of mean t and variance nu t.
 
     The drift makes S a martingale, and sampling is exact.
@@ -29,6 +29,7 @@ class VarianceGamma(Model):
     dividend: Any = number(default=0.0)
 
     has_moments: ClassVar[bool] = True
+    _reading: ClassVar[Any] = property(reading_of_moves)
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()

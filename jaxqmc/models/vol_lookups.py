@@ -1,8 +1,7 @@
 """The two forms of one asset's local vol, as the scheme reads them."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,10 @@ from jax import Array
 from jaxqmc._core.checks import bad_argument
 from jaxqmc._core.pytree import Leaf, Module, number, static
 from jaxqmc._math.numerics import safe_sqrt
-from jaxqmc._tracing.advice import in_users_words
 from jaxqmc._tracing.derivatives import call_guarded
 from jaxqmc._tracing.regularity import Regularity, regularity_of
+from jaxqmc._tracing.rewriting import FOR_MODELS
+from jaxqmc._tracing.users_code import TracedFunction, own_function
 from jaxqmc.models.displaced import Lookup, probed_law
 from jaxqmc.models.surface.dupire import Market, Table, law_at, step_laws
 from jaxqmc.models.surface.loss import Quotes
@@ -48,11 +48,19 @@ class VolFunction(Module):
         return jnp.asarray(self.function(t, s), float) + self.shift
 
     def _normalize(self) -> None:
-        trace = functools.partial(jax.eval_shape, self.__call__, 0.0, 1.0)
-        found = in_users_words("vol", self.function, trace)
-        if found.shape:
-            remedy = f"it returns the shape {found.shape}; return one number for a time and a price"
-            raise bad_argument("vol", self.function, remedy)
+        self.traced()  # So that a function which cannot serve is refused where it is given.
+
+    def traced(self) -> Self:
+        def as_array(function: Callable[..., Any], t: Array, s: Array) -> Array:
+            return jnp.asarray(function(t, s), float)
+
+        number_like = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        function = own_function(self.function)
+        traced = TracedFunction("vol", function, (number_like,) * 2, FOR_MODELS, as_array)
+        if shape := traced.results.shape:
+            remedy = f"it returns the shape {shape}; return one number for a time and a price"
+            raise bad_argument("vol", function, remedy)
+        return self._with(function=traced)
 
     def regularity(self) -> Regularity:
         return regularity_of(lambda s: self.function(jnp.zeros(()), s), 1.0)

@@ -1,12 +1,13 @@
 """From the joint estimate of a price and its sensitivities to an estimate of each Greek."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jaxqmc._core.checks import array_module
+from jaxqmc._core.checks import array_module, is_traced
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.models import Curve
@@ -25,7 +26,7 @@ def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> dict
     found: dict[str, Any] = {name: joint.select(operator.itemgetter(name)) for name in joint.value}
     if "prices" in found:
         prices = found.pop("prices")
-        found["gamma"] = second_derivative(prices, bump_sizes(model.spot, problem.spread))
+        found["gamma"] = second_derivative(prices, bump_sizes(model.spot, problem.bump))
         found["delta"] = first_derivative(prices)
     elif "gamma" in found and recipe.regularity_in_spot == Regularity.KINKS:
         found["gamma"] = first_derivative(found["gamma"])
@@ -38,13 +39,18 @@ def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> dict
     if "contract" in found:
         found["contract"] = _for_each_number(found["contract"], problem.contract.pulled_back)
 
+    def explained(name: str, path: tuple[Any, ...], greek: Estimate) -> Estimate:
+        is_finite, reasons = _is_finite(greek), joint._reasons
+        # Where the price is NaN too, its own reason is the cause.
+        if is_traced(is_finite) or (not is_finite and _is_finite(price)):
+            number = str(getattr(path[-1], "name", path[-1])) if path else ""
+            reasons = Reasons(why_no_derivative(problem, name, number), reasons[1])
+        return greek._with(converged=price.converged & is_finite, _reasons=reasons)
+
     fields: dict[str, Any] = dict.fromkeys(FIELDS)
     for name in names:
-        reasons = Reasons(why_no_derivative(problem, name), joint._reasons[1])
-        fields[name] = jax.tree.map(
-            lambda each, reasons=reasons: each._with(
-                converged=price.converged & _is_finite(each), _reasons=reasons
-            ),
+        fields[name] = jax.tree.map_with_path(
+            functools.partial(explained, name),
             found[name],
             is_leaf=lambda node: isinstance(node, Estimate),
         )

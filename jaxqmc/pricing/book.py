@@ -2,8 +2,7 @@
 
 import collections
 import functools
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +12,12 @@ from jax.sharding import Mesh
 
 from jaxqmc._core.checks import bad_argument
 from jaxqmc._core.programs import is_eager, run_compiled
+from jaxqmc._core.warning import warn
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.blocks import flat_mesh
 from jaxqmc.estimators.combining import labelled
 from jaxqmc.estimators.estimate import Estimate
-from jaxqmc.estimators.fixed import Stages, average_stages, run_fixed
+from jaxqmc.estimators.fixed import Stages, average_stages
 from jaxqmc.estimators.methods import Method, is_fixed
 from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.sampling import as_key
@@ -29,15 +29,15 @@ from jaxqmc.estimators.tolerance import (
     as_budget,
     tolerances_by_name,
 )
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics, Model
 from jaxqmc.pricing.assembly import FIELDS, assembled
 from jaxqmc.pricing.defaults import checked, pose
 from jaxqmc.pricing.greeks import Greeks, as_names
 from jaxqmc.pricing.planning import Planner, Wrap, unwrapped
-from jaxqmc.pricing.price import price_in
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.reasons import price_reasons
-from jaxqmc.pricing.sensitivities import sensitivities
+from jaxqmc.pricing.self_checks.verdict import self_checked
+from jaxqmc.pricing.sensitivities import price_in, sensitivities
 
 _TRADES_AT_ONCE = 16
 _LEAST_BATCH = 6  # With fewer trades, padding a batch costs more than it saves.
@@ -119,15 +119,15 @@ def _run(
     key, mesh, budget = as_key(key), flat_mesh(mesh), as_budget(budget)
     quiet = Budget(budget.cost, budget.levels, progress=False)
 
-    def adapted(place: int) -> tuple[int, Problem, Estimate]:
+    def alone(place: int) -> tuple[int, Problem, Estimate]:
         planner = Planner(*pairs[place], key, tolerances, quiet, mesh, wrap, in_a_book=True)
-        problem, outcome, _ = planner.run(method)
+        problem, outcome, _ = self_checked(planner, method)
         return place, problem, outcome.estimate
 
     if method is not None and is_fixed(method, bool(tolerances)):
-        found = _with_counts(pairs, wrap, method, key, mesh)
+        found = _with_counts(pairs, wrap, method, key, mesh, alone)
     else:
-        found = map(adapted, range(len(pairs)))
+        found = map(alone, range(len(pairs)))
     results: list[Any] = [None] * len(pairs)
     with Progress(budget.progress, "trades", len(pairs)) as progress:
         for index, (place, *result) in enumerate(found):
@@ -136,11 +136,11 @@ def _run(
     if missed := [place for place, (_, each) in enumerate(results) if not each.converged]:
         price = price_in(results[missed[0]][1])
         message = f"{len(missed)} trades have not converged, such as trades[{missed[0]}]: {price}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
     return results
 
 
-def _checked_trade(place: int, trade: Any) -> Trade:
+def _checked_trade(place: int, trade: Any) -> tuple[Dynamics, Contract]:
     if not (isinstance(trade, tuple | list) and len(trade) == 2):
         raise bad_argument(f"trades[{place}]", trade, "use a pair (model, contract)")
     try:
@@ -159,11 +159,23 @@ class _Member(NamedTuple):
 
 
 def _with_counts(
-    pairs: list[Trade], wrap: Wrap, method: Method, key: Array, mesh: Mesh | None
+    pairs: list[tuple[Dynamics, Contract]],
+    wrap: Wrap,
+    method: Method,
+    key: Array,
+    mesh: Mesh | None,
+    alone: Callable[[int], tuple[int, Problem, Estimate]],
 ) -> Iterator[tuple[int, Problem, Estimate]]:
-    """Each trade's place and result, in batches of those that share a program."""
+    """Each trade's place and result, in batches of those that share a program.
+
+    A trade is priced `alone` where a batch would not do: to check a user's code, or to find why a
+    result is NaN.
+    """
     kinds = collections.defaultdict(list)
     for place, pair in enumerate(pairs):
+        if pair[0].is_users_code or pair[1].users_function is not None:
+            yield alone(place)
+            continue
         problem, posed = pose(*pair, method)
         leaves, structure = jax.tree.flatten(Stages.of(wrap(problem), posed))
         arrays = list(map(np.asarray, leaves))
@@ -173,11 +185,14 @@ def _with_counts(
     for (structure, _), members in kinds.items():
         for some, varies in _batches(members, structure):
             if len(members) < _LEAST_BATCH:
-                results = [run_fixed(wrap(each.problem), each.method, key, mesh) for each in some]
-            else:
-                results = _run_together(some, varies, structure, key, mesh)
+                yield from (alone(each.place) for each in some)
+                continue
+            results = _run_together(some, varies, structure, key, mesh)
             for (place, problem, _, _), result in zip(some, results, strict=True):
-                yield place, problem, result._with(_reasons=price_reasons(problem))
+                if all(np.isfinite(part).all() for part in jax.tree.leaves(result.value)):
+                    yield place, problem, result._with(_reasons=price_reasons(problem))
+                else:
+                    yield alone(place)
 
 
 def _batches(members: list[_Member], structure: Any) -> Iterator[tuple[list[_Member], list[bool]]]:

@@ -12,19 +12,22 @@ import numpy as np
 from jaxqmc._core.checks import array_module, bad_argument, enforce, is_traced, one_of, refuse_dates
 from jaxqmc._core.pytree import all_rules, nan_unless_valid
 from jaxqmc._timeline.grid import Calendar
-from jaxqmc._timeline.schedule import Schedule, as_pillars, listed_dates
+from jaxqmc._timeline.schedule import Schedule, as_pillars, listed_dates, may_start_today
 from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._tracing.rewriting import FOR_CONTRACTS, worthless_prices
 from jaxqmc.contracts import Contract, Payoff
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.fitting import Regression
 from jaxqmc.fitting.components import Components
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics, Model
 from jaxqmc.models.dividends import pays_cash
+from jaxqmc.models.time_breaks import time_breaks
+from jaxqmc.models.users_model import as_dynamics
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.pricing.exercise.strategies import Strategies
 from jaxqmc.pricing.problem import Problem, weak_order
-from jaxqmc.pricing.smoothing import SLOPES_ONLY, choose_smoothing
+from jaxqmc.pricing.smoothing import LIKELIHOOD, SLOPES_ONLY, choose_smoothing
 from jaxqmc.pricing.smoothing.base import Plain
 from jaxqmc.pricing.stage import Recipe, smoothing_of
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT, SPREAD_TO_TILT_IF_PLAIN
@@ -37,14 +40,19 @@ _PAST_THE_END = 1e30  # A calendar puts such a date on the maturity.
 _REGRESSION, _COMPONENTS = Regression(components=24), Components(components=24)
 
 
-def checked(model: Any, contract: Any) -> tuple[Model, Contract]:
-    """The pair, if it is supported, with leaves of one type so that none causes a recompile."""
+def checked(model: Any, contract: Any) -> tuple[Dynamics, Contract]:
+    """The pair, if it is supported, in the form in which programs are looked up.
+
+    Its leaves are of one type, and the user's functions are replaced by what they compute.
+    """
     if not isinstance(model, Model):
         raise bad_argument("model", model, "use a model, such as BlackScholes(100, 0.04, 0.3)")
     if not isinstance(contract, Contract):
         raise bad_argument("contract", contract, "use a contract, such as European(100, 1)")
-    model.check_shapes()
+    model = as_dynamics(model)
     contract.check_shapes(model.assets)
+    may_vanish = (worthless_prices,) if pays_cash(model.payouts) else ()
+    contract = contract.traced(model.assets, (*may_vanish, *FOR_CONTRACTS))
     if contract.needs.bridges and (not model.has_bridges or getattr(contract, "underlying", None)):
         reason = "an underlying of several assets" if model.has_bridges else "a model that may jump"
         remedy = f"it is not supported for {reason}; give a count or a list of dates"
@@ -56,7 +64,7 @@ def checked(model: Any, contract: Any) -> tuple[Model, Contract]:
 
 
 def pose(
-    model: Model, contract: Contract, method: Method, least_size: int | None = 1
+    model: Dynamics, contract: Contract, method: Method, least_size: int | None = 1
 ) -> tuple[Problem, Method]:
     """The problem that `method` sees, and the method with every choice made.
 
@@ -84,7 +92,11 @@ def pose(
     transform = method.transform or _default_transform(model, contract, recipe)
     most = transform.most_padded_steps if least_size else 0
     refines = isinstance(method, Multilevel) and recipe.finest is None
-    schedules = _schedules(model, contract)
+    if (profile := model.time_profile()) and not is_traced((model, contract.expiry)):
+        # A plan keeps them, for when it is used on traced numbers.
+        breaks = time_breaks(model, profile, float(contract.expiry))
+        method = method._with(_breaks=breaks)
+    schedules = _schedules(model, contract, method._breaks if profile else ())
     is_listed = any(listed_dates(each) is not None for each in schedules)
     if most < math.inf and (refines or not is_listed):  # Its fast form is then the better one.
         most = 0
@@ -101,11 +113,11 @@ def pose(
     return Problem(model, contract, data, calendar, valid, spread, recipe, strategies), method
 
 
-def can_thin(model: Model, contract: Contract) -> bool:
+def can_thin(model: Dynamics, contract: Contract) -> bool:
     return contract.needs.can_thin and not len(model.ex_dates())
 
 
-def _default_transform(model: Model, contract: Contract, recipe: Recipe) -> Transform:
+def _default_transform(model: Dynamics, contract: Contract, recipe: Recipe) -> Transform:
     """Regression on a payoff that jumps is noisy, and takes long to compile."""
     if recipe.branches:
         return Forward()
@@ -113,9 +125,11 @@ def _default_transform(model: Model, contract: Contract, recipe: Recipe) -> Tran
     return _COMPONENTS if is_cut else _REGRESSION
 
 
-def _schedules(model: Model, contract: Contract) -> tuple[Schedule, ...]:
+def _schedules(
+    model: Dynamics, contract: Contract, breaks: tuple[float, ...]
+) -> tuple[Schedule, ...]:
     """The contract's, and then the model's own dates if it has any."""
-    dates = [model.pillars(), model.ex_dates()]
+    dates = [model.pillars(), np.array(breaks), model.ex_dates()]
     if not any(map(len, dates)):
         return contract.schedules()
     if contract.needs.looks_between_nodes:  # The drop gets a short step to itself.
@@ -127,7 +141,7 @@ def _schedules(model: Model, contract: Contract) -> tuple[Schedule, ...]:
 
 
 def _calendar(
-    model: Model,
+    model: Dynamics,
     contract: Contract,
     schedules: tuple[Schedule, ...],
     steps: int,
@@ -147,7 +161,7 @@ def _calendar(
 
 
 def _recipe(
-    model: Model, contract: Contract, method: Method, spread: Any, branches: int | None
+    model: Dynamics, contract: Contract, method: Method, spread: Any, branches: int | None
 ) -> Recipe:
     """For the model's first scheme, unless only another one can differentiate the jumps."""
 
@@ -158,7 +172,8 @@ def _recipe(
 
     def under(scheme: str) -> Recipe:
         smooth = choose_smoothing(model, contract, scheme, method.smooth, tilts(SPREAD_TO_TILT))
-        tilt = tilts(SPREAD_TO_TILT if smooth or branches else SPREAD_TO_TILT_IF_PLAIN)
+        is_smoothed = smooth not in (False, LIKELIHOOD)
+        tilt = tilts(SPREAD_TO_TILT if is_smoothed or branches else SPREAD_TO_TILT_IF_PLAIN)
         slopes_only = method.smooth == SLOPES_ONLY and bool(smooth)
         smoothing = smoothing_of(smooth, slopes_only, branches)
         regularity = min(smoothing.regularity(model, contract, scheme), model.regularity(scheme))
@@ -166,6 +181,8 @@ def _recipe(
             regularity = min(regularity, Regularity.KINKS)
         uses_likelihood = smoothing.uses_likelihood(model, contract, scheme)
         in_spot = contract.regularity_today(model.assets) if uses_likelihood else regularity
+        if smooth == LIKELIHOOD and any(map(may_start_today, contract.schedules())):
+            in_spot = Regularity.JUMPS
         curves = smoothing.has_fallback and _likelihood_sees_all(model, contract, scheme)
         recipe = Recipe(scheme, smooth, regularity, in_spot, uses_likelihood, tilt, curves)
         is_costly = smoothing.has_fallback and smoothing.may_cost_more(model, contract)
@@ -186,7 +203,7 @@ def _recipe(
     return under(next(filter(model.has_likelihood, model.schemes), recipe.scheme))
 
 
-def _likelihood_sees_all(model: Model, contract: Contract, scheme: str) -> bool:
+def _likelihood_sees_all(model: Dynamics, contract: Contract, scheme: str) -> bool:
     """Whether the payoff jumps, and every number reaches it through the law of later prices."""
     if not isinstance(contract, Payoff) or contract.has_numbers(model.assets):
         return False
@@ -194,7 +211,7 @@ def _likelihood_sees_all(model: Model, contract: Contract, scheme: str) -> bool:
     return is_later and Plain().uses_likelihood(model, contract, scheme)
 
 
-def _antithetic_pays(model: Model, contract: Contract, recipe: Recipe) -> bool:
+def _antithetic_pays(model: Dynamics, contract: Contract, recipe: Recipe) -> bool:
     """It cancels Lévy areas, and the first-order effect of the bridges on a smoothed average."""
     if recipe.scheme == "milstein" and model.factors > 1:
         return not (contract.needs.bridges or recipe.branches)

@@ -11,7 +11,7 @@ from jaxqmc._core.checks import array_module
 from jaxqmc.estimators.estimate import Estimate
 
 _BUMP, _LEAST_BUMP = 0.005, 1e-4  # Of the spot.
-_BUMPS_IN_A_SPREAD = 20
+_BUMPS_IN_A_SPREAD, _BUMPS_TO_THE_NEXT_DATE = 20, 10
 _STANDS_OUT = 4
 
 
@@ -27,11 +27,24 @@ class Stencil(NamedTuple):
     bends: Array
 
 
-def bump_sizes(spot: Array, spread: Any) -> Array:
-    """Small beside the spot, and beside the distance that it is likely to move."""
-    xp = array_module(spot, spread)
-    share = xp.where(spread > 0, xp.clip(spread / _BUMPS_IN_A_SPREAD, _LEAST_BUMP, _BUMP), _BUMP)
-    return share * xp.where(spot == 0, 1.0, abs(spot)).ravel()
+def bump_share(spread: Any, first_share: Any) -> Any:
+    """A share of the spot that is small beside its likely moves, by the maturity and the next date.
+
+    Args:
+        spread: The deviation of the log price at the maturity, or 0 if that says nothing.
+        first_share: The time to the next date, as a share of the maturity.
+    """
+    xp = array_module(spread, first_share)
+    spread = xp.where(spread > 0, spread, _BUMP * _BUMPS_IN_A_SPREAD)
+    whole = xp.clip(spread / _BUMPS_IN_A_SPREAD, _LEAST_BUMP, _BUMP)
+    least = _LEAST_BUMP / (100 if jnp.result_type(float) == jnp.float64 else 1)
+    first = spread * xp.sqrt(xp.where(first_share > 0, first_share, 1.0)) / _BUMPS_TO_THE_NEXT_DATE
+    share = xp.clip(first, least, whole)
+    return jax.lax.stop_gradient(share) if xp is jnp else share
+
+
+def bump_sizes(spot: Array, share: Any) -> Array:
+    return share * array_module(spot).where(spot == 0, 1.0, abs(spot)).ravel()
 
 
 def stencil(

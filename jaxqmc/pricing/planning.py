@@ -15,11 +15,12 @@ from jaxqmc._core.checks import bad_argument
 from jaxqmc.contracts import Contract
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.estimators.adaptive import Adaptation
+from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
-from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
+from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel, is_fixed
 from jaxqmc.estimators.outcome import Outcome
 from jaxqmc.estimators.tolerance import Budget, Tolerance, require_concrete
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.defaults import can_thin, pose
 from jaxqmc.pricing.exercise.policy import MOST_EFFORT, Policy
 from jaxqmc.pricing.problem import Problem, sizes_of_spots
@@ -53,9 +54,9 @@ class Run(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Planner:
-    """An adaptive pricing. Its choices rest on counts and seeded samples, never on timings."""
+    """One pricing. Its choices rest on counts and seeded samples, never on timings."""
 
-    model: Model
+    model: Dynamics
     contract: Contract
     key: Array
     tolerances: Mapping[str, Tolerance]
@@ -65,8 +66,15 @@ class Planner:
     in_a_book: bool = False
     policy: Policy | None = None
     is_for_reuse: bool = False  # Its method may then be differentiated.
+    smooth: str | bool | None = None  # If set, it overrules the method's.
 
     def run(self, method: Method | None) -> Run:
+        """With the method's own counts if it has them and no tolerance is set; else adaptively."""
+        if not self.is_for_reuse and is_fixed(method, bool(self.tolerances)):
+            problem, posed = pose(self.model, self.contract, self._overruled(method))
+            outcome = run_fixed(self.wrap(problem), posed, self.key, self.mesh)
+            estimate = outcome.estimate._with(_reasons=price_reasons(problem))
+            return Run(problem, outcome._replace(estimate=estimate))
         require_concrete()
         if "price" in self.tolerances and self._tolerance.atol:
             self._tolerance.check_reachable((self._scale or 0.0) / 16)
@@ -197,10 +205,12 @@ class Planner:
         return dataclasses.replace(self, budget=dataclasses.replace(self.budget, cost=cost))
 
     def _pose(self, method: Method) -> tuple[Problem, Method]:
-        method = method._with(policy=self.policy or method.policy)
-        return pose(
-            self.model, self.contract, method, _LEAST_SIZE_IN_A_BOOK if self.in_a_book else 1
-        )
+        least_size = _LEAST_SIZE_IN_A_BOOK if self.in_a_book else 1
+        return pose(self.model, self.contract, self._overruled(method), least_size)
+
+    def _overruled(self, method: Any) -> Method:
+        smooth = method.smooth if self.smooth is None else self.smooth
+        return method._with(policy=self.policy or method.policy, smooth=smooth)
 
     def _adapt(self, method: Method, tolerance: Tolerance | None = None) -> Run:
         return _finished(self._trial(method, tolerance=tolerance))

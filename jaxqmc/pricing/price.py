@@ -1,7 +1,6 @@
 """The front door: `price` and `plan`."""
 
 import functools
-import operator
 from collections.abc import Mapping
 
 from jax import Array
@@ -11,18 +10,18 @@ from jaxqmc.contracts import Contract
 from jaxqmc.estimators.blocks import flat_mesh
 from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate
-from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.methods import Method, check_method, is_fixed
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.estimators.tolerance import Budget, Error, Tolerance, as_budget, tolerances_by_name
 from jaxqmc.models import Model
 from jaxqmc.pricing.assembly import FIELDS
-from jaxqmc.pricing.defaults import checked, pose
+from jaxqmc.pricing.defaults import checked
 from jaxqmc.pricing.explanation import explained
 from jaxqmc.pricing.planning import Planner, Run, Wrap, unwrapped
 from jaxqmc.pricing.problem import Problem
-from jaxqmc.pricing.reasons import price_reasons, warn_if_too_wide
-from jaxqmc.pricing.sensitivities import sensitivities
+from jaxqmc.pricing.reasons import warn_if_too_wide
+from jaxqmc.pricing.self_checks.verdict import self_checked
+from jaxqmc.pricing.sensitivities import price_in, sensitivities
 
 
 def price(
@@ -89,7 +88,7 @@ def plan(
     tolerances = tolerances_by_name(atol, rtol, ("price", *FIELDS))
     names = tuple(sorted(set(tolerances) - {"price"}))
     wrap = functools.partial(sensitivities, names=names) if names else unwrapped
-    run = adapt(model, contract, method, key, tolerances, budget, mesh, wrap, is_for_reuse=True)
+    run = _run(model, contract, method, key, tolerances, budget, mesh, wrap, is_for_reuse=True)
     run.outcome._replace(estimate=price_in(run.outcome.estimate)).warn()
     return explained(run, method)
 
@@ -105,25 +104,15 @@ def estimate_of(
     wrap: Wrap = unwrapped,
 ) -> tuple[Problem, Estimate]:
     """The estimate of the wrapped problem, with a warning if its price falls short."""
-    if not is_fixed(method, bool(tolerances)):
-        problem, outcome, _ = adapt(model, contract, method, key, tolerances, budget, mesh, wrap)
-        outcome._replace(estimate=price_in(outcome.estimate)).warn(stacklevel=4)
-        return problem, outcome.estimate
-    assert method is not None
-    problem, method = pose(*checked(model, contract), method)
-    estimate = run_fixed(wrap(problem), method, as_key(key), flat_mesh(mesh))
-    estimate = estimate._with(_reasons=price_reasons(problem))
-    warn_if_too_wide(price_in(estimate), problem)
-    return problem, estimate
+    problem, outcome, _ = _run(model, contract, method, key, tolerances, budget, mesh, wrap)
+    if is_fixed(method, bool(tolerances)):
+        warn_if_too_wide(price_in(outcome.estimate), problem)
+    else:
+        outcome._replace(estimate=price_in(outcome.estimate)).warn()
+    return problem, outcome.estimate
 
 
-def price_in(estimate: Estimate) -> Estimate:
-    """The price alone, where other results stand beside it."""
-    is_joint = isinstance(estimate.value, dict)
-    return estimate.select(operator.itemgetter("price")) if is_joint else estimate
-
-
-def adapt(
+def _run(
     model: Model,
     contract: Contract,
     method: Method | None,
@@ -131,10 +120,10 @@ def adapt(
     tolerances: Mapping[str, Tolerance],
     budget: Budget | None,
     mesh: Mesh | None,
-    wrap: Wrap = unwrapped,
+    wrap: Wrap,
     is_for_reuse: bool = False,
 ) -> Run:
     check_method(method)
-    model, contract = checked(model, contract)
+    dynamics, contract = checked(model, contract)
     settings = as_key(key), tolerances, as_budget(budget), flat_mesh(mesh), wrap
-    return Planner(model, contract, *settings, is_for_reuse=is_for_reuse).run(method)
+    return self_checked(Planner(dynamics, contract, *settings, is_for_reuse=is_for_reuse), method)

@@ -1,20 +1,39 @@
 """A trade as a hierarchy of integrands: all that is known of it before any sampling."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxqmc._core.checks import array_module
 from jaxqmc._core.pytree import static
 from jaxqmc._timeline.grid import Calendar, Grid
+from jaxqmc._timeline.schedule import date_count, listed_dates
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
+from jaxqmc.pricing.differences import bump_share
 from jaxqmc.pricing.exercise.strategies import Strategies
 from jaxqmc.pricing.stage import Recipe, Stage
 from jaxqmc.pricing.tilt import SPREAD_OUT_OF_REACH
+
+_PATHS_FOR_JUMPS = 64  # At least one in sixteen of all paths jumps.
+
+
+class Findings(NamedTuple):
+    """What an eager run has shown of why a Greek is NaN.
+
+    Attributes:
+        is_sound: Whether the smoothing's pilot found that each comparison switches only once.
+        has_finite_derivatives: Tells whether the plain payoff has them. It may have to compile.
+        mismatch: What a self-check found wrong with the derivatives, if anything.
+    """
+
+    is_sound: bool = True
+    has_finite_derivatives: Callable[[], bool] = lambda: True
+    mismatch: str | None = None
 
 
 class Problem(Hierarchy):
@@ -29,14 +48,15 @@ class Problem(Hierarchy):
         strategies: For early exercise, those of the levels.
     """
 
-    model: Model
+    model: Dynamics
     contract: Contract
-    data: Model
+    data: Dynamics
     calendar: Calendar
     valid: Any
     spread: Any
     recipe: Recipe = static()
     strategies: Strategies | None = None
+    findings: Findings | None = None
 
     def __post_init__(self) -> None:
         """The model and the contract have been checked already."""
@@ -49,6 +69,38 @@ class Problem(Hierarchy):
     @property
     def has_dual(self) -> bool:
         return self.recipe.has_dual
+
+    @property
+    def has_users_code(self) -> bool:
+        return self.model.is_users_code or self.contract.users_function is not None
+
+    @property
+    def first_date(self) -> Any:
+        """The years to the contract's first date after today."""
+        maturity = self.contract.expiry
+        firsts = [maturity]
+        for schedule in self.contract.schedules():
+            if (dates := listed_dates(schedule)) is not None:
+                firsts.append(
+                    array_module(dates).where(dates > 0, dates, np.inf).min(initial=np.inf)
+                )
+            elif count := date_count(schedule):
+                firsts.append(maturity / count)
+        return array_module(firsts).array(firsts).min()
+
+    @property
+    def bump(self) -> Any:
+        """The share of the spot by which a difference moves it."""
+        maturity, xp = self.contract.expiry, array_module(self.contract, self.spread)
+        share = self.first_date / xp.where(maturity > 0, maturity, 1.0)
+        return bump_share(self.spread, share)
+
+    def least_paths(self) -> float:
+        """A jump within one short step may decide a payoff, and enough of them must be seen."""
+        if not (self.model.event_normals and self.contract.is_written):
+            return 0
+        shares = self.lengths(0)
+        return _PATHS_FOR_JUMPS / shares[shares > 0].min(initial=1.0)
 
     def without_dual(self) -> "Problem":
         return self._with(recipe=dataclasses.replace(self.recipe, has_dual=False))
@@ -66,9 +118,7 @@ class Problem(Hierarchy):
     def staged(self, level: int) -> Stage:
         grids = {each: self._grid(each) for each in (level, level - 1) if each >= 0}
         trade = self.data, self.contract.as_data(iter(self.calendar.slots))
-        stage = Stage(
-            *trade, (*grids.values(),), np.zeros(()), self.valid, self.spread, self.recipe
-        )
+        stage = Stage(*trade, (*grids.values(),), np.zeros(()), self.valid, self.bump, self.recipe)
         if self.strategies is None:
             return stage
         found = (self.strategies.on(each, stage._with(grids=(x,))) for each, x in grids.items())
@@ -103,7 +153,7 @@ class Problem(Hierarchy):
         return self.calendar.grid(*self._division(level), self.model.tabulates_steps)
 
 
-def weak_order(model: Model, contract: Contract, scheme: str) -> float | None:
+def weak_order(model: Dynamics, contract: Contract, scheme: str) -> float | None:
     """The power of the time step at which the bias falls; None if there is no bias."""
     if scheme != "exact":
         return model.weak_order
@@ -114,7 +164,7 @@ def weak_order(model: Model, contract: Contract, scheme: str) -> float | None:
     return 2 if contract.needs.averages_continuously else None
 
 
-def sizes_of_spots(model: Model) -> Any:
+def sizes_of_spots(model: Dynamics) -> Any:
     """Shape (assets,). A spot of 0 says nothing of a price's size, so it counts as 1."""
     xp = array_module(model.spot)
     return xp.where(model.spot == 0, 1.0, abs(model.spot)) * np.ones(model.assets)

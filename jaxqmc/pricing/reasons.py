@@ -1,84 +1,157 @@
-"""Why a price or a Greek is NaN or not converged, in the user's words.
+"""Why a price or a Greek is NaN or not converged: the one cause that was found, and its remedy."""
 
-Which results fail is known only at run time, perhaps under jit. So these are the causes that a
-problem allows, and an estimate shows its own only if it fails.
-"""
+from typing import Any
 
-import warnings
-
+import jax
 import numpy as np
 
 from jaxqmc._core.checks import is_traced
+from jaxqmc._core.warning import warn
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.estimators.tolerance import ConvergenceWarning
-from jaxqmc.models import SDE
+from jaxqmc.models import SDE, Dynamics
+from jaxqmc.models.curve import values_of
 from jaxqmc.models.noise import MOST_JUMPS
 from jaxqmc.pricing.problem import Problem
+from jaxqmc.pricing.smoothing import LIKELIHOOD
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT
 
 _VOL_IN_PER_CENT = 4.0
+_SINGULAR = 1e-6
+_UNDER_TRACING = "the cause cannot be looked for under jit, vmap or grad; call it outside of them"
+_BUMP = "bump the number and price again with the same key"
+_TIME_GREEKS = ("theta", "decay")
 
 
 def warn_if_too_wide(price: Estimate, problem: Problem) -> None:
     """Warn if the spread of the prices has made a run with fixed counts fail."""
-    if (
-        not is_traced((price, problem.spread))
-        and problem.spread > SPREAD_TO_TILT
-        and not price.converged
-    ):
-        warnings.warn(f"The price is {price}", ConvergenceWarning, stacklevel=4)
+    is_known = not is_traced((price, problem.spread))
+    if is_known and problem.spread > SPREAD_TO_TILT and not price.converged:
+        warn(f"The price is {price}", ConvergenceWarning)
 
 
 def price_reasons(problem: Problem) -> Reasons:
-    nan = "the integrand gave NaN or infinity"
-    if problem.model.event_normals:
-        nan += f", or a path expects over {MOST_JUMPS} jumps"
+    """Those that are known before a run. An eager one then looks for the cause of a NaN."""
     far = "the prices spread so far that their mean lies where no point falls; use tilt=True"
-    vol = problem.model.spread(1.0)
-    if is_traced(vol):
-        return Reasons(f"a traced input is invalid, or {nan}", far)
-    if vol < _VOL_IN_PER_CENT:
-        return Reasons(nan, far)
-    hint = f" (a vol of {np.float64(vol):.3g} is {vol:.0%}: if it is in per cent, divide by 100)"
-    return Reasons(nan + hint, far + hint)
+    nan = f"a traced input is invalid, or the paths or the payoff give NaN: {_UNDER_TRACING}"
+    return Reasons(nan, far + _per_cent_hint(problem.model))
 
 
-def why_no_derivative(problem: Problem, name: str) -> str:
-    """The cause of a NaN in the field `name` of `Greeks`."""
-    is_sde = isinstance(problem.model, SDE)
-    if name == "vega" and is_sde:
-        return "an SDE has no one vol; see model.params"
-    if name == "vega" and problem.model.vol_field is None:
+def why_no_price(problem: Problem, has_prices: bool, has_payoffs: bool) -> str:
+    """From whether a pilot's prices, and its payoffs, were all finite."""
+    model, maturity = problem.model, float(problem.contract.expiry)
+    if not has_prices and getattr(model, "intensity", 0) * maturity > MOST_JUMPS:
+        return f"a path expects over {MOST_JUMPS} jumps; use fewer, and put the rest in the vol"
+    if not has_prices and model.is_users_code:
+        return (
+            "your model gives NaN or infinite prices on some paths; keep each vol at 0 or above, "
+            "and the operand of each root too, as in sqrt(maximum(x, 0))"
+        )
+    if has_prices and not has_payoffs and problem.contract.users_function is not None:
+        return (
+            "your payoff is NaN or infinite on some paths whose prices are finite; guard its "
+            "roots, logarithms and divisions with jnp.where"
+        )
+    if hint := _per_cent_hint(model):
+        return f"the prices overflow{hint}"
+    if not problem.has_users_code:
+        return "the numbers overflow; use smaller units of money, or float64"
+    return (
+        "your code gives NaN or infinity on a few extreme paths; guard its roots, logarithms and "
+        "divisions with jnp.where"
+    )
+
+
+def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
+    """The cause of a NaN in a field of `Greeks`, and there for the `number` of that name."""
+    model, recipe, findings = problem.model, problem.recipe, problem.findings
+    if greek == "vega" and model.vol_field is None:
+        if isinstance(model, SDE):
+            return "an SDE has no one vol; see model.params"
         return "this model has no field named vol; see model"
-    if name == "gamma" and problem.recipe.regularity_in_spot == Regularity.JUMPS:
-        return "a jump moves with the spot, and bumps give no cross-gammas, nor any across a break"
-    causes = []
-    if problem.recipe.smoothing.has_fallback:
-        causes.append(
-            "a comparison switches twice as prices rise together, or not at all, so a likelihood "
-            "ratio stands in, which misses the terms and needs noise in each asset; write "
-            "abs(x) < c as (-c < x) & (x < c), and compare a price on its own date or "
-            'try smooth="line"'
+    if findings is None:
+        return _UNDER_TRACING
+    if findings.mismatch:
+        return f"{findings.mismatch}; write the jump as a comparison, or {_BUMP}"
+    if number == "correlation" and _is_singular(model):
+        return "the correlation matrix is singular, and cannot move both ways; use one that is not"
+    if number == "intensity" and np.any(model.intensity == 0):  # type: ignore[attr-defined]
+        return "the intensity is 0, so no jump is drawn; use a tiny one, such as 1e-9"
+    by_likelihood = recipe.uses_likelihood or not findings.is_sound
+    jumps = by_likelihood or recipe.regularity == Regularity.JUMPS
+    if jumps and greek == "contract":
+        return f"{_why_not_smoothed(problem)}. A likelihood ratio cannot give this Greek; {_BUMP}"
+    if (jumps or not model.has_one_law) and (lack := lacks_a_density(problem)):
+        return f"the payoff has a jump or a kink, and {lack}"
+    if jumps and not model.has_likelihood(recipe.scheme):
+        schemes = [f"scheme={x!r}" for x in model.schemes if model.has_likelihood(x)]
+        remedy = f"use {schemes[0]}" if schemes else _BUMP
+        return f"{_why_not_smoothed(problem)}, and this scheme has no likelihood ratio; {remedy}"
+    if greek == "gamma" and recipe.regularity_in_spot == Regularity.JUMPS:
+        if model.assets > 1:
+            return "a jump moves with today's spots, so only each asset's own gamma is given"
+        return "the price has a kink or a jump at this very spot; move the spot off the level"
+    if jumps and not recipe.uses_likelihood and (greek in ("delta", "gamma") or number == "spot"):
+        return f"an unsmoothed jump moves with today's spot; use smooth={LIKELIHOOD!r}"
+    if model.is_users_code and greek in _TIME_GREEKS and model.time_profile():
+        remedy = "say jumps=False if it does not" if isinstance(model, SDE) else "bump the dates"
+        return f"your model may jump in time; {remedy}"
+    if not findings.has_finite_derivatives():
+        return (
+            "the derivative of your code is NaN on some paths, as that of x * sqrt(x - c) is in "
+            "the branch that jnp.where discards; guard the operand too, as in "
+            "sqrt(maximum(x - c, 0))"
         )
-    elif problem.recipe.regularity > Regularity.JUMPS:
-        if problem.recipe.smooth:
-            causes.append("the payoff has a kink or a jump that smoothing missed; try smooth=False")
-        if name == "contract" or problem.recipe.smooth == "root":
-            causes.append("a traced rebate has left 0, which brings jumps; build the barrier anew")
-    elif not problem.recipe.uses_likelihood:
-        causes.append("the payoff or the model jumps, and this method has no likelihood ratio")
-    elif name == "contract":
-        causes.append("the payoff or the model jumps, and a likelihood ratio misses these numbers")
-    else:
-        causes.append(
-            "the payoff or the model jumps, and a likelihood ratio needs noise of each asset's "
-            "own in every step, which a vol of 0 or a singular correlation denies"
+    if number and greek == "model" and model.is_users_code:
+        return f"this number moves a jump in your model, or is used inside a jump's size; {_BUMP}"
+    if number == "rebate" or (number and not recipe.smooth):
+        return f"this number moves a jump; {_BUMP}"
+    return f"the payoff has a jump or a kink that the smoothing missed; use smooth={LIKELIHOOD!r}"
+
+
+def lacks_a_density(problem: Problem) -> str | None:
+    """Why the prices have no density in some step, with the remedy; or None if they have one."""
+    model = problem.model
+    if _is_singular(model):
+        return "a singular correlation leaves an asset no noise of its own; use 0.999 in place of 1"
+    vols: Any = values_of(getattr(model, model.vol_field or "", 1.0))
+    if isinstance(vols, np.ndarray) and np.any(vols == 0):
+        return "a vol of 0 leaves the price no noise to smooth by; use a small one, such as 0.001"
+    return None
+
+
+def _why_not_smoothed(problem: Problem) -> str:
+    model, recipe = problem.model, problem.recipe
+    if model.regularity(recipe.scheme) == Regularity.JUMPS:
+        return "your model's coefficients jump"
+    if recipe.smooth == LIKELIHOOD:
+        return f"the payoff is not smoothed under smooth={LIKELIHOOD!r}"
+    if problem.findings and not problem.findings.is_sound:
+        return (
+            "a comparison in the payoff switches twice as the prices rise together, or not at all, "
+            "so it is not smoothed (write abs(x) < c as (-c < x) & (x < c))"
         )
-    if not (problem.model.has_one_law or problem.model.has_bridges):
-        causes.insert(0, "a vol of 0 leaves the price no noise to smooth by")
-    if name == "model" and problem.model.event_normals:
-        causes.insert(0, "an intensity is 0, so no jump is drawn, or the number moves a comparison")
-    if is_sde and name in ("theta", "decay", "model", "contract"):
-        causes.insert(0, "it moves a jump in the drift or the diffusion, unless jumps=False")
-    return "; or ".join(causes) or "the path has no derivative at these numbers"
+    if problem.contract.reading(model.assets).between == Regularity.JUMPS:
+        return (
+            "the payoff jumps by something other than <, <=, > or >=, such as ==, floor, sign or a "
+            "test for NaN, so it is not smoothed"
+        )
+    if recipe.tilt:
+        return "the payoff jumps, and is not smoothed under a tilt (tilt=False turns that off)"
+    return "the payoff jumps, and this method does not smooth it (smooth=True does)"
+
+
+def _is_singular(model: Dynamics) -> bool:
+    correlation, assets = getattr(model, "correlation", None), model.assets
+    if correlation is None or assets == 1:
+        return False
+    matrix = np.where(np.eye(assets), 1.0, jax.device_get(correlation))
+    return bool(np.linalg.eigvalsh(matrix)[0] < _SINGULAR)
+
+
+def _per_cent_hint(model: Dynamics) -> str:
+    vol = model.spread(1.0)
+    if is_traced(vol) or vol < _VOL_IN_PER_CENT:
+        return ""
+    return f" (a vol of {np.float64(vol):.3g} is {vol:.0%}: if it is in per cent, divide by 100)"

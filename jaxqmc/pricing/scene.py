@@ -12,7 +12,7 @@ from jaxqmc._tracing.derivatives import likelihood_ratio, spoiled
 from jaxqmc._tracing.reading import Reading
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.coarsening import Coarsening
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.transforms import Target
 
@@ -35,7 +35,7 @@ class Scene(Generic[C]):
     Unless it `has_slopes`, no derivative will be taken, and what only they need may be left out.
     """
 
-    model: Model
+    model: Dynamics
     contract: C
     scheme: str
     timeline: Timeline
@@ -92,22 +92,26 @@ class Scene(Generic[C]):
     def _thinned(self, fine: Path) -> Path:
         assert self.finer is not None
         kept = self.finer.coarsening.kept
-        return Path(self.timeline, fine.levels[kept], fine.log_discounts[kept], fine.spot)
+        path = Path(self.timeline, fine.levels[kept], fine.log_discounts[kept], fine.spot)
+        return path.replace(may_vanish=fine.may_vanish)
 
     def payoff(self, path: Path) -> Array:
         return self.contract.payoff(path, self.extra)
 
     def with_other_noise(self, value: Array, typical: Any) -> Array:
-        """`value`, with what jumps add to its derivatives; or NaN, if it could not be smoothed.
+        """`value`, weighted for its jumps and with what their number adds to its derivatives.
 
         A score has the mean 0, so only the gap from any `typical` value need be weighted by it.
+        Derivatives are NaN where the price has no noise of its own to smooth by.
         """
         model = self.model
+        if model.event_normals:
+            log_likelihood, weight = model.weigh_events(self.timeline, self.shocks)
+            if self.has_slopes:
+                value += (likelihood_ratio(log_likelihood) - 1) * (value - typical)
+            value *= weight
         if not self.has_slopes or model.has_one_law:
             return value
-        if model.event_normals:
-            ratio = likelihood_ratio(model.log_likelihood_of_events(self.timeline, self.shocks))
-            value += (ratio - 1) * (value - typical)
         if (is_bare := model.lacks_own_noise(self.timeline)) is False:
             return value
         return spoiled(value, self.reading.whole, when=is_bare)
@@ -151,5 +155,6 @@ class Scene(Generic[C]):
             interpolated(path.log_discounts),
             path.spot,
             exposures * coarsening.shares[:, None] ** 0.5,
+            may_vanish=path.may_vanish,
         )
         return path.replace(detail=detail)

@@ -1,5 +1,6 @@
 """The integrands whose means are a price and its sensitivities."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ from jax import Array
 from jaxqmc._core.checks import bad_argument, is_traced
 from jaxqmc._core.pytree import static, without_static_leaves
 from jaxqmc._tracing.regularity import Regularity
+from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.hierarchy import Hierarchy, Wrapper
 from jaxqmc.estimators.statistics import bare_sums
 from jaxqmc.models.curve import given_of
@@ -19,6 +21,13 @@ from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.stage import Stage
 
 _FORWARD_GREEKS = {"delta", "vega", "rho"}
+_CHECKED_GREEKS = {"delta", "vega", "model"}
+
+
+def price_in(estimate: Estimate) -> Estimate:
+    """The price alone, where other results stand beside it."""
+    is_joint = isinstance(estimate.value, dict)
+    return estimate.select(operator.itemgetter("price")) if is_joint else estimate
 
 
 def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
@@ -31,6 +40,9 @@ def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
         raise bad_argument("scheme", recipe.scheme, remedy + "".join(f" or {s!r}" for s in usable))
     if not is_traced(model):
         problem = problem._with(data=model.as_data(has_slopes=True))
+    if problem.has_users_code and names and not _CHECKED_GREEKS & set(names):
+        # A self-check needs a derivative in a number that it can move.
+        names += ("delta",) * (recipe.regularity_in_spot > Regularity.JUMPS)
     is_scalar = not any(map(jnp.ndim, jax.tree.leaves(model)))
     if is_scalar and _FORWARD_GREEKS.issuperset(names) and recipe.regularity > Regularity.JUMPS:
         return Tangents(problem, names)
@@ -107,7 +119,7 @@ class Adjoints(Sensitivities):
     def _derivatives(self, sums: Callable[[Stage], Array]) -> dict[str, Any]:
         stage, names = self.inner, set(self.names)
         model, spot = stage.model, jnp.asarray(stage.model.spot)
-        bumps, regularity = bump_sizes(spot, stage.spread), stage.recipe.regularity_in_spot
+        bumps, regularity = bump_sizes(spot, stage.bump), stage.recipe.regularity_in_spot
 
         def numbers_at(spot: Array) -> dict[str, Any]:
             moved = model._with(spot=spot)

@@ -17,7 +17,7 @@ from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.models.curve import integral_to
 from jaxqmc.pricing.directions import closed_form_vectors
 from jaxqmc.pricing.exercise.valuation import Exercised
@@ -71,7 +71,7 @@ class Recipe:
     def smoothing(self) -> Smoothing:
         return smoothing_of(self.smooth, self.slopes_only, self.branches, self.has_dual)
 
-    def size(self, model: Model, contract: Contract, steps: int) -> LevelSize:
+    def size(self, model: Dynamics, contract: Contract, steps: int) -> LevelSize:
         extra = model.event_normals + contract.extra_normals(steps)
         extra += self.smoothing.extra_normals + self.tilt * TILT_NORMALS
         return LevelSize(steps, steps * model.factors, extra, self.branches or 1)
@@ -92,18 +92,19 @@ class Stage(Hierarchy):
         model: Its `as_data()`.
         contract: Likewise.
         grids: The fine grid, and above level 0 the coarse one.
+        bump: The share of the spot by which a difference moves it.
         elapsed: 0: how far today has moved on. The derivative in it is the decay.
         aids: For each grid, what the smoothing has worked out once.
         has_slopes: Whether it may be differentiated.
         curvature: Where its second derivatives come from, if not from its own values.
     """
 
-    model: Model
+    model: Dynamics
     contract: Contract
     grids: tuple[Grid, ...]
     elapsed: Any
     valid: Any
-    spread: Any
+    bump: Any
     recipe: Recipe = static()
     aids: tuple[Any, ...] = (None, None)
     has_slopes: bool = static(default=False)
@@ -199,7 +200,7 @@ class Stage(Hierarchy):
             spot = spoiled(spot, in_spot)
         return stage._with(model=stage.model._with(spot=spot), has_slopes=True)
 
-    def scenes(self, z: Array) -> list[Scene]:
+    def scenes(self, z: Array, favours_jumps: bool = False) -> list[Scene]:
         """The fine scene, and above level 0 the coarse one."""
         recipe, size = self.recipe, self.size(0)
         shocks = z[: size.driving].reshape(size.steps, -1)
@@ -208,7 +209,8 @@ class Stage(Hierarchy):
         maturity, interpolates = self.contract.expiry, bool(recipe.smooth)
 
         def timeline_of(grid: Grid) -> Timeline:
-            bare = Timeline(grid, grid.times(maturity, self.elapsed), interpolates, events)
+            times = grid.times(maturity, self.elapsed)
+            bare = Timeline(grid, times, interpolates, events, favours_jumps=favours_jumps)
             return dataclasses.replace(bare, prepared=self.model.prepared(bare))
 
         fine, *coarse = map(timeline_of, self.grids)
@@ -247,7 +249,7 @@ class Stage(Hierarchy):
         def value(scene: Scene) -> Array:
             return scene.with_other_noise(valuation(scene), typical)
 
-        fine, *coarse = self.scenes(z)
+        fine, *coarse = self.scenes(z, favours_jumps=True)
         if not coarse:
             return (value(fine),) * 2
         if not self.recipe.antithetic:

@@ -52,7 +52,7 @@ def target_of(
     levels = 1 if isinstance(method, SingleLevel) else len(method.counts or range(MAX_LEVELS))
     level = as_count("level", level, least=0, most=levels - 1)
     check_dimension(problem, level)
-    fields = {None: None, "delta": "spot", "vega": model.vol_field, "rho": "rate"}
+    fields = {None: None, "delta": "spot", "vega": problem.model.vol_field, "rho": "rate"}
     one_of("greek", greek, [name for name, field in fields.items() if field or not name])
     problem = problem._with(data=problem.model.as_data(has_slopes=True)) if greek else problem
     return _target(

@@ -80,7 +80,9 @@ def _search(stage: Stage) -> tuple[Array, ...]:
     scene = stage.scenes(jnp.zeros(stage.size(0).dim))[0]
     contract, path, assets = scene.contract, scene.own_path(), scene.model.assets
     player = Player(contract, scene.aids["strategy"].on(scene.timeline.grid.places[3]))
-    reach = jnp.clip(_DEVIATIONS * stage.spread, _LEAST_REACH, _MOST_REACH)
+    reach = jnp.clip(
+        _DEVIATIONS * stage.model.spread(stage.contract.expiry), _LEAST_REACH, _MOST_REACH
+    )
     factors = jnp.exp(reach * np.linspace(-1, 1, _PLACES))[:, None]
     markets = path.states[0] * factors ** (np.arange(path.states.shape[1]) < assets)
     states = jax.vmap(lambda _: contract.start(assets))(factors)

@@ -26,7 +26,7 @@ def as_script(scene: Scene[Exercisable]) -> Scene[RunningScript]:
     state = contract.start(scene.model.assets), jnp.ones(()), jnp.zeros(())
     states, fixed, dated = stored((state, terms, rows))
     script = RunningScript(
-        _Step(of_terms, of_rows),
+        _Step(of_terms, of_rows, *_types_of(state)),
         (kinds_of(state), kinds_of(terms | rows)),
         Slot(0, count + 1),
         contract.expiry,
@@ -54,6 +54,13 @@ class _Step:
 
     of_terms: Any
     of_rows: Any
+    of_state: Any
+    state_types: tuple[jax.ShapeDtypeStruct, ...]
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        """The types of the state, where a `TracedFunction` has them."""
+        return (self.of_state.unflatten(self.state_types),)
 
     def __call__(self, state: Any, prices: Array, named: dict[str, Array]) -> tuple[Any, ...]:
         player: Player = _unnamed("term", self.of_terms, named)
@@ -65,6 +72,11 @@ class _Step:
         _, reward, chance = (x[0] for x in player.choice(alone, node, estimator))
         chance = jnp.where(ends, 0.0, jax.lax.stop_gradient(chance))
         return (own, kept * (1 - chance), kept * chance * reward), owed + kept * cash, ends
+
+
+def _types_of(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in leaves)
 
 
 def _named(prefix: str, tree: Any) -> tuple[dict[str, Array], Any]:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxqmc._math.numerics import dot
 from jaxqmc._tracing.advice import in_users_words
 from jaxqmc.contracts.exercise import Exercisable, Node
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.models.transition import Transition
 from jaxqmc.pricing.exercise.branches import branch_normals
 from jaxqmc.pricing.exercise.features import default_features
@@ -91,7 +91,7 @@ class Step(NamedTuple):
 
 def looking_ahead(
     player: Player,
-    model: Model,
+    model: Dynamics,
     transition: Transition,
     branches: int,
     position: Position,

@@ -6,13 +6,13 @@ import jax
 
 from jaxqmc._core.checks import bad_argument
 from jaxqmc._core.programs import run_now_if_known
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.exercise.fit import fit_strategy
 from jaxqmc.pricing.exercise.policy import Policy, Strategy, other_trade
 
 
 class Strategies:
-    def __init__(self, model: Model, policy: Any) -> None:
+    def __init__(self, model: Dynamics, policy: Any) -> None:
         if not model.is_markov:
             remedy = (
                 "its steps depend on their whole past, and early exercise needs a Markov state; "

@@ -4,8 +4,8 @@ from jaxqmc._core.checks import bad_argument, one_of
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.contracts.exercise import Exercisable
-from jaxqmc.models import Model
-from jaxqmc.pricing.smoothing.base import Plain, Smoothing
+from jaxqmc.models import Dynamics
+from jaxqmc.pricing.smoothing.base import Likelihood, Plain, Smoothing
 from jaxqmc.pricing.smoothing.date_by_date import DateByDate
 from jaxqmc.pricing.smoothing.extremum import Extremum
 from jaxqmc.pricing.smoothing.last_step import LastStep
@@ -17,7 +17,7 @@ from jaxqmc.pricing.smoothing.root import RootSplit
 from jaxqmc.pricing.smoothing.survival import Survival
 from jaxqmc.pricing.smoothing.timer import Timer
 
-SLOPES_ONLY = "greeks"
+SLOPES_ONLY, LIKELIHOOD = "greeks", "likelihood"
 SMOOTHINGS: dict[str | bool, Smoothing] = {
     "moments": Moments(),
     "timer": Timer(),
@@ -30,11 +30,12 @@ SMOOTHINGS: dict[str | bool, Smoothing] = {
     "date-by-date": DateByDate(),
     "line": Line(),
     False: Plain(),
+    LIKELIHOOD: Likelihood(),
 }
 
 
 def choose_smoothing(
-    model: Model, contract: Contract, scheme: str, smooth: object, tilted: bool
+    model: Dynamics, contract: Contract, scheme: str, smooth: object, tilted: bool
 ) -> str | bool:
     """The key in `SMOOTHINGS` that a method's `smooth` stands for."""
     one_of("smooth", smooth, (None, True, SLOPES_ONLY, *SMOOTHINGS))

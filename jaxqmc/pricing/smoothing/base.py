@@ -9,7 +9,7 @@ from jax import Array
 from jaxqmc._tracing.derivatives import likelihood_ratio
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.scene import C, Scene
 
 _WIDENING = 1.6
@@ -33,29 +33,29 @@ class Smoothing(Generic[C]):
     has_fallback: ClassVar[bool] = False
     """Whether a pilot may choose the plain payoff and its likelihood ratio instead."""
 
-    def suits(self, model: Model, contract: Any, scheme: str) -> bool:
+    def suits(self, model: Dynamics, contract: Any, scheme: str) -> bool:
         return isinstance(contract, self.takes) and self.applies(model, contract, scheme)
 
-    def applies(self, model: Model, contract: C, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: C, scheme: str) -> bool:
         """Whether it suits this contract, which is of the kind that it takes."""
         return True
 
-    def pays(self, model: Model, contract: C, scheme: str) -> bool:
+    def pays(self, model: Dynamics, contract: C, scheme: str) -> bool:
         """Whether, where it applies, it is worth its cost."""
         return True
 
-    def may_cost_more(self, model: Model, contract: C) -> bool:
+    def may_cost_more(self, model: Dynamics, contract: C) -> bool:
         """Whether the plain payoff may well reach a price sooner, so that a pilot should tell."""
         return False
 
     def value(self, scene: Scene) -> Array:
         raise NotImplementedError
 
-    def regularity(self, model: Model, contract: C, scheme: str) -> Regularity:
+    def regularity(self, model: Dynamics, contract: C, scheme: str) -> Regularity:
         """That of `value`, as a function of the model's paths."""
         return Regularity.SMOOTH
 
-    def uses_likelihood(self, model: Model, contract: C, scheme: str) -> bool:
+    def uses_likelihood(self, model: Dynamics, contract: C, scheme: str) -> bool:
         """Whether derivatives leave the later prices alone, and move their density instead."""
         return False
 
@@ -71,10 +71,10 @@ class Smoothing(Generic[C]):
 class Plain(Smoothing[Contract]):
     """The payoff itself. If it jumps, its derivatives are those of the likelihood ratio."""
 
-    def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
+    def regularity(self, model: Dynamics, contract: Contract, scheme: str) -> Regularity:
         return contract.reading(model.assets).whole
 
-    def uses_likelihood(self, model: Model, contract: Contract, scheme: str) -> bool:
+    def uses_likelihood(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         regularity = min(contract.reading(model.assets).whole, model.regularity(scheme))
         return regularity == Regularity.JUMPS and model.has_likelihood(scheme)
 
@@ -83,6 +83,16 @@ class Plain(Smoothing[Contract]):
             return scene.payoff(scene.path())
         path, log_likelihood = scene.held_path()
         return scene.payoff(path) * likelihood_ratio(log_likelihood)
+
+
+class Likelihood(Plain):
+    """The payoff itself, which is taken to jump whatever its trace shows."""
+
+    def regularity(self, model: Dynamics, contract: Contract, scheme: str) -> Regularity:
+        return Regularity.JUMPS
+
+    def uses_likelihood(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
+        return model.has_likelihood(scheme)
 
 
 def widening(scene: Scene) -> float:

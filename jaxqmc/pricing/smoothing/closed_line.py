@@ -90,7 +90,7 @@ def _cuts(scene: Scene, observer: Observer, logs: Array, slopes: Array, means: A
             place, after = side * start, side
         else:
             place, after = _root_of_singles(switch, *single)
-        cuts.append(Cut(place.clip(-FAR, FAR), after, jnp.array(True), jnp.array(True)))
+        cuts.append(Cut(place.clip(-FAR, FAR), after, jnp.array(True), jnp.array(True), place))
     return cuts
 
 

@@ -15,6 +15,7 @@ from jax import Array
 from jaxqmc._math.numerics import safe_divide
 from jaxqmc._math.quick_cdf import quick_cdf
 from jaxqmc._tracing.derivatives import slope_only
+from jaxqmc._tracing.margins import BARELY
 from jaxqmc.points.normal import quick_quantile
 
 REACH = 7.0  # Deviations. The mass beyond is 1e-12.
@@ -32,12 +33,14 @@ class Cut(NamedTuple):
         after: Its sign to the right.
         is_root: Whether it passes through 0 there. It may instead jump, at another's root.
         is_exact: Whether the place needs no polishing.
+        last_tried: A place next to the root at which the margin is not flat.
     """
 
     place: Array
     after: Array
     is_root: Array
     is_exact: Array
+    last_tried: Array
 
     @staticmethod
     def estimated(probed: Any) -> "Cut":
@@ -51,33 +54,43 @@ class Cut(NamedTuple):
         is_usable = abs(place) < REACH
         is_exact = is_usable & (abs(before * beyond - 1) < close() ** 2)
         place = jnp.where(crosses, jnp.where(is_usable, place, 0.0), -REACH)
-        return Cut(place, jnp.where(m3 > 0, 1.0, -1.0), crosses, is_exact | ~crosses)
+        return Cut(place, jnp.where(m3 > 0, 1.0, -1.0), crosses, is_exact | ~crosses, place)
 
     def polished(self, margin: Margin) -> "Cut":
-        """By Newton's method, within a bracket."""
+        """By Newton's method, within a bracket.
+
+        A margin may be flat on one side of its root, as that of a capped value and its cap is. The
+        search then ends on the other side, where the root's derivatives can be had.
+        """
 
         def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            (x, after, is_root, is_done), low, high, count = state
+            cut, low, high, was_newton, count = state
+            x, is_done = cut.place, cut.is_exact
             value, slope = jax.lax.stop_gradient(jax.jvp(margin, (x,), (jnp.ones_like(x),)))
-            is_past = after * value > 0
+            is_past = cut.after * value > 0
             low, high = jnp.where(is_past, low, x), jnp.where(is_past, x, high)
-            newton = x - safe_divide(value, slope, np.inf)
+            is_flat = abs(value) <= 2 * BARELY
+            newton = x - safe_divide(value, jnp.where(is_flat, 0.0, slope), np.inf)
             has_met = abs(newton - x) < close()
-            is_inside = has_met | ((low < newton) & (newton < high))
-            x = jnp.where(is_done, x, jnp.where(is_inside, newton, (low + high) / 2))
-            is_root = jnp.where(is_done, is_root, has_met)
-            is_done |= has_met | (high - low < close() ** 2)
-            return Cut(x, after, is_root, is_done), low, high, count + 1
+            is_inside = has_met | ((low - close() < newton) & (newton < high + close()))
+            # A step of Newton's that has reached a flat stretch has only just passed the root.
+            share = jnp.where(was_newton & is_flat, 1 / 64, 1 / 2)
+            later = jnp.where(is_inside, newton, x + share * (jnp.where(is_past, low, high) - x))
+            ends = has_met | (high - low < close() ** 2)
+            found = Cut(later, cut.after, has_met, ends, x)
+            cut = jax.tree.map(lambda old, new: jnp.where(is_done, old, new), cut, found)
+            return cut, low, high, is_inside, count + 1
 
         def goes_on(state: tuple[Any, ...]) -> Array:
-            return ~state[0].is_exact.all() & (state[3] < _MOST_STEPS)
+            return ~state[0].is_exact.all() & (state[-1] < _MOST_STEPS)
 
         reach = jnp.full_like(self.place, REACH)
-        return jax.lax.while_loop(goes_on, step, (self, -reach, reach, jnp.array(0)))[0]
+        start = self, -reach, reach, jnp.zeros_like(self.is_root), jnp.array(0)
+        return jax.lax.while_loop(goes_on, step, start)[0]
 
     def moving(self, margin: Margin) -> "Cut":
         """With the first derivatives of its root, which cost nothing unless they are asked for."""
-        value, slope = jax.jvp(margin, (self.place,), (jnp.ones_like(self.place),))
+        value, slope = jax.jvp(margin, (self.last_tried,), (jnp.ones_like(self.place),))
         factor = safe_divide(-1.0, jnp.where(self.is_root, slope, 0.0))
         move = slope_only(jnp.where(self.is_root, value, 0.0), factor)
         return self._replace(place=self.place + move)
@@ -93,13 +106,37 @@ class Cut(NamedTuple):
         return is_wrong & (abs(place - self.place) > 8 * close()) & (abs(place) < _MATTERS_WITHIN)
 
 
+class Edge(NamedTuple):
+    """A place on the line, with the normal's mass on either side of it."""
+
+    place: Any
+    below: Any
+    above: Any
+
+    @staticmethod
+    def at(place: Array) -> "Edge":
+        is_left = place < 0
+        tail = quick_cdf(jnp.where(is_left, place, -place))
+        return Edge(place, jnp.where(is_left, tail, 1 - tail), jnp.where(is_left, 1 - tail, tail))
+
+
+FIRST_EDGE, LAST_EDGE = Edge(-REACH, 0.0, 1.0), Edge(REACH, 1.0, 0.0)
+
+
 class Piece(NamedTuple):
-    """An interval between cuts, with the normal's mass to its left and its own."""
+    """An interval between cuts, with the normal's mass to its left, to its right, and its own."""
 
     low: Array
     high: Array
     below: Array
+    above: Array
     mass: Array
+
+    @staticmethod
+    def between(low: "Edge", high: "Edge") -> "Piece":
+        """Its mass is taken from the nearer tail, whose digits are not lost next to 1."""
+        mass = jnp.where(low.place > 0, low.above - high.above, high.below - low.below)
+        return Piece(low.place, high.place, low.below, high.above, mass)
 
     @property
     def middle(self) -> Array:
@@ -110,8 +147,20 @@ class Piece(NamedTuple):
 
     def place_after(self, mass: Array) -> Array:
         """Where so much of its mass lies to the left. Only rounding could put that outside."""
-        x = quick_quantile(self.below + mass)
-        return x + jax.lax.stop_gradient(jnp.clip(x, self.low, self.high) - x)
+        left, right = self.below + mass, self.above + (self.mass - mass)
+        is_left = left < right
+        x = jnp.where(is_left, 1, -1) * quick_quantile(jnp.where(is_left, left, right))
+        return self.within(x)
+
+    def within(self, x: Array) -> Array:
+        """`x`, kept so far inside that rounding cannot put its prices beyond a cut."""
+        room = jnp.minimum(clearance(), (self.high - self.low) / 2)
+        return x + jax.lax.stop_gradient(jnp.clip(x, self.low + room, self.high - room) - x)
+
+    def unless_empty(self, value: Array) -> Array:
+        """`value`, but 0 for NaN on a piece with no room, whose formula may hold nowhere."""
+        is_empty = self.high - self.low <= 2 * clearance()
+        return jnp.where(is_empty & jnp.isnan(value), 0.0, value)
 
 
 def in_order(places: Sequence[Array]) -> tuple[list[Any], list[Any]]:
@@ -127,9 +176,8 @@ def in_order(places: Sequence[Array]) -> tuple[list[Any], list[Any]]:
 
 
 def pieces_between(edges: Sequence[Array]) -> list[Piece]:
-    ends: Any = itertools.pairwise([-REACH, *edges, REACH])
-    below: Any = itertools.pairwise([0.0, *map(quick_cdf, edges), 1.0])
-    return [Piece(low, high, a, b - a) for (low, high), (a, b) in zip(ends, below, strict=True)]
+    every = [FIRST_EDGE, *map(Edge.at, edges), LAST_EDGE]
+    return list(itertools.starmap(Piece.between, itertools.pairwise(every)))
 
 
 def drawn(importance: Array, uniform: Array) -> tuple[Array, Array]:
@@ -150,6 +198,11 @@ def chosen(index: Any, options: Sequence[Any]) -> Any:
         return result
 
     return jax.tree.map(pick, *options)
+
+
+def clearance() -> float:
+    """A distance from a root at which the margin's sign is no longer in doubt."""
+    return 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4
 
 
 def close() -> float:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqmc._core.checks import is_traced
 from jaxqmc._math.numerics import (
     exp,
     from_zero,
@@ -22,7 +23,7 @@ from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Script
 from jaxqmc.contracts.script import Date, Outcome, RunningScript
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.cuts import Piece, chosen
@@ -48,11 +49,16 @@ class DateByDate(Traced[RunningScript]):
     takes = Script
     extra_normals = 2
 
-    def applies(self, model: Model, contract: RunningScript, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: RunningScript, scheme: str) -> bool:
         jumps = contract.reading(model.assets).jumps
         can_cut = 0 < len(jumps) <= _MOST_CUTS and all(each.form.degree for each in jumps)
         has_noise = model.is_lognormal(scheme) and model.diffuses
         return can_cut and has_noise and super().applies(model, contract, scheme)
+
+    def pays(self, model: Dynamics, contract: Any, scheme: str) -> bool:
+        """A repeated date has no noise of its own to cut, and one line serves for both."""
+        dates = contract.dates
+        return is_traced(dates) or not np.any((np.diff(dates) == 0) & (dates[1:] > 0))
 
     def is_closed(self, scene: Scene[RunningScript]) -> bool:
         return SolvedDate.suits(scene.reading)
@@ -63,7 +69,7 @@ class DateByDate(Traced[RunningScript]):
     def cuts(self, scene: Scene[RunningScript]) -> bool:
         return _cuts_the_price(scene.model, scene.reading, len(scene.contract.lags))
 
-    def may_cost_more(self, model: Model, contract: Any) -> bool:
+    def may_cost_more(self, model: Dynamics, contract: Any) -> bool:
         reading = contract.reading(model.assets)
         return _cuts_the_price(model, reading, len(contract.dates)) and not SolvedDate.suits(
             reading
@@ -108,7 +114,7 @@ class DateByDate(Traced[RunningScript]):
         return last.value + slope_only(share, weight * jump), last.missed
 
 
-def _cuts_the_price(model: Model, reading: Reading, dates: int) -> bool:
+def _cuts_the_price(model: Dynamics, reading: Reading, dates: int) -> bool:
     """With many dates, or a search on many assets, only derivatives gain more than it costs."""
     return dates <= _MOST_DATES and (model.assets == 1 or SolvedDate.suits(reading))
 
@@ -279,7 +285,11 @@ class _Walk:
         else:
             state, _, ends = ray.at(place).outputs
         level = ray.level + place * leg.loading
-        return _Walker(level, state, weight * mass * ~ends, value, missed, spare, edge)
+        weight *= mass * ~ends
+        # A path that has no piece to go on from may have been given a formula that holds nowhere.
+        if any(each.degree > 1 for each in self._reading.outputs[:-2]):
+            state = chosen(weight > 0, [walker.state, state])
+        return _Walker(level, state, weight, value, missed, spare, edge)
 
     def _differences(self, outcomes: list[Outcome]) -> list[Array]:
         """For each edge, whether the state jumps; a little above 0 where that cannot be told."""
@@ -328,7 +338,7 @@ class _Onward:
         for later, going in reversed(list(enumerate(self._goes_on))):
             index = jnp.where(is_right & going & (later > edge), later, index)
         piece = chosen(index, self._pieces)
-        return index, jnp.where(is_right, piece.low, piece.high)
+        return index, piece.within(jnp.where(is_right, piece.low, piece.high))
 
     def strays(self, sampled: list[Any]) -> list[Array]:
         """Past a missed root, a piece that seems to end may go on in part. Its node stands in."""

@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxqmc.contracts import Lookback
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing, widening, widening_weight
 
@@ -13,7 +13,7 @@ class Extremum(Smoothing[Lookback]):
 
     takes = Lookback
 
-    def applies(self, model: Model, contract: Lookback, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: Lookback, scheme: str) -> bool:
         return contract.needs.bridges == 1
 
     def value(self, scene: Scene[Lookback]) -> Array:

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxqmc._math.numerics import normal_cdf, normal_density, safe_divide, safe_sqrt
 from jaxqmc.contracts import European
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing
 from jaxqmc.pricing.smoothing.exponential_sum import FAR
@@ -22,7 +22,7 @@ class LastStep(Smoothing[European]):
 
     takes = European
 
-    def applies(self, model: Model, contract: European, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: European, scheme: str) -> bool:
         is_stepped = scheme in _STEPS_OF_THE_PRICE and not model.has_log_steps(scheme)
         return is_stepped and model.assets == 1 and contract.underlying is None
 

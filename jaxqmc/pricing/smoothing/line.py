@@ -14,13 +14,23 @@ from jaxqmc._tracing.derivatives import slope_only
 from jaxqmc._tracing.reading import FEW_SWITCHES
 from jaxqmc._tracing.switches import Switched
 from jaxqmc.contracts import Contract
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.affine import Observer
 from jaxqmc.pricing.directions import gradient_direction, guide_along, unit
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import widening_weight
 from jaxqmc.pricing.smoothing.closed_line import closed_mean, has_closed_form
-from jaxqmc.pricing.smoothing.cuts import PROBES, REACH, Cut, Piece, close, drawn
+from jaxqmc.pricing.smoothing.cuts import (
+    FIRST_EDGE,
+    LAST_EDGE,
+    PROBES,
+    Cut,
+    Edge,
+    Piece,
+    clearance,
+    close,
+    drawn,
+)
 from jaxqmc.pricing.smoothing.root import line_direction, line_through
 from jaxqmc.pricing.smoothing.traced import Traced, pilot_shocks
 
@@ -44,19 +54,19 @@ class Line(Traced[Contract]):
     extra_normals = 1
     slowness = 3.0  # Its search for roots goes over whole paths, several times.
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         if contract.needs.looks_between_nodes or not super().applies(model, contract, scheme):
             return False
         reading = contract.reading(model.assets)
         return bool(reading.jumps or (reading.kinks and contract.is_written))
 
-    def pays(self, model: Model, contract: Contract, scheme: str) -> bool:
+    def pays(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         reading = contract.reading(model.assets)
         has_few_kinks = contract.is_called_once and reading.has_few_switches
         is_worth = reading.jumps or (has_few_kinks and model.has_log_steps(scheme))
         return contract.is_written and bool(is_worth)
 
-    def may_cost_more(self, model: Model, contract: Any) -> bool:
+    def may_cost_more(self, model: Dynamics, contract: Any) -> bool:
         if is_closed_line(model, contract, "exact"):
             return False
         calls = 1 if contract.is_called_once else len(contract.dates)
@@ -111,7 +121,7 @@ class Line(Traced[Contract]):
         return evaluate(x).outputs, jnp.array(False)
 
 
-def is_closed_line(model: Model, contract: Contract, scheme: str) -> bool:
+def is_closed_line(model: Dynamics, contract: Contract, scheme: str) -> bool:
     is_lognormal = contract.is_called_once and model.is_lognormal(scheme)
     return is_lognormal and has_closed_form(contract.reading(model.assets))
 
@@ -149,13 +159,13 @@ def _cut(evaluate: Evaluate, x: Array, jumps: int) -> tuple[Array, Array]:
     pieces, indices, uniform = _pieces(edges), jnp.arange(count + 1), normal_cdf(x)
     if count > _FEW_CUTS:
         values, missed = jax.vmap(at)(indices, pieces.place_after(uniform * pieces.mass))
-        return jnp.sum(pieces.mass * values), missed.any()
+        return jnp.sum(pieces.mass * pieces.unless_empty(values)), missed.any()
     # Here the tails of x would make the error. So it is drawn wider, for the part that it changes.
     wide = _pieces(edges / _WIDTH)
     nodes = wide.place_after(uniform * wide.mass)
     places = jnp.concatenate([pieces.middle, _WIDTH * nodes])
     values, missed = jax.vmap(at)(jnp.tile(indices, 2), places)
-    typical, sampled = values.reshape(2, -1)
+    typical, sampled = map(Piece.unless_empty, (pieces, wide), values.reshape(2, -1))
     weights = wide.mass * widening_weight(_WIDTH, nodes)
     return jnp.sum(pieces.mass * typical + weights * (sampled - typical)), missed.any()
 
@@ -168,9 +178,9 @@ def _sorted(places: Array) -> tuple[Array, Array]:
 
 
 def _pieces(edges: Array) -> Piece:
-    below = jnp.pad(normal_cdf(edges), 1, constant_values=(0, 1))
-    edges = jnp.pad(edges, 1, constant_values=(-REACH, REACH))
-    return Piece(edges[:-1], edges[1:], below[:-1], jnp.diff(below))
+    parts = zip(Edge.at(edges), FIRST_EDGE, LAST_EDGE, strict=True)
+    every = [jnp.pad(part, 1, constant_values=ends) for part, *ends in parts]
+    return Piece.between(Edge(*(x[:-1] for x in every)), Edge(*(x[1:] for x in every)))
 
 
 def _with_one_jump_drawn(evaluate: Evaluate, x: Array, uniform: Array) -> tuple[Array, Array]:
@@ -186,11 +196,13 @@ def _with_one_jump_drawn(evaluate: Evaluate, x: Array, uniform: Array) -> tuple[
     near, far = jax.vmap(evaluate)(cut.place + close() * np.array([-1, 1])).jumps > 0
     order = np.arange(len(near))
 
-    def value(is_crossed: Array) -> Array:
+    def value(is_crossed: Array, place: Array) -> Array:
         signs = jnp.where(jnp.where(is_crossed, far, near), 1.0, -1.0)
-        return evaluate(cut.place, (near != far) * signs).outputs
+        return evaluate(place, (near != far) * signs).outputs
 
-    left, right = jax.vmap(value)(jnp.stack([order < index, order <= index]))
+    # A formula may be NaN just beyond its own side of the root.
+    places = cut.place + clearance() * np.array([-1, 1])
+    left, right = jax.vmap(value)(jnp.stack([order < index, order <= index]), places)
     crossing = slope_only(
         cut.moving(margin).place, weight * normal_density(cut.place) * (left - right)
     )

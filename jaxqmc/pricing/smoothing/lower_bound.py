@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxqmc._math.numerics import matmul
 from jaxqmc.contracts import Contract
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import widening_weight
 from jaxqmc.pricing.smoothing.preintegration import Preintegration, Section, sums_along
@@ -27,7 +27,7 @@ class LowerBound(Preintegration):
 
     has_control = True
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         if contract.needs.averages_logs or not model.has_one_law:
             return False
         kinks = contract.reading(model.assets).kinks

@@ -11,7 +11,7 @@ from jaxqmc._math.numerics import dot, exp, normal_cdf, safe_divide
 from jaxqmc._timeline.path import Path
 from jaxqmc.contracts import Asian, European
 from jaxqmc.contracts.base import Option
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.affine import OneSwitch
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.preintegration import Preintegration, Section
@@ -35,7 +35,7 @@ class Moments(Preintegration):
 
     has_control = True
 
-    def applies(self, model: Model, contract: Any, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: Any, scheme: str) -> bool:
         if type(contract) not in (European, Asian):
             return False
         is_plain = contract.strike is not None and not contract.underlying

@@ -52,7 +52,8 @@ class CutDate:
         raise NotImplementedError
 
     def cash(self) -> Array:
-        return sum(self.pieces[k].mass * each.cash for k, each in enumerate(self.sampled))  # type: ignore[return-value]
+        pairs = zip(self.pieces, self.sampled, strict=True)
+        return sum(x.mass * x.unless_empty(each.cash) for x, each in pairs)  # type: ignore[return-value]
 
     def is_missed(self) -> Array:
         """Whether a margin's sign shows a root that is not among the cuts."""

@@ -8,7 +8,7 @@ from jax import Array
 from jaxqmc._math.numerics import dot
 from jaxqmc._tracing.derivatives import spoiled
 from jaxqmc.contracts import Contract
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.pricing.affine import OneSwitch, has_one_switch
 from jaxqmc.pricing.directions import lognormal_direction, lognormal_guide
@@ -29,7 +29,7 @@ class Preintegration(Smoothing[Contract]):
 
     integrates = True
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         is_lognormal = contract.is_called_once and model.is_lognormal(scheme)
         return is_lognormal and has_one_switch(contract.reading(model.assets))
 

@@ -13,7 +13,7 @@ from jaxqmc._tracing.pruning import pruned
 from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.directions import gradient_direction, lognormal_direction, lognormal_guide
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing, widening, widening_weight
@@ -31,18 +31,18 @@ class RootSplit(Smoothing[Contract]):
     nodes, and makes NaN of the derivatives that needed it.
     """
 
-    def applies(self, model: Model, contract: Contract, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         return self.regularity(model, contract, scheme) > contract.reading(model.assets).whole
 
-    def pays(self, model: Model, contract: Contract, scheme: str) -> bool:
+    def pays(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         """To find a root, most models have to simulate the whole path again and again."""
         is_cheap = model.has_log_steps(scheme) or (scheme == "exact" and not contract.schedules())
         return is_cheap or contract.reading(model.assets).whole == Regularity.JUMPS
 
-    def may_cost_more(self, model: Model, contract: Contract) -> bool:
+    def may_cost_more(self, model: Dynamics, contract: Contract) -> bool:
         return True
 
-    def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
+    def regularity(self, model: Dynamics, contract: Contract, scheme: str) -> Regularity:
         reading = contract.reading(model.assets)
         regularity = reading.within if _has_cuts(contract, reading) else reading.whole
         scales_with_spot = model.has_log_steps(scheme) or scheme == "exact"

@@ -9,7 +9,7 @@ from jax import Array
 from jaxqmc._tracing.derivatives import slope_only
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing
 
@@ -28,10 +28,10 @@ class SlopesOnly(Smoothing[Contract]):
     def has_fallback(self) -> bool:  # type: ignore[override]
         return self.smoothing.has_fallback
 
-    def regularity(self, model: Model, contract: Contract, scheme: str) -> Regularity:
+    def regularity(self, model: Dynamics, contract: Contract, scheme: str) -> Regularity:
         return min(self.smoothing.regularity(model, contract, scheme), Regularity.KINKS)
 
-    def uses_likelihood(self, model: Model, contract: Contract, scheme: str) -> bool:
+    def uses_likelihood(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         return self.smoothing.uses_likelihood(model, contract, scheme)
 
     def aids(self, scene: Scene) -> dict[str, Any]:

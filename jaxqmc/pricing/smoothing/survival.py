@@ -9,7 +9,7 @@ from jax import Array
 from jaxqmc._math.numerics import normal_cdf, normal_quantile, safe_divide
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Barrier
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.points.normal import quick_quantile
 from jaxqmc.pricing.affine import OneSwitch
 from jaxqmc.pricing.scene import Scene
@@ -27,12 +27,12 @@ class Survival(Smoothing[Barrier]):
 
     takes = Barrier
 
-    def applies(self, model: Model, contract: Barrier, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: Barrier, scheme: str) -> bool:
         if contract.needs.bridges or contract.underlying or contract.option.is_written:
             return False
         return model.diffuses and Preintegration().suits(model, contract.option, scheme)
 
-    def regularity(self, model: Model, contract: Barrier, scheme: str) -> Regularity:
+    def regularity(self, model: Dynamics, contract: Barrier, scheme: str) -> Regularity:
         # The last step smooths an average's kink too little to count on.
         return Regularity.KINKS if contract.option.schedules() else Regularity.SMOOTH
 
@@ -41,7 +41,7 @@ class Survival(Smoothing[Barrier]):
         plain = scene.replace(contract=barrier.option)
         return {} if barrier.knocks_out else Preintegration().aids(plain)
 
-    def may_cost_more(self, model: Model, contract: Barrier) -> bool:
+    def may_cost_more(self, model: Dynamics, contract: Barrier) -> bool:
         return True
 
     def value(self, scene: Scene[Barrier]) -> Array:

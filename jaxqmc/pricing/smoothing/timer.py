@@ -9,7 +9,7 @@ from jax import Array
 from jaxqmc._math.numerics import normal_cdf, running_sum, safe_sqrt
 from jaxqmc.contracts import European
 from jaxqmc.contracts.base import Option
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.preintegration import Preintegration
 
@@ -26,7 +26,7 @@ class Timer(Preintegration):
 
     has_control = True
 
-    def applies(self, model: Model, contract: Any, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: Any, scheme: str) -> bool:
         is_plain = type(contract) is European and not contract.underlying
         return is_plain and model.knows_step_variances and model.is_lognormal(scheme)
 

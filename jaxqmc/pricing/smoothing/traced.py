@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxqmc._math.numerics import safe_divide
 from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.margins import BARELY
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics
 from jaxqmc.pricing.scene import C, Scene
 from jaxqmc.pricing.smoothing.base import Plain, Smoothing
 
@@ -32,10 +33,10 @@ class Traced(Smoothing[C]):
     bears_a_tilt = False  # Its nodes do not reach as far.
     has_fallback = True
 
-    def applies(self, model: Model, contract: C, scheme: str) -> bool:
+    def applies(self, model: Dynamics, contract: C, scheme: str) -> bool:
         return contract.reading(model.assets).between > Regularity.JUMPS
 
-    def regularity(self, model: Model, contract: C, scheme: str) -> Regularity:
+    def regularity(self, model: Dynamics, contract: C, scheme: str) -> Regularity:
         return Regularity.KINKS
 
     def cuts(self, scene: Scene[C]) -> bool:
@@ -132,4 +133,9 @@ def _is_sound(margins: Callable[[Array, Array], Array], pilot: Array, offsets: n
     is_idle = (
         on_both_sides(is_flat) | on_both_sides(growth > _FLAT) | on_both_sides(growth < -_FLAT)
     )
+    if len(offsets) > 1:  # A margin that is flat on one side is never near 0 on both.
+        is_level = abs(value) <= 2 * BARELY
+        is_near = ~is_level & (abs(value) < across)
+        is_stuck = is_near & (signs == signs[0]).all(axis=0)
+        is_idle |= is_level.any(axis=0) & (2 * is_stuck.sum(axis=0) > is_near.sum(axis=0))
     return ~(turns.any() | is_idle.any())

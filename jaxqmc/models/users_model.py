@@ -1,0 +1,117 @@
+"""A user's own model, in the form that the pricer works with."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
+
+from jaxqmc._core.checks import Rule
+from jaxqmc._core.pytree import static
+from jaxqmc._tracing.rewriting import FOR_MODELS, rewritten
+from jaxqmc._tracing.users_code import Fingerprint
+from jaxqmc.models.base import Model
+from jaxqmc.models.curve import TermStructure
+from jaxqmc.models.dynamics import Dynamics, check_one_model
+from jaxqmc.models.noise import Noise
+from jaxqmc.models.reading import MovesReading, read_moves, trace_of_moves
+from jaxqmc.models.time_breaks import Profile
+
+_MARKET = ("spot", "rate", "dividend", "vol")
+_INSTANT = 1e-4  # In years.
+
+
+def as_dynamics(model: Model) -> Dynamics:
+    """The model as the pricer needs it, with any code of the user's as it computes right now.
+
+    A subclass of a built-in model that has a `log_moves` of its own is known by that alone, since
+    its parent's formulas no longer hold for it.
+    """
+    if isinstance(model, Dynamics) and not _is_set_by_a_user(model, "log_moves"):
+        dynamics = model.traced()
+        dynamics.check_shapes()
+        return dynamics
+    check_one_model(model)
+    return UsersModel(model, Fingerprint(trace_of_moves(model, type(model).log_moves)[0]))  # type: ignore[call-arg, arg-type]
+
+
+def _forwarded(name: str) -> Any:
+    return property(lambda self: getattr(self.model, name))
+
+
+class UsersModel(Dynamics):
+    """Holds the user's object, so that none of its names can collide with the pricer's.
+
+    Attributes:
+        fingerprint: That of its `log_moves`, which may read global variables.
+    """
+
+    model: Model
+    fingerprint: Fingerprint = static()
+
+    spot: ClassVar[Any] = _forwarded("spot")  # type: ignore[misc]
+    rate: ClassVar[Any] = _forwarded("rate")  # type: ignore[misc]
+    dividend: ClassVar[Any] = _forwarded("dividend")
+    vol: ClassVar[Any] = _forwarded("vol")
+
+    def __post_init__(self) -> None:
+        """The model has been checked already."""
+
+    def rules(self) -> Iterator[Rule]:
+        return iter(())
+
+    @property
+    def schemes(self) -> tuple[str, ...]:  # type: ignore[override]
+        """Steps that depend on earlier ones are approximate, unless the class says otherwise."""
+        if _is_set_by_a_user(self.model, "schemes"):
+            return self.model.schemes
+        return ("euler", "exact") if self._reading.remembers else ("exact",)
+
+    @property
+    def is_users_code(self) -> bool:
+        return True
+
+    @property
+    def vol_field(self) -> str | None:
+        return "vol" if "vol" in {each.name for each in dataclasses.fields(self.model)} else None  # type: ignore[arg-type]
+
+    def log_moves(self, noise: Noise) -> tuple[Array, Array]:
+        if not self._reading.needs_rewriting:
+            return self.model.log_moves(noise)
+
+        def moves() -> tuple[Any, ...]:
+            return *self.model.log_moves(noise), noise.log_likelihood, noise.weights
+
+        results = jaxpr_as_fun(rewritten(jax.make_jaxpr(moves)(), FOR_MODELS))()
+        mean, variance, noise.log_likelihood, noise.weights = results
+        return mean, variance
+
+    def time_profile(self) -> Profile | None:
+        return _variance_at if self._reading.remembers and self.schemes[0] != "exact" else None
+
+    def pulled_back(self, gradient: Any) -> Any:
+        return super().pulled_back(gradient).model
+
+    def _with(self, **values: Any) -> Self:
+        return super()._with(model=self.model._with(**values))
+
+    def _term_structures(self) -> list[tuple[str, TermStructure]]:
+        fields = vars(self.model).items()
+        return [(name, x) for name, x in fields if name in _MARKET and isinstance(x, TermStructure)]
+
+    @property
+    def _reading(self) -> MovesReading:
+        return read_moves(self.model, type(self.model).log_moves, self.fingerprint)
+
+
+def _is_set_by_a_user(model: Model, name: str) -> bool:
+    owner = next(each for each in type(model).__mro__ if name in vars(each))
+    is_built_in = issubclass(owner, Dynamics) and owner.__module__.startswith("jaxqmc.")
+    return not (owner is Model or is_built_in)
+
+
+def _variance_at(model: Any, t: Array) -> Array:
+    return model.log_moves(Noise(jnp.stack([t, jnp.full_like(t, _INSTANT)])))[1][1:] ** 0.5
