@@ -8,13 +8,13 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfcx
 
 from jaxqmc._math.numerics import normal_cdf
 
 _LOG_BRACKET = (-30.0, 4.0)
 _HALVINGS, _NEWTON_STEPS = 12, 6
 _SMALL = 0.01  # Below this s, two nearly equal terms are subtracted as a series.
+_TAIL, _TERMS = -6.0, 20  # Below this d, so many terms of Laplace's continued fraction are exact.
 
 
 def log_time_value(x: Array, s: Array) -> Array:
@@ -69,6 +69,17 @@ def _log_vega(x: Array, s: Array) -> Array:
     return -((x / s) ** 2 + s**2 / 4 + math.log(2 * math.pi)) / 2
 
 
+@jax.custom_jvp
 def _mills(d: Array) -> Array:
-    """N(d) over the normal density at d."""
-    return math.sqrt(math.pi / 2) * erfcx(-d / math.sqrt(2))
+    """N(d) over the normal density at d. JAX 0.10.0 has no `erfcx`, which would give it."""
+    is_far = d < _TAIL
+    near, far = jnp.where(is_far, 0.0, d), jnp.where(is_far, -d, -_TAIL)
+    fraction = far
+    for term in range(_TERMS, 0, -1):
+        fraction = far + term / fraction
+    ratio = math.sqrt(2 * math.pi) * normal_cdf(near) * jnp.exp(near**2 / 2)
+    return jnp.where(is_far, 1 / fraction, ratio)
+
+
+# By the ratio's own equation, which keeps the fraction out of a derivative's program.
+_mills.defjvps(lambda tangent, ratio, d: tangent * (1 + d * ratio))
