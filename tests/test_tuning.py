@@ -212,6 +212,13 @@ def test_a_slab_has_no_gradient_and_no_regression_vector_yet_is_tuned_in_float32
     assert tuning.gain.value > 10
 
 
+def test_a_lookahead_trains_even_within_a_chain():
+    optimizer = optax.chain(optax.clip(1.0), optax.lookahead(optax.adam(0.05), 5, 0.5))
+    options = {"objective": weighted_dimension, "optimizer": optimizer, "steps": 200}
+    tuning = tune(WAVE, jq.Forward(), key=KEY, progress=False, **options)
+    assert abs(matrix(tuning.transform, 6)[:, 0] @ A) > 0.99
+
+
 @pytest.mark.slow
 def test_a_butterfly_trains_under_an_optimiser_with_a_line_search():
     start = trainable_butterfly(WAVE)

@@ -1,5 +1,6 @@
 """The compiled programs that the library keeps: a bounded number, and quick to compile."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -17,7 +18,12 @@ from jaxqmc._core.work import work_of
 
 # Each holds a few hundred of the 65,000 memory maps that Linux allows a process.
 MOST_PROGRAMS = 96
-_COMPILERS = futures.ThreadPoolExecutor(os.cpu_count(), "jaxqmc-compiler")
+
+
+def default_platform() -> str:
+    """That of the device on which a new program runs, which `jax.default_device` may choose."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
 def is_eager() -> bool:
@@ -59,7 +65,10 @@ class Call:
             if jax.config.values == settings:  # A `with` block's hold in its own thread alone.
                 lowered.compile()
 
-        self._program.is_new, self._program.pending = False, _COMPILERS.submit(compile_if_useful)
+        self._program.is_new = False
+        # Once the main thread has ended, no pool takes work. Then `run` compiles.
+        with contextlib.suppress(RuntimeError):
+            self._program.pending = _compilers().submit(compile_if_useful)
         return self._program.jitted.eval_shape(*self._leaves)
 
     def work(self) -> float:
@@ -89,6 +98,11 @@ def on_host_or_traced(function: Callable[..., Any], *arguments: Any, **static: A
     return function(*arguments, xp=np, **static)
 
 
+@functools.cache
+def _compilers() -> futures.Executor:
+    return futures.ThreadPoolExecutor(os.cpu_count(), "jaxqmc-compiler")
+
+
 @dataclasses.dataclass
 class _Program:
     jitted: Any
@@ -112,7 +126,7 @@ def _program(
 
 def _quick_options(thorough: bool) -> tuple[tuple[str, Any], ...]:
     """On a CPU these halve the time to compile. Only the outermost program may have any."""
-    if jax.default_backend() != "cpu":
+    if default_platform() != "cpu":
         return ()
     options: dict[str, Any] = {} if thorough else {"xla_backend_optimization_level": 1}
     if jax.__version__.startswith("0.10."):

@@ -61,9 +61,10 @@ def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
     @chunked.def_vmap
     def in_chunks(size: int, batched: list[list[bool]], inputs: list[Any]) -> tuple[Any, Any]:
         function, batch = of_chosen(inputs, batched[0])
+        at_once = chunk if jax.export.is_symbolic_dim(size) else max(min(size, chunk), 1)
         # Bounded again, for a further vmap around this one.
         outputs = with_bounded_vmap(
-            lambda: _map_in_chunks(function, batch, size, chunk), numbers * max(min(size, chunk), 1)
+            lambda: _map_in_chunks(function, batch, size, chunk), numbers * at_once
         )
         return outputs, [True] * len(outputs)
 
@@ -79,6 +80,8 @@ def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
 
 def _map_in_chunks(function: Callable, batch: list[Any], size: int, most: int) -> list[Any]:
     """`vmap(function)(batch)`, with each device taking its own part of the batch in chunks."""
+    if jax.export.is_symbolic_dim(size):  # An export's batch, whose size is not yet known.
+        return _in_equal_chunks(function, batch, size, most)
     if size <= most:
         return jax.vmap(function)(batch)
     # On automatic axes a traced array shows its mesh, but not how it is laid out on it.
@@ -92,7 +95,10 @@ def _map_in_chunks(function: Callable, batch: list[Any], size: int, most: int) -
 
 def _in_equal_chunks(function: Callable, batch: list[Any], size: int, most: int) -> list[Any]:
     """Padding the last chunk spares compiling a second shape."""
-    chunks = -(-size // most)
-    members = jnp.arange(chunks * -(-size // chunks)).reshape(chunks, -1) % size
+    chunks = (size - 1) // most + 1
+    width = (size - 1) // chunks + 1
+    members = jnp.arange(chunks * width).reshape(chunks, width) % size
     outputs = jax.lax.map(lambda some: jax.vmap(function)([x[some] for x in batch]), members)
+    if jax.export.is_symbolic_dim(size):  # JAX cannot tell that the slice below is in range.
+        return [part[jnp.divmod(jnp.arange(size), width)] for part in outputs]
     return [jax.lax.collapse(part, 0, 2)[:size] for part in outputs]

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxqmc._core.checks import bad_argument
+from jaxqmc._core.programs import default_platform
 from jaxqmc.points.base import Blocks
 
 _CPU_NUMBERS = 2**18  # Fits the caches, yet is enough for XLA to share among threads.
@@ -32,7 +33,7 @@ def block_shape(dim: int, replicates: int, samples: int) -> BlockShape:
     if replicates * dim > _MOST_RANDOMISED:
         remedy = f"in {dim} dimensions use at most {_MOST_RANDOMISED // dim}, and more samples"
         raise bad_argument("replicates", replicates, remedy)
-    paths = _paths_in_a_block(dim, on_cpu=jax.default_backend() == "cpu")
+    paths = _paths_in_a_block(dim, on_cpu=default_platform() == "cpu")
     points = min(paths, 1 << (samples - 1).bit_length())
     together = max(n for n in range(1, min(paths // points, replicates) + 1) if replicates % n == 0)
     return BlockShape(together, points)

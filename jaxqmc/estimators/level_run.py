@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._core.programs import Call
+from jaxqmc._core.programs import Call, default_platform
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.blocks import block_shape, first_samples
 from jaxqmc.estimators.combining import combine_levels, with_gaps
@@ -77,7 +77,7 @@ class LevelRun:
         dim, replicates, capacity = self.size.room, method.replicates, method.points.capacity
         most = min(most_points or capacity, max(capacity // 2, 1))
         self.stride = min(first_samples(dim, replicates, self.size.is_brief), most)
-        fitting = 0 if jax.default_backend() == "cpu" else block_shape(dim, 1, capacity).points
+        fitting = 0 if default_platform() == "cpu" else block_shape(dim, 1, capacity).points
         points = min(max(fitting // replicates, self.stride), most)
         has_slopes = self.size.has_time and self.size.driving > 1 and hierarchy.has_values
         self.can_probe = has_slopes and replicates <= _MANY_REPLICATES

@@ -13,6 +13,7 @@ from jaxqmc._math.numerics import matmul
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.integrand import Integrand, as_target
 from jaxqmc.fitting.statistics import Ratio, ratio_of_means
+from jaxqmc.points.normal import random_floats
 from jaxqmc.transforms import Forward, Target, Transform
 from jaxqmc.transforms.custom import as_transform
 
@@ -120,7 +121,7 @@ class _Replicate(NamedTuple):
         key, fresh_key = jax.random.split(key)
         x = integrand.normals(key, samples)
         # A second scrambling would share the first one's pattern, point for point.
-        fresh = jax.random.normal(fresh_key, x.shape)
+        fresh = random_floats(jax.random.normal, fresh_key, x.shape)
         return cls(integrand, transform, x, fresh, integrand.values(transform, x))
 
     def variance_touching(self, redrawn: Array) -> Array:
@@ -137,7 +138,7 @@ def _mean_dimension(target: Any, transform: Transform, key: Array, samples: int)
     def moments(key: Array) -> tuple[Array, Array, Array]:
         key, offset_key = jax.random.split(key)
         replicate = _Replicate.drawn(integrand, transform, key, samples)
-        place = (jnp.arange(samples) + jax.random.uniform(offset_key)) / samples
+        place = (jnp.arange(samples) + random_floats(jax.random.uniform, offset_key, ())) / samples
 
         def group_total(group: Array) -> Array:
             first, size = group

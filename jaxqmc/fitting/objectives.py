@@ -10,6 +10,7 @@ from jaxqmc._math.numerics import matmul, safe_divide
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.integrand import as_target
 from jaxqmc.fitting.pilot import evaluate, gradients
+from jaxqmc.points.normal import random_floats
 from jaxqmc.transforms import Target, Transform
 
 TURNED_COLUMNS = 12
@@ -86,7 +87,8 @@ def interaction(transform: Transform, target: Target, key: Array, *, samples: in
     1.0
     """
     integrand, count = as_target(target).integrand, min(TURNED_COLUMNS, target.dim)
-    x, y = jax.random.normal(as_key(key), (2, count, as_count("samples", samples), integrand.dim))
+    shape = 2, count, as_count("samples", samples), integrand.dim
+    x, y = random_floats(jax.random.normal, as_key(key), shape)
     swaps = np.eye(count, integrand.dim, dtype=bool)[:, None]
     corners = jnp.stack([x, y, jnp.where(swaps, y, x), jnp.where(swaps, x, y)])
     a, b, c, d = integrand.values(transform, jax.lax.collapse(corners, 0, 3)).reshape(4, count, -1)

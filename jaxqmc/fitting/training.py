@@ -37,7 +37,8 @@ def train(
 ) -> tuple[Transform, Array]:
     from tqdm.auto import tqdm
 
-    state = transform, optimizer.init(transform), jnp.zeros(steps)
+    parameters = _as_parameters(transform, optimizer)
+    state = parameters, optimizer.init(parameters), jnp.zeros(steps)
     with tqdm(
         total=steps, desc="tuning", leave=False, disable=not (progress and is_watched())
     ) as bar:
@@ -48,7 +49,22 @@ def train(
             recent = np.asarray(state[2])[first:last].mean()
             bar.set_postfix_str(f"loss {recent:.4g}", refresh=False)
             bar.update(last - first)
-    return state[0], state[2]
+    return getattr(state[0], "slow", state[0]), state[2]
+
+
+def _as_parameters(transform: Transform, optimizer: Any) -> Any:
+    """What the optimiser updates: the transform, or under a lookahead a fast and a slow copy."""
+    import optax
+
+    def looks_ahead(state: Any) -> bool:
+        return isinstance(state, optax.LookaheadState)
+
+    pair = optax.LookaheadParams.init_synced(transform)
+    try:
+        states = jax.tree.leaves(jax.eval_shape(optimizer.init, pair), is_leaf=looks_ahead)
+    except (TypeError, ValueError, AttributeError):  # It has a mask of the transform's own form.
+        return transform
+    return pair if any(map(looks_ahead, states)) else transform
 
 
 def _take_steps(
@@ -66,13 +82,13 @@ def _take_steps(
         def loss(transform: Transform) -> Array:
             return objective(transform, target, jax.random.fold_in(key, index))
 
-        transform, memory, losses = state
-        value, slopes = jax.value_and_grad(loss)(transform)
+        parameters, memory, losses = state
+        value, slopes = jax.value_and_grad(loss)(getattr(parameters, "fast", parameters))
         # One path without a derivative must not end the search.
         slopes = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), slopes)
         updates, memory = optax.with_extra_args_support(optimizer).update(
-            slopes, memory, transform, value=value, grad=slopes, value_fn=loss
+            slopes, memory, parameters, value=value, grad=slopes, value_fn=loss
         )
-        return optax.apply_updates(transform, updates), memory, losses.at[index].set(value)
+        return optax.apply_updates(parameters, updates), memory, losses.at[index].set(value)
 
     return jax.lax.fori_loop(first, last, step, state)

@@ -68,6 +68,16 @@ quick_quantile.defjvps(
 )
 
 
+def random_floats(
+    draw: Callable[..., Array], key: Array, shape: tuple[int, ...], **options: float
+) -> Array:
+    """`draw` from `jax.random`. It makes floats of bits, so on a TPU they are drawn in float32."""
+    return jax.lax.platform_dependent(
+        tpu=lambda: draw(key, shape, jnp.float32, **options).astype(float),
+        default=lambda: draw(key, shape, **options),
+    )
+
+
 def box_muller(words: Array) -> Array:
     """Normals from pairs of words, adjacent along the last axis, whose length is even."""
     radius = jnp.sqrt(-2 * jnp.log(to_uniform(words[..., 0::2])))

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqmc.points.normal import random_floats
+
 
 def accept_reject(key: Array, shape: tuple[int, ...], uniforms: Array | None = None) -> Array:
     """Standard normals from Laplace proposals y, accepted with chance exp(-(|y| - 1)^2 / 2).
@@ -21,8 +23,8 @@ def accept_reject(key: Array, shape: tuple[int, ...], uniforms: Array | None = N
     """
 
     def fresh(attempt: Array | int) -> Array:
-        least = jnp.finfo(jnp.result_type(float)).eps
-        return jax.random.uniform(jax.random.fold_in(key, attempt), (2, *shape), minval=least)
+        least, own = float(jnp.finfo(jnp.result_type(float)).eps), jax.random.fold_in(key, attempt)
+        return random_floats(jax.random.uniform, own, (2, *shape), minval=least)
 
     def propose(pair: Array) -> tuple[Array, Array]:
         size = -jnp.log(2 * jnp.minimum(pair[0], 1 - pair[0]))
