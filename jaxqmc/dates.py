@@ -1,6 +1,7 @@
 """Calendar dates to the year fractions that contracts and curves take."""
 
 import datetime
+import numbers
 import re
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ from jaxqmc._core.checks import as_option, bad_argument, is_traced, plain_spelli
 _ISO = re.compile(r"\d{4}(-\d\d-\d\d|\d{4})([T ]\d.*)?")
 _YEAR_NOT_FIRST = re.compile(r"\d\d?[-/. ]\d\d?[-/. ](\d\d|\d{4})([T ].*)?")
 _FORMS = 'use a date, a datetime, a datetime64, a pandas Timestamp or a string like "2027-04-03"'
+_SERIAL = 'a spreadsheet\'s serial number n is the date numpy.datetime64("1899-12-30") + n'
 
 
 def year_fractions(dates: Any, today: Any, day_count: str = "ACT/365F") -> Any:
@@ -90,6 +92,8 @@ def _as_days(name: str, value: Any, today: np.ndarray | None) -> np.ndarray:
     """`value` as datetime64[D]. Spans of time are counted from `today`, if there is one."""
     if is_traced(value):
         raise bad_argument(name, value, f"{_FORMS}, outside jit")
+    if isinstance(value, np.ma.MaskedArray) and np.any(value.mask):
+        raise bad_argument(name, value, "a date is missing (masked); drop it or fill it in")
     # NumPy would bring the members of a list to one type, and so read a number as a string.
     array = np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)
     if array.dtype.kind not in "mM":
@@ -120,7 +124,8 @@ def _as_day(name: str, value: Any, today: np.ndarray | None) -> Any:
         value = np.timedelta64(value)
     if isinstance(value, np.datetime64 | np.timedelta64):
         return _as_days(name, value, today)[()]
-    raise bad_argument(name, value, _FORMS)
+    is_number = isinstance(value, numbers.Real) and value == value
+    raise bad_argument(name, value, f"{_FORMS}; {_SERIAL}" if is_number else _FORMS)
 
 
 def _parsed(name: str, text: str) -> datetime.date:

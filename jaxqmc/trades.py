@@ -9,7 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._core.checks import array_module, as_numbers, as_option, bad_argument
+from jaxqmc._core.checks import array_module, as_option, bad_argument, enforce, is_traced
+from jaxqmc._core.inputs import aligned, as_flag, read_numbers, warn_of_odd_units
+from jaxqmc._timeline.schedule import schedule_rules
 from jaxqmc.contracts import Script
 
 __all__ = ["autocallable", "cliquet", "range_accrual", "tarf"]
@@ -53,13 +55,17 @@ def autocallable(
     >>> round(float(jq.price(model, note, key=jax.random.key(0), atol=1e-3).value), 2)
     83.06
     """
-    rows = _rows(
+    dates, payments, rows = _schedule(
         dates,
+        payments,
         call_level=call_level,
         call_amount=call_amount,
         coupon=coupon,
         coupon_level=coupon_level,
     )
+    levels, struck = rows | _numbers(knock_in=knock_in), read_numbers("reference", reference)
+    if not is_traced(struck) and np.any(struck != 1):  # Over a reference of 1, levels are prices.
+        warn_of_odd_units("autocallable", levels)
     rows["is_last"] = rows["is_watched"] = np.arange(len(dates)) == len(dates) - 1
     if knock_in_dates is not None:
         dates, payments, rows = _with_watched_dates(dates, payments, rows, knock_in_dates)
@@ -67,9 +73,9 @@ def autocallable(
         "reference": reference,
         "knock_in": knock_in,
         "notional": notional,
-        "memory": bool(memory),
+        "memory": as_flag("memory", memory),
     }
-    state = {"missed": as_numbers("missed", missed), "knocked_in": bool(knocked_in)}
+    state = _numbers(missed=missed) | {"knocked_in": as_flag("knocked_in", knocked_in)}
     return Script(_autocallable, dates, state, terms=terms, per_date=rows, payments=payments)
 
 
@@ -103,7 +109,8 @@ def tarf(
         knockout: What that date pays: "no-gain", what is left of the target for "part-gain", or
             its whole gain for "full-gain".
         kind: "put" gains as the price falls.
-        gained: For a seasoned trade, the gains so far.
+        gained: For a seasoned trade, the gains so far. From `target` on it has ended, and is
+            worth 0.
 
     >>> import jax, jaxqmc as jq
     >>> trade = tarf([30 / 365 * n for n in range(1, 21)], 1.0, 0.3, leverage=0)
@@ -111,15 +118,18 @@ def tarf(
     0.298
     """
     knockout = as_option("knockout", knockout, ("no-gain", "part-gain", "full-gain"))
+    gained = read_numbers("gained", gained)
+    # Past its target a trade has no gain that does not end it, so these terms are all that it pays.
+    is_live = gained < read_numbers("target", target)
     terms = {
         "target": target,
-        "leverage": leverage,
+        "leverage": read_numbers("leverage", leverage) * is_live,
         "is_call": as_option("kind", kind, ("call", "put")) == "call",
-        "pays_part": knockout == "part-gain",
-        "pays_all": knockout == "full-gain",
+        "pays_part": is_live & (knockout == "part-gain"),
+        "pays_all": is_live & (knockout == "full-gain"),
     }
-    rows, state = _rows(dates, strike=strike), as_numbers("gained", gained)
-    return Script(_tarf, dates, state, terms=terms, per_date=rows, payments=payments)
+    dates, payments, rows = _schedule(dates, payments, strike=strike)
+    return Script(_tarf, dates, gained, terms=terms, per_date=rows, payments=payments)
 
 
 def _tarf(gained: Any, price: Any, terms: Any) -> tuple[Any, Any, Any]:
@@ -155,7 +165,10 @@ def cliquet(
     >>> round(float(jq.price(model, trade, key=jax.random.key(0)).value), 3)
     0.174
     """
-    rows, place = _rows(dates, local_floor=local_floor, local_cap=local_cap), np.arange(len(dates))
+    dates, payments, rows = _schedule(dates, payments, local_floor=local_floor, local_cap=local_cap)
+    totals = _numbers(global_floor=global_floor, global_cap=global_cap, accrued=accrued)
+    warn_of_odd_units("cliquet", rows | totals)
+    place = np.arange(len(dates))
     rows |= {"counts": (place > 0) | (last_fixing is not None), "is_last": place == place[-1]}
     terms = {"global_floor": global_floor, "global_cap": global_cap, "notional": notional}
     state = {"fixing": 1.0 if last_fixing is None else last_fixing, "accrued": accrued}
@@ -182,7 +195,7 @@ def range_accrual(
     >>> round(float(jq.price(jq.BlackScholes(100, 0, 0.2), trade, key=jax.random.key(0)).value), 2)
     0.9
     """
-    rows = _rows(dates, lower=lower, upper=upper, amount=amount)
+    dates, payments, rows = _schedule(dates, payments, lower=lower, upper=upper, amount=amount)
     payments = dates[-1] * np.ones(len(dates)) if payments is None else payments
     return Script(_range_accrual, dates, per_date=rows, payments=payments)
 
@@ -191,30 +204,43 @@ def _range_accrual(state: None, price: Any, terms: Any) -> tuple[None, Any, bool
     return state, terms["amount"] * ((terms["lower"] <= price) & (price <= terms["upper"])), False
 
 
-def _rows(dates: Any, **columns: Any) -> dict[str, Any]:
-    """Each column with a row for each date."""
-    if np.ndim(as_numbers("dates", dates)) != 1 or not len(dates):
+def _numbers(**given: Any) -> dict[str, Any]:
+    return {name: read_numbers(name, value) for name, value in given.items()}
+
+
+def _schedule(dates: Any, payments: Any, **columns: Any) -> tuple[Any, Any, dict[str, Any]]:
+    """The dates, their payments if any are given, and each column with a row for each date."""
+    given, _ = aligned({"dates": dates, "payments": payments, "per_date": columns})
+    dates, rows = read_numbers("dates", given["dates"]), _numbers(**given["per_date"])
+    if np.ndim(dates) != 1 or not len(dates):
         raise bad_argument("dates", dates, "list the dates, as year fractions")
-    rows = {name: as_numbers(name, column) for name, column in columns.items()}
+    if payments is not None:
+        payments = read_numbers("payments", given["payments"])
+        if np.shape(payments) != dates.shape:
+            raise bad_argument("payments", payments, f"give {len(dates)}, one for each date")
     for name, column in rows.items():
-        if column is None or np.shape(column) not in ((), (len(dates),)):
+        if np.shape(column) not in ((), dates.shape):
             raise bad_argument(name, column, f"give one number, or {len(dates)}: one for each date")
-    return {name: column * np.ones(len(dates)) for name, column in rows.items()}
+    return dates, payments, {name: column * np.ones(len(dates)) for name, column in rows.items()}
 
 
 def _with_watched_dates(
     dates: Any, payments: Any, rows: dict[str, Any], watched: Any
 ) -> tuple[Any, Any, dict[str, Any]]:
     """The note's schedule, joined by dates on which nothing but the knock-in is looked at."""
-    dates, extra = (np.round(as_numbers("knock_in_dates", each), 12) for each in (dates, watched))
-    if extra.ndim != 1 or np.any(extra > dates[-1]):
-        raise bad_argument("knock_in_dates", watched, f"list dates up to the maturity, {dates[-1]}")
-    every = np.union1d(dates, extra)
-    owner, is_own = np.searchsorted(dates, every), np.isin(every, dates)
+    dates, extra = np.round(dates, 12), np.round(read_numbers("knock_in_dates", watched), 12)
+    enforce(schedule_rules("dates", tuple(dates.tolist()), dates[-1]))  # Joining would sort them.
+    if extra.ndim != 1 or not np.all((extra >= 0) & (extra <= dates[-1])):
+        remedy = f"list dates up to the maturity, {dates[-1]}, as years from today"
+        raise bad_argument("knock_in_dates", watched, remedy)
+    every = np.append(dates, np.setdiff1d(extra, dates))
+    order = np.argsort(every, stable=True)
+    every, is_own = every[order], order < len(dates)
+    owner = np.where(is_own, order, np.searchsorted(dates, every))
     idle = {"call_level": math.inf, "coupon_level": math.inf, "is_last": False}
     joined = {
         name: array_module(column).where(is_own, column[owner], idle.get(name, 0.0))
         for name, column in rows.items()
     }
-    payments = None if payments is None else as_numbers("payments", payments)[owner]
+    payments = None if payments is None else payments[owner]
     return every, payments, joined | {"is_watched": np.isin(every, extra)}

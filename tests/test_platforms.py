@@ -11,9 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
+from scipy import special
 
 import jaxqmc as jq
+from jaxqmc._math.black import _mills
 from jaxqmc.estimators.blocks import block_shape
+from jaxqmc.models.curve import integral_to
+from jaxqmc.points.rejection import accept_reject
 
 KEY = jax.random.key(0)
 MODEL, ASIAN = jq.BlackScholes(100, 0.04, 0.3), jq.Asian(100, 1, fixings=64)
@@ -100,6 +104,87 @@ def test_blocks_are_larger_on_an_accelerator(monkeypatch):
     assert np.prod(block_shape(256, 16, 2**20)) >= 16 * np.prod(on_cpu)
 
 
+@pytest.mark.parametrize("device", ["cpu", jax.devices("cpu")[0]], ids=["name", "device"])
+def test_blocks_follow_the_default_device(device, monkeypatch):
+    on_cpu = block_shape(256, 16, 2**20)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_device(device):
+        assert block_shape(256, 16, 2**20) == on_cpu
+
+
+def one_touch_delta(key):
+    trade = jq.Script(lambda _, price, terms: (None, 1.0 * (price > 110), price > 110), [0.5, 1])
+    return jq.greeks(MODEL, trade, jq.SingleLevel(64), key=key).delta.value
+
+
+def interaction_loss(key):
+    target = jq.fitting.function_target(Partial(growth, 0.5), 8)
+    return jq.fitting.interaction(jq.Forward(), target, key)
+
+
+@pytest.mark.parametrize(
+    "program",
+    [
+        pytest.param(
+            one_touch_delta,
+            marks=pytest.mark.xfail(
+                jax.__version_info__ >= (0, 11), reason="JAX's own ndtri and erfc have bitcasts"
+            ),
+        ),
+        interaction_loss,
+        lambda key: accept_reject(key, (4,)),
+    ],
+)
+def test_random_draws_ask_a_tpu_for_no_64_bit_bitcast(program):
+    text = jax.export.export(jax.jit(program), platforms=["tpu"])(KEY).mlir_module()
+    assert "f64" in text and not re.findall(r"bitcast_convert.*[fi]64", text)
+
+
+def test_an_export_takes_a_batch_of_any_size():
+    def value(spot):
+        model = jq.BlackScholes(spot, 0.04, 0.3)
+        return jq.price(model, jq.European(100, 1), jq.SingleLevel(1024), key=KEY).value
+
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch"), float)
+    exported = jax.export.export(jax.jit(jax.vmap(value)))(batch)
+    for spots in (np.array([100.0]), np.linspace(80, 120, 301)):  # The second takes several chunks.
+        exact = jq.closed_form.european(spots, 100, 1, 0.04, 0.3)
+        np.testing.assert_allclose(exported.call(spots), exact, atol=0.02)
+
+
+def test_the_mills_ratio_keeps_its_digits_without_erfcx():
+    d = np.append(-np.geomspace(1e-3, 1e8, 400), [-6.0, 0.0, 1.0])
+    exact = np.sqrt(np.pi / 2) * special.erfcx(-d / np.sqrt(2))
+    np.testing.assert_allclose(jax.jit(_mills)(d), exact, rtol=2e-14)
+
+
+def many_dividends(count):
+    return jq.Dividends(np.linspace(-0.1, 1.1, count), np.linspace(0, 1e-4, count))
+
+
+def test_many_dividends_and_pillars_take_linear_memory():
+    count = 100_000
+    times = np.linspace(0, 1, count)
+    paid, curve = many_dividends(count).as_data(), jq.Curve(times[1:], times[1:]).as_data()
+    assert working_memory(lambda x, times: x.paid_by(times, x.amounts), paid, times) < 200 * count
+    assert working_memory(integral_to, curve, times) < 200 * count
+
+
+def test_many_dividends_and_pillars_add_up_as_few_do():
+    times, paid = np.array([0.1, 0.7, 0.25, 0.25, 3.0]), many_dividends(300)
+    dates, padded = np.array(paid.times), paid.as_data()
+    due = [paid.amounts[(dates > 0.1) & (dates <= time)].sum() for time in times]
+    np.testing.assert_allclose(padded.paid_by(times, padded.amounts), due, rtol=1e-12)
+
+    pillars, values = np.arange(1, 301) / 200, np.random.default_rng(0).random((300, 2))
+    by_pillar = np.vstack([[0, 0], np.cumsum(values, axis=0) / 200])
+    exact = by_pillar[[20, 140, 50, 50, 300]] - by_pillar[20]
+    exact[-1] += 1.5 * values[-1]
+    for curve in (jq.Curve(pillars, values), jq.Curve(pillars, values).as_data()):
+        for integral in (integral_to, jax.jit(integral_to)):
+            np.testing.assert_allclose(integral(curve, times), exact, rtol=1e-12)
+
+
 def working_memory(function, *arguments):
     return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
 
@@ -129,13 +214,31 @@ def run_python(code, **environment):
     return result.stdout
 
 
+@pytest.mark.parametrize(
+    "first", [pytest.param("", marks=pytest.mark.slow), "value()"], ids=["cold", "warm"]
+)
+def test_a_thread_prices_after_the_main_one_has_ended(first):
+    printed = run_python(f"""
+import threading, jax, jaxqmc as jq
+def value(kind=jq.Digital):
+    model = jq.BlackScholes(100, 0.04, 0.3)
+    return jq.price(model, kind(100, 1), key=jax.random.key(0), atol=1e-2).value
+def late():
+    threading.main_thread().join()
+    print(value(jq.European))
+{first}
+threading.Thread(target=late).start()
+""")
+    assert float(printed) == pytest.approx(13.753, abs=0.05)
+
+
 def test_the_import_is_light_and_changes_no_setting():
     run_python("""
 import sys, jax
 settings = dict(jax.config.values)
 import jaxqmc
 assert {name: jax.config.values[name] for name in settings} == settings
-heavy = {"scipy.stats", "optax", "tqdm", "matplotlib"} & set(sys.modules)
+heavy = {"scipy.stats", "optax", "tqdm", "matplotlib", "pandas"} & set(sys.modules)
 assert not heavy, heavy
 jax.config.update("jax_num_cpu_devices", 2)  # Refused once a backend has started.
 """)

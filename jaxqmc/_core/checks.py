@@ -21,11 +21,17 @@ class Rule(NamedTuple):
     remedy: str
 
 
-def bad_argument(name: str, value: Any, remedy: str) -> ValueError:
+def bad_argument(name: str, value: Any, remedy: str, where: str = "") -> ValueError:
     shown = repr(value.tolist() if isinstance(value, np.generic) else value)
     if len(shown) > 200:
         shown = f"{shown[:100]} ... {shown[-90:]}"
-    return ValueError(f"{name}={shown} is not valid: {remedy}.")
+    return ValueError(f"{name}={shown} is not valid{where and f' at {where}'}: {remedy}.")
+
+
+def first_entry(name: str, value: Any, is_picked: Any) -> str:
+    """The first entry of an argument that is picked, as in "price[3]=12.5"."""
+    place = np.argwhere(np.asarray(is_picked))[0].tolist()
+    return f"{name}{place or ''}={np.asarray(value).item(*place)!r}"
 
 
 def is_traced(tree: Any) -> bool:
@@ -42,10 +48,13 @@ def array_module(*values: Any) -> Any:
 
 
 def enforce(rules: Iterable[Rule]) -> None:
-    """Raise for the first concrete rule that fails."""
+    """Raise for the first concrete rule that fails, and name the entry at which it does."""
     for rule in rules:
         if not is_traced(rule.holds) and not np.all(rule.holds):
-            raise bad_argument(rule.name, rule.value, rule.remedy)
+            shape, where = np.shape(rule.holds), ""
+            if shape and shape == np.shape(rule.value) and not is_traced(rule.value):
+                where = first_entry(rule.name, rule.value, np.logical_not(rule.holds))
+            raise bad_argument(rule.name, rule.value, rule.remedy, where)
 
 
 def finite(name: str, value: Any) -> Rule:
@@ -61,8 +70,11 @@ def non_negative(name: str, value: Any) -> Rule:
 
 
 def one_of(name: str, value: Any, options: Collection[Any]) -> None:
-    if value not in list(options):
-        raise bad_argument(name, value, f"use one of {', '.join(map(repr, options))}")
+    is_column = bool(getattr(value, "shape", ())) or isinstance(value, list)
+    # pandas' NA is neither equal nor unequal to anything.
+    if is_column or type(value).__name__ == "NAType" or value not in list(options):
+        remedy = f"use one of {', '.join(map(repr, options))}"
+        raise bad_argument(name, value, remedy + is_column * ", and a call for each that you need")
 
 
 def plain_spelling(value: Any) -> Any:
@@ -129,5 +141,9 @@ def as_numbers(name: str, value: Any) -> Any:
         array = np.asarray(None)
     if array.dtype.kind not in "iuf":
         refuse_dates(name, value)
-        raise bad_argument(name, value, "use a real number or an array of them")
+        entries, where = np.asarray(value, object) if array.ndim else array, ""
+        is_other = np.reshape([not isinstance(x, numbers.Real) for x in entries.flat], array.shape)
+        if array.ndim and is_other.any():
+            where = first_entry(name, entries, is_other)
+        raise bad_argument(name, value, "use a real number or an array of them", where)
     return float(array) if array.ndim == 0 else array.astype(float)

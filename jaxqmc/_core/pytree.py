@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 from collections.abc import Iterable, Iterator
 from typing import Any, Self, dataclass_transform
@@ -9,7 +10,8 @@ from typing import Any, Self, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from jaxqmc._core.checks import Rule, as_numbers, enforce
+from jaxqmc._core.checks import Rule, enforce
+from jaxqmc._core.inputs import aligned, read_numbers, warn_of_odd_units
 
 _IS_A_LEAF = "<leaf>"
 
@@ -68,11 +70,19 @@ class Module:
         _register_for_export(cls)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            if field.metadata.get("number"):
-                self._set(**{field.name: as_numbers(field.name, getattr(self, field.name))})
+        given, labels = aligned(vars(self))
+        for field in _number_fields(type(self)):
+            given[field.name] = _as_stored(field, given[field.name])
+        if labels:  # They are not a field, so they neither reach a program nor outlive a tree map.
+            given["_asset_labels"] = labels
+        vars(self).update(given)
         self._normalize()
         enforce(self.rules())
+        warn_of_odd_units(type(self), self._arguments())
+
+    def _arguments(self) -> dict[str, Any]:
+        """Its fields, under the names by which a user gave them."""
+        return vars(self)
 
     def _normalize(self) -> None:
         """Check static fields and bring them to their stored form, with `_set`."""
@@ -93,6 +103,26 @@ class Module:
         module = object.__new__(type(self))
         vars(module).update(vars(self), **values)
         return module
+
+
+@functools.cache
+def _number_fields(cls: Any) -> list[dataclasses.Field]:
+    return [field for field in dataclasses.fields(cls) if field.metadata.get("number")]
+
+
+def _as_stored(field: dataclasses.Field, value: Any) -> Any:
+    """What a `number` field holds. A list of term structures becomes one for all the assets."""
+    if type(value) is float:
+        return value
+    if value is None and (field.default is None or field.name == "strike"):  # A strike may float.
+        return None
+    if value is None and field.default in (0, ()):  # No dividend, no rebate, no past fixings.
+        value = field.default
+    if isinstance(value, list | tuple):
+        for kind in set(map(type, value)):
+            if hasattr(kind, "_of_each_asset"):
+                return kind._of_each_asset(field.name, value)
+    return read_numbers(field.name, value)
 
 
 def _marks(value: Any) -> bool:

@@ -17,9 +17,9 @@ from jaxqmc._core.checks import (
     plain_spelling,
     refuse_dates,
 )
+from jaxqmc._core.inputs import MAX_DATES, plain, refuse_too_many
 from jaxqmc._core.pytree import Leaf
 
-MAX_DATES = 2**20
 SAME_DATE = 1e-6  # Relative to the maturity, and wide enough for dates that were float32.
 
 
@@ -38,8 +38,9 @@ Pillars = tuple[float, ...] | Leaf
 
 
 def as_pillars(name: str, value: Any, remedy: str, least: int = 1) -> Pillars:
+    refuse_too_many(name, value)
     refuse_dates(name, value)
-    dates = value.value if isinstance(value, Leaf) else value
+    dates = value.value if isinstance(value, Leaf) else plain(value)
     dates = array_module(dates).asarray(dates)
     if dates.ndim != 1 or len(dates) < least or dates.dtype.kind not in "iuf":
         raise bad_argument(name, value, remedy)
@@ -48,7 +49,9 @@ def as_pillars(name: str, value: Any, remedy: str, least: int = 1) -> Pillars:
 
 
 def as_schedule(name: str, value: Any, least: int = 1) -> Schedule:
+    refuse_too_many(name, value)
     refuse_dates(name, value)
+    value = plain(value)
     forms = 'use a count, a sorted sequence of year fractions, or "continuous"'
     if isinstance(value, str) or value is None:
         if plain_spelling(value) != "continuous":

@@ -13,16 +13,16 @@ from jax.typing import ArrayLike
 from jaxqmc._core.checks import (
     Rule,
     as_count,
-    as_numbers,
     bad_argument,
     plain_spelling,
     refuse_dates,
 )
+from jaxqmc._core.inputs import read_numbers
 from jaxqmc._math.numerics import broadcasting
 from jaxqmc.closed_form.lognormal import (
     black,
 )
-from jaxqmc.closed_form.market import Market, checked, nan_unless, sign_of
+from jaxqmc.closed_form.market import Market, checked, columns, nan_unless, sign_of
 
 
 @broadcasting
@@ -52,7 +52,9 @@ def geometric_asian(
     """
     given = {} if strike is None else {"strike": strike}
     market, terms = checked(spot, maturity, rate, vol, dividend, **given)
-    mean_time, mean_overlap = _fixing_moments(fixings, as_numbers("maturity", maturity))
+    # The market's own maturity would be traced under jit, where a late fixing could not raise.
+    maturity = columns(spot=spot, **given, maturity=maturity)["maturity"]
+    mean_time, mean_overlap = _fixing_moments(fixings, maturity)
     return _geometric_asian(market, sign_of(kind), mean_time, mean_overlap, **terms)
 
 
@@ -64,7 +66,7 @@ def _fixing_moments(fixings: Any, maturity: Any) -> tuple[Any, Any]:
     remedy = 'use a count, a sequence of year fractions or "continuous"'
     if fixings is None or isinstance(fixings, str):
         raise bad_argument("fixings", fixings, remedy)
-    times = as_numbers("fixings", fixings)
+    times = read_numbers("fixings", fixings)
     if np.ndim(times) == 0:
         n = as_count("fixings", fixings)
         return maturity * ((n + 1) / (2 * n)), maturity * ((n + 1) * (2 * n + 1) / (6 * n**2))

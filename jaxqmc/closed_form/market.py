@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxqmc._core.checks import (
     Rule,
-    as_numbers,
     as_option,
     bad_argument,
     enforce,
@@ -19,9 +18,12 @@ from jaxqmc._core.checks import (
     non_negative,
     positive,
 )
+from jaxqmc._core.inputs import aligned, read_numbers, warn_of_odd_units
 from jaxqmc._math.numerics import safe_sqrt
 
 _SIGNS = {"call": 1, "put": -1}
+_LEADING = ("price", "spot", "strike")  # As the formulas list them.
+_OPTIONAL = ("dividend", "rebate")
 
 
 _RULES = {
@@ -68,20 +70,26 @@ def sign_of(kind: str) -> int:
     return _SIGNS[as_option("kind", kind, _SIGNS)]
 
 
+def columns(**given: Any) -> dict[str, Any]:
+    """The arguments as numbers, with Series that have the same labels in the first one's order."""
+    return {
+        name: read_numbers(name, 0.0 if value is None and name in _OPTIONAL else value)
+        for name, value in aligned(given, dated=())[0].items()
+    }
+
+
 def checked(*market: Any, **terms: Any) -> tuple[Market, dict[str, Array]]:
     """The market and the contract's numbers, as float arrays of one shape."""
     given = dict(zip(Market._fields, market, strict=False), **terms)
-    rules = []
-    for name, value in given.items():
-        if value is None:
-            raise bad_argument(name, value, "use a real number or an array of them")
-        rules.append(_RULES.get(name, finite)(name, as_numbers(name, value)))
+    read = columns(**{name: given[name] for name in (*_LEADING, *given) if name in given})
+    rules = [_RULES.get(name, finite)(name, read[name]) for name in given]
     shapes = {rule.name: np.shape(rule.value) for rule in rules}
     try:
         np.broadcast_shapes(*shapes.values())
     except ValueError:
         raise bad_argument("shapes", shapes, "use shapes that broadcast together") from None
     valid = nan_unless(rules)
+    warn_of_odd_units("closed_form", read)
     arrays = jnp.broadcast_arrays(*(jnp.asarray(rule.value, float) for rule in rules))
     spot, maturity, rate, vol, dividend, *rest = arrays
     return Market(spot, maturity, rate, vol, dividend, valid), dict(zip(terms, rest, strict=True))

@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 
 from jaxqmc._core.checks import (
     Rule,
-    as_numbers,
     as_option,
     positive,
 )
+from jaxqmc._core.inputs import read_numbers
 from jaxqmc._math.black import implied_deviation
 from jaxqmc._math.numerics import broadcasting
 from jaxqmc._tracing.derivatives import spoiled
@@ -97,11 +97,11 @@ def implied_vol(
     """
     market, terms = checked(spot, maturity, rate, 0.0, dividend, strike=strike, price=price)
     needed = {"strike": strike, "maturity": maturity}
-    valid = nan_unless([positive(name, as_numbers(name, x)) for name, x in needed.items()])
+    valid = nan_unless([positive(name, read_numbers(name, x)) for name, x in needed.items()])
     vol, exists = _implied_vol(market, sign_of(kind), **terms)
     most = "spot, less its dividends" if sign_of(kind) > 0 else "discounted strike"
     remedy = f"no vol gives it; it must be at least the intrinsic value, and below the {most}"
-    return vol * valid * nan_unless([Rule("price", price, exists, remedy)])
+    return vol * valid * nan_unless([Rule("price", terms["price"], exists, remedy)])
 
 
 @functools.partial(jax.jit, static_argnums=1)

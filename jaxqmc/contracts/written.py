@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, as_numbers, bad_argument, is_traced
+from jaxqmc._core.inputs import plain, with_text_flags
 from jaxqmc._timeline.path import Path
 from jaxqmc._tracing.derivatives import call_guarded
 from jaxqmc._tracing.regularity import Regularity
@@ -44,9 +45,11 @@ def kinds_of(tree: Any) -> tuple[str, ...]:
 
 def as_arrays(name: str, value: Any) -> Any:
     """A number, or a list or array of them, with its own kind."""
+    value = plain(value)
     if is_traced(value):
         return jnp.asarray(value)
     try:
+        value = with_text_flags(value)
         is_flags = np.asarray(value).dtype == bool
     except ValueError:
         is_flags = False

@@ -1,20 +1,23 @@
 """Piecewise-constant term structures, accepted wherever a rate, dividend or vol is."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, array_module, bad_argument, finite, positive
+from jaxqmc._core.checks import Rule, array_module, bad_argument, finite, is_traced, positive
+from jaxqmc._core.inputs import read_numbers
 from jaxqmc._core.pytree import Leaf, Module, number, static
-from jaxqmc._math.numerics import contract_leading, padded_with_last
+from jaxqmc._math.numerics import contract_leading, from_zero, padded_with_last
 from jaxqmc._timeline.grid import rounded_up
 from jaxqmc._timeline.schedule import Pillars, as_pillars, listed_dates
 
 _INCREASING = "use a sequence of increasing year fractions above 0"
 _NEVER = 1e30
+FEW_PILLARS = 128
+"""Up to so many, a table of every time against every pillar is quicker than a search."""
 
 
 class TermStructure(Module):
@@ -80,6 +83,26 @@ class Curve(TermStructure):
         """
         return QuotedCurve(times, vols, "vols")  # type: ignore[call-arg]
 
+    @staticmethod
+    def _of_each_asset(name: str, parts: Sequence[Any]) -> Any:
+        """One curve on the union of the times, from each asset's own curve or number."""
+        for each in parts:
+            if isinstance(each, TermStructure) and not isinstance(each, Curve):
+                return each._of_each_asset(name, parts)  # type: ignore[attr-defined]
+        own = [read_numbers(name, each) for each in parts]
+        pillars = [listed_dates(each.times) for each in own if isinstance(each, Curve)]
+        if any(map(shape_at_a_time, own)) or is_traced(pillars):
+            remedy = "list a number or a Curve for each asset, with times that are not traced"
+            raise bad_argument(name, parts, f"{remedy}; or give one Curve with a column for each")
+        times = np.unique(np.concatenate(pillars))
+
+        def column(each: Any) -> Any:
+            if not isinstance(each, Curve):
+                return each * np.ones(len(times))
+            return each.values[np.searchsorted(listed_dates(each.times)[:-1], times)]
+
+        return Curve(times, array_module(own).stack(list(map(column, own)), axis=1))  # type: ignore[arg-type]
+
     @property
     def given(self) -> Any:
         """The numbers that it was made from."""
@@ -134,6 +157,9 @@ class QuotedCurve(Curve):
     def _name(self) -> str:
         return self.kind
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"times": self.times, self.kind: self.quotes}
+
     def _forwards(self) -> Any:
         return self._slopes() ** (0.5 if self.kind == "vols" else 1)
 
@@ -183,10 +209,22 @@ def integral_to(parameter: Any, times: Any) -> Any:
     t, xp, pillars = times[:, None], array_module(parameter, times), listed_dates(parameter.times)
     ends = xp.where(pillars < pillars[-1], pillars, _NEVER)[None]
     # A time on a knot belongs to the bucket that ends there, which settles its derivative.
+    if len(pillars) > FEW_PILLARS:
+        return _integral_by_search(ends[0], xp.asarray(parameter.values), times, xp)
     reached = xp.diff(xp.where(t <= ends, t, ends), axis=1, prepend=times[0])
     if xp is np:
         return np.tensordot(reached, parameter.values, axes=1)
     return contract_leading(reached, jnp.asarray(parameter.values))
+
+
+def _integral_by_search(ends: Any, values: Any, times: Any, xp: Any) -> Any:
+    """The whole buckets before each time and the part of its own, in linear memory."""
+    starts, column = xp.append(0.0, ends[:-1]), (-1,) + (1,) * (values.ndim - 1)
+    areas = xp.where(ends < _NEVER, ends - starts, 0.0).reshape(column) * values
+    before = np.cumsum(areas, axis=0) - areas if xp is np else from_zero(areas)
+    bucket = xp.searchsorted(ends, times)
+    totals = before[bucket] + (times - starts[bucket]).reshape(column) * values[bucket]
+    return totals - totals[:1]
 
 
 def integrals(parameter: Any, times: Array) -> Array:

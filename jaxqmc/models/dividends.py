@@ -8,10 +8,17 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, array_module, bad_argument, finite, non_negative
-from jaxqmc._core.pytree import Leaf, Module, number, static
-from jaxqmc._math.numerics import contract_leading, exp, from_zero
+from jaxqmc._core.pytree import Leaf, number, static
+from jaxqmc._math.numerics import along_leading, contract_leading, exp, from_zero
 from jaxqmc._timeline.schedule import SAME_DATE, Pillars, as_pillars, listed_dates
-from jaxqmc.models.curve import Curve, TermStructure, integral_to, padded_size, shape_at_a_time
+from jaxqmc.models.curve import (
+    FEW_PILLARS,
+    Curve,
+    TermStructure,
+    integral_to,
+    padded_size,
+    shape_at_a_time,
+)
 
 WORTHLESS = -60.0
 """The log of price / spot that stands for a price of 0."""
@@ -98,8 +105,18 @@ class Dividends(TermStructure):
         """The sum of the `rows` of the ex-dates after `times[0]`, up to each of the times."""
         # A grid may have merged an ex-date with a date just before it.
         slack = 2 * SAME_DATE * jnp.max(times)
-        is_paid = times[:, None] + slack >= listed_dates(self.times)[None]
-        return contract_leading((is_paid & ~is_paid[:1]).astype(float), jnp.asarray(rows))
+        dates, rows = listed_dates(self.times), jnp.asarray(rows)
+        if len(dates) <= FEW_PILLARS:
+            is_paid = times[:, None] + slack >= dates[None]
+            return contract_leading((is_paid & ~is_paid[:1]).astype(float), rows)
+        order = jnp.argsort(dates)  # The padding comes last, with dates of 0.
+        counts = jnp.searchsorted(jnp.asarray(dates)[order], times + slack, side="right")
+        is_ahead = along_leading(jnp.arange(len(dates)) >= counts[0], rows)
+        return from_zero(jnp.where(is_ahead, rows[order], 0.0))[counts]
+
+    @staticmethod
+    def _of_each_asset(name: str, parts: Sequence[Any]) -> "Dividends":
+        return of_each_asset(parts)
 
     def _columns(self) -> dict[str, Any]:
         return {name: rows for name in _PER_DATE if (rows := getattr(self, name)) is not None}
@@ -112,8 +129,8 @@ class Dividends(TermStructure):
 def of_each_asset(parts: Sequence[Any]) -> Dividends:
     """One `Dividends` for several assets, from each one's own or its yield."""
     own = [each if isinstance(each, Dividends) else Dividends((), (), None, each) for each in parts]
-    if any(each.shape_at_a_time or isinstance(each.dividend_yield, Module) for each in own):
-        remedy = "list each asset's own, with a number for its yield; or give one Dividends for all"
+    if any(each.shape_at_a_time for each in own):
+        remedy = "list each asset's own, with one column; or give one Dividends for all"
         raise bad_argument("dividend", parts, remedy)
     xp = array_module(own)
     dates = [listed_dates(each.times) for each in own]
@@ -132,7 +149,14 @@ def of_each_asset(parts: Sequence[Any]) -> Dividends:
 
     amounts, shares = map(table, _PER_DATE)
     amounts = np.zeros((len(times), len(own))) if amounts is None and shares is None else amounts
-    return Dividends(times[order], amounts, shares, xp.array([x.dividend_yield for x in own]))
+    yields = [each.dividend_yield for each in own]
+    has_curve = any(isinstance(each, Curve) for each in yields)
+    return own[0]._with(  # Each part has been checked, and must not warn again.
+        times=as_pillars("times", times[order], _INCREASING, least=0),
+        amounts=amounts,
+        proportional=shares,
+        dividend_yield=Curve._of_each_asset("dividend", yields) if has_curve else xp.array(yields),
+    )
 
 
 def pays_cash(dividend: Any) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqmc._core.checks import array_module, bad_argument, enforce, is_traced, one_of, refuse_dates
+from jaxqmc._core.inputs import check_labels
 from jaxqmc._core.pytree import all_rules, nan_unless_valid
 from jaxqmc._timeline.grid import Calendar
 from jaxqmc._timeline.schedule import Schedule, as_pillars, listed_dates
@@ -43,6 +44,7 @@ def checked(model: Any, contract: Any) -> tuple[Model, Contract]:
         raise bad_argument("model", model, "use a model, such as BlackScholes(100, 0.04, 0.3)")
     if not isinstance(contract, Contract):
         raise bad_argument("contract", contract, "use a contract, such as European(100, 1)")
+    check_labels(model, contract)
     model.check_shapes()
     contract.check_shapes(model.assets)
     if contract.needs.bridges and (not model.has_bridges or getattr(contract, "underlying", None)):
