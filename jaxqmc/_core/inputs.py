@@ -19,6 +19,10 @@ import numpy as np
 from jaxqmc._core.checks import as_numbers, bad_argument, first_entry, is_traced
 
 MAX_DATES = 2**20
+_SCHEDULES = ("dates", "payments", "fixings", "strike_fixings", "monitoring", "exercise", "window")
+_ALWAYS_DATED = frozenset({*_SCHEDULES, "times", "values", "quotes", "amounts", "proportional"})
+_DATED = _ALWAYS_DATED | {"per_date", "past_fixings", "level", "amount"}
+"""An object's arguments with a row for each date. Any other axis is taken to run over assets."""
 _ORDINARY = frozenset({float, int, bool, type(None)})
 _FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "y", "on"), True),
@@ -53,7 +57,7 @@ def plain(value: Any) -> Any:
     if array.dtype.kind in "mM":
         return value
     if isinstance(value, np.ma.MaskedArray) and np.any(value.mask):
-        array = np.where(value.mask, None, array)
+        array = np.where(value.mask, np.array(None), array)
     if array.dtype.kind not in "OUT":
         return array
     return plain(array.tolist()) if array.ndim or array.item() is not None else math.nan
@@ -63,14 +67,15 @@ def read_numbers(name: str, value: Any) -> Any:
     """`as_numbers`, for every form that `plain` reads. None is refused."""
     if value is None:
         raise bad_argument(name, value, "use a real number or an array of them")
-    if isinstance(value, list | tuple | np.ndarray | range) and name in _DATED:
+    if isinstance(value, list | tuple | np.ndarray | range) and name in _ALWAYS_DATED:
         refuse_too_many(name, value)
     return as_numbers(name, plain(value))
 
 
 def refuse_too_many(name: str, dates: Any) -> None:
     """Raise for more dates than any grid holds, before they are copied."""
-    if isinstance(dates, Sized) and getattr(dates, "ndim", 1) and len(dates) > MAX_DATES:
+    is_listed = isinstance(dates, Sized) and getattr(dates, "shape", None) != ()
+    if is_listed and len(dates) > MAX_DATES:
         remedy = f"the limit is {MAX_DATES} dates, so merge or drop some"
         raise ValueError(f"{name}=<{len(dates)} entries> is not valid: {remedy}.")
 
@@ -97,11 +102,6 @@ def as_flag(name: str, value: Any) -> Any:
 # Labels.
 
 Labels = tuple[Any, ...]
-_DATED = frozenset(
-    {"times", "dates", "fixings", "strike_fixings", "monitoring", "exercise", "payments"}
-    | {"values", "quotes", "amounts", "proportional", "per_date", "past_fixings", "level", "amount"}
-)
-"""The arguments that have a row for each date. Any other axis is taken to run over assets."""
 _ALIGN = "give both the same labels in one order, as by .reindex(), or drop them by .to_numpy()"
 
 
@@ -230,7 +230,6 @@ _YEARS = Usual(
     "looks to be a date or a count of days; give years from today, as "
     "jaxqmc.year_fractions(dates, today) does, or (serial - today's serial) / 365",
 )
-_SCHEDULES = ("dates", "payments", "fixings", "strike_fixings", "monitoring", "exercise", "window")
 _JUMPS = {"jump_mean": _LARGE_RETURN, "jump_vol": _VOL}
 _USUAL: dict[str, dict[str, Usual]] = {
     "Model": {"rate": _RATE, "dividend": _YIELD},

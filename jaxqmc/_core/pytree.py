@@ -71,7 +71,7 @@ class Module:
 
     def __post_init__(self) -> None:
         given, labels = aligned(vars(self))
-        for field in _number_fields(type(self)):
+        for field in _number_fields(type(self)):  # type: ignore[arg-type]
             given[field.name] = _as_stored(field, given[field.name])
         if labels:  # They are not a field, so they neither reach a program nor outlive a tree map.
             given["_asset_labels"] = labels

@@ -14,7 +14,7 @@ from jaxqmc._math.numerics import normal_cdf
 _LOG_BRACKET = (-30.0, 4.0)
 _HALVINGS, _NEWTON_STEPS = 12, 6
 _SMALL = 0.01  # Below this s, two nearly equal terms are subtracted as a series.
-_TAIL, _TERMS = -6.0, 20  # Below this d, so many terms of Laplace's continued fraction are exact.
+_TERMS = 20
 
 
 def log_time_value(x: Array, s: Array) -> Array:
@@ -72,8 +72,10 @@ def _log_vega(x: Array, s: Array) -> Array:
 @jax.custom_jvp
 def _mills(d: Array) -> Array:
     """N(d) over the normal density at d. JAX 0.10.0 has no `erfcx`, which would give it."""
-    is_far = d < _TAIL
-    near, far = jnp.where(is_far, 0.0, d), jnp.where(is_far, -d, -_TAIL)
+    # From here on Laplace's continued fraction is exact to rounding, while the ratio loses digits.
+    tail = 6.0 if d.dtype == jnp.float64 else 2.0
+    is_far = d < -tail
+    near, far = jnp.where(is_far, 0.0, d), jnp.where(is_far, -d, tail)
     fraction = far
     for term in range(_TERMS, 0, -1):
         fraction = far + term / fraction

@@ -101,7 +101,8 @@ def implied_vol(
     vol, exists = _implied_vol(market, sign_of(kind), **terms)
     most = "spot, less its dividends" if sign_of(kind) > 0 else "discounted strike"
     remedy = f"no vol gives it; it must be at least the intrinsic value, and below the {most}"
-    return vol * valid * nan_unless([Rule("price", terms["price"], exists, remedy)])
+    quoted = terms["price"] if exists.ndim else price  # Broadcast, so that an entry can be named.
+    return vol * valid * nan_unless([Rule("price", quoted, exists, remedy)])
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -93,7 +93,7 @@ def _map_in_chunks(function: Callable, batch: list[Any], size: int, most: int) -
     return [jax.lax.collapse(part, 0, 2) for part in outputs]
 
 
-def _in_equal_chunks(function: Callable, batch: list[Any], size: int, most: int) -> list[Any]:
+def _in_equal_chunks(function: Callable, batch: list[Any], size: Any, most: int) -> list[Any]:
     """Padding the last chunk spares compiling a second shape."""
     chunks = (size - 1) // most + 1
     width = (size - 1) // chunks + 1
