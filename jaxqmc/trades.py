@@ -205,6 +205,9 @@ def _range_accrual(state: None, price: Any, terms: Any) -> tuple[None, Any, bool
 
 
 def _numbers(**given: Any) -> dict[str, Any]:
+    for name, value in given.items():
+        if value is None:
+            raise bad_argument(name, value, "use a number; math.inf stands for no limit")
     return {name: read_numbers(name, value) for name, value in given.items()}
 
 

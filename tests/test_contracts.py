@@ -159,7 +159,7 @@ BAD = [
     ("spot", "-1", lambda: BlackScholes(-1, 0.04, 0.3)),
     ("rate", "nan", lambda: BlackScholes(100, np.nan, 0.3)),
     ("strike", "inf", lambda: European(np.inf, 1)),
-    ("strike", "'100'", lambda: European("100", 1)),
+    ("strike", "'1,000'", lambda: European("1,000", 1)),
     ("maturity", "-1", lambda: European(100, -1)),
     ("kind", "cal", lambda: European(100, 1, kind="cal")),
     ("fixings", "0.5", lambda: Asian(100, 1, [0.5, 0.25])),

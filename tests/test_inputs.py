@@ -39,6 +39,7 @@ def step(state, price, terms):
 
 class Own(jq.Model):
     vol: float
+    dividend: float = 0.0
 
 
 SAME = {
@@ -126,6 +127,11 @@ SAME = {
         range_accrual([0.5, 1], 90, 110, 1),
     ),
     "no dividend": (lambda: jq.BlackScholes(100, 0.03, 0.25, None), MODEL),
+    "none in a user's model": (lambda: Own(100, 0, 0.2, None), Own(100, 0, 0.2)),
+    "none beside a curve": (
+        lambda: jq.BlackScholes([1, 1], 0, 0.2, [None, EARLY]),
+        jq.BlackScholes([1, 1], 0, 0.2, jq.Curve([1, 2], [[0, 0.01], [0, 0.02]])),
+    ),
     "a curve for each asset": (
         lambda: jq.BlackScholes([1, 1], 0, [EARLY, LATE], pd.Series([EARLY, LATE])),
         jq.BlackScholes([1, 1], 0, BOTH, BOTH),
@@ -165,7 +171,7 @@ def test_it_is_read_as_the_clean_input(name):
 @pytest.mark.parametrize("name", ["memory", "knocked_in"])
 def test_text_flags_mean_what_they_say(name):
     for flag, spellings in [
-        (False, ["N", "False", " no", "0", 0.0]),
+        (False, ["N", "False", " no", "", "0", 0.0]),
         (True, ["Y", "TRUE", "1", 1]),
     ]:
         for each in spellings:

@@ -90,10 +90,11 @@ def with_text_flags(value: Any) -> Any:
 
 
 def as_flag(name: str, value: Any) -> Any:
-    """True or False, from a flag, a number or a word. None is False."""
+    """True or False, from a flag, a number or a word. None and a blank are False."""
     if is_traced(value):
         return value != 0
-    flag = np.asarray(False if value is None else with_text_flags(plain(value)))
+    is_blank = value is None or (isinstance(value, str) and not value.strip())
+    flag = np.asarray(False if is_blank else with_text_flags(plain(value)))
     if flag.size != 1 or flag.dtype.kind not in "biuf" or np.isnan(flag):
         raise bad_argument(name, value, 'use True or False, or a word such as "Y" or "no"')
     return bool(flag)

@@ -71,6 +71,8 @@ class Module:
 
     def __post_init__(self) -> None:
         given, labels = aligned(vars(self))
+        if given.get("dividend", 0.0) is None:  # A user's model has it as a plain field.
+            given["dividend"] = 0.0
         for field in _number_fields(type(self)):  # type: ignore[arg-type]
             given[field.name] = _as_stored(field, given[field.name])
         if labels:  # They are not a field, so they neither reach a program nor outlive a tree map.
@@ -116,7 +118,7 @@ def _as_stored(field: dataclasses.Field, value: Any) -> Any:
         return value
     if value is None and (field.default is None or field.name == "strike"):  # A strike may float.
         return None
-    if value is None and field.default in (0, ()):  # No dividend, no rebate, no past fixings.
+    if value is None and field.default in (0, ()):  # No yield, no rebate, no past fixings.
         value = field.default
     if isinstance(value, list | tuple):
         for kind in set(map(type, value)):

@@ -89,7 +89,8 @@ class Curve(TermStructure):
         for each in parts:
             if isinstance(each, TermStructure) and not isinstance(each, Curve):
                 return each._of_each_asset(name, parts)  # type: ignore[attr-defined]
-        own = [read_numbers(name, each) for each in parts]
+        blank = 0.0 if name == "dividend" else None
+        own = [read_numbers(name, blank if each is None else each) for each in parts]
         pillars = [listed_dates(each.times) for each in own if isinstance(each, Curve)]
         if any(map(shape_at_a_time, own)) or is_traced(pillars):
             remedy = "list a number or a Curve for each asset, with times that are not traced"
