@@ -65,6 +65,7 @@ MISREAD = {
 @pytest.mark.parametrize("name", MISREAD)
 def test_the_checks_alone_catch_what_a_blinded_reader_misses(name, patch):
     patch.setattr(margins, "_signed", lambda margin, holds: margin)
+    patch.setattr("jaxqmc.pricing.smoothing.traced.BARELY", -1.0)
     patch.setattr(defaults, "FOR_CONTRACTS", ())
     patch.setattr(regularity, "_with_range_of", lambda equation, merged, inputs: merged)
     contract, truth, slack = MISREAD[name]
@@ -202,7 +203,7 @@ FAILURES = {
         (MODEL, with_strike(lambda s, k: 1.0 * ((s - k > -10) & (s - k < 10))), FEW),
     ),
     "a discarded branch": (
-        *("delta", lambda g: g.delta, "guard the operand too"),
+        *("contract", strike_of, "guard the operand too"),
         (MODEL, with_strike(lambda s, k: jnp.where(s > k, s * jnp.sqrt(s - k), 0)), FEW),
         (MODEL, with_strike(lambda s, k: s * jnp.sqrt(jnp.maximum(s - k, 0))), FEW),
     ),

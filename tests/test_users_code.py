@@ -39,8 +39,11 @@ def digital_greeks(strike, kind="call", maturity=1.0):
 
 def assert_greeks(contract, truths, share, model=MODEL, method=POINTS):
     found = jq.greeks(model, contract, method, key=KEY, only=["delta", "vega"])
-    for greek, truth in zip((found.price, found.delta, found.vega), truths, strict=False):
-        assert_agrees(greek, truth, share * abs(truth), slack=1e-5 * abs(truth))
+    # Where all paths agree, a price's error bar is what one more path could have changed.
+    unseen = 100 / (method.samples * method.replicates)
+    assert_agrees(found.price, truths[0], max(share * abs(truths[0]), unseen))
+    for greek, truth in zip((found.delta, found.vega), truths[1:], strict=False):
+        assert_agrees(greek, truth, share * abs(truth), slack=1e-6 * abs(truth))
 
 
 def lognormal(t, spot=100.0, vol=0.25):
@@ -103,12 +106,17 @@ TABLE = np.array([0, 100, 100, 1000.0]), np.array([0, 0, 100, 100.0])
     ("contract", "share"),
     [
         (on_the_last_price(lambda s: jnp.interp(s, *TABLE)), 2e-3),
-        slow(paying(lambda s, _: jnp.interp(s / 100, jnp.array(TABLE[0]) / 100, TABLE[1]), [1]), 2e-3),
-        slow(on_the_last_price(lambda s, t: jnp.interp(s, t["x"], TABLE[1]), terms={"x": TABLE[0]}), 0.03),
+        slow(
+            paying(lambda s, _: jnp.interp(s / 100, jnp.array(TABLE[0]) / 100, TABLE[1]), [1]), 2e-3
+        ),
+        slow(
+            on_the_last_price(lambda s, t: jnp.interp(s, t["x"], TABLE[1]), terms={"x": TABLE[0]}),
+            0.03,
+        ),
         (on_the_last_price(lambda s: 100.0 * ~jnp.isnan(jnp.log(s - 100))), 0.03),
         slow(on_the_last_price(lambda s: 100.0 * jnp.isfinite(jnp.sqrt(s - 100))), 0.03),
     ],
-)  # fmt: skip
+)
 def test_a_digital_in_disguise(contract, share):
     assert_greeks(contract, 100 * digital_greeks(100), share)
 
@@ -156,7 +164,8 @@ def test_a_late_payment_for_today_draws_nearer():
 @pytest.mark.slow
 def test_a_repeated_date():
     trade = paying(lambda p, _: 1.0 * (p < 95), [0, 0.1, 0.1, 0.3])
-    assert_greeks(trade, sum(digital_greeks(95, "put", t) for t in (0.1, 0.1, 0.3)), 3e-3)
+    truths = sum(digital_greeks(95, "put", t) for t in (0.1, 0.1, 0.3))
+    assert_greeks(trade, truths, 1e-3, method=jq.SingleLevel(4096))
 
 
 def test_a_tie_today_is_a_tie_at_every_spot():

@@ -15,7 +15,13 @@ from jaxqmc._core.pytree import all_rules, nan_unless_valid
 from jaxqmc._timeline.grid import Calendar
 from jaxqmc._timeline.schedule import Schedule, as_pillars, listed_dates, may_start_today
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc._tracing.rewriting import FOR_CONTRACTS, worthless_prices
+from jaxqmc._tracing.rewriting import (
+    FOR_CONTRACTS,
+    Rewrite,
+    exact_ratios,
+    finite_roots,
+    worthless_prices,
+)
 from jaxqmc.contracts import Contract, Payoff
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
@@ -53,8 +59,7 @@ def checked(model: Any, contract: Any) -> tuple[Dynamics, Contract]:
     check_labels(model, contract)
     model = as_dynamics(model)
     contract.check_shapes(model.assets)
-    may_vanish = (worthless_prices,) if pays_cash(model.payouts) else ()
-    contract = contract.traced(model.assets, (*may_vanish, *FOR_CONTRACTS))
+    contract = _traced(model, contract, FOR_CONTRACTS)
     if contract.needs.bridges and (not model.has_bridges or getattr(contract, "underlying", None)):
         reason = "an underlying of several assets" if model.has_bridges else "a model that may jump"
         remedy = f"it is not supported for {reason}; give a count or a list of dates"
@@ -73,6 +78,8 @@ def pose(
     Listed dates are padded to `least_size` steps or more. With None, no grid is padded.
     """
     spread = model.spread(contract.expiry)
+    if method.smooth == LIKELIHOOD:  # It needs no guard against a table with a step.
+        contract = _traced(model, contract, (exact_ratios, finite_roots))
     strategies = Strategies(model, method.policy) if isinstance(contract, Exercisable) else None
     if method.policy is not None and strategies is None:
         raise bad_argument("policy", method.policy, "this contract has no early exercise; use None")
@@ -117,6 +124,11 @@ def pose(
 
 def can_thin(model: Dynamics, contract: Contract) -> bool:
     return contract.needs.can_thin and not len(model.ex_dates())
+
+
+def _traced(model: Dynamics, contract: Contract, rewrites: tuple[Rewrite, ...]) -> Contract:
+    may_vanish = (worthless_prices,) if pays_cash(model.payouts) else ()
+    return contract.traced(model.assets, (*may_vanish, *rewrites))
 
 
 def _default_transform(model: Dynamics, contract: Contract, recipe: Recipe) -> Transform:

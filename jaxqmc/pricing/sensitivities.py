@@ -81,14 +81,19 @@ class Tangents(Sensitivities):
     def _slopes(self, value_of: Callable[[Stage], Array]) -> dict[str, Array]:
         model = self.inner.model
 
-        def value(numbers: dict[str, Array]) -> tuple[Array, Array]:
-            moved = self.inner._with(model=model._with(**numbers))
-            return (value_of(moved.guarded_once()),) * 2
+        def value(numbers: dict[str, Array]) -> Array:
+            return value_of(self.inner._with(model=model._with(**numbers)).guarded_once())
+
+        def along(direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(value, (numbers,), (dict(zip(numbers, direction, strict=True)),))
 
         fields = {"delta": "spot", "vega": model.vol_field or "spot", "rho": "rate"}
         numbers = {fields[name]: getattr(model, fields[name]) for name in self.names}
-        slopes, price = jax.jacfwd(value, has_aux=True)(numbers) if numbers else ({}, value({})[0])
-        gradient = model._with(**slopes)
+        if not numbers:
+            return {"price": value({})}
+        # Unlike `jax.jacfwd`, this allows for a payoff that holds a mutable array.
+        (price, *_), slopes = jax.vmap(along)(jnp.eye(len(numbers)))
+        gradient = model._with(**dict(zip(numbers, slopes, strict=True)))
         found = {"delta": gradient.spot, "vega": model.vega(gradient), "rho": gradient.rate}
         return {"price": price} | {name: found[name] for name in self.names}
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxqmc._core.programs import is_eager
 from jaxqmc._core.warning import warn
-from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.methods import Method
 from jaxqmc.estimators.tolerance import ConvergenceWarning
@@ -156,8 +155,6 @@ def _missing(run: Run) -> int:
     names = {"delta", "rho"} | ({"vega"} if run.problem.model.vol_field else set())
     if "prices" in results:  # Delta is then a difference.
         names.remove("delta")
-    if run.problem.recipe.regularity == Regularity.JUMPS:
-        return 0
     return sum(not _is_finite(results[name]) for name in names & set(results))
 
 

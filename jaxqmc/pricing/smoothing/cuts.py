@@ -33,14 +33,14 @@ class Cut(NamedTuple):
         after: Its sign to the right.
         is_root: Whether it passes through 0 there. It may instead jump, at another's root.
         is_exact: Whether the place needs no polishing.
-        last_tried: A place next to the root at which the margin is not flat.
+        beside: A place next to the root at which the margin is not flat.
     """
 
     place: Array
     after: Array
     is_root: Array
     is_exact: Array
-    last_tried: Array
+    beside: Array
 
     @staticmethod
     def estimated(probed: Any) -> "Cut":
@@ -77,7 +77,8 @@ class Cut(NamedTuple):
             share = jnp.where(was_newton & is_flat, 1 / 64, 1 / 2)
             later = jnp.where(is_inside, newton, x + share * (jnp.where(is_past, low, high) - x))
             ends = has_met | (high - low < close() ** 2)
-            found = Cut(later, cut.after, has_met, ends, x)
+            beside = later + jnp.clip(x - later, -clearance(), clearance())
+            found = Cut(later, cut.after, has_met, ends, beside)
             cut = jax.tree.map(lambda old, new: jnp.where(is_done, old, new), cut, found)
             return cut, low, high, is_inside, count + 1
 
@@ -90,7 +91,7 @@ class Cut(NamedTuple):
 
     def moving(self, margin: Margin) -> "Cut":
         """With the first derivatives of its root, which cost nothing unless they are asked for."""
-        value, slope = jax.jvp(margin, (self.last_tried,), (jnp.ones_like(self.place),))
+        value, slope = jax.jvp(margin, (self.beside,), (jnp.ones_like(self.place),))
         factor = safe_divide(-1.0, jnp.where(self.is_root, slope, 0.0))
         move = slope_only(jnp.where(self.is_root, value, 0.0), factor)
         return self._replace(place=self.place + move)

@@ -13,6 +13,7 @@ from jaxqmc._tracing.derivatives import spoiled, tied
 from jaxqmc._tracing.margins import BARELY
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models import Dynamics
+from jaxqmc.points.normal import random_floats
 from jaxqmc.pricing.scene import C, Scene
 from jaxqmc.pricing.smoothing.base import Plain, Smoothing
 
@@ -89,7 +90,8 @@ class Traced(Smoothing[C]):
 def pilot_shocks(scene: Scene[C]) -> Array:
     """Always the same, so that the integrand does not depend on the key."""
     count = int(np.clip(_PILOT_NUMBERS // scene.shocks.size, _LEAST_PILOT_PATHS, _PILOT_PATHS))
-    return jax.random.normal(jax.random.key(0, impl="threefry2x32"), (count, *scene.shocks.shape))
+    key = jax.random.key(0, impl="threefry2x32")
+    return random_floats(jax.random.normal, key, (count, *scene.shocks.shape))
 
 
 def _plain(scene: Scene[C]) -> Array:
