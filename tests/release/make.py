@@ -1,7 +1,7 @@
-"""Record what a release stores and accepts, for tests/test_release.py to hold later code to.
+"""Record version 1 of what a release stores and accepts, for tests/test_release.py.
 
-The files beside this one were made by commit cfbafcd, and are never remade with newer code. With
-REPO the path of this repository, and from a checkout of that commit:
+objects.pickle.xz and signatures.json were made by commit cfbafcd, and are never remade with newer
+code. With REPO the path of this repository, and from a checkout of that commit:
 
     PYTHONPATH=$REPO python -c "from tests.release.make import main; main()"
 
@@ -9,11 +9,6 @@ Pickles name the functions below, and the tests make the calls below again: chan
 """
 
 import inspect
-import json
-import lzma
-import pickle
-import re
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +17,9 @@ import numpy as np
 import jaxqmc as jq
 from jaxqmc import fitting, points, transforms
 
-HERE = Path(__file__).parent
-MODULES = (jq, transforms, fitting, points, jq.convergence, jq.closed_form)
+from . import record
+
+SUFFIX = ""
 # The other members of models and contracts are the pricer's way to read them, and are internal.
 PRICED_MEMBERS = {"assets", "factors", "maturity", "underlying"}
 
@@ -181,75 +177,23 @@ TRADES = [
 ]
 
 
-def leaves_of(tree):
-    """The numbers in a pytree, in order."""
-    leaves = map(np.asarray, jax.tree.leaves(tree))
-    return [leaf for leaf in leaves if leaf.dtype != object]
-
-
-def matrix_of(transform):
-    """U in four dimensions, or None for a recipe, which has none until it is fitted."""
-    is_recipe = isinstance(transform, jq.Regression | jq.LT | jq.ActiveSubspace)
-    return None if is_recipe or isinstance(transform, fitting.FirstColumns) else transform.matrix(4)
-
-
-def find(name):
-    """The public object with this dotted name."""
-    first, *rest = name.split(".")
-    found = next(getattr(module, first) for module in MODULES if first in module.__all__)
-    return getattr(found, *rest) if rest else found
-
-
-def parameters_of(function):
-    """Each parameter's name, kind and default: the latter as text, and None if it is required."""
-
-    def default(value):
-        if value is inspect.Parameter.empty:
-            return None
-        return repr(value) if isinstance(value, str | float | int | tuple | None) else "..."
-
-    parameters = inspect.signature(function).parameters.values()
-    return [[each.name, each.kind.name, default(each.default)] for each in parameters]
-
-
 def signatures():
     """For each name on the API page and its members: the parameters, or None if it has none."""
-    page = (Path(jq.__file__).parents[1] / "docs/api.md").read_text("utf-8")
     found = {}
-    for name in sorted(set(re.findall(r"`(\w+)`", page)) - {"jaxqmc"}):
-        value = find(name)
-        is_plain = not callable(value) or value is jq.ConvergenceWarning
-        found[name] = None if is_plain else parameters_of(value)
-        if is_plain or not inspect.isclass(value):
+    for name in record.names_on_the_api_page():
+        value, found[name] = record.find(name), record.signature_of(name)
+        if found[name] is None or not inspect.isclass(value):
             continue
         members = {each for each in dir(value) if not each.startswith("_")} - {"rules"}
         if value.__module__.split(".")[1] in ("models", "contracts"):
             members &= PRICED_MEMBERS
         for member in sorted(members - {each[0] for each in found[name]}):
-            part = getattr(value, member)
-            found[f"{name}.{member}"] = parameters_of(part) if callable(part) else None
+            found[f"{name}.{member}"] = record.signature_of(f"{name}.{member}")
     return found
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
     key, given = jax.random.key(0), inputs()
-    objects = given | results(given, key)
-    maps = {name: each for name, each in objects.items() if isinstance(each, transforms.Transform)}
-    matrices = {name: matrix_of(each) for name, each in maps.items()}
-    prices = {names: jq.price(*map(objects.get, names), key=key) for names in TRADES}
-    intervals = {
-        name: np.array(getattr(objects[name], "delta", objects[name]).interval())
-        for name in ("estimate", "adaptive estimate", "greeks", "book greeks")
-    }
-    record = {
-        # Each is pickled alone, so that one that does not open hides no other.
-        "pickles": {name: pickle.dumps(each) for name, each in objects.items()},
-        "leaves": {name: leaves_of(each) for name, each in objects.items()},
-        "matrices": {name: np.asarray(u) for name, u in matrices.items() if u is not None},
-        "prices": {names: (float(p.value), float(p.stderr)) for names, p in prices.items()},
-        "intervals": intervals,
-    }
-    (HERE / "objects.pickle.xz").write_bytes(lzma.compress(pickle.dumps(record)))
-    lines = [f"{json.dumps(name)}: {json.dumps(each)}" for name, each in signatures().items()]
-    (HERE / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+    with_intervals = ("estimate", "adaptive estimate", "greeks", "book greeks")
+    record.write(SUFFIX, given | results(given, key), TRADES, with_intervals, signatures(), key)
