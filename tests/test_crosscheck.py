@@ -6,17 +6,25 @@ import os
 import pathlib
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
+import jaxqmc as jq
 from jaxqmc import closed_form
-from tests.crosscheck import choices, oracle, verdicts
+from tests.crosscheck import __main__ as command
+from tests.crosscheck import cases, choices, idioms, oracle, sharpening, verdicts
 from tests.crosscheck.draws import trades_of
-from tests.crosscheck.oracle.paths import MODELS, ex_dates
+from tests.crosscheck.library import Library
+from tests.crosscheck.oracle.exercise import POLICY_LOSS, bermudan_put
+from tests.crosscheck.oracle.paths import MODELS, TWISTED_MODELS, ex_dates
+from tests.crosscheck.oracle.quotes import square_root_call, square_root_implied_vol
 from tests.crosscheck.reading import Reading
+from tests.crosscheck.summary import Summary
 from tests.crosscheck.trade import Spec, Trade
+from tests.crosscheck.twists import TWISTS
 
 ROOT = pathlib.Path(__file__).parent.parent
 FLAT = Spec("BlackScholes", spot=100.0, rate=0.04, vol=0.3)
@@ -31,24 +39,25 @@ def python(*arguments):
 
 
 @pytest.mark.slow
-def test_every_pair_of_choices(tmp_path):
+def test_the_fixed_sample(tmp_path):
     run = python("-m", "tests.crosscheck", "--json", tmp_path / "summary.json")
     assert run.returncode == 0, run.stdout + run.stderr
     # A library that gave up, or had wide error bars, would never be wrong.
     summary = json.loads((tmp_path / "summary.json").read_text())
-    for group, least in {"prices": 0.75, "identities": 0.6, "greeks": 0.4}.items():
+    for group, least in {"prices": 0.75, "identities": 0.6, "greeks": 0.75}.items():
         counts = summary[group]
         total = sum(counts.values())
         assert counts[verdicts.RIGHT] >= least * total, run.stdout
         assert counts.get(verdicts.NAN, 0) <= 0.3 * total, run.stdout
         assert counts.get(verdicts.UNCONVERGED, 0) <= 0.2 * total, run.stdout
         assert counts.get(verdicts.REFUSED, 0) <= 0.05 * total, run.stdout
+    assert 3 * summary["cases"]["users' code"] >= summary["cases"]["all"], run.stdout
 
 
 def test_the_fixed_sample_holds_every_feasible_pair():
     sample = choices.pairwise_sample()
     covered = set().union(*map(choices.pairs_of, sample))
-    columns = dict(zip(choices.CHOICES, zip(*choices.feasible(), strict=True), strict=True))
+    columns = {x: [getattr(each, x) for each in choices.feasible()] for x in choices.CHOICES}
     for a, b in itertools.combinations(columns, 2):
         assert {
             ((a, x), (b, y)) for x, y in set(zip(columns[a], columns[b], strict=True))
@@ -67,11 +76,81 @@ def test_the_fixed_sample_holds_every_model():
     assert len({model.name for model in models if len(ex_dates(model))}) >= 3
 
 
-def test_a_seed_decides_its_cases():
-    def cases(seed):
-        return [str(trades_of(each, seed)) for each in choices.random_sample(seed, 20)]
+def first_trades(sample):
+    return [cases.drawn(each, seed)["ordinary"] for seed, each in enumerate(sample)]
 
-    assert cases(1) == cases(1) != cases(2)
+
+def test_the_fixed_sample_holds_every_twist_and_every_idiom():
+    sample = choices.fixed_sample()
+    assert sample[: len(choices.pairwise_sample())] == choices.pairwise_sample()
+    assert {each.twist for each in sample} == {"none", *TWISTS}
+    assert {each.check for each in sample} == set(choices.VALUES["check"])
+    assert {name for twist in TWISTS.values() for name in twist.idioms} == set(idioms.STEPS)
+    assert {trade.model.name for trade in first_trades(sample)} >= set(TWISTED_MODELS)
+
+
+@pytest.mark.parametrize("seed", [None, 1, 2])
+def test_a_third_of_the_cases_are_users_code_and_many_take_greeks_eagerly(seed):
+    sample = choices.fixed_sample() if seed is None else choices.random_sample(seed, 100)
+    own = [c for c, trade in zip(sample, first_trades(sample), strict=True) if trade.is_users_code]
+    eager = [c for c in own if c.check in ("greeks", "idioms") and c.call != "jit"]
+    assert 3 * len(own) >= len(sample) and 5 * len(eager) >= len(own)
+
+
+def test_the_parts_of_a_sample_make_the_whole(monkeypatch):
+    def cases_of(*options):
+        monkeypatch.setattr(sys, "argv", ["crosscheck", "--count", "10", *options])
+        return command._cases(command._arguments())
+
+    parts = [cases_of("--part", f"{part}/3") for part in (1, 2, 3)]
+    assert sorted(itertools.chain(*parts)) == cases_of() and all(parts)
+    with pytest.raises(SystemExit):
+        cases_of("--part", "0/3")
+
+
+def test_self_checks_are_counted_and_other_warnings_are_not(monkeypatch):
+    raised = [
+        jq.ConvergenceWarning("A self-check found another delta."),
+        jq.ConvergenceWarning("The budget ran out."),
+        UserWarning("The vol is above 400%."),
+    ]
+
+    def estimates(*arguments):
+        warnings.warn(raised.pop(), stacklevel=1)
+        return {"price": jq.Estimate(1.0, 0.1, 0.0, True, 1.0, (), 16)}
+
+    monkeypatch.setattr(Library, "_estimates", estimates)
+    combination = choices.twisted()["tomorrow"][0]
+    library, (trade,) = Library(combination, 0), first_trades([combination])
+    library.read(trade, 0, "greeks", repeats=3)
+    findings = [
+        verdicts.Finding("delta", x) for x in (verdicts.RIGHT, verdicts.NAN, verdicts.BLUNT)
+    ]
+    summary = Summary()
+    summary.add(0, cases.Case([("ordinary", trade, each) for each in findings], library.calls))
+    assert "self-checks fired: 1 in 3 calls on users' code" in str(summary)
+    assert "1 of 3 Greeks" in str(summary) and "1 of 1 cases" in str(summary)
+
+
+@pytest.mark.parametrize("twist", [name for name, twist in TWISTS.items() if twist.idioms])
+def test_the_idioms_of_a_trade_pay_the_same(twist):
+    rng = np.random.default_rng(0)
+    prices, states = rng.uniform(-50, 2000, 1000), rng.uniform(0, 20, 1000)
+    prices[::2] = rng.uniform(70, 130, 500)
+    states = states + 90 * (twist == "new-high")
+    with np.errstate(invalid="ignore"):
+        steps = [idioms.STEPS[x](np, states, prices, 100.0, 20.0) for x in TWISTS[twist].idioms]
+    plainest, *others = (np.broadcast_arrays(*each) for each in steps)
+    assert np.ptp(plainest[1]) >= 20
+    for other in others:
+        np.testing.assert_allclose(other, plainest, atol=1e-9)
+
+
+def test_a_seed_decides_its_cases():
+    def trades(seed):
+        return [str(cases.drawn(each, seed)) for each in choices.random_sample(seed, 20)]
+
+    assert trades(1) == trades(1) != trades(2)
 
 
 def test_the_oracle_runs_without_the_library():
@@ -201,6 +280,130 @@ def test_the_oracle_meets_margrabe_even_with_heavy_tails(correlation, maturity):
     assert_reads(oracle.measure(trade)["price"], 200 * stats.norm.cdf(deviation / 2) - 100, 0.01)
 
 
+def black_call(spot, variance, strike=100.0):
+    """At a rate of 0."""
+    d = np.log(spot / strike) / variance**0.5 + variance**0.5 / 2
+    return spot * stats.norm.cdf(d) - strike * stats.norm.cdf(d - variance**0.5)
+
+
+@pytest.mark.parametrize("name", ["Crash", "CrashingBlackScholes", "CrashingMerton"])
+def test_the_oracle_meets_poisson_sums_for_crashes(name):
+    intensity = 0.7 if name == "CrashingMerton" else 0.0
+    jumps = {"intensity": intensity, "jump_mean": -0.1, "jump_vol": 0.15}
+    model = Spec(name, spot=100.0, rate=0.0, vol=0.2, crashes=0.5, loss=0.3, **jumps)
+    crashes, counts, growth = *np.ogrid[:20, :20], np.exp(-0.1 + 0.15**2 / 2)
+    spots = 100 * 0.7**crashes * growth**counts * np.exp(0.5 * 0.3 - intensity * (growth - 1))
+    chances = stats.poisson.pmf(crashes, 0.5) * stats.poisson.pmf(counts, intensity)
+    exact = np.sum(chances * black_call(spots, 0.04 + counts * 0.15**2))
+    assert_reads(oracle.measure(Trade(model, CALL))["price"], exact, 0.02)
+
+
+def test_the_oracle_meets_the_mixing_formula_for_a_lognormal_vol():
+    """Given the vol's path, the price is lognormal (Romano and Touzi)."""
+    moves = np.random.default_rng(0).standard_normal((100, 40_000)) / 10
+    variances = 0.09 * np.exp(1.2 * (moves.cumsum(axis=0) - moves) - 0.0072 * np.c_[:100])
+    total, shared = variances.mean(axis=0), (variances**0.5 * moves).sum(axis=0)
+    spots = 100 * np.exp(-0.6 * shared - 0.18 * total)
+    calls = black_call(spots * 100 / spots.mean(), 0.64 * total, 130.0)
+    model = Spec("LognormalVol", spot=100.0, rate=0.0, vol=0.3, eta=1.2, rho=-0.6)
+    found = oracle.measure(Trade(model, CALL.replace(strike=130.0)))["price"]
+    assert_reads(found + Reading(0, calls.std() / 200), calls.mean(), 0.08)
+
+
+def test_the_square_root_model_meets_schroder():
+    def exact(spot):
+        k = 2 * 0.05 / (8.0**2 * np.expm1(0.05))
+        x, y = 2 * k * spot * np.exp(0.05), 2 * k * 100
+        return spot * stats.ncx2.sf(y, 4, x) - 100 * np.exp(-0.05) * stats.ncx2.cdf(x, 2, y)
+
+    assert square_root_call(100, 0.05, 8.0, 100, 1) == pytest.approx(exact(100))
+    implied = square_root_implied_vol(100, 0.05, 8.0, 100, 1)
+    assert closed_form.european(100, 100, 1, 0.05, implied) == pytest.approx(exact(100))
+    model = Spec("SquareRoot", spot=100.0, rate=0.05, vol=8.0)
+    readings = oracle.measure(Trade(model, CALL), ["price", "delta"])
+    assert_reads(readings["price"], exact(100), 0.01)
+    assert_reads(readings["delta"], exact(100.5) - exact(99.5), 0.01)
+
+
+def test_the_oracle_sees_a_spike_of_one_day():
+    vol = Spec("Curve", times=(110 / 365, 111 / 365, 1), values=np.array([0.2, 1.5, 0.2]))
+    found = oracle.measure(Trade(Spec("SpikedVol", spot=100.0, rate=0.0, vol=vol), CALL))
+    assert_reads(found["price"], black_call(100, (364 * 0.04 + 2.25) / 365), 0.01)
+
+
+def script(formula, strike, cash, *dates, **terms):
+    terms |= {"strike": strike, "cash": cash, "maturity": dates[-1], "fixings": dates}
+    return Spec("Script", formula=formula, **terms)
+
+
+def law_at(time, spot=100.0):
+    """Of the price under `FLAT`."""
+    return stats.lognorm(0.3 * time**0.5, scale=spot * np.exp(-0.005 * time))
+
+
+def test_the_oracle_reaches_rare_events():
+    def price(model, contract):
+        return oracle.measure(Trade(model, contract))["price"]
+
+    far = price(FLAT, script("digital: where", 430.0, 1e7, 1.0))
+    assert_reads(far, 1e7 * np.exp(-0.04) * law_at(1).sf(430), 0.005)
+
+    # But for one part in a million, a fall of a quarter in a day is one jump.
+    rare = Spec("Merton", **FLAT.fields, intensity=1e-5, jump_mean=-0.5, jump_vol=0.1)
+    falls = stats.norm.cdf(np.log(0.75), -0.5, (0.01 + 0.09 / 365) ** 0.5)
+    assert_reads(price(rare, script("below", 75.0, 1e8, 1 / 365)), 1e3 / 365 * falls, 0.03)
+
+    paid = Spec("Dividends", times=(0.5,), amounts=np.array([85.0]), dividend_yield=0.0)
+    solvent = price(FLAT.replace(dividend=paid), script("digital: where", 0.0, 1.0, 1.0))
+    assert_reads(solvent, np.exp(-0.04) * law_at(0.5).sf(85), 0.01)
+
+
+@pytest.mark.parametrize("sharpness", [0, 1])
+def test_the_oracle_meets_digitals_on_awkward_dates(sharpness):
+    def exact(dates, payments, spot=100.0, later=0.0):
+        chances = [law_at(t - later, spot).sf(99.5) if t else 1 for t in dates]
+        return 20 * np.exp(-0.04 * (np.array(payments) - later)) @ chances
+
+    def measured(quantity, dates):
+        contract = script("digital: where", 99.5, 20.0, *dates, payments=(dates[-1],) * len(dates))
+        return oracle.measure(Trade(FLAT, contract), [quantity], sharpness=sharpness)[quantity]
+
+    dates, paid = (0.0, 0.25, 0.25, 1.0), [1.0] * 4
+    assert_reads(measured("price", dates), exact(dates, paid), 0.01)
+    decay = (exact(dates, paid, later=1e-4) - exact(dates, paid, later=-1e-4)) / 2e-4
+    assert_reads(measured("decay", dates), decay, 0.4)
+    spots = [exact((1 / 365, 3.0), [3.0] * 2, 100 + h) for h in (-0.01, 0, 0.01)]
+    assert_reads(measured("gamma", (1 / 365, 3.0)), np.diff(spots, 2)[0] / 1e-4, 0.3)
+
+
+def test_the_oracle_discards_a_root_that_is_not_taken_and_keeps_a_tie():
+    found = oracle.measure(Trade(FLAT, script("root", 120.0, 0.0, 1.0)))["price"]
+    exact = np.exp(-0.04) * law_at(1).expect(lambda s: (s - 120) ** 0.5, lb=120, ub=2000)
+    assert_reads(found, exact, 0.01)
+    note = Trade(FLAT.replace(spot=3188.44), script("autocall", 3188.44, 105.0, 0.0, 1.0))
+    assert oracle.measure(note)["price"].value == pytest.approx(105)
+
+
+def test_the_oracles_policy_is_near_a_binomial_trees():
+    steps, rate = 4000, 0.12
+    up, growth = np.exp(0.3 / steps**0.5), np.exp(rate / steps)
+    chance, value = (growth - 1 / up) / (up - 1 / up), np.zeros(steps + 1)
+    for step in range(steps, 0, -1):
+        if step % 1000 == 0:
+            value = np.maximum(value, 105 - 100 * up ** np.arange(-step, step + 1, 2))
+        value = (chance * value[1:] + (1 - chance) * value[:-1]) / growth
+    found = bermudan_put(FLAT.replace(rate=rate), 105.0, (0.25, 0.5, 0.75, 1.0))
+    assert_reads(found + Reading(100 * POLICY_LOSS, bias=100 * POLICY_LOSS), value[0], 0.01)
+
+
+def test_a_blunt_oracle_works_harder_and_a_sharp_one_does_not():
+    trade, readings = Trade(FLAT, CALL), {"delta": Reading(0.61), "vega": Reading(38.0)}
+    rough = {"delta": Reading(0.5, 0.1), "vega": Reading(37.0, 1.0)}
+    found = sharpening.refined(trade, 0, 0, readings, rough)
+    assert_reads(found["delta"], stats.norm.cdf(0.085 / 0.3), 0.05)
+    assert found["vega"] == rough["vega"]
+
+
 @pytest.mark.parametrize(
     ("name", "attempts", "verdict"),
     [
@@ -213,6 +416,7 @@ def test_the_oracle_meets_margrabe_even_with_heavy_tails(correlation, maturity):
         ("price", [Reading(10.0, np.nan)] * 3, verdicts.WRONG),
         ("delta", [Reading(np.nan)], verdicts.NAN),
         ("delta", [Reading(0.0)] * 3, verdicts.WRONG),
+        ("delta, digital: interp", [Reading(np.nan)], verdicts.NAN),
     ],
 )
 def test_verdicts(name, attempts, verdict):

@@ -1,11 +1,13 @@
 """A cross-check of prices and Greeks over combinations of model, contract and method.
 
-    python -m tests.crosscheck                       # A fixed sample with every pair of choices.
+    python -m tests.crosscheck                       # A fixed sample with each pair and twist.
     python -m tests.crosscheck --seed 7 --count 300  # A fresh one.
 
 `choices` picks the combinations, and `draws` turns each into trades, which are plain data
 (`trade`). `library` prices them with jaxqmc and `oracle` by brute force, `checks` says what should
-agree, and `verdicts` whether it does.
+agree, `sharpening` spends more samples where they are needed, and `verdicts` says whether it does.
+
+`twists` lists kinds of users' code that are easy to misread, and `twisted_draws` draws them.
 
 To add a model or a contract, name it in `choices`, draw its arguments in `draws`, and give it a
 function in `oracle.paths` or `oracle.payoffs`.

@@ -4,35 +4,28 @@ import argparse
 import collections
 import json
 import pathlib
+import re
 import sys
 import textwrap
 import time
 
 from .cases import run_case
-from .choices import CHOICES, feasible, pairwise_sample, random_sample, seed_of
+from .choices import VALUES, fixed_sample, matching, random_sample, seed_of
 from .library import Library
-from .verdicts import FAULTS, GREEKS, RIGHT
+from .summary import Summary, verdicts_in_words
+from .verdicts import FAULTS
 
 
 def main():
     arguments = _arguments()
-    tally = collections.defaultdict(collections.Counter)
-    start, faulty, sample = time.monotonic(), [], _sample(arguments)
-    indices = arguments.case or range(len(sample))
-    for index in indices:
-        findings = _report(index, sample[index], arguments)
-        for finding in findings:
-            tally[_group(finding.name)][finding.verdict] += 1
-        if any(finding.verdict in FAULTS for finding in findings):
-            faulty.append(index)
-    print(
-        f"\n{len(indices)} cases in {time.monotonic() - start:.0f} s; faults in {faulty or 'none'}"
-    )
-    for group, verdicts in sorted(tally.items()):
-        print(f"{group:<11}{_counts(verdicts)}")
-    print(f"To see one case in full: {_command(arguments)} --case {(faulty or indices)[0]}")
+    start, summary, cases = time.monotonic(), Summary(), _cases(arguments)
+    for index, combination in cases:
+        summary.add(index, _report(index, combination, arguments))
+    seconds, faulty = time.monotonic() - start, summary.faulty
+    print(f"\n{len(cases)} cases in {seconds:.0f} s; faults in {faulty or 'none'}\n{summary}")
+    print(f"To see one case in full: {_command(arguments)} --case {faulty[0] if faulty else 'N'}")
     if arguments.json:
-        arguments.json.write_text(json.dumps(tally))
+        arguments.json.write_text(json.dumps(summary.counts))
     return bool(faulty)
 
 
@@ -40,59 +33,59 @@ def _arguments():
     parser = argparse.ArgumentParser(prog="python -m tests.crosscheck", description=__doc__)
     add = parser.add_argument
     add("--seed", type=int, default=0)
-    add("--count", type=int, help="draw this many combinations, not those that cover every pair")
-    add("--only", nargs="+", default=[], metavar="FACTOR=A,B", help="draw among these choices")
+    add("--count", type=int, help="draw this many combinations, in place of the fixed sample")
+    add("--only", nargs="+", default=[], metavar="FACTOR=A,B", help="keep to these choices")
     add("--case", type=int, nargs="+", help="run only these cases, and show every comparison")
+    add("--part", type=_part, default=(1, 1), metavar="I/N", help="run every Nth case from the Ith")
     add("--json", type=pathlib.Path, help="write the summary here")
     arguments = parser.parse_args()
-    arguments.among = feasible()
+    arguments.wanted = {}
     for factor, _, values in (each.partition("=") for each in arguments.only):
-        wanted = set(values.split(","))
-        if not wanted <= set(CHOICES.get(factor, ())):
-            parser.error(f"{factor}={values} is not among {CHOICES}")
-        arguments.among = [c for c in arguments.among if getattr(c, factor) in wanted]
-    if arguments.only and not (arguments.count and arguments.among):
-        parser.error("--only needs a --count, and choices that go together")
+        known = set(VALUES.get(factor, ()))
+        wanted = known - {"none"} if values == "any" else set(values.split(","))
+        if not wanted or not wanted <= known:
+            parser.error(f"{factor}={values} is not among {VALUES}")
+        arguments.wanted[factor] = wanted
+    if not matching(arguments.wanted):
+        parser.error("the choices of --only do not go together")
     return arguments
 
 
-def _sample(arguments):
-    if not arguments.count:
-        return pairwise_sample()
-    return random_sample(arguments.seed, arguments.count, arguments.among)
+def _part(text):
+    found = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not (found and 1 <= int(found[1]) <= int(found[2])):
+        raise argparse.ArgumentTypeError("write I/N, with I from 1 to N")
+    return int(found[1]), int(found[2])
+
+
+def _cases(arguments):
+    """Each has its index in the whole sample, which decides its seed."""
+    seed, count, wanted = arguments.seed, arguments.count, arguments.wanted
+    sample = random_sample(seed, count, wanted) if count else fixed_sample()
+    kept = set(matching(wanted, sample))
+    indices = arguments.case or [index for index, each in enumerate(sample) if each in kept]
+    part, parts = arguments.part
+    return [(index, sample[index]) for index in indices[part - 1 :: parts]]
 
 
 def _report(index, combination, arguments):
     start, seed = time.monotonic(), seed_of(arguments.seed, index)
-    rows = list(run_case(combination, seed))
-    findings = [finding for _, _, finding in rows]
-    counts = _counts(collections.Counter(finding.verdict for finding in findings))
-    name = rows[0][1].model.name
-    lines = [
-        f"{index:>3} {time.monotonic() - start:3.0f}s  {name}, {' '.join(combination)}: {counts}"
-    ]
-    for regime, _, (name, verdict, detail) in rows:
+    case = run_case(combination, seed)
+    counts = verdicts_in_words(collections.Counter(each.verdict for each in case.findings))
+    if case.calls["fired"]:
+        counts += f"; self-checks fired in {case.calls['fired']} of {case.calls['all']} calls"
+    trade, seconds = case.rows[-1][1], time.monotonic() - start
+    lines = [f"{index:>3} {seconds:3.0f}s  {trade.model.name}, {combination}: {counts}"]
+    for regime, _, (name, verdict, detail) in case.rows:
         if arguments.case or verdict in FAULTS:
             lines.append(f"      {verdict}: {name}, {regime}: {detail}")
-    if any(finding.verdict in FAULTS for finding in findings):
-        trade = rows[-1][1]
+    if any(finding.verdict in FAULTS for finding in case.findings):
         model = str(trade.model) if arguments.case else textwrap.shorten(str(trade.model), 300)
         lines += [
             f"        {x}" for x in (model, trade.contract, Library(combination, seed).method())
         ]
     print(*lines, sep="\n", flush=True)
-    return findings
-
-
-def _group(name):
-    if name in GREEKS:
-        return "greeks"
-    return "prices" if name in ("price", "call") else "identities"
-
-
-def _counts(verdicts):
-    ordered = sorted(verdicts, key=lambda verdict: (verdict != RIGHT, verdict))
-    return ", ".join(f"{verdicts[verdict]} {verdict}" for verdict in ordered)
+    return case
 
 
 def _command(arguments):

@@ -1,10 +1,11 @@
 """Run one case: a combination of choices, and a seed for all else."""
 
+import collections
 import functools
 import gc
 import pathlib
 import traceback
-import warnings
+from typing import NamedTuple
 
 import jax
 
@@ -13,27 +14,52 @@ import jaxqmc as jq
 from .checks import checks_for
 from .draws import trades_of
 from .library import Library
-from .verdicts import CRASHED, FAULTS, REFUSED, Finding, judge
+from .twisted_draws import twisted_trades_of
+from .twists import TWISTS
+from .verdicts import CRASHED, FAULTS, MISSING, NAN, REFUSED, UNCONVERGED, Finding, judge
+
+
+class Case(NamedTuple):
+    """`rows` holds (regime, trade, finding), and `calls` counts as `Library.calls` does."""
+
+    rows: list
+    calls: collections.Counter
+
+    @property
+    def findings(self):
+        return [finding for _, _, finding in self.rows]
+
+    @property
+    def is_users_code(self):
+        return self.rows[0][1].is_users_code
+
+
+def drawn(combination, seed):
+    """A case's trades, by regime."""
+    return (trades_of if combination.twist == "none" else twisted_trades_of)(combination, seed)
 
 
 def run_case(combination, seed):
-    """Yields (regime, trade, finding), and stops after the first trade with a fault."""
+    """It stops after the first trade with a fault."""
     jax.clear_caches()  # A process can map only so many compiled programs.
     gc.collect()
     jax.config.update("jax_enable_x64", combination.precision == "float64")
-    library = Library(combination, seed)
-    for regime, trade in trades_of(combination, seed).items():
-        checks = checks_for(combination.check, regime)
-        findings = [each for check in checks for each in _findings(check, library, trade)]
-        yield from ((regime, trade, finding) for finding in findings)
-        if any(finding.verdict in FAULTS for finding in findings):
-            return
+    library, rows = Library(combination, seed), []
+    promised = TWISTS[combination.twist].promised if combination.twist in TWISTS else ()
+    for regime, trade in drawn(combination, seed).items():
+        for check in checks_for(combination.check, regime):
+            for finding in _findings(check, library, trade):
+                if finding.verdict in (NAN, UNCONVERGED) and finding.name in promised:
+                    finding = finding._replace(verdict=MISSING)
+                rows.append((regime, trade, finding))
+        if any(finding.verdict in FAULTS for _, _, finding in rows):
+            break
+    return Case(rows, library.calls)
 
 
 def _findings(check, library, trade):
     try:
-        with warnings.catch_warnings(action="ignore", category=jq.ConvergenceWarning):
-            return judge(functools.partial(check, library, trade), trade.size)
+        return judge(functools.partial(check, library, trade), trade.size)
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         # JAX and NumPy raise ValueErrors too, and those are no refusals.

@@ -9,8 +9,11 @@ import numpy as np
 
 from . import oracle
 from .oracle.bumps import vol_of
+from .oracle.exercise import POLICY_LOSS, bermudan_put
 from .oracle.paths import integral
 from .reading import Reading
+from .sharpening import refined, repeated
+from .twists import TWISTS
 
 
 def against_oracle(library, trade, attempt, settled, what="price"):
@@ -19,8 +22,46 @@ def against_oracle(library, trade, attempt, settled, what="price"):
     if trade.model.name in ("SDE", "LocalVol") or vol_of(trade.model) == 0:
         readings.pop("vega", None)  # Their vol only scales a function, and 0 cannot be bumped down.
     answered = [name for name, each in readings.items() if each.converged and each.is_finite]
-    expected = oracle.measure(trade, answered, attempt, library.seed) if answered else {}
+    expected = _expected(trade, answered, attempt, library.seed)
+    expected = refined(trade, attempt, library.seed, readings, expected)
+    readings = repeated(library, trade, attempt, what, readings, expected)
     return {name: (each, expected.get(name, Reading(np.nan))) for name, each in readings.items()}
+
+
+def idioms(library, trade, attempt, settled):
+    """Each idiom against the oracle, and against the plainest, which is often the keener test."""
+    first, *others = TWISTS[library.choice.twist].idioms
+    quantities, found = ("price", *library.greeks), {}
+    is_open = {
+        x for x in quantities for formula in (first, *others) if f"{x}, {formula}" not in settled
+    }
+    is_open |= {x for x in quantities for formula in others if _twin(x, formula) not in settled}
+    plainest = against_oracle(library, trade, attempt, set(quantities) - is_open, "greeks")
+    for formula in (first, *others):
+        written = trade.with_contract(formula=formula)
+        readings = library.read(written, attempt, "greeks")
+        expected = {x: pair[1] for x, pair in plainest.items() if pair[1].is_finite}
+        expected |= _expected(
+            trade, [x for x in plainest if x not in expected], attempt, library.seed
+        )
+        readings = repeated(library, written, attempt, "greeks", readings, expected)
+        for x, (plain, _) in plainest.items():
+            found[f"{x}, {formula}"] = readings[x], expected[x]
+            if formula != first and plain.is_finite:
+                found[_twin(x, formula)] = readings[x], plain
+    return found
+
+
+def changed(library, trade, attempt, settled):
+    """A second trade, whose function is the first one's or compares equal to it."""
+    is_global = trade.contract.held_in == "global"
+    change = {"strike": 1.2 * trade.contract.strike} if is_global else {"formula": "put"}
+    second = against_oracle(library, trade.with_contract(**change), attempt, ())
+    return {"price, of the second trade": second["price"]}
+
+
+def warns(library, trade, attempt, settled):
+    return {"a warning": (Reading(float(library.objects_to(trade, attempt))), Reading(1.0))}
 
 
 def scaling(library, trade, attempt, settled):
@@ -65,11 +106,14 @@ def telescope(library, trade, attempt, settled):
 
 
 def checks_for(check, regime):
-    if check in ("greeks", "grad"):
+    if check in ("idioms", "warns"):
+        return [idioms if check == "idioms" else warns]
+    if check in ("price", "greeks", "grad", "integral"):
         return [functools.partial(against_oracle, what=check)]
     if check == "as-payoff" and regime != "ordinary":  # Each such Payoff compiles anew.
         return [against_oracle]
     identities = {
+        "changed": changed,
         "scaling": scaling,
         "parity": parity,
         "as-payoff": as_payoff,
@@ -77,6 +121,19 @@ def checks_for(check, regime):
         "telescope": telescope,
     }
     return [against_oracle, identities[check]]
+
+
+def _twin(quantity, formula):
+    return f"{quantity}, {formula} against the plainest"
+
+
+def _expected(trade, quantities, attempt, seed):
+    if not quantities:
+        return {}
+    if trade.option.name != "American":
+        return oracle.measure(trade, quantities, attempt, seed)
+    low = bermudan_put(trade.model, trade.option.strike, trade.dates)
+    return {"price": low + Reading(POLICY_LOSS * trade.size, bias=POLICY_LOSS * trade.size)}
 
 
 def _in_and_out(library, trade, attempt):

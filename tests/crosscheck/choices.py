@@ -8,6 +8,8 @@ import random
 
 import numpy as np
 
+from .twists import TWISTS, USUAL
+
 CHOICES = {
     # The last four are families, from which each case's seed picks a member.
     "model": (
@@ -28,10 +30,21 @@ CHOICES = {
     # Every case compares its price with the oracle's, and makes one of these checks too.
     "check": ("greeks", "grad", "scaling", "parity", "as-payoff", "eager", "telescope"),
 }
-Combination = collections.namedtuple("Combination", CHOICES)
+# A twist may bring a check of its own.
+VALUES = CHOICES | {
+    "check": (*CHOICES["check"], "price", "idioms", "changed", "warns", "integral"),
+    "twist": ("none", *TWISTS),
+}
+
+
+class Combination(collections.namedtuple("Combination", VALUES, defaults=["none"])):
+    def __str__(self):
+        return " ".join(self[:-1] if self.twist == "none" else self)
+
 
 # Greeks go wrong most often, and where paths matter, so free choices lean that way.
 WEIGHTS = {"greeks": 6, "nested": 2, "barrier": 2, "jumping-payoff": 2, "continuous": 3}
+TWISTED_SHARE = 0.5  # Of a fresh sample.
 
 
 def is_exact(combination):
@@ -69,21 +82,41 @@ def is_feasible(c):
 
 @functools.cache
 def feasible():
-    return list(filter(is_feasible, map(Combination._make, itertools.product(*CHOICES.values()))))
+    return _feasible_among(CHOICES)
+
+
+@functools.cache
+def twisted():
+    """For each twist, the combinations that it goes with, the plainest first."""
+    return {
+        name: _feasible_among(USUAL | twist.choices | {"twist": [name]})
+        for name, twist in TWISTS.items()
+    }
+
+
+def matching(wanted, among=None):
+    """The combinations that have one of the wanted values of each factor that is named."""
+    among = itertools.chain(feasible(), *twisted().values()) if among is None else among
+    return [c for c in among if all(getattr(c, factor) in wanted[factor] for factor in wanted)]
 
 
 def pairs_of(combination):
-    return set(itertools.combinations(zip(CHOICES, combination, strict=True), 2))
+    return set(itertools.combinations(zip(CHOICES, combination[:-1], strict=True), 2))
 
 
 def seed_of(sample_seed, index):
     return (sample_seed * 100_003 + index) % 2**31
 
 
-def random_sample(seed, count, among=None):
+def random_sample(seed, count, wanted=None):
     """Its first cases do not depend on the count."""
-    among = feasible() if among is None else among
+    among = matching(wanted or {})
     return random.Random(seed).choices(among, _weights(among), k=count)
+
+
+def fixed_sample():
+    """Every feasible pair of choices, and then each twist in its plainest company."""
+    return [*pairwise_sample(), *(each[0] for each in twisted().values())]
 
 
 @functools.cache
@@ -92,7 +125,7 @@ def pairwise_sample():
     index = collections.defaultdict(itertools.count().__next__)
     everything = feasible()
     pairs = np.array(
-        [[index[p] for p in itertools.combinations(enumerate(c), 2)] for c in everything]
+        [[index[p] for p in itertools.combinations(enumerate(c[:-1]), 2)] for c in everything]
     )
     worth = np.bincount(pairs.ravel()) ** -0.5  # Rare pairs first: the common ones come free.
     rng = random.Random(0)
@@ -103,6 +136,11 @@ def pairwise_sample():
         sample.append(everything[best])
         worth[pairs[best]] = 0
     return sample
+
+
+def _feasible_among(values):
+    combinations = itertools.starmap(Combination, itertools.product(*values.values()))
+    return list(filter(is_feasible, combinations))
 
 
 def _cost(c):
@@ -116,6 +154,21 @@ def _cost(c):
 
 
 def _weights(combinations):
-    """Each model is as likely as another, however many underlyings it takes."""
-    counts = collections.Counter(c.model for c in combinations)
-    return [math.prod(WEIGHTS.get(x, 1) for x in c) / counts[c.model] for c in combinations]
+    """Each model is as likely as another, however many underlyings it takes, and so is each twist.
+
+    Users mostly call their own code eagerly, and only then can the library check itself.
+    """
+    counts = collections.Counter(c.model for c in combinations if c.twist == "none")
+    weights = [
+        math.prod(WEIGHTS.get(x, 1) for x in c) / counts[c.model]
+        if c.twist == "none"
+        else (3 if c.call == "eager" else 1)
+        for c in combinations
+    ]
+    totals = collections.Counter()
+    for c, weight in zip(combinations, weights, strict=True):
+        totals[c.twist] += weight
+    shares = dict.fromkeys(TWISTS, TWISTED_SHARE / len(TWISTS)) | {"none": 1 - TWISTED_SHARE}
+    return [
+        w * shares[c.twist] / totals[c.twist] for c, w in zip(combinations, weights, strict=True)
+    ]

@@ -216,7 +216,7 @@ class Draw:
 
     def script(self):
         parts = tuple(self.pick(*each) for each in (COUPON_CONDITIONS, COUPONS, ENDINGS, (0, 1)))
-        terms = {"parts": parts, "pays_late": self.pick(False, True), "fixings": self._schedule()}
+        terms = {"formula": parts, "pays_late": self.pick(False, True), "fixings": self._schedule()}
         terms |= {"cash": CASH, "maturity": self.maturity, "underlying": self.underlying}
         return Spec("Script", strike=self._strike(), **terms)
 

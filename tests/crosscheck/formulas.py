@@ -3,6 +3,8 @@
 A payoff takes the prices `s`, with the dates on the first axis, a strike and an amount of cash.
 """
 
+from . import idioms
+
 CONTINUOUS_PAYOFFS = {
     "call": lambda xp, s, k, cash: xp.maximum(s[-1] - k, 0),
     "forward start": lambda xp, s, k, cash: xp.maximum(s[-1] - s[0], 0),
@@ -24,9 +26,17 @@ JUMPING_PAYOFFS = {
     ),
 }
 
-PAYOFFS = CONTINUOUS_PAYOFFS | JUMPING_PAYOFFS
+PAYOFFS = CONTINUOUS_PAYOFFS | JUMPING_PAYOFFS | idioms.PAYOFFS
+PAYOFFS["put"] = lambda xp, s, k, cash: xp.maximum(k - s[-1], 0)
 
-# A script is one of each. They also take `last`, the price on the date before, or at first k.
+# Whole steps of scripts, whose state is one number.
+STEPS = idioms.STEPS | {
+    "autocall": lambda xp, state, s, k, cash: (state, cash * (ends := s / k >= 1), ends),
+    "below": lambda xp, state, s, k, cash: (state, cash * (s < k), False),
+    "root": lambda xp, state, s, k, cash: (state, xp.where(s > k, xp.sqrt(s - k), 0), False),
+}
+
+# A composed script is one of each. They also take `last`, the price on the date before, or k.
 COUPON_CONDITIONS = {
     "always": lambda xp, s, last, k, cash: True,
     "above": lambda xp, s, last, k, cash: s > k - cash / 2,
@@ -49,9 +59,20 @@ ENDINGS = {
 }
 
 
-def scripted_step(xp, parts, state, s, k, cash):
-    """The state is the last price, the coupons that are owed, and those that have been paid."""
-    (condition, coupon, ending, memory), (last, owed, paid) = parts, state
+def first_state(formula, k):
+    if formula in STEPS:
+        return k if formula.startswith("new high") else 0.0
+    return k, 0, 0
+
+
+def scripted_step(xp, formula, state, s, k, cash):
+    """`formula` names a whole step, or holds the parts of a composed one.
+
+    The latter's state is the last price, the coupons that are owed, and those that have been paid.
+    """
+    if formula in STEPS:
+        return STEPS[formula](xp, state, s, k, cash)
+    (condition, coupon, ending, memory), (last, owed, paid) = formula, state
     pays = COUPON_CONDITIONS[condition](xp, s, last, k, cash)
     owed = owed + COUPONS[coupon](xp, s, last, k, cash)
     amount = xp.where(pays, owed, 0)

@@ -1,8 +1,10 @@
 """The library's answers, asked for in the way that a combination says."""
 
+import collections
 import dataclasses
 import functools
 import random
+import warnings
 
 import jax
 import numpy as np
@@ -10,8 +12,9 @@ import numpy as np
 import jaxqmc as jq
 
 from .choices import is_exact
-from .objects import as_payoff, build, build_by_leaves
+from .objects import as_integrand, as_payoff, build, build_by_leaves
 from .reading import Reading
+from .twists import TWISTS
 
 SAMPLES = 1024
 STEPS = 64  # On the finest grid, where time steps are needed.
@@ -25,10 +28,22 @@ SCHEMES = {"stochastic-vol": ("euler",), "local-vol": ("euler",)}
 
 
 class Library:
-    """Each attempt has its own key. From the third, fixed runs measure their bias too."""
+    """Each attempt has its own key. From the third, fixed runs measure their bias too.
 
-    def __init__(self, combination, seed):
+    `calls` counts "all" the eager calls on users' code, those to "greeks", and those in which one
+    of the library's checks on itself "fired".
+    """
+
+    def __init__(self, combination, seed, calls=None):
         self.choice, self.seed = combination, seed
+        self.calls = collections.Counter() if calls is None else calls
+        twist = TWISTS.get(combination.twist)
+        self.greeks = twist.greeks if twist else ("delta", "gamma", "vega")
+        # Under a named scheme, each step of each root's search is a whole path.
+        self.most_repeats = (
+            32 if is_exact(combination) else 3 if combination.option == "scheme" else 8
+        )
+        self._runs = {}
         rng = random.Random(f"{seed} method")
         transforms = (jq.PCA(), jq.BrownianBridge(), jq.Forward())
         self.options = {
@@ -41,13 +56,16 @@ class Library:
         self._few_steps = rng.random() < 0.4
         self._compiled = jax.jit(self._estimates, static_argnums=(0, 1))
 
-    def read(self, trade, attempt, what="price"):
-        """Readings by name, for `what` among "price", "greeks", "grad" and "as-payoff"."""
-        readings = self._readings(trade, attempt, what, STEPS)
+    def read(self, trade, attempt, what="price", repeats=1):
+        """Readings by name, each the mean over `repeats` keys.
+
+        `what` is among "price", "greeks", "grad", "as-payoff" and "integral".
+        """
+        readings = self._pooled(trade, attempt, what, STEPS, repeats)
         if self.choice.method == "tolerance" or not any(r.bias for r in readings.values()):
             return readings
         if attempt >= 2:
-            coarse, readings = readings, self._readings(trade, attempt, what, 4 * STEPS)
+            coarse, readings = readings, self._pooled(trade, attempt, what, 4 * STEPS, repeats)
             # Even at weak order 1/2, what is left is no more than what the finer grid removed.
             readings = {
                 name: _widened(fine, 1.5 * abs(fine.value - coarse[name].value))
@@ -59,10 +77,17 @@ class Library:
         return self.read(trade, attempt)["price"]
 
     def price_on_grid(self, trade, attempt):
-        return self._readings(trade, attempt, "price", STEPS)["price"].on_its_grid()
+        return self._pooled(trade, attempt, "price", STEPS, 1)["price"].on_its_grid()
+
+    def objects_to(self, trade, attempt):
+        """Whether pricing it warns or does not converge. This call is left out of `calls`."""
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = self._estimates("price", STEPS, trade, self._key(attempt))["price"]
+        kinds = UserWarning, jq.ConvergenceWarning
+        return any(issubclass(each.category, kinds) for each in caught) or not found.converged
 
     def but(self, **changes):
-        return Library(self.choice._replace(**changes), self.seed)
+        return Library(self.choice._replace(**changes), self.seed, self.calls)
 
     def method(self, steps=STEPS):
         exact = is_exact(self.choice)
@@ -73,6 +98,8 @@ class Library:
         if self.choice.check == "greeks" and (is_stepped_pair or self.choice.model == "local-vol"):
             # Each step of each root's search is a whole path.
             samples = SAMPLES // (64 if is_stepped_pair else 16)
+        if self.choice.twist == "early-exercise":  # Each node of a path tries many steps.
+            samples = SAMPLES // 8
         if self.choice.method == "one-level":
             by_default = exact or (steps == STEPS and self.choice.check != "telescope")
             return jq.SingleLevel(samples, None if by_default else steps, **self.options)
@@ -85,11 +112,28 @@ class Library:
             return jq.SingleLevel(steps=4, **self.options)
         return jq.Multilevel(refinement=8, steps=None if exact else 16, **self.options)
 
-    def _readings(self, trade, attempt, what, steps):
+    def _key(self, attempt, repeat=0):
+        return jax.random.fold_in(jax.random.key(self.seed), attempt + 10 * repeat)
+
+    def _pooled(self, trade, attempt, what, steps, repeats):
+        runs = self._runs.setdefault((str(trade), attempt, what, steps), [])
+        for repeat in range(len(runs), repeats):
+            runs.append(self._readings(trade, self._key(attempt, repeat), what, steps))
+        return {name: Reading.pooled([run[name] for run in runs[:repeats]]) for name in runs[0]}
+
+    def _run(self, what, steps, trade, key):
+        """Odd numbers and runs that do not converge give warnings, which are no faults."""
         compiled = self.choice.call == "jit" and what != "as-payoff"
-        run = functools.partial(self._compiled if compiled else self._estimates, what, steps, trade)
-        key = jax.random.fold_in(jax.random.key(self.seed), attempt)
-        if what != "grad":
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = (self._compiled if compiled else self._estimates)(what, steps, trade, key)
+        if not compiled and (trade.is_users_code or what == "as-payoff"):
+            fired = any(map(is_self_check, caught))
+            self.calls.update({"all": 1, "greeks": int(what == "greeks"), "fired": int(fired)})
+        return found
+
+    def _readings(self, trade, key, what, steps):
+        run = functools.partial(self._run, what, steps, trade)
+        if what not in ("grad", "integral"):
             return {name: self._reading(name, each, trade) for name, each in run(key).items()}
         prices, slopes = zip(*map(run, jax.random.split(key, KEYS_FOR_GRAD)), strict=True)
         readings = {"price": self._reading("price", prices[0], trade)}
@@ -103,6 +147,8 @@ class Library:
     def _estimates(self, what, steps, trade, key):
         if what == "grad":
             return self._gradient(steps, trade, key)
+        if what == "integral":
+            return self._integral(trade, key)
         model, contract = map(build_by_leaves if self.choice.call == "leaves" else build, trade)
         contract = as_payoff(trade) if what == "as-payoff" else contract
         keywords = {"key": key}
@@ -111,8 +157,19 @@ class Library:
             keywords |= {"atol": ATOL * trade.size, "rtol": RTOL, "budget": budget}
         if what != "greeks":
             return {"price": jq.price(model, contract, self.method(steps), **keywords)}
+        if self.choice.twist != "none" or self.seed % 3:  # The rest take every Greek, as users do.
+            keywords["only"] = self.greeks
         greeks = jq.greeks(model, contract, self.method(steps), **keywords)
-        return {name: getattr(greeks, name) for name in ("price", "delta", "gamma", "vega")}
+        return {name: getattr(greeks, name) for name in ("price", *self.greeks)}
+
+    def _integral(self, trade, key):
+        def value(strike):
+            integrand = as_integrand(trade.with_option(strike=strike))
+            estimate = jq.integrate(integrand, 1, jq.SingleLevel(SAMPLES), key=key)
+            return estimate.value, estimate
+
+        slope, estimate = jax.grad(value, has_aux=True)(trade.option.strike)
+        return estimate, {"dual delta": slope}
 
     def _gradient(self, steps, trade, key):
         def value(inputs):
@@ -140,6 +197,11 @@ class Library:
         if name == "price":
             return _widened(reading, max(ATOL * trade.size, RTOL * abs(value)))
         return _widened(reading, 3 * PRESUMED_BIAS * abs(value))  # Only the price has a tolerance.
+
+
+def is_self_check(warning):
+    is_ours = issubclass(warning.category, jq.ConvergenceWarning)
+    return is_ours and str(warning.message).startswith("A self-check")
 
 
 def _widened(reading, bias):

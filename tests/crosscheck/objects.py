@@ -1,6 +1,7 @@
 """The library's models and contracts, from plain data."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,11 @@ import numpy as np
 
 import jaxqmc as jq
 
-from .formulas import LOCAL_VOLS, PAYOFFS, scripted_step
-from .trade import Spec, dates_of, rows_of
+from .formulas import LOCAL_VOLS, PAYOFFS, first_state, scripted_step
+from .own_models import CONSTRUCTORS, drift
+from .trade import Spec, dates_of, payments_of, rows_of
+
+NOTEBOOK = {}  # The globals of a user, who changes them between calls.
 
 
 def _flatten(spec):
@@ -28,7 +32,7 @@ def build(spec):
     if not isinstance(spec, Spec):
         return spec
     written = {"SDE": _sde, "LocalVol": _local_vol, "Payoff": _payoff, "Script": _script}
-    constructor = written.get(spec.name) or getattr(jq, spec.name)
+    constructor = (written | CONSTRUCTORS).get(spec.name) or getattr(jq, spec.name)
     return constructor(**{field: build(value) for field, value in spec.fields.items()})
 
 
@@ -64,6 +68,15 @@ def as_payoff(trade):
     return jq.Payoff(fn, maturity, dates, underlying=build(trade.option.underlying))
 
 
+def as_integrand(trade):
+    """A digital call in a flat market, as a function of one normal."""
+    model, option = trade
+    deviation = model.vol * jnp.sqrt(option.maturity)
+    mean = (model.rate - model.dividend) * option.maturity - deviation**2 / 2
+    amount = option.cash * jnp.exp(-model.rate * option.maturity)
+    return lambda x: amount * (model.spot * jnp.exp(mean + deviation * x[0]) > option.strike)
+
+
 def _observed(option, sign, on, final):
     if option.name == "Asian":
         prices = jnp.append(np.array(option.get("past_fixings", [])), on(option.fixings))
@@ -80,7 +93,7 @@ def _observed(option, sign, on, final):
 
 
 def _sde(spot, rate, vol, shape, pivot):
-    return jq.SDE(spot, rate, _drift, _diffusion(shape), {"rate": rate, "vol": vol, "pivot": pivot})
+    return jq.SDE(spot, rate, drift, _diffusion(shape), {"rate": rate, "vol": vol, "pivot": pivot})
 
 
 def _local_vol(vol, shape, pivot, **market):
@@ -93,16 +106,37 @@ def _vol_function(shape, vol, pivot):
     return lambda t, s: vol * LOCAL_VOLS[shape](jnp, t, s / pivot)
 
 
-def _drift(t, x, params):
-    return params["rate"] * x
-
-
 @functools.cache  # A new function would compile again.
 def _diffusion(shape):
     return lambda t, x, params: x * params["vol"] * LOCAL_VOLS[shape](jnp, t, x / params["pivot"])
 
 
-def _payoff(formula, strike, cash, **terms):
+class Call(NamedTuple):
+    strike: float
+
+    def __call__(self, s):
+        return jnp.maximum(s[-1] - self.strike, 0)
+
+
+class Put(NamedTuple):
+    """As a tuple, it equals the call of the same strike."""
+
+    strike: float
+
+    def __call__(self, s):
+        return jnp.maximum(self.strike - s[-1], 0)
+
+
+def _call_on_a_global(s):
+    return jnp.maximum(s[-1] - NOTEBOOK["strike"], 0)
+
+
+def _payoff(formula, strike, cash, held_in="closure", **terms):
+    if held_in == "global":
+        NOTEBOOK["strike"] = strike
+        return jq.Payoff(_call_on_a_global, **terms)
+    if held_in == "tuple":
+        return jq.Payoff({"call": Call, "put": Put}[formula](strike), **terms)
     closure = _closure if isinstance(strike, float) else _closure.__wrapped__
     return jq.Payoff(closure(formula, strike, cash), **terms)
 
@@ -112,13 +146,18 @@ def _closure(formula, strike, cash):
     return lambda s: PAYOFFS[formula](jnp, s, strike, cash)
 
 
-def _script(parts, pays_late, fixings, strike, cash, maturity, underlying):
-    dates = dates_of(fixings, maturity)
-    options = {"terms": {"k": strike, "cash": cash}, "underlying": underlying}
-    payments = maturity + 0.1 * dates if pays_late else None
-    return jq.Script(_step(parts), dates, (strike, 0, 0), payments=payments, **options)
+def _script(**fields):
+    script = Spec("Script", **fields)
+    return jq.Script(
+        _step(script.formula),
+        dates_of(script.fixings, script.maturity),
+        first_state(script.formula, script.strike),
+        terms={"k": script.strike, "cash": script.cash},
+        payments=payments_of(script),
+        underlying=script.underlying,
+    )
 
 
 @functools.cache
-def _step(parts):
-    return lambda state, s, terms: scripted_step(jnp, parts, state, s, **terms)
+def _step(formula):
+    return lambda state, s, terms: scripted_step(jnp, formula, state, s, **terms)

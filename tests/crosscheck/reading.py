@@ -29,6 +29,17 @@ class Reading:
         size = abs(factor)
         return Reading(self.value * factor, self.stderr * size, self.bias * size, self.converged)
 
+    @staticmethod
+    def pooled(readings):
+        """The mean of independent readings of one number."""
+        count = len(readings)
+        return Reading(
+            sum(each.value for each in readings) / count,
+            math.hypot(*(each.stderr for each in readings)) / count,
+            sum(each.bias for each in readings) / count,
+            all(each.converged for each in readings),
+        )
+
     def __str__(self):
         return f"{self.value:.6g} ± {self.stderr:.2g} (bias up to {self.bias:.2g})"
 

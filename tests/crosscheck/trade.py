@@ -6,6 +6,12 @@ import numpy as np
 
 AMOUNTS = ("spot", "mean", "pivot", "strike", "level", "cash", "rebate", "extremum", "past_fixings")
 
+# The models that are a user's class, or that take a user's function.
+USERS_MODELS = (
+    *("SDE", "LocalVol", "SquareRoot", "SpikedVol", "LognormalVol"),
+    *("Crash", "DriftlessCrash", "CrashingBlackScholes", "CrashingMerton"),
+)
+
 
 class Spec:
     """A constructor's name and keywords. Floats and arrays may be traced; the rest is structure."""
@@ -54,7 +60,7 @@ class Trade(NamedTuple):
 
     @property
     def schedules(self):
-        fields = ("fixings", "strike_fixings", "monitoring")
+        fields = ("fixings", "strike_fixings", "monitoring", "exercise")
         return [each.get(field) for each in self.layers for field in fields if each.get(field)]
 
     @property
@@ -68,6 +74,10 @@ class Trade(NamedTuple):
     def size(self):
         """The amount of money that errors are measured against."""
         return float(np.max(self.model.spot))
+
+    @property
+    def is_users_code(self):
+        return self.model.name in USERS_MODELS or self.option.name in ("Payoff", "Script")
 
     def with_model(self, **changes):
         return self._replace(model=self.model.replace(**changes))
@@ -101,6 +111,13 @@ def dates_of(schedule, maturity):
     if isinstance(schedule, int):
         return maturity * np.arange(1, schedule + 1) / schedule
     return np.array(schedule)
+
+
+def payments_of(script):
+    """When each date's cash is paid, or None if that is on the date."""
+    if script.get("pays_late"):
+        return script.maturity + 0.1 * dates_of(script.fixings, script.maturity)
+    return script.get("payments")
 
 
 def rows_of(dates, times):

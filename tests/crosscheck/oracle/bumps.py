@@ -25,6 +25,8 @@ def difference(trade, quantity, step, share=1.0):
     move, order = MOVES[quantity]
     if quantity == "vega":
         step = 0.08 * vol_of(trade.model)
+    if quantity == "decay":
+        step = 0.1 * trade.dates[trade.dates > 0][0]
     # The price has a kink or a jump where today's spot meets a level, so no bump may cross one.
     for size in share * step * 0.5 ** np.arange(20):
         for offsets in size * np.array(
@@ -87,6 +89,16 @@ def _move_strike(trade, by):
     return trade.with_option(strike=trade.option.strike + by)
 
 
+def _move_today(trade, by):
+    """For a script with listed dates and payments, in a flat market. A fixing of today stays."""
+    script = trade.option
+    return trade.with_option(
+        maturity=script.maturity - by,
+        fixings=tuple(date and date - by for date in script.fixings),
+        payments=tuple(date - by for date in script.payments),
+    )
+
+
 def _move_vol(trade, by):
     model = trade.model
     if field := VARIANCES.get(model.name):
@@ -100,5 +112,6 @@ MOVES = {
     "delta": (_move_spot, 1),
     "gamma": (_move_spot, 2),
     "vega": (_move_vol, 1),
+    "decay": (_move_today, 1),
     "dual delta": (_move_strike, 1),
 }

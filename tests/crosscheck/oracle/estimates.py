@@ -16,13 +16,16 @@ NORMALS = 2**17  # In one replicate, at the least effort.
 STEPS = 32  # Half as many where the model is exact, and only the monitoring needs them.
 
 
-def measure(trade, quantities=("price",), effort=0, seed=0):
+def measure(trade, quantities=("price",), effort=0, seed=0, sharpness=0):
     """A `Reading` of each quantity. Each unit of effort buys four times the paths.
 
     From an effort of 2, the time steps and the bumps are halved too. Where one normal decides
     which asset is the best, the price itself has kinks, and those bumps are far smaller.
+
+    Each unit of `sharpness` also buys four times the paths. With any, the bumps in money are twice
+    as wide, which cuts their noise and adds to the bias that is allowed for.
     """
-    rng = np.random.default_rng([seed, effort])
+    rng = np.random.default_rng([seed, effort, sharpness])
     fineness = 2 if effort >= 2 else 1
     stepped = trade.model.name not in EXACT or "continuous" in trade.schedules
     drops = ex_dates(trade.model)[ex_dates(trade.model) < trade.dates[-1]]
@@ -32,11 +35,13 @@ def measure(trade, quantities=("price",), effort=0, seed=0):
     if stepped:
         times = divided(times, STEPS * fineness // (2 if trade.model.name in EXACT else 1))
     factors = factors_of(trade.model)
-    paths = 2 ** int(np.clip(np.log2(NORMALS / (len(times) - 1) / factors), 9, 13)) * 4**effort
+    paths = 2 ** int(np.clip(np.log2(NORMALS / (len(times) - 1) / factors), 9, 13)) * 4 ** (
+        effort + sharpness
+    )
     noises = replicates(times, factors, paths, 1 + REPLICATES, rng)
 
     is_one_normal = np.all(trade.model.get("correlation") == 1)
-    step = _bump(trade, next(noises)) / fineness
+    step = _bump(trade, next(noises)) / fineness * (2 if sharpness else 1)
     share = 1 / 64 if is_one_normal and effort >= 2 else 1
     differences = {quantity: difference(trade, quantity, step, share) for quantity in quantities}
     trades = {str(each): each for d in differences.values() for each in d.trades}
@@ -70,12 +75,23 @@ def _prices(trades, noise):
         model, spot = trade.model, 1.0
         if is_proportional(model):
             model, spot = model.replace(spot=np.ones_like(model.spot)), model.spot
-        if repr(model) not in simulated:
-            simulated[repr(model)] = simulate(model, noise)
-        paths = simulated[repr(model)]
-        paths = paths._replace(prices=paths.prices * np.reshape(spot, (-1, 1)))
-        prices[label] = mean_payoff(trade, paths, noise)
+        moved, weights = _aimed(trade, noise.ending_at(trade.dates[-1]))
+        run = repr(model), moved.times[-1], moved.brownian[-1, 0, 0]
+        if run not in simulated:
+            simulated[run] = simulate(model, moved)
+        paths = simulated[run]
+        scaled = paths.prices * np.reshape(spot, (-1, 1))
+        paths = paths._replace(prices=scaled, weights=paths.weights * weights)
+        prices[label] = mean_payoff(trade, paths, moved)
     return prices
+
+
+def _aimed(trade, noise):
+    """The noise and its weights. Where a huge sum hangs on a far strike, the paths head there."""
+    model, option = trade.model, trade.option
+    if model.name != "BlackScholes" or option.get("cash", 0) < 1000 * trade.size:
+        return noise, 1.0
+    return noise.drifted(np.log(option.strike / model.spot) / (model.vol * option.maturity))
 
 
 def _reading(difference, fine, coarse):

@@ -10,6 +10,7 @@ from .paths import EXACT, ex_dates, factors_of, integral, simulate
 
 PATHS = 2**13
 FITTING_REPLICATES = 8
+POLICY_LOSS = 2e-4  # Twice this share of the spot bounds what the fitted policy gives away.
 
 
 def bermudan_put(model, strike, dates):

@@ -32,12 +32,31 @@ class Noise(NamedTuple):
             exponentials=self.exponentials[:, ::2],
         )
 
+    def ending_at(self, end):
+        """The same normals, with the first step so much shorter or longer that the last ends so."""
+        change = end - self.times[-1]
+        if abs(change) < 1e-9:
+            return self
+        is_later, stretch = self.times > 0, np.sqrt(1 + change / self.times[1]) - 1
+        brownian = self.brownian + stretch * self.brownian[1] * is_later[:, None, None]
+        return self._replace(times=self.times + change * is_later, brownian=brownian)
+
+    def drifted(self, drift):
+        """The paths with a drift added, and the weights that undo it (Girsanov)."""
+        weights = np.exp(-drift * self.brownian[-1, 0] - drift**2 * self.times[-1] / 2)
+        return self._replace(brownian=self.brownian + drift * self.times[:, None, None]), weights
+
 
 def replicates(times, factors, paths, count, rng):
     """Independent sets of paths, each with scrambled Sobol' points on its main components."""
     steps = len(times) - 1
-    variances, vectors = np.linalg.eigh(np.minimum.outer(times[1:], times[1:]))
-    components = np.pad((vectors * np.sqrt(variances))[:, ::-1], [(1, 0), (0, 0)])
+    # The last value comes first, since most jumps hang on it, and then its bridge's components.
+    later, end = times[1:], times[-1]
+    variances, vectors = np.linalg.eigh(
+        np.minimum.outer(later, later) - np.outer(later, later) / end
+    )
+    bridge = (vectors * np.sqrt(variances.clip(0)))[:, :0:-1]
+    components = np.pad(np.column_stack([later / np.sqrt(end), bridge]), [(1, 0), (0, 0)])
     leading = min(steps * factors, SOBOL_DIMENSIONS)
     for _ in range(count):
         points = qmc.Sobol(leading + 1, seed=rng).random(paths).T + 2.0**-31

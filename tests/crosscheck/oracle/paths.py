@@ -10,7 +10,12 @@ from scipy.special import ndtr
 from ..formulas import LOCAL_VOLS
 from ..trade import Spec
 
-EXACT = ("BlackScholes", "NIG", "Merton", "VarianceGamma")
+EXACT = (
+    *("BlackScholes", "NIG", "Merton", "VarianceGamma", "SpikedVol", "TermSurface"),
+    *("Crash", "CrashingBlackScholes", "CrashingMerton"),
+)
+WORTHLESS = 1e-30  # It stands for a price of 0, which has no log.
+RARE_JUMPS = 0.01  # Where fewer are expected on a path, more are drawn and weighted back.
 HEAVY_VARIANCE = 2.0  # Of a log price. Past it, plain sampling starts to miss the mean.
 
 
@@ -25,7 +30,7 @@ class Paths(NamedTuple):
 
 
 def simulate(model, noise):
-    paths = MODELS[model.name](model, noise)
+    paths = (MODELS | TWISTED_MODELS)[model.name](model, noise)
     if model.name == "LocalVol" or not len(ex_dates(model)):
         return paths
     prices = [paths.prices[0]]
@@ -41,11 +46,13 @@ def ex_dates(model):
 
 def is_proportional(model):
     """Whether its paths scale with the spot."""
-    return model.name not in ("CIR", "SDE", "LocalVol") and not len(ex_dates(model))
+    local = ("CIR", "SDE", "LocalVol", "SquareRoot", "SkewedSurface")
+    return model.name not in local and not len(ex_dates(model))
 
 
 def factors_of(model):
-    return 2 if model.name in ("Heston", "Bates", "RoughBergomi") else np.size(model.spot)
+    has_two = model.name in ("Heston", "Bates", "RoughBergomi", "LognormalVol")
+    return 2 if has_two else np.size(model.spot)
 
 
 def integral(curve, times, power=1):
@@ -93,13 +100,28 @@ def heston(model, noise):
 
 
 def bates(model, noise):
-    paths = heston(model, noise)
-    return paths._replace(prices=paths.prices * _jumps(model, noise))
+    return _with_jumps(heston(model, noise), model, noise)
 
 
 def merton(model, noise):
-    paths = black_scholes(model, noise)
-    return paths._replace(prices=paths.prices * _jumps(model, noise))
+    return _with_jumps(black_scholes(model, noise), model, noise)
+
+
+def crashing(model, noise):
+    """Crashes are jumps of one size, apart from any other jumps that the model has."""
+    paths = (merton if model.get("intensity") else black_scholes)(model, noise)
+    crashes = Spec("Jumps", intensity=model.crashes, jump_mean=np.log1p(-model.loss), jump_vol=0.0)
+    return _with_jumps(paths, crashes, noise._replace(seed=noise.seed + 1))
+
+
+def lognormal_vol(model, noise):
+    """At a Hurst exponent of 1/2, rough Bergomi's log variance is a Brownian motion."""
+    return rough_bergomi(model.replace(variance=model.vol**2, hurst=0.5), noise)
+
+
+def square_root(model, noise):
+    """CIR's process, which reverts at the speed -rate to a mean of all but 0."""
+    return cir(model.replace(speed=-model.rate, mean=-1e-9 * np.sign(model.rate)), noise)
 
 
 def rough_bergomi(model, noise):
@@ -166,28 +188,42 @@ MODELS = {
     "SDE": local_vol,
     "LocalVol": local_vol,
 }
+TWISTED_MODELS = {
+    "Crash": crashing,
+    "CrashingBlackScholes": crashing,
+    "CrashingMerton": crashing,
+    "LognormalVol": lognormal_vol,
+    "SquareRoot": square_root,
+    "SkewedSurface": square_root,
+    "SpikedVol": black_scholes,
+    "TermSurface": black_scholes,
+}
 
 
 def _paid(model, time, prices):
-    """The prices after any dividend of this time. A tiny one stands for 0."""
+    """The prices after any dividend of this time."""
     for index in np.flatnonzero(abs(ex_dates(model) - time) < 1e-10):
         cash, share = (
             model.dividend.get(x, np.zeros(9))[index] for x in ("amounts", "proportional")
         )
-        prices = np.maximum(prices * (1 - share) - cash, 1e-30)
+        prices = np.maximum(prices * (1 - share) - cash, WORTHLESS)
     return prices
 
 
-def _jumps(model, noise):
-    """The growth by normal jumps, which are the same on every grid."""
+def _with_jumps(paths, model, noise):
+    """The paths with normal jumps added, which are the same on every grid."""
     rng, times = np.random.default_rng(noise.seed + 1), noise.times
-    counts = rng.poisson(model.intensity * times[-1], len(noise.uniform))
+    expected = model.intensity * times[-1]
+    drawn = expected if expected > RARE_JUMPS else 0.5
+    counts = rng.poisson(drawn, len(noise.uniform))
+    weights = paths.weights * (expected / drawn) ** counts * np.exp(drawn - expected)
     steps = np.zeros((len(times) - 1, len(counts)))
     places = np.searchsorted(times, rng.uniform(0, times[-1], counts.sum())) - 1
     sizes = rng.normal(model.jump_mean, model.jump_vol, counts.sum())
     np.add.at(steps, (places, np.repeat(np.arange(len(counts)), counts)), sizes)
     drift = model.intensity * np.expm1(model.jump_mean + model.jump_vol**2 / 2)
-    return _compounded((steps - drift * noise.durations)[:, None])
+    growth = _compounded((steps - drift * noise.durations)[:, None])
+    return paths._replace(prices=paths.prices * growth, weights=weights)
 
 
 def _forwards(model, noise):

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ..formulas import PAYOFFS, scripted_step
-from ..trade import dates_of, rows_of
-from .paths import integral, running
+from ..formulas import PAYOFFS, first_state, scripted_step
+from ..trade import dates_of, payments_of, rows_of
+from .paths import WORTHLESS, ex_dates, integral, running
 
 
+@np.errstate(invalid="ignore")  # A formula may take a root or a log that it then discards.
 def mean_payoff(trade, paths, noise):
     return np.mean(paths.weights * _value(trade.contract, History(trade, paths, noise)))
 
@@ -28,6 +29,7 @@ class History:
         self.paths, self.noise, self.times = paths, noise, noise.times
         self.prices = underlying_of(trade, paths.prices)
         self.rate = trade.model.rate
+        self.can_fail = len(ex_dates(trade.model)) > 0
         self.discounts = np.exp(-integral(trade.model.rate, noise.times))
         self.watchers = sum(each.get("monitoring") == "continuous" for each in trade.layers)
 
@@ -35,7 +37,8 @@ class History:
         return rows_of(dates_of(schedule, self.times[-1]), self.times)
 
     def on(self, schedule):
-        return self.prices[self.rows(schedule)]
+        prices = self.prices[self.rows(schedule)]
+        return np.where(abs(prices) < 1e10 * WORTHLESS, 0.0, prices) if self.can_fail else prices
 
     def extremes(self, side):
         """A draw of each step's high or low, from the law of its bridge."""
@@ -105,12 +108,12 @@ def payoff(option, history):
 
 
 def scripted(script, history):
-    dates = dates_of(script.fixings, script.maturity)
-    payments = script.maturity + 0.1 * dates if script.pays_late else dates
-    discounts = np.exp(-integral(history.rate, payments))
-    state, is_alive, value = (script.strike, 0, 0), True, 0.0
+    payments = payments_of(script)
+    payments = dates_of(script.fixings, script.maturity) if payments is None else payments
+    discounts = np.exp(-integral(history.rate, np.array(payments)))
+    state, is_alive, value = first_state(script.formula, script.strike), True, 0.0
     for s, discount in zip(history.on(script.fixings), discounts, strict=True):
-        state, cash, ends = scripted_step(np, script.parts, state, s, script.strike, script.cash)
+        state, cash, ends = scripted_step(np, script.formula, state, s, script.strike, script.cash)
         value, is_alive = value + is_alive * discount * cash, is_alive & np.logical_not(ends)
     return value
 
