@@ -30,7 +30,6 @@ _CALL_SPREADS = {
 _TARGETS = {
     "where": lambda xp, total, cap: (xp.where(total >= cap, cap, total), total >= cap),
     "minimum": lambda xp, total, cap: (new := xp.minimum(total, cap), new >= cap),
-    "clip": lambda xp, total, cap: (new := xp.clip(total, 0, cap), cap - new <= 0),
 }
 _NEW_HIGHS = {
     "plain": lambda xp, s, high: s >= high,

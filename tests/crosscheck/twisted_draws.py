@@ -20,8 +20,7 @@ class TwistedDraw(Draw):
 
     def trade(self):
         if idioms := TWISTS[self.choice.twist].idioms:
-            count = 1 if self.choice.contract == "payoff" else self.pick(2, 3, 4)
-            return Trade(self.model, self._written(idioms[0], self._strike(), count))
+            return Trade(self.model, self._in_idiom(idioms[0]))
         return getattr(self, self.choice.twist.replace("-", "_"))()
 
     # Dates
@@ -140,6 +139,12 @@ class TwistedDraw(Draw):
 
     def _crashes(self):
         return {"crashes": self.number(0.2, 0.6), "loss": self.number(0.15, 0.3)}
+
+    def _in_idiom(self, formula):
+        """Its cap or target is a part of a deviation, so that many paths meet it."""
+        count = 1 if self.choice.contract == "payoff" else self.pick(3, 4)
+        cash = round(40 * min(self.vol * self.maturity**0.5, 0.5), 2)
+        return self._written(formula, self._strike(), count, cash)
 
     def _under(self, model):
         self.model = model

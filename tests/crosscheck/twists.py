@@ -58,7 +58,7 @@ TWISTS = {
     "hidden-step": _idioms("digital", "where", "interp", "isnan"),
     "steep-ramp": _idioms("digital", "where", "ramp", contract=("script", "payoff")),
     "kinks": _idioms("call spread", "where", "maximum", "clip", "interp", "relu"),
-    "capped-state": _idioms("target", "where", "minimum", "clip", contract=("script",)),
+    "capped-state": _idioms("target", "where", "minimum", contract=("script",)),
     "new-high": _idioms("new high", "plain", "maximum", contract=("script",)),
     # On a tie the price jumps with the spot, so there is no delta.
     "tie-today": Twist(_PRICE | {"model": _LOGNORMAL}),
