@@ -128,9 +128,9 @@ def test_neither_doubling_nor_a_new_key_or_number_compiles(caplog):
     with jax.log_compiles():
         long = mean_growth(0.4, PLAIN, key, atol=2e-5)
         mean_growth(0.4, key=key)
-        assert not caplog.records
+        assert "Compiling" not in caplog.text  # Only the integrand is traced, to see if it changed.
         jax.jit(lambda: 1)()
-        assert caplog.records
+        assert "Compiling" in caplog.text
     assert long.cost >= 8 * short.cost
 
 

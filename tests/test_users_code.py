@@ -1,6 +1,7 @@
 """A user's own payoffs and models, in the idioms that people write, against independent values."""
 
 import functools
+import pickle
 import typing
 import warnings
 
@@ -293,6 +294,13 @@ def test_greeks_have_the_structure_of_the_users_own_objects():
     for own, greeks in [(model, found.model), (trade, found.contract)]:
         assert jax.tree.structure(greeks, **is_estimate) == jax.tree.structure(own)
     assert_agrees(found.model.spread, jax.grad(european, 4)(100.0, 100, 1, 0.03, 0.25), 1e-6)
+
+
+def test_a_target_of_a_users_code_can_be_pickled():
+    model, trade = Settings(100, 0.03), jq.Script(tarf_step, [0.5, 1], 0.0, terms={"target": 10})
+    target, x = jq.target_of(model, trade, jq.SingleLevel(smooth=False)), jnp.array([0.3, -0.2])
+    opened = pickle.loads(pickle.dumps(target))
+    assert jax.jit(lambda: opened.integrand(x) - target.integrand(x))() == 0
 
 
 def test_whole_numbers_serve_as_an_index_and_as_a_flag():

@@ -117,14 +117,7 @@ class Script(written.Written):
         self._check_rows()
 
     def traced(self, assets: int, rewrites: tuple[Rewrite, ...]) -> Contract:
-        prices = observed_shape((assets,), self.underlying)
-        row = {name: np.empty(np.shape(rows)[1:]) for name, rows in self.per_date.items()}
-
-        def step(state: Any) -> TracedFunction:
-            arguments = state, prices, self.terms | row
-            return traced_with_terms("step", self.step, arguments, self._kinds[1], rewrites)
-
-        return self._with(step=_with_state_types(step, self))
+        return self._with(step=_traced_step(self, self._kinds, assets, rewrites))
 
     @property
     def users_function(self) -> Any:
@@ -192,6 +185,9 @@ class RunningScript(written.Written):
 
     def schedules(self) -> tuple[Schedule, ...]:
         return (self.slot,)
+
+    def traced(self, assets: int, rewrites: tuple[Rewrite, ...]) -> Contract:
+        return self._with(step=_traced_step(self, self.kinds, assets, rewrites))
 
     def discounted(self, timeline: Timeline, log_discounts: Callable[[Array], Array]) -> Contract:
         # As today moves on, today's date moves with it, but a later payment for it does not.
@@ -306,15 +302,24 @@ def _as_held(reading: Any) -> list[Form]:
     return [HELD if each.moves else FIXED for each in reading.outputs[:-2]]
 
 
-def _with_state_types(step: Callable[[Any], TracedFunction], script: Script) -> TracedFunction:
+def _traced_step(
+    script: Script | RunningScript,
+    kinds: tuple[tuple[str, ...], ...],
+    assets: int,
+    rewrites: tuple[Rewrite, ...],
+) -> TracedFunction:
     """The step traced on a state in types that it keeps: a 0 to which cash is added is a float."""
     leaves, structure = jax.tree.flatten(script.state)
-    dtypes = [jnp.result_type({"b": bool, "i": int, "f": float}[kind]) for kind in script._kinds[0]]
+    dtypes = [jnp.result_type({"b": bool, "i": int, "f": float}[kind]) for kind in kinds[0]]
+    prices = observed_shape((assets,), script.underlying)
+    terms = script.terms | {
+        name: np.empty(np.shape(rows)[1:]) for name, rows in script.per_date.items()
+    }
     while True:
         state = jax.tree.unflatten(
             structure, map(jax.ShapeDtypeStruct, map(np.shape, leaves), dtypes)
         )
-        traced = step(state)
+        traced = traced_with_terms("step", script.step, (state, prices, terms), kinds[1], rewrites)
         after = _checked(traced.results, state, script.step)
         promoted = [jnp.promote_types(a, b.dtype) for a, b in zip(dtypes, after, strict=True)]
         if promoted == dtypes:

@@ -81,7 +81,7 @@ def report_levels(
     `level_function`, `dim` and `weak_order` are as there, and the rest as in `report`. Here the
     coarse value forgets to rescale its normals:
 
-    >>> import jaxqmc as jq
+    >>> import jax, jaxqmc as jq
     >>> def square(x): return x.sum() ** 2 / len(x)
     >>> def level(l, x): return square(x), square(x[::2] + x[1::2]) if l else 0.0
     >>> method = jq.Multilevel(transform=jq.Forward())

@@ -136,7 +136,7 @@ class _OneLevel(Hierarchy):
 
 def _timed_run(level: _OneLevel, method: SingleLevel, key: Array) -> tuple[float, float, float]:
     started = time.perf_counter()
-    estimate = jax.block_until_ready(run_fixed(level, method, key, None))
+    estimate = jax.block_until_ready(run_fixed(level, method, key, None).estimate)
     seconds = time.perf_counter() - started
     return float(estimate.value), float(estimate.stderr), seconds
 

@@ -30,6 +30,8 @@ def as_dynamics(model: Model) -> Dynamics:
     A subclass of a built-in model that has a `log_moves` of its own is known by that alone, since
     its parent's formulas no longer hold for it.
     """
+    if isinstance(model, UsersModel):
+        model = model.model
     if isinstance(model, Dynamics) and not _is_set_by_a_user(model, "log_moves"):
         dynamics = model.traced()
         dynamics.check_shapes()
@@ -59,6 +61,9 @@ class UsersModel(Dynamics):
 
     def __post_init__(self) -> None:
         """The model has been checked already."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return as_dynamics, (self.model,)
 
     def rules(self) -> Iterator[Rule]:
         return iter(())

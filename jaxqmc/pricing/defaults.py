@@ -17,7 +17,6 @@ from jaxqmc._timeline.schedule import Schedule, as_pillars, listed_dates, may_st
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc._tracing.rewriting import (
     FOR_CONTRACTS,
-    Rewrite,
     exact_ratios,
     finite_roots,
     worthless_prices,
@@ -59,7 +58,7 @@ def checked(model: Any, contract: Any) -> tuple[Dynamics, Contract]:
     check_labels(model, contract)
     model = as_dynamics(model)
     contract.check_shapes(model.assets)
-    contract = _traced(model, contract, FOR_CONTRACTS)
+    contract = traced_contract(model, contract)
     if contract.needs.bridges and (not model.has_bridges or getattr(contract, "underlying", None)):
         reason = "an underlying of several assets" if model.has_bridges else "a model that may jump"
         remedy = f"it is not supported for {reason}; give a count or a list of dates"
@@ -79,7 +78,7 @@ def pose(
     """
     spread = model.spread(contract.expiry)
     if method.smooth == LIKELIHOOD:  # It needs no guard against a table with a step.
-        contract = _traced(model, contract, (exact_ratios, finite_roots))
+        contract = traced_contract(model, contract, guards_tables=False)
     strategies = Strategies(model, method.policy) if isinstance(contract, Exercisable) else None
     if method.policy is not None and strategies is None:
         raise bad_argument("policy", method.policy, "this contract has no early exercise; use None")
@@ -126,7 +125,9 @@ def can_thin(model: Dynamics, contract: Contract) -> bool:
     return contract.needs.can_thin and not len(model.ex_dates())
 
 
-def _traced(model: Dynamics, contract: Contract, rewrites: tuple[Rewrite, ...]) -> Contract:
+def traced_contract(model: Dynamics, contract: Contract, guards_tables: bool = True) -> Contract:
+    """The contract, with any function of the user's as it computes right now."""
+    rewrites = FOR_CONTRACTS if guards_tables else (exact_ratios, finite_roots)
     may_vanish = (worthless_prices,) if pays_cash(model.payouts) else ()
     return contract.traced(model.assets, (*may_vanish, *rewrites))
 

@@ -20,7 +20,7 @@ from jaxqmc.pricing.tilt import SPREAD_TO_TILT
 _VOL_IN_PER_CENT = 4.0
 _SINGULAR = 1e-6
 _UNDER_TRACING = "the cause cannot be looked for under jit, vmap or grad; call it outside of them"
-_BUMP = "bump the number and price again with the same key"
+_BUMP = "bump it and price again with the same key"
 _TIME_GREEKS = ("theta", "decay")
 
 
@@ -70,23 +70,23 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
         if isinstance(model, SDE):
             return "an SDE has no one vol; see model.params"
         return "this model has no field named vol; see model"
+    by_likelihood = recipe.uses_likelihood or (findings is not None and not findings.is_sound)
+    jumps = by_likelihood or recipe.regularity == Regularity.JUMPS
+    if jumps and greek == "contract" and not (findings and findings.mismatch):
+        return f"{_why_not_smoothed(problem)}; a likelihood ratio misses this number, so {_BUMP}"
     if findings is None:
         return _UNDER_TRACING
     if findings.mismatch:
-        return f"{findings.mismatch}; write the jump as a comparison, or {_BUMP}"
+        return f"{findings.mismatch}; write the jump as a comparison, with < or >"
     if number == "correlation" and _is_singular(model):
         return "the correlation matrix is singular, and cannot move both ways; use one that is not"
     if number == "intensity" and np.any(model.intensity == 0):  # type: ignore[attr-defined]
         return "the intensity is 0, so no jump is drawn; use a tiny one, such as 1e-9"
-    by_likelihood = recipe.uses_likelihood or not findings.is_sound
-    jumps = by_likelihood or recipe.regularity == Regularity.JUMPS
-    if jumps and greek == "contract":
-        return f"{_why_not_smoothed(problem)}. A likelihood ratio cannot give this Greek; {_BUMP}"
     if (jumps or not model.has_one_law) and (lack := lacks_a_density(problem)):
         return f"the payoff has a jump or a kink, and {lack}"
     if jumps and not model.has_likelihood(recipe.scheme):
         schemes = [f"scheme={x!r}" for x in model.schemes if model.has_likelihood(x)]
-        remedy = f"use {schemes[0]}" if schemes else _BUMP
+        remedy = f"use {schemes[0]}" if schemes else "take a difference of prices"
         return f"{_why_not_smoothed(problem)}, and this scheme has no likelihood ratio; {remedy}"
     if greek == "gamma" and recipe.regularity_in_spot == Regularity.JUMPS:
         if model.assets > 1:

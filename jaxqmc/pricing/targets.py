@@ -1,6 +1,7 @@
 """A model and a contract as a target, for the tuner and the diagnostics."""
 
 import dataclasses
+from typing import Any
 
 import jax
 from jax import Array
@@ -15,7 +16,8 @@ from jaxqmc.estimators.methods import MAX_LEVELS, Method, SingleLevel, check_met
 from jaxqmc.estimators.sampling import as_key, check_dimension
 from jaxqmc.fitting.integrand import Integrand, as_target
 from jaxqmc.models import Model
-from jaxqmc.pricing.defaults import checked, pose
+from jaxqmc.models.users_model import as_dynamics
+from jaxqmc.pricing.defaults import checked, pose, traced_contract
 from jaxqmc.pricing.stage import Stage
 from jaxqmc.transforms import Target
 
@@ -65,6 +67,15 @@ class _Level(Module):
     stage: Stage
     level: int = static()
     field: str | None = static(default=None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle holds the user's functions, and not their traces."""
+        stage = state["stage"]
+        model = as_dynamics(stage.model)
+        stage = stage._with(model=model, contract=traced_contract(model, stage.contract))
+        if "spread" in vars(stage):  # As format version 2 has it.
+            stage._set(bump=vars(stage).pop("spread"))
+        vars(self).update(state, stage=stage)
 
     def target(self) -> Target:
         return self.stage.target(self.level, None)  # type: ignore[arg-type]

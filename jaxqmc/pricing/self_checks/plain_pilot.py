@@ -1,5 +1,6 @@
 """A small sample of plain paths: no smoothing, no transform, and pseudo-random normals."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -50,7 +51,9 @@ class PlainPilot:
     """Samples of the first level of `problem`. They are always the same, whatever the key."""
 
     def __init__(self, problem: Problem) -> None:
-        self._stage, self._size = problem.staged(0), problem.size(0)
+        stage = problem.without_dual().staged(0)
+        self._stage = stage._with(recipe=dataclasses.replace(stage.recipe, smooth=False))
+        self._size = self._stage.size(0)
         self._shares = tuple(np.asarray(problem.lengths(0), float).tolist())
         self.sample = self._batch(0)
 
