@@ -16,8 +16,7 @@ import numpy as np
 
 import jaxqmc as jq
 from jaxqmc import fitting, points, transforms
-
-from . import record
+from tests.release import record
 
 SUFFIX = ""
 # The other members of models and contracts are the pricer's way to read them, and are internal.

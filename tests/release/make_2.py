@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqmc as jq
-
-from . import make, record
+from tests.release import make, record
 
 SUFFIX = "_2"
 # Those that the manual shows, besides the members in version 1.
