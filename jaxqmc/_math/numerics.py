@@ -13,7 +13,7 @@ from jax import Array
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_WIDE = 32
+_SHORT, _WIDE = 8, 32
 # e^r for |r| <= log(2) / 2, by interpolating (e^r - 1) / r: e^0 stays exactly 1.
 _EXP_NODES = np.polynomial.chebyshev.chebpts1(10) * math.log(2) / 2
 _EXP_SERIES = [*np.polyfit(_EXP_NODES, np.expm1(_EXP_NODES) / _EXP_NODES, 9).tolist(), 1.0]
@@ -43,6 +43,13 @@ def contract_leading(matrix: Any, x: Array) -> Array:
 def dot(a: Any, b: Any) -> Array:
     """The sum of a * b. XLA runs this form much faster on a batch of paths."""
     return matmul(jnp.ravel(a), jnp.ravel(b))
+
+
+def short_sum(x: Array) -> Array:
+    """The sum along the last axis. On a batch of paths, XLA adds a few slices far sooner."""
+    if x.shape[-1] > _SHORT:
+        return x.sum(axis=-1)
+    return functools.reduce(jnp.add, (x[..., k] for k in range(x.shape[-1])))
 
 
 def along_leading(vector: Any, x: Array) -> Array:

@@ -24,6 +24,8 @@ class Timeline:
     `events` holds the normals that place a model's jumps, which are the same on every grid.
     If it `favours_jumps`, rare ones are drawn more often than their due, and need a weight.
     `prepared` is what the model has worked out for these times, for all its paths to share.
+    A stepped model takes any `substeps` inside each step, and gives the law of the bridges between
+    the nodes only if it `is_bridged`.
     """
 
     grid: Grid
@@ -32,6 +34,8 @@ class Timeline:
     events: Any = None
     prepared: Any = None
     favours_jumps: bool = False
+    substeps: Any = None
+    is_bridged: bool = True
 
     @property
     def durations(self) -> Array:
@@ -78,6 +82,7 @@ class Path:
         drifts: For one asset under a stepped scheme, each step's expected move: (steps,).
         detail: On a coarse level, this path interpolated to the fine level's nodes.
         hidden: The rest of the model's Markov state, such as a variance: (steps + 1, count).
+        deflators: Under a stochastic rate, each node's discount factor over that by `rate`.
         may_vanish: Whether a price can become 0, which its level shows as `WORTHLESS`.
         quote: If set, it answers `price_at`: so a reader learns which prices a payoff looks at.
         levels_are_read: Whether a reader follows the levels themselves, and not quoted prices.
@@ -91,6 +96,7 @@ class Path:
     drifts: Array | None = None
     detail: "Path | None" = None
     hidden: Array | None = None
+    deflators: Array | None = None
     may_vanish: bool = False
     quote: Callable[[Array], Array] | None = None
     levels_are_read: bool = False

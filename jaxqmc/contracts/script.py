@@ -243,7 +243,7 @@ class RunningScript(written.Written):
         return jnp.where(is_alive, cash, 0.0), is_alive * ends
 
     def payoff(self, path: Path, extra: Array) -> Array:
-        return jnp.sum(self.flows(path)[0] * self.discounts)
+        return jnp.sum(self.flows(path)[0] * self.discounts_on(path))
 
     def switched(self, path: Path, extra: Array, sides: Array | None = None) -> Switched:
         def step(state: Any, row: tuple[Array, Date, Any]) -> tuple[Any, Switched]:
@@ -253,9 +253,15 @@ class RunningScript(written.Written):
         dates, prices = self.calendar(path.timeline), self._prices(path)
         rows = prices, dates, None if sides is None else sides.reshape(len(prices), -1)
         (cash, ends), *margins, _ = jax.lax.scan(step, self.start(prices.shape[1]), rows)[1]
-        paid = jnp.sum(jnp.where(_is_alive(ends, dates), cash, 0.0) * self.discounts)
+        paid = jnp.sum(jnp.where(_is_alive(ends, dates), cash, 0.0) * self.discounts_on(path))
         jumps, kinks = (jnp.where(dates.is_real[:, None], x, -1.0).ravel() for x in margins)
         return Switched(paid, jumps, kinks)
+
+    def discounts_on(self, path: Path) -> Array:
+        """For each date, the factor from its payment on this path."""
+        if path.deflators is None:
+            return self.discounts
+        return self.discounts * rows_at(path.deflators, self.nodes(path.timeline))
 
     def _prices(self, path: Path) -> Array:
         return path.price_at(rows_at(path.levels, self.nodes(path.timeline)))

@@ -194,7 +194,8 @@ class Adaptation:
         if np.any(aim == 0) or (may_miss and not is_searched) or (is_early and lopsided[0].any()):
             return {0: 2 * first.samples}, None
 
-        grow = optimal_allocation if self.method.points.independent else doubling
+        is_random = self.method.points.independent or self.hierarchy.is_mostly_random
+        grow = optimal_allocation if is_random else doubling
         excess = reading.excess(aim)
         if excess.sum(axis=0).max() > 1:
             return grow(runs, excess), None

@@ -84,7 +84,7 @@ def average_stages(stages: Stages, method: Method, key: Array, mesh: Mesh | None
         samples, shape, validity = counts[level], shapes[level], frozen.levels[level].validity()
         # A choice on the way back would turn the NaN of an invalid result into a slope of 0.
         stage = spoiled(stages.levels[level], Regularity.JUMPS, jnp.isnan(validity)).guarded()
-        sampler = prepare_level(stage, method, key, level, shape, samples)
+        sampler = prepare_level(stage, method, key, stage.first_alike(level), shape, samples)
         kept = np.array([0, samples - 1], np.uint32) if samples % shape.points else None
         sums = sampler.sums(0, -(-samples // shape.points), mesh, kept)
         powers = jax.tree.map(lambda total: total * (validity / float(samples)), sums)

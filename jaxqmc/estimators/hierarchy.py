@@ -79,6 +79,19 @@ class Hierarchy(Module):
         """What this level's programs take. Its structure and its shapes are their identity."""
         return self
 
+    def first_alike(self, level: int) -> int:
+        """For a stage: the lowest level whose programs it shares."""
+        return level
+
+    def stream(self) -> Any:
+        """For a stage that shares its programs: a number that tells its points from the others'."""
+        return None
+
+    @property
+    def is_mostly_random(self) -> bool:
+        """Whether most of the noise is pseudo-random, so that any count of points is as good."""
+        return False
+
     def set_up(self, level: int) -> "Hierarchy":
         """A stage with whatever it can work out before any point is drawn."""
         return self
@@ -156,6 +169,16 @@ class Wrapper(Hierarchy):
 
     def staged(self, level: int) -> Hierarchy:
         return self._with(inner=self.inner.staged(level))
+
+    def first_alike(self, level: int) -> int:
+        return self.inner.first_alike(level)
+
+    def stream(self) -> Any:
+        return self.inner.stream()
+
+    @property
+    def is_mostly_random(self) -> bool:
+        return self.inner.is_mostly_random
 
     def set_up(self, level: int) -> Hierarchy:
         return self._with(inner=self.inner.set_up(level))

@@ -73,7 +73,7 @@ class LevelRun:
         self.size, self.method = hierarchy.size(level), method
         self._mesh, self._progress = mesh, progress
         self._devices = 1 if mesh is None else mesh.size
-        self._regularity = functools.cache(lambda: hierarchy.regularity_on(level))
+        self._regularity = functools.cache(functools.partial(hierarchy.regularity_on, level))
 
         dim, replicates, capacity = self.size.room, method.replicates, method.points.capacity
         most = min(most_points or capacity, max(capacity // 2, 1))
@@ -87,7 +87,11 @@ class LevelRun:
         )
         self.block = shape.points
         self.reach = most_samples if most_samples and replicates > _MANY_REPLICATES else capacity
-        arguments = hierarchy.staged(level), method._with(samples=None, _breaks=()), key
+        stage = hierarchy.staged(level)
+        arguments, level = (
+            (stage, method._with(samples=None, _breaks=()), key),
+            stage.first_alike(level),
+        )
         self._preparation = Call(
             prepare_level, *arguments, level=level, shape=shape, samples=self.reach
         )

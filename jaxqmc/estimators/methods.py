@@ -136,6 +136,7 @@ class Multilevel(Method):
     refinement: int = static(default=2)
     steps: int | None = static(default=None, kw_only=True)
     antithetic: bool | None = static(default=None, kw_only=True)
+    _has_substeps: bool = static(default=False, init=False, repr=False)
 
     def _normalize(self) -> None:
         super()._normalize()

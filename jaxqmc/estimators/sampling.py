@@ -100,6 +100,8 @@ def prepare_level(
 ) -> LevelSampler:
     """Set up, fit and randomise a `staged` level, for up to `samples` points in each replicate."""
     assert method.transform is not None, "the problem chooses a transform first"
+    if (stream := hierarchy.stream()) is not None:
+        key = jax.random.fold_in(key, stream)
     # One split, since each takes long to compile.
     keys = jax.random.split(portable_key(key), (level + 1, method.replicates + 2))[level]
     transform_key, controls_key, points_keys = keys[0], keys[1], keys[2:]

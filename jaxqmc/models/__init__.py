@@ -8,6 +8,7 @@ from jaxqmc.models.dividends import Dividends
 from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.heston import Heston
 from jaxqmc.models.local_vol import LocalVol
+from jaxqmc.models.markov import MarkovModel
 from jaxqmc.models.merton import Bates, Merton
 from jaxqmc.models.nig import NIG
 from jaxqmc.models.noise import Noise
@@ -27,6 +28,7 @@ __all__ = [
     "Dynamics",
     "Heston",
     "LocalVol",
+    "MarkovModel",
     "Merton",
     "Model",
     "Noise",

@@ -9,14 +9,15 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, array_module, non_negative
 from jaxqmc._math.numerics import from_zero, matmul, safe_divide, safe_sqrt
-from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.path import Timeline
+from jaxqmc.models.chain import Chain, Step
 from jaxqmc.models.correlated import Correlated
 from jaxqmc.models.correlation import correlation_root
 from jaxqmc.models.curve import Curve, integral_to, integrals, mapped, shape_at_a_time, values_of
 from jaxqmc.models.dividends import Dividends
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.models.noise import Noise
-from jaxqmc.models.stepping import Stepper
+from jaxqmc.models.stepping import diffusion_chain
 from jaxqmc.models.transition import Transition, moved
 
 
@@ -57,8 +58,8 @@ class BlackScholes(Correlated):
         times = maturity * np.arange(2.0)
         return xp.sqrt(integral_to(mapped(xp.square, self.vol), times).max())
 
-    def has_log_steps(self, scheme: str) -> bool:
-        return scheme == "exact"
+    def is_stepped(self, scheme: str) -> bool:
+        return scheme != "exact"
 
     def has_likelihood(self, scheme: str) -> bool:
         return scheme != "milstein"
@@ -84,19 +85,22 @@ class BlackScholes(Correlated):
         exposures, mixing = scale if self.assets == 1 else None, self._mixing(timeline, scale)
         return self._law(timeline, -variance / 2, scale, exposures, mixing)
 
-    def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
-        if scheme == "exact":
-            return super().simulate(timeline, shocks, scheme)
-        return self._stepper(timeline).path(shocks, scheme)[0]
+    def chain(self, timeline: Timeline, scheme: str) -> Chain:
+        law = self.typical_steps(timeline)
+        mixing = 1.0 if law.mixing is None else jnp.array(law.mixing, ndmin=3)
+        rows = law.mean + law.scale**2 / 2, law.scale[:, :, None] * mixing
 
-    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
-        if scheme == "exact":
-            return super().simulate_held(timeline, shocks, scheme)
-        return self._stepper(timeline).path(shocks, scheme, held=True)
+        def coefficients(step: Step, prices: Array) -> tuple[Array, Array]:
+            return step.row[0] * prices, step.row[1] * prices[:, None]
+
+        start = self.spot * jnp.ones(self.assets)
+        return diffusion_chain(
+            coefficients, scheme, self._frame(timeline), start, self.assets, rows
+        )
 
     def transition(self, timeline: Timeline, scheme: str) -> Transition:
-        if scheme != "exact":
-            return self._stepper(timeline).transition(scheme)
+        if self.is_stepped(scheme):
+            return super().transition(timeline, scheme)
         law = self.typical_steps(timeline)
         exposures = law.scale[:, :, None] * (1.0 if law.mixing is None else law.mixing)
 
@@ -125,17 +129,3 @@ class BlackScholes(Correlated):
             * safe_divide((scale**2).sum(axis=0)[None], scale**2).max()
         )
         return correlation_root(self._correlation, overlap, blur)
-
-    def _stepper(self, timeline: Timeline) -> Stepper:
-        law = self.typical_steps(timeline)
-        exposures = law.scale[:, :, None] * (
-            1.0 if law.mixing is None else jnp.array(law.mixing, ndmin=3)
-        )
-        assert law.forwards.spot is not None
-        return Stepper(
-            lambda step, price: (step[0] * price, step[1] * price[:, None]),
-            (law.mean + law.scale**2 / 2, exposures),
-            law.forwards.spot,
-            timeline,
-            law.forwards.log_discounts,
-        )

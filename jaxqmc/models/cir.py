@@ -1,25 +1,25 @@
 """The Cox-Ingersoll-Ross process, as the price of an asset."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._core.checks import Rule, finite, non_negative
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import safe_sqrt
-from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.path import Timeline
 from jaxqmc._tracing.regularity import Regularity
+from jaxqmc.models.chain import Chain, LocalLaw, Step
 from jaxqmc.models.curve import values_of
-from jaxqmc.models.dynamics import Dynamics
-from jaxqmc.models.square_root import reverting_span, square_root_step
-from jaxqmc.models.stepping import Stepper
-from jaxqmc.models.transition import Transition
+from jaxqmc.models.square_root import SquareRootStep, reverting_span, square_root_step
+from jaxqmc.models.stepped import Stepped
+from jaxqmc.models.stepping import diffusion_chain
 
 
-class CIR(Dynamics):
+class CIR(Stepped):
     """dS = speed (mean - S) dt + vol sqrt(S) dW, discounted at `rate`.
 
     The default scheme, "quadratic", has the exact mean and variance at each step and is never
@@ -35,7 +35,6 @@ class CIR(Dynamics):
     vol: Any = number()
 
     schemes: ClassVar[tuple[str, ...]] = ("quadratic", "milstein", "euler")
-    has_bridges: ClassVar[bool] = True
 
     def rules(self) -> Iterator[Rule]:
         yield finite("rate", values_of(self.rate))
@@ -48,54 +47,31 @@ class CIR(Dynamics):
     def spread(self, maturity: Any) -> Any:
         return 0.0
 
-    def has_log_steps(self, scheme: str) -> bool:
-        return False
+    def prices_today(self) -> Any:
+        return self.spot
 
     def has_likelihood(self, scheme: str) -> bool:
         return scheme == "euler"
 
-    def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
+    def chain(self, timeline: Timeline, scheme: str) -> Chain:
+        frame, start = self._frame(timeline), jnp.full(1, self.spot, dtype=float)
+        chain = diffusion_chain(self._coefficients, scheme, frame, start, factors=1)
         if scheme != "quadratic":
-            return _truncated(self._stepper(timeline).path(shocks, scheme)[0])
+            return dataclasses.replace(chain, state_of=None, is_floored=True)
+        return dataclasses.replace(chain, advance=self._quadratic_step, law=self._quadratic_law)
 
-        def step(value: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
-            after, deviation, _ = square_root_step(value, self.speed, self.mean, self.vol, *row)
-            return after, (after, self.vol * deviation, self.speed * (self.mean - value) * row[0])
+    def _coefficients(self, step: Step, state: Array) -> tuple[Array, Array]:
+        drift = self.speed * (self.mean - jnp.maximum(state, 0)) * step.dt
+        return drift, self.vol * safe_sqrt(state * step.dt)[:, None]
 
-        start = jnp.asarray(self.spot, dtype=shocks.dtype)
-        rows = (reverting_span(self.speed, timeline.durations), shocks[:, 0])
-        values, exposures, drifts = jax.lax.scan(step, start, rows)[1]
-        levels = jnp.concatenate([start[None], values])[:, None]
-        return Path(
-            timeline, levels, self.log_discounts(timeline), None, exposures[:, None], drifts
-        )
+    def _quadratic(self, step: Step, state: Array, normals: Array) -> SquareRootStep:
+        span = reverting_span(self.speed, step.dt)
+        return square_root_step(state, self.speed, self.mean, self.vol, span, normals)
 
-    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
-        path, log_likelihood = self._stepper(timeline).path(shocks, scheme, held=True)
-        return _truncated(path), log_likelihood
+    def _quadratic_step(self, step: Step, state: Array, normals: Array) -> Array:
+        return self._quadratic(step, state, normals).after
 
-    def transition(self, timeline: Timeline, scheme: str) -> Transition:
-        rows, untruncated = self._stepper(timeline).transition(scheme)
-
-        def step(duration: Array, state: Array, normals: Array) -> tuple[Array, float]:
-            if scheme != "quadratic":
-                after = untruncated(duration, state[1:], normals)[0]
-                return jnp.hstack([jnp.maximum(after, 0), after]), 1.0
-            span = reverting_span(self.speed, duration)
-            return square_root_step(state, self.speed, self.mean, self.vol, span, normals)[0], 1.0
-
-        return Transition(rows, step)
-
-    def _stepper(self, timeline: Timeline) -> Stepper:
-        def coefficients(duration: Array, state: Array) -> tuple[Array, Array]:
-            drift = self.speed * (self.mean - jnp.maximum(state, 0)) * duration
-            return drift, self.vol * safe_sqrt(state * duration)[:, None]
-
-        start = jnp.full(1, self.spot, dtype=float)
-        return Stepper(
-            coefficients, timeline.durations, start, timeline, self.log_discounts(timeline)
-        )
-
-
-def _truncated(path: Path) -> Path:
-    return path.replace(levels=jnp.maximum(path.levels, 0), hidden=path.levels)
+    def _quadratic_law(self, step: Step, state: Array) -> LocalLaw:
+        mean = state + self.speed * (self.mean - state) * reverting_span(self.speed, step.dt)
+        deviation = self._quadratic(step, state, jnp.zeros(1)).deviation
+        return LocalLaw(mean, self.vol * deviation[:, None])

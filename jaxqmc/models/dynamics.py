@@ -16,8 +16,10 @@ from jaxqmc._timeline.schedule import listed_dates
 from jaxqmc._tracing.derivatives import spoiled, tied
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.base import Model
+from jaxqmc.models.chain import Chain
 from jaxqmc.models.curve import TermStructure, given_of, integral_to, shape_at_a_time
 from jaxqmc.models.dividends import Dividends, log_share_paid, pays_cash
+from jaxqmc.models.likelihood import held_path
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.models.noise import BranchNoise, DrawnNoise, Noise, QuietNoise
 from jaxqmc.models.reading import MovesReading, read_moves, typical_deviation
@@ -47,6 +49,15 @@ class Dynamics(Model):
     def is_users_code(self) -> bool:
         """Whether a user has written any part of its steps."""
         return False
+
+    @property
+    def has_stochastic_rate(self) -> bool:
+        """Whether its paths discount by something other than `rate`."""
+        return False
+
+    def prices_today(self) -> Any:
+        """A number, or a vector for several assets; by NumPy unless a number is traced."""
+        return self.spot
 
     def time_profile(self) -> Profile | None:
         """The coefficients that a user's code gives, if they may change sharply in time."""
@@ -133,9 +144,13 @@ class Dynamics(Model):
         """Whether `simulate_held` works under this scheme."""
         return True
 
+    def is_stepped(self, scheme: str) -> bool:
+        """Whether this scheme's paths are those of `chain`."""
+        return False
+
     def has_log_steps(self, scheme: str) -> bool:
         """Whether this scheme's paths are those of `log_steps`."""
-        return True
+        return not self.is_stepped(scheme)
 
     def is_lognormal(self, scheme: str) -> bool:
         """Whether the prices are lognormal, once all noise but their own is given."""
@@ -177,13 +192,24 @@ class Dynamics(Model):
 
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
         """The path that `shocks`, of shape (steps, factors), drive."""
+        if self.is_stepped(scheme):
+            return self.chain(timeline, scheme).path(shocks)
         return self.log_steps(timeline, shocks, scheme).path(shocks[:, -self.assets :])
 
     def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
         """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
+        if self.is_stepped(scheme):
+            return held_path(self.chain(timeline, scheme), shocks)
         return self.log_steps(timeline, shocks, scheme).held_path(shocks[:, -self.assets :])
 
+    def chain(self, timeline: Timeline, scheme: str) -> Chain:
+        """The model as one Markov step, under a scheme that `is_stepped`."""
+        raise NotImplementedError
+
     def transition(self, timeline: Timeline, scheme: str) -> Transition:
+        if self.is_stepped(scheme):
+            return self.chain(timeline, scheme).transition()
+
         def step(row: tuple[Any, ...], prices: Array, normals: Array) -> tuple[Array, Any]:
             duration, growth, cash = row
             noise = BranchNoise(duration, normals, self.factors)
@@ -235,6 +261,10 @@ class Dynamics(Model):
         spot, growth = self.spot * jnp.ones(self.assets), self.log_growth(timeline.times)
         path = Path(timeline, growth, self.log_discounts(timeline), spot, exposures)
         return path.replace(may_vanish=pays_cash(self.payouts))
+
+    def _frame(self, timeline: Timeline) -> Path:
+        """For a `Chain` whose prices may have either sign."""
+        return Path(timeline, jnp.zeros(0), self.log_discounts(timeline))
 
     def _cash(self, timeline: Timeline) -> Array | None:
         """What is paid at the end of each step, over the spot: shape (steps, assets)."""

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import operator
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -12,22 +14,22 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, array_module, bad_argument
 from jaxqmc._core.programs import run_now_if_known
-from jaxqmc._core.pytree import Leaf, Module, without_static_leaves
+from jaxqmc._core.pytree import Leaf, Module, shapes_of, without_static_leaves
 from jaxqmc._math.numerics import broadcasting, from_zero
-from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.path import Timeline
 from jaxqmc._timeline.schedule import listed_dates
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc._tracing.users_code import own_function
+from jaxqmc.models.chain import Chain
 from jaxqmc.models.correlated import Correlated
 from jaxqmc.models.correlation import correlation_root
-from jaxqmc.models.displaced import DisplacedSteps
+from jaxqmc.models.displaced import Lookup, displaced_chain
 from jaxqmc.models.dividends import pays_cash
 from jaxqmc.models.surface import SurfaceFit, VolSurface
 from jaxqmc.models.surface.dupire import Market
 from jaxqmc.models.surface.fit import fitted
 from jaxqmc.models.surface.loss import Quotes
 from jaxqmc.models.time_breaks import Profile
-from jaxqmc.models.transition import Transition
 from jaxqmc.models.vol_lookups import FittedSurface, Setting, VolFunction
 
 _FAR = 4  # Strikes that are all so many times the spot, or so few, are in other units.
@@ -147,31 +149,44 @@ class LocalVol(Correlated):
         seen = [each.regularity() for each in self._vols if isinstance(each, VolFunction)]
         return min([Regularity.KINKS, *seen])
 
-    def has_log_steps(self, scheme: str) -> bool:
-        return False
+    def is_stepped(self, scheme: str) -> bool:
+        return True
 
-    def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
-        return timeline.prepared.path(shocks)[0]
+    def prepared(self, timeline: Timeline) -> list[Any]:
+        """Each asset's table, which has a row for each step."""
+        cash, substeps = self._cash_shares(timeline), timeline.substeps
+        middles = (timeline.times[1:] + timeline.times[:-1]) / 2
+        durations = timeline.durations / (1 if substeps is None else substeps.count)
 
-    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
-        return timeline.prepared.held_path(shocks)
-
-    def transition(self, timeline: Timeline, scheme: str) -> Transition:
-        return timeline.prepared.transition()
-
-    def prepared(self, timeline: Timeline) -> DisplacedSteps:
-        forwards, cash = self._forwards(timeline), self._cash(timeline)
-        times, growth = ((x[1:] + x[:-1]) / 2 for x in (timeline.times, forwards.levels))
-        cash = None if cash is None else cash * jnp.exp(-forwards.levels[1:])
-        lookups, kinds = [], timeline.grid.lengths
-        for asset, vol in enumerate(self._vols):
+        def table(asset: Any, vol: Any) -> Any:
             paid = None if cash is None else from_zero(cash[:, asset])[:-1]
             market = functools.partial(self._market, asset=asset, today=timeline.times[0])
-            middle = forwards.spot[asset] * jnp.exp(growth[:, asset])  # type: ignore[index]
-            setting = Setting(times, timeline.durations, kinds, middle, paid, market)
-            lookups.append(vol.lookup(setting))
+            return vol.table(Setting(middles, durations, timeline.grid.lengths, paid, market))
+
+        if len({shapes_of(each) for each in self._vols}) > 1 or not self.tabulates_steps:
+            return list(itertools.starmap(table, enumerate(self._vols)))
+        # Surfaces of one shape go through one loop, which is quicker to compile.
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self._vols)
+        tables = jax.lax.map(lambda row: table(*row), (jnp.arange(self.assets), stacked))
+        return [jax.tree.map(operator.itemgetter(asset), tables) for asset in range(self.assets)]
+
+    def chain(self, timeline: Timeline, scheme: str) -> Chain:
+        def forwards(t: Array) -> Array:
+            growth = self.log_growth(jnp.stack([timeline.times[0], t]))[1]
+            return self.spot * jnp.exp(growth)
+
+        def lookup(asset: int, vol: Any) -> Lookup:
+            return functools.partial(vol.law, forward=lambda t: forwards(t)[asset])
+
+        lookups = list(itertools.starmap(lookup, enumerate(self._vols)))
         mixing = None if self.assets == 1 else correlation_root(self._correlation)
-        return DisplacedSteps(forwards, lookups, mixing, cash)
+        frame, cash = self._forwards(timeline), self._cash_shares(timeline)
+        return displaced_chain(frame, forwards, lookups, timeline.prepared, mixing, cash)
+
+    def _cash_shares(self, timeline: Timeline) -> Array | None:
+        """What is paid at the end of each step, as a share of the forward."""
+        cash = self._cash(timeline)
+        return None if cash is None else cash * jnp.exp(-self.log_growth(timeline.times)[1:])
 
     def _quotes(self, asset: int) -> Quotes:
         surface = self._vols[asset]

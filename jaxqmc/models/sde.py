@@ -1,5 +1,6 @@
 """A user's own stochastic differential equation."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -13,19 +14,19 @@ from jax import Array
 from jaxqmc._core.checks import Rule, as_numbers, bad_argument, finite, one_of
 from jaxqmc._core.pytree import shapes_of, static
 from jaxqmc._math.numerics import safe_sqrt
-from jaxqmc._timeline.path import Path, Timeline
+from jaxqmc._timeline.path import Timeline
 from jaxqmc._tracing.derivatives import call_guarded, users_regularity
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc._tracing.rewriting import FOR_MODELS
 from jaxqmc._tracing.users_code import TracedFunction, own_function
+from jaxqmc.models.chain import Chain, Step
 from jaxqmc.models.curve import shape_at_a_time, values_of
-from jaxqmc.models.dynamics import Dynamics
-from jaxqmc.models.stepping import Stepper
+from jaxqmc.models.stepped import Stepped
+from jaxqmc.models.stepping import diffusion_chain
 from jaxqmc.models.time_breaks import Profile
-from jaxqmc.models.transition import Transition
 
 
-class SDE(Dynamics):
+class SDE(Stepped):
     """dX = drift(t, X, params) dt + diffusion(t, X, params) dW, discounted at `rate`.
 
     The default scheme is Milstein's, with the diffusion's derivative from autodiff. With several
@@ -37,6 +38,9 @@ class SDE(Dynamics):
         diffusion: Gives the shape of X, for independent noises, or (d, factors).
         params: Any pytree of numbers. Greeks are taken with respect to each.
         jumps: Whether `drift` or `diffusion` is discontinuous, as for a `Payoff`.
+        prices: From X to what contracts see, a number or a vector; by default X itself. The rest
+            of X, such as a variance, is then hidden from them.
+        short_rate: A function of (t, X, params) whose integral discounts, in place of `rate`.
 
     >>> cev = SDE(100.0, 0.05, lambda t, x, p: 0.05 * x,
     ...           lambda t, x, p: p["vol"] * jnp.maximum(x, 0) ** 0.5, {"vol": 2.0})
@@ -48,27 +52,31 @@ class SDE(Dynamics):
     diffusion: Callable[[Array, Array, Any], Any] = static()
     params: Any = None
     jumps: bool | None = static(default=None, kw_only=True)
+    prices: Callable[[Array], Any] | None = static(default=None, kw_only=True)
+    short_rate: Callable[[Array, Array, Any], Any] | None = static(default=None, kw_only=True)
 
     schemes: ClassVar[tuple[str, ...]] = ("milstein", "euler")
-    has_bridges: ClassVar[bool] = True
 
     def _normalize(self) -> None:
-        for name in ("drift", "diffusion"):
-            if not callable(getattr(self, name)):
-                raise bad_argument(name, getattr(self, name), "use a function of (t, x, params)")
+        for name, function in self._functions().items():
+            if not callable(function):
+                arguments = "x" if name == "prices" else "(t, x, params)"
+                raise bad_argument(name, function, f"use a function of {arguments}")
         one_of("jumps", self.jumps, (None, True, False))
         self._set(params=jax.tree.map(lambda leaf: as_numbers("params", leaf), self.params))
 
     @property
     def assets(self) -> int:
-        return np.size(self.spot)
+        if self.prices is None:
+            return np.size(self.spot)
+        return jax.eval_shape(functools.partial(_as_array, self.prices), self.spot).size
 
     @property
     def factors(self) -> int:
         shape = self._shape_of(self.diffusion)
         if len(shape) == 2 or (len(shape) == 1 and np.ndim(self.spot) == 0):
             return shape[-1]
-        return self.assets
+        return np.size(self.spot)
 
     def rules(self) -> Iterator[Rule]:
         yield finite("spot", self.spot)
@@ -81,21 +89,29 @@ class SDE(Dynamics):
         if len(state) > 1 or shape_at_a_time(self.rate):
             name = "spot" if len(state) > 1 else "rate"
             raise bad_argument(name, getattr(self, name), "use jax.vmap to price many models")
-        for name, shapes in [("drift", [state]), ("diffusion", [state, (*state, self.factors)])]:
-            shape = self._shape_of(getattr(self, name))
-            if shape not in [(), *shapes]:
+        allowed = {"drift": [state], "diffusion": [state, (*state, self.factors)]}
+        allowed |= {"prices": [(self.assets,)], "short_rate": [()]}
+        for name, function in self._functions().items():
+            if (shape := self._shape_of(function)) not in [(), *(shapes := allowed[name])]:
                 remedy = f"it returns the shape {shape}; return {' or '.join(map(str, shapes))}"
                 raise bad_argument(name, getattr(self, name), remedy)
 
     def traced(self) -> Self:
-        def traced(name: str) -> TracedFunction:
-            structure, shapes = shapes_of((0.0, self.spot, self.params))
-            function = own_function(getattr(self, name))
-            return TracedFunction(
-                name, function, structure.unflatten(shapes), FOR_MODELS, _as_array
-            )
+        structure, shapes = shapes_of((0.0, self.spot, self.params))
+        arguments = structure.unflatten(shapes)
 
-        return self._with(drift=traced("drift"), diffusion=traced("diffusion"))
+        def traced(name: str, function: Any) -> TracedFunction:
+            given = arguments[1:2] if name == "prices" else arguments
+            return TracedFunction(name, own_function(function), given, FOR_MODELS, _as_array)
+
+        return self._with(**{name: traced(name, each) for name, each in self._functions().items()})
+
+    @property
+    def has_stochastic_rate(self) -> bool:
+        return self.short_rate is not None
+
+    def prices_today(self) -> Any:
+        return self.spot if self.prices is None else super().prices_today()
 
     @property
     def is_users_code(self) -> bool:
@@ -106,33 +122,68 @@ class SDE(Dynamics):
         return _coefficients_at if any(each.reads(0) for each in coefficients) else None
 
     def pulled_back(self, gradient: Any) -> Self:
-        functions = {name: own_function(getattr(self, name)) for name in ("drift", "diffusion")}
+        functions = {name: own_function(each) for name, each in self._functions().items()}
         return super().pulled_back(gradient)._with(**functions)
 
     def regularity(self, scheme: str) -> Regularity:
         def coefficients(x: Array) -> list[Any]:
-            return [each(jnp.zeros(()), x, self.params) for each in (self.drift, self.diffusion)]
+            functions = self._functions()
+            prices = functions.pop("prices", jnp.asarray)(x)
+            return [prices, *(each(jnp.zeros(()), x, self.params) for each in functions.values())]
 
         state = jax.ShapeDtypeStruct(np.shape(self.spot), jnp.result_type(float))
         return users_regularity(coefficients, state, self.jumps)
 
-    def spread(self, maturity: Any) -> Any:
-        return _tail_vol(self) * maturity**0.5
-
-    def has_log_steps(self, scheme: str) -> bool:
-        return False
-
     def has_likelihood(self, scheme: str) -> bool:
-        return scheme == "euler" and self.factors >= self.assets
+        """It holds only the prices, so a jump in any other part of the state would escape it."""
+        is_seen = self.prices is None or self.regularity(scheme) > Regularity.JUMPS
+        return scheme == "euler" and self.factors >= self.assets and is_seen
 
-    def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
-        return self._stepper(timeline).path(shocks, scheme)[0]
+    def chain(self, timeline: Timeline, scheme: str) -> Chain:
+        """With a short rate, the state's last entry is the logarithm of the discount factor."""
+        size, start = np.size(self.spot), jnp.ravel(jnp.asarray(self.spot, dtype=float))
 
-    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
-        return self._stepper(timeline).path(shocks, scheme, held=True)
+        def own(state: Array) -> Array:
+            return state[:size].reshape(np.shape(self.spot))
 
-    def transition(self, timeline: Timeline, scheme: str) -> Transition:
-        return self._stepper(timeline).transition(scheme)
+        def coefficients(step: Step, state: Array) -> tuple[Array, Array]:
+            drift = self._at(self.drift, step.t, own(state)) * jnp.ones(size)
+            diffusion = self._at(self.diffusion, step.t, own(state))
+            is_matrix = diffusion.ndim > np.ndim(self.spot)
+            exposure = (
+                diffusion.reshape(size, -1) if is_matrix else jnp.diag(diffusion * jnp.ones(size))
+            )
+            return drift * step.dt, exposure * safe_sqrt(step.dt)
+
+        chain = diffusion_chain(coefficients, scheme, self._frame(timeline), start, self.factors)
+        if self.prices is None and self.short_rate is None:
+            return chain
+
+        def advance(step: Step, state: Array, normals: Array) -> Array:
+            after = chain.advance(step, state[:size], normals)
+            if self.short_rate is None:
+                return after
+            ends = ((step.t, state), (step.t + step.dt, after))  # The trapezoid rule.
+            rates = sum(self._at(self.short_rate, t, own(x)) for t, x in ends)
+            return jnp.append(after, state[size] - rates * step.dt / 2)
+
+        def prices(state: Array, t: Array) -> Array:
+            if self.prices is None:
+                return state[:size]
+            return jnp.ravel(call_guarded(self.prices, own(state), self.jumps)).astype(float)
+
+        general = dataclasses.replace(
+            chain, advance=advance, prices=prices, law=None, state_of=None
+        )
+        if self.short_rate is None:
+            return general
+        start = jnp.append(start, 0.0)
+        return dataclasses.replace(general, start=start, log_discount=lambda state, t: state[size])
+
+    def _functions(self) -> dict[str, Any]:
+        optional = {"prices": self.prices, "short_rate": self.short_rate}
+        given = {name: each for name, each in optional.items() if each is not None}
+        return {"drift": self.drift, "diffusion": self.diffusion} | given
 
     def _shape_of(self, coefficient: Callable[[Array, Array, Any], Any]) -> tuple[int, ...]:
         if isinstance(coefficient, TracedFunction):
@@ -145,20 +196,6 @@ class SDE(Dynamics):
             lambda x: jnp.asarray(coefficient(t, x, self.params), float), x, self.jumps
         )
 
-    def _stepper(self, timeline: Timeline) -> Stepper:
-        def coefficients(step: tuple[Array, ...], state: Array) -> tuple[Array, Array]:
-            t, duration, root = step
-            x = state.reshape(np.shape(self.spot))
-            drift = self._at(self.drift, t, x) * jnp.ones_like(state)
-            diffusion = self._at(self.diffusion, t, x)
-            if diffusion.ndim > x.ndim:
-                return drift * duration, diffusion.reshape(len(state), -1) * root
-            return drift * duration, diffusion.reshape(1, -1) * jnp.eye(len(state)) * root
-
-        data = (timeline.times[:-1], timeline.durations, safe_sqrt(timeline.durations))
-        start = jnp.ravel(jnp.asarray(self.spot, dtype=float))
-        return Stepper(coefficients, data, start, timeline, self.log_discounts(timeline))
-
 
 def _as_array(coefficient: Callable[..., Any], *arguments: Any) -> Array:
     return jnp.asarray(coefficient(*arguments))
@@ -168,16 +205,3 @@ def _coefficients_at(model: SDE, t: Array) -> Array:
     states = (model.spot * factor for factor in (0.7, 1, 1.4))
     pairs = itertools.product(states, (model.drift, model.diffusion))
     return jnp.concatenate([jnp.ravel(each(t, x, model.params)) for x, each in pairs])
-
-
-@jax.jit
-def _tail_vol(model: SDE) -> Array:
-    """The largest of the assets' relative vols: at the spot, or well above it if less there."""
-
-    def vols(x: Array) -> Array:
-        diffusion = jnp.asarray(model.diffusion(jnp.zeros(()), x, model.params))
-        sizes = jnp.linalg.norm(diffusion, axis=-1) if diffusion.ndim > x.ndim else abs(diffusion)
-        return sizes / abs(x)
-
-    spot = jnp.asarray(model.spot, dtype=float)
-    return jnp.nan_to_num(jnp.fmin(vols(spot), vols(4 * spot)), posinf=0.0).max()

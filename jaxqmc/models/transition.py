@@ -16,10 +16,13 @@ class Transition(NamedTuple):
         rows: A pytree with one row for each step.
         step: From a row, a state (size,) and normals (branches, factors + event normals) to the
             next states (branches, size) and their weights, whose mean is 1.
+        consistent: If the prices follow from the hidden row: from a state and its time to the
+            state with those prices.
     """
 
     rows: Any
     step: Callable[[Any, Array, Array], tuple[Array, Any]]
+    consistent: Callable[[Array, Array], Array] | None = None
 
 
 def moved(prices: Array, moves: Array, cash: Array | None) -> Array:

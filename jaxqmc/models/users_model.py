@@ -1,26 +1,24 @@
 """A user's own model, in the form that the pricer works with."""
 
-import dataclasses
-from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from jaxqmc._core.checks import Rule
 from jaxqmc._core.pytree import static
 from jaxqmc._tracing.rewriting import FOR_MODELS, rewritten
 from jaxqmc._tracing.users_code import Fingerprint
+from jaxqmc.models.adapter import Adapter
 from jaxqmc.models.base import Model
-from jaxqmc.models.curve import TermStructure
 from jaxqmc.models.dynamics import Dynamics, check_one_model
+from jaxqmc.models.markov import MarkovModel
 from jaxqmc.models.noise import Noise
 from jaxqmc.models.reading import MovesReading, read_moves, trace_of_moves
 from jaxqmc.models.time_breaks import Profile
+from jaxqmc.models.users_chain import UsersChain
 
-_MARKET = ("spot", "rate", "dividend", "vol")
 _INSTANT = 1e-4  # In years.
 
 
@@ -30,8 +28,8 @@ def as_dynamics(model: Model) -> Dynamics:
     A subclass of a built-in model that has a `log_moves` of its own is known by that alone, since
     its parent's formulas no longer hold for it.
     """
-    if isinstance(model, UsersModel):
-        model = model.model
+    if isinstance(model, MarkovModel):
+        return UsersChain.of(model)
     if isinstance(model, Dynamics) and not _is_set_by_a_user(model, "log_moves"):
         dynamics = model.traced()
         dynamics.check_shapes()
@@ -40,33 +38,16 @@ def as_dynamics(model: Model) -> Dynamics:
     return UsersModel(model, Fingerprint(trace_of_moves(model, type(model).log_moves)[0]))  # type: ignore[call-arg, arg-type]
 
 
-def _forwarded(name: str) -> Any:
-    return property(lambda self: getattr(self.model, name))
-
-
-class UsersModel(Dynamics):
-    """Holds the user's object, so that none of its names can collide with the pricer's.
+class UsersModel(Adapter):
+    """A model that is given by its `log_moves`.
 
     Attributes:
         fingerprint: That of its `log_moves`, which may read global variables.
     """
 
-    model: Model
     fingerprint: Fingerprint = static()
 
-    spot: ClassVar[Any] = _forwarded("spot")  # type: ignore[misc]
-    rate: ClassVar[Any] = _forwarded("rate")  # type: ignore[misc]
-    dividend: ClassVar[Any] = _forwarded("dividend")
-    vol: ClassVar[Any] = _forwarded("vol")
-
-    def __post_init__(self) -> None:
-        """The model has been checked already."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return as_dynamics, (self.model,)
-
-    def rules(self) -> Iterator[Rule]:
-        return iter(())
+    market: ClassVar[tuple[str, ...]] = ("rate", "dividend", "vol")
 
     @property
     def schemes(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -74,14 +55,6 @@ class UsersModel(Dynamics):
         if _is_set_by_a_user(self.model, "schemes"):
             return self.model.schemes
         return ("euler", "exact") if self._reading.remembers else ("exact",)
-
-    @property
-    def is_users_code(self) -> bool:
-        return True
-
-    @property
-    def vol_field(self) -> str | None:
-        return "vol" if "vol" in {each.name for each in dataclasses.fields(self.model)} else None  # type: ignore[arg-type]
 
     def log_moves(self, noise: Noise) -> tuple[Array, Array]:
         if not self._reading.needs_rewriting:
@@ -96,16 +69,6 @@ class UsersModel(Dynamics):
 
     def time_profile(self) -> Profile | None:
         return _variance_at if self._reading.remembers and self.schemes[0] != "exact" else None
-
-    def pulled_back(self, gradient: Any) -> Any:
-        return super().pulled_back(gradient).model
-
-    def _with(self, **values: Any) -> Self:
-        return super()._with(model=self.model._with(**values))
-
-    def _term_structures(self) -> list[tuple[str, TermStructure]]:
-        fields = vars(self.model).items()
-        return [(name, x) for name, x in fields if name in _MARKET and isinstance(x, TermStructure)]
 
     @property
     def _reading(self) -> MovesReading:

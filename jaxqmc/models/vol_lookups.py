@@ -9,14 +9,18 @@ from jax import Array
 
 from jaxqmc._core.checks import bad_argument
 from jaxqmc._core.pytree import Leaf, Module, number, static
-from jaxqmc._math.numerics import safe_sqrt
+from jaxqmc._math.numerics import exp, safe_sqrt
 from jaxqmc._tracing.derivatives import call_guarded
 from jaxqmc._tracing.regularity import Regularity, regularity_of
 from jaxqmc._tracing.rewriting import FOR_MODELS
 from jaxqmc._tracing.users_code import TracedFunction, own_function
-from jaxqmc.models.displaced import Lookup, probed_law
+from jaxqmc.models.chain import Step
+from jaxqmc.models.displaced import probed_law
 from jaxqmc.models.surface.dupire import Market, Table, law_at, step_laws
 from jaxqmc.models.surface.loss import Quotes
+
+Forward = Callable[[Array], Array]
+"""From a time to an asset's forward, had no cash been paid."""
 
 
 class Setting(NamedTuple):
@@ -24,16 +28,15 @@ class Setting(NamedTuple):
 
     Attributes:
         times: The middle of each step.
+        durations: The length of each one's substeps, or its own.
         kinds: The grid's `lengths`.
-        forwards: The forward in the middle of each, had no cash been paid.
-        paid: The cash before each step, as a share of that; None if there is no such thing.
+        paid: The cash before each step, as a share of the forward; None if there is no such thing.
         market: From expiries and vols to the `Market`.
     """
 
     times: Array
     durations: Array
     kinds: Any
-    forwards: Array
     paid: Array | None
     market: Callable[[Array, Array], Market]
 
@@ -68,17 +71,18 @@ class VolFunction(Module):
     def typical(self, spot: Any, maturity: Any) -> Any:
         return jnp.fmin(self(maturity / 2, spot), self(maturity / 2, 4 * spot))
 
-    def lookup(self, setting: Setting) -> Lookup:
-        def law(row: tuple[Array, Array, Array], level: Array) -> tuple[Array, Array]:
-            time, forward, root = row
+    def table(self, setting: Setting) -> None:
+        """A function needs none."""
 
-            def vol(level: Array) -> Array:
-                vol = call_guarded(lambda s: self(time, s), forward * jnp.exp(level), None)
-                return jnp.where(vol < 0, jnp.nan, vol)
+    def law(self, row: None, step: Step, level: Array, forward: Forward) -> tuple[Array, Array]:
+        """The `Lookup`, for an asset with this forward."""
+        middle = step.t + step.dt / 2
 
-            return probed_law(vol, root, level)
+        def vol(level: Array) -> Array:
+            vol = call_guarded(lambda s: self(middle, s), forward(middle) * exp(level), None)
+            return jnp.where(vol < 0, jnp.nan, vol)
 
-        return (setting.times, setting.forwards, safe_sqrt(setting.durations)), law
+        return probed_law(vol, safe_sqrt(step.dt), level)
 
 
 class FittedSurface(Module):
@@ -93,7 +97,7 @@ class FittedSurface(Module):
     def typical(self, spot: Any, maturity: Any) -> Any:
         return self.vols[-1].mean()
 
-    def lookup(self, setting: Setting) -> Lookup:
+    def table(self, setting: Setting) -> tuple[Table, Array | None]:
         expiries, strikes, marks, fit = self.parts.value
         is_quoted = marks > 0
         market = setting.market(expiries, jnp.where(is_quoted, self.vols, fit.market.vols))
@@ -102,14 +106,15 @@ class FittedSurface(Module):
         periods = jnp.sum(setting.times[examples, None] > expiries[None, :-1], axis=1)
         laws = step_laws(table.rows(periods), setting.durations[examples]).rows(kinds)
         lasts = setting.durations[:, None, None] > 0  # Padding is of the first step's kind.
-        return (laws._replace(values=laws.values * lasts), setting.paid), _law_of_price
+        return laws._replace(values=laws.values * lasts), setting.paid
 
-
-def _law_of_price(row: tuple[Table, Array | None], level: Array) -> tuple[Array, Array]:
-    """X is the price and the cash together, so it has the price's noise on a larger base."""
-    laws, paid = row
-    if paid is None:
-        return law_at(laws, level)
-    growth = 1 + paid * jnp.exp(-level)
-    v, c = law_at(laws, level + jnp.log(growth))
-    return v * growth, c
+    def law(
+        self, row: tuple[Table, Array | None], step: Step, level: Array, forward: Forward
+    ) -> tuple[Array, Array]:
+        """X is the price and the cash together, so it has the price's noise on a larger base."""
+        laws, paid = row
+        if paid is None:
+            return law_at(laws, level)
+        growth = 1 + paid * exp(-level)
+        v, c = law_at(laws, level + jnp.log(growth))
+        return v * growth, c

@@ -97,5 +97,5 @@ class _Flows(Beside):
 
 
 def _rows(scene: Scene[RunningScript]) -> Array:
-    cash, ends = scene.contract.flows(scene.path())
-    return jnp.stack([cash * scene.contract.discounts, cash, ends])
+    cash, ends = scene.contract.flows(path := scene.path())
+    return jnp.stack([cash * scene.contract.discounts_on(path), cash, ends])

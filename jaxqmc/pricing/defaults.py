@@ -35,7 +35,7 @@ from jaxqmc.pricing.exercise.strategies import Strategies
 from jaxqmc.pricing.problem import Problem, weak_order
 from jaxqmc.pricing.smoothing import LIKELIHOOD, SLOPES_ONLY, choose_smoothing
 from jaxqmc.pricing.smoothing.base import Plain
-from jaxqmc.pricing.stage import Recipe, smoothing_of
+from jaxqmc.pricing.stage import Recipe, smoothing_of, takes_substeps
 from jaxqmc.pricing.tilt import SPREAD_TO_TILT, SPREAD_TO_TILT_IF_PLAIN
 from jaxqmc.transforms import Forward, Transform
 
@@ -63,6 +63,8 @@ def checked(model: Any, contract: Any) -> tuple[Dynamics, Contract]:
         reason = "an underlying of several assets" if model.has_bridges else "a model that may jump"
         remedy = f"it is not supported for {reason}; give a count or a list of dates"
         raise bad_argument("monitoring", "continuous", remedy)
+    if model.has_stochastic_rate:
+        _check_discounting(contract)
     dtype = jnp.result_type(float)
     pair = jax.tree.map(lambda leaf: _as_float(leaf, dtype), (model, contract.rebooked()))
     enforce(all_rules(pair))
@@ -91,8 +93,13 @@ def pose(
             antithetic = _antithetic_pays(model, contract, recipe)
         method, steps = method._with(antithetic=antithetic), method.steps or 1
         finest = len(method.counts or ()) - 1 if thins else None
+        has_substeps = method._has_substeps and bool(least_size) and takes_substeps(model, recipe)
         recipe = dataclasses.replace(
-            recipe, refinement=method.refinement, finest=finest, antithetic=antithetic
+            recipe,
+            refinement=method.refinement,
+            finest=finest,
+            antithetic=antithetic,
+            has_substeps=has_substeps,
         )
     else:
         assert isinstance(method, SingleLevel)
@@ -119,6 +126,18 @@ def pose(
     )
     data = model.as_data(has_slopes=is_traced(model))
     return Problem(model, contract, data, calendar, valid, spread, recipe, strategies), method
+
+
+def _check_discounting(contract: Contract) -> None:
+    """Under a stochastic rate, a discount factor is known only on the nodes of one's own path."""
+    if isinstance(contract, Exercisable):
+        remedy = "early exercise needs a model that discounts by its rate, not by a stochastic one"
+        raise bad_argument("contract", type(contract).__name__, remedy)
+    if (payments := getattr(contract, "payments", None)) is not None:
+        remedy = (
+            "under a stochastic rate, keep the cash in the state, and pay it on a date of its own"
+        )
+        raise bad_argument("payments", payments, remedy)
 
 
 def can_thin(model: Dynamics, contract: Contract) -> bool:

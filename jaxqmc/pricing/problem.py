@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqmc._core.checks import array_module
+from jaxqmc._core.programs import is_eager
 from jaxqmc._core.pytree import static
 from jaxqmc._timeline.grid import Calendar, Grid
 from jaxqmc._timeline.schedule import date_count, listed_dates
@@ -14,12 +15,14 @@ from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.models import Dynamics
+from jaxqmc.models.substeps import Substeps
 from jaxqmc.pricing.differences import bump_share
 from jaxqmc.pricing.exercise.strategies import Strategies
 from jaxqmc.pricing.stage import Recipe, Stage
 from jaxqmc.pricing.tilt import SPREAD_OUT_OF_REACH
 
 _PATHS_FOR_JUMPS = 64  # At least one in sixteen of all paths jumps.
+_PARTS_OF_AN_ADJOINT = 16
 
 
 class Findings(NamedTuple):
@@ -57,6 +60,7 @@ class Problem(Hierarchy):
     recipe: Recipe = static()
     strategies: Strategies | None = None
     findings: Findings | None = None
+    has_adjoints: bool = static(default=False)
 
     def __post_init__(self) -> None:
         """The model and the contract have been checked already."""
@@ -69,6 +73,10 @@ class Problem(Hierarchy):
     @property
     def has_dual(self) -> bool:
         return self.recipe.has_dual
+
+    @property
+    def is_mostly_random(self) -> bool:
+        return self.recipe.has_substeps
 
     @property
     def has_users_code(self) -> bool:
@@ -110,6 +118,7 @@ class Problem(Hierarchy):
         parts, stride = self._division(level)
         steps, padded = (-(-n * parts // stride) for n in (self.calendar.steps, self.calendar.size))
         size = self.recipe.size(self.model, self.contract, padded)
+        steps *= self.recipe.refinement**level if self.recipe.has_substeps else 1
         return size._replace(steps=steps, is_brief=self.recipe.is_brief, has_time=True)
 
     def lengths(self, level: int) -> Any:
@@ -119,6 +128,8 @@ class Problem(Hierarchy):
         grids = {each: self._grid(each) for each in (level, level - 1) if each >= 0}
         trade = self.data, self.contract.as_data(iter(self.calendar.slots))
         stage = Stage(*trade, (*grids.values(),), np.zeros(()), self.valid, self.bump, self.recipe)
+        if self.recipe.has_substeps:
+            return stage._with(grids=stage.grids[:1], substeps=self._substeps(level))
         if self.strategies is None:
             return stage
         found = (self.strategies.on(each, stage._with(grids=(x,))) for each, x in grids.items())
@@ -145,9 +156,21 @@ class Problem(Hierarchy):
 
     def _division(self, level: int) -> tuple[int, int]:
         """The parts of each of the calendar's steps, and the stride between the nodes kept."""
+        if self.recipe.has_substeps:
+            return 1, 1
         if self.recipe.finest is None:
             return self.recipe.refinement**level, 1
         return 1, min(self.recipe.refinement ** (self.recipe.finest - level), self.calendar.size)
+
+    def _substeps(self, level: int) -> Substeps:
+        """Their loops have bounds only if they may be run in reverse, and then ones for many levels."""
+        refinement, bounds = self.recipe.refinement, None
+        parts, splits = (refinement ** (level - 1), (refinement, 1)) if level else (1, (1, 0))
+        if not is_eager():
+            bounds = parts, splits[0]
+        elif self.has_adjoints:
+            bounds = max(parts, _PARTS_OF_AN_ADJOINT), refinement
+        return Substeps(np.int32(parts), np.array(splits, np.int32), bounds=bounds)
 
     def _grid(self, level: int) -> Grid:
         return self.calendar.grid(*self._division(level), self.model.tabulates_steps)
@@ -166,5 +189,5 @@ def weak_order(model: Dynamics, contract: Contract, scheme: str) -> float | None
 
 def sizes_of_spots(model: Dynamics) -> Any:
     """Shape (assets,). A spot of 0 says nothing of a price's size, so it counts as 1."""
-    xp = array_module(model.spot)
-    return xp.where(model.spot == 0, 1.0, abs(model.spot)) * np.ones(model.assets)
+    prices = model.prices_today()
+    return array_module(prices).where(prices == 0, 1.0, abs(prices)) * np.ones(model.assets)

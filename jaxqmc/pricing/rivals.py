@@ -9,10 +9,11 @@ from jaxqmc.pricing.defaults import can_thin
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.smoothing import SLOPES_ONLY
 from jaxqmc.pricing.smoothing.line import Line, is_closed_line
+from jaxqmc.pricing.stage import takes_substeps
 
 _LONG_RUN = 2**30  # In operations. A shorter one tries no method that would need compiling.
 _FIRST_WORK = _LONG_RUN / 16
-_MANY_DATES = 32
+_MANY_DATES, _FEW_STEPS = 32, 4
 _COARSE_DATES, _MOST_REFINEMENT = 24, 16
 _PILOTS_IN_A_RUN = 24
 _OUT_OF_THE_RACE = 2.0
@@ -37,6 +38,9 @@ def first_method(problem: Problem, may_have_slopes: bool) -> Method:
         return SingleLevel(smooth=None if may_have_slopes or not _suits_a_line(problem) else "line")
     if problem.contract.needs.exercises_continuously:
         return Multilevel(refinement=4, steps=16)
+    if takes_substeps(model, problem.recipe):  # The smoothing gains most on one step a date.
+        steps = 1 if problem.calendar.intervals >= _FEW_STEPS else _FEW_STEPS
+        return Multilevel(refinement=4, steps=steps, antithetic=False)._with(_has_substeps=True)
     if steps := model.coarsest_steps:
         return Multilevel(refinement=4, steps=steps)
     if model.factors == 1 and problem.calendar.intervals < _MANY_DATES:
@@ -72,7 +76,8 @@ def rivals(first: Trial, method: Method, is_for_a_price: bool) -> Iterator[tuple
     """Each changes one choice of `method`, on which the `first` trial runs."""
     problem, work = first.problem, first.run.work_needed()
     dates, needs = problem.calendar.intervals, problem.contract.needs
-    if problem.recipe.branches:  # Each grid would need a policy of its own.
+    # Each grid would need a policy of its own; and substeps start from the coarsest level there is.
+    if problem.recipe.branches or problem.recipe.has_substeps:
         return
     if isinstance(method, Multilevel):
         steps = (method.steps or 1) // method.refinement

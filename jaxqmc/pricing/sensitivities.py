@@ -46,7 +46,7 @@ def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
     is_scalar = not any(map(jnp.ndim, jax.tree.leaves(model)))
     if is_scalar and _FORWARD_GREEKS.issuperset(names) and recipe.regularity > Regularity.JUMPS:
         return Tangents(problem, names)
-    return Adjoints(problem, names)
+    return Adjoints(problem._with(has_adjoints=True), names)
 
 
 class Beside(Wrapper):

@@ -1,6 +1,7 @@
 """One level of a trade, as the sampling program sees it: a recipe, and arrays of rounded sizes."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.pytree import static
+from jaxqmc._math.numerics import normal_cdf
 from jaxqmc._timeline.grid import Grid
 from jaxqmc._timeline.path import Timeline
 from jaxqmc._tracing.derivatives import linear_in, spoiled, tied
@@ -17,8 +19,10 @@ from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
-from jaxqmc.models import Dynamics
+from jaxqmc.models import Dynamics, LocalVol
 from jaxqmc.models.curve import integral_to
+from jaxqmc.models.stepped import Stepped
+from jaxqmc.models.substeps import Substeps
 from jaxqmc.pricing.directions import closed_form_vectors
 from jaxqmc.pricing.exercise.valuation import Exercised
 from jaxqmc.pricing.scene import Scene
@@ -50,6 +54,7 @@ class Recipe:
         has_dual: Whether the dual bound comes beside the value.
         slopes_only: Whether the smoothing is for derivatives alone.
         is_brief: Whether each path takes so long that small blocks pay.
+        has_substeps: Whether all levels keep level 0's grid, and take substeps inside its steps.
     """
 
     scheme: str
@@ -66,15 +71,22 @@ class Recipe:
     has_dual: bool = False
     slopes_only: bool = False
     is_brief: bool = False
+    has_substeps: bool = False
 
     @property
     def smoothing(self) -> Smoothing:
         return smoothing_of(self.smooth, self.slopes_only, self.branches, self.has_dual)
 
     def size(self, model: Dynamics, contract: Contract, steps: int) -> LevelSize:
-        extra = model.event_normals + contract.extra_normals(steps)
+        extra = model.event_normals + self.has_substeps + contract.extra_normals(steps)
         extra += self.smoothing.extra_normals + self.tilt * TILT_NORMALS
         return LevelSize(steps, steps * model.factors, extra, self.branches or 1)
+
+
+def takes_substeps(model: Dynamics, recipe: Recipe) -> bool:
+    """Whether levels are best made of substeps: a script that is cut on its dates, under a step."""
+    is_cut = recipe.smooth == "date-by-date" and not recipe.branches
+    return is_cut and isinstance(model, Stepped | LocalVol)
 
 
 def smoothing_of(
@@ -97,6 +109,8 @@ class Stage(Hierarchy):
         aids: For each grid, what the smoothing has worked out once.
         has_slopes: Whether it may be differentiated.
         curvature: Where its second derivatives come from, if not from its own values.
+        substeps: If set, there is one grid, and this has a split for each of the two paths on it.
+        tables: For each path, what the model has prepared, unless that may be differentiated.
     """
 
     model: Dynamics
@@ -109,6 +123,8 @@ class Stage(Hierarchy):
     aids: tuple[Any, ...] = (None, None)
     has_slopes: bool = static(default=False)
     curvature: Literal["likelihood", "nowhere"] | None = static(default=None)
+    substeps: Substeps | None = None
+    tables: tuple[Any, ...] | None = None
 
     def __post_init__(self) -> None:
         """The model and the contract have been checked already."""
@@ -128,7 +144,26 @@ class Stage(Hierarchy):
 
     def set_up(self, level: int) -> "Stage":
         scenes = jax.lax.stop_gradient(self).scenes(jnp.zeros(self.size(level).dim))
-        return self._with(aids=tuple(map(self.recipe.smoothing.aids, scenes)))
+        if self.substeps is None:
+            tables = None if self.has_slopes else tuple(each.timeline.prepared for each in scenes)
+            return self._with(aids=tuple(map(self.recipe.smoothing.aids, scenes)), tables=tables)
+        whole = dataclasses.replace(scenes[0].timeline, substeps=None)
+        stage = self._with(aids=(self.recipe.smoothing.aids(scenes[0].replace(timeline=whole)),))
+        if self.has_slopes:
+            return stage
+
+        def tables_of(split: Array) -> Any:
+            return (
+                self._with_split(split).scenes(jnp.zeros(self.size(level).dim))[0].timeline.prepared
+            )
+
+        return stage._with(tables=(jax.lax.map(tables_of, self.substeps.split),))
+
+    def first_alike(self, level: int) -> int:
+        return level if self.substeps is None else 1
+
+    def stream(self) -> Any:
+        return None if self.substeps is None else self.substeps.count[0]
 
     def pair(self, level: int, z: Array) -> tuple[Array, Array]:
         if self.curvature == "likelihood":
@@ -150,7 +185,7 @@ class Stage(Hierarchy):
             return jnp.pad(x, (0, size.extra))
 
         def features(x: Array) -> Array:
-            scenes = self.scenes(padded(x))
+            scenes = self._with(tables=None).scenes(padded(x))
             each = [scene.contract.features(scene.path(), scene.extra) for scene in scenes]
             return jnp.array(each).ravel()
 
@@ -160,7 +195,7 @@ class Stage(Hierarchy):
             # A fit may take slopes, which can need aids that the price does without.
             return (alone if self.has_slopes else alone.set_up(level)).correction(level, padded(x))
 
-        scenes = self.scenes(jnp.zeros(size.dim))
+        scenes = self._with(tables=None).scenes(jnp.zeros(size.dim))
         vectors = [_on_fine_grid(closed_form_vectors(scene), scene) for scene in scenes]
         direction, reading = self._direction(scenes[0]), scenes[0].reading
         target = dataclasses.replace(
@@ -205,15 +240,25 @@ class Stage(Hierarchy):
         recipe, size = self.recipe, self.size(0)
         shocks = z[: size.driving].reshape(size.steps, -1)
         further = z[size.driving : size.dim - recipe.tilt * TILT_NORMALS]
-        events, extra = further[: self.model.event_normals], further[self.model.event_normals :]
+        events, extra = jnp.split(further, [self.model.event_normals + recipe.has_substeps])
         maturity, interpolates = self.contract.expiry, bool(recipe.smooth)
+        is_bridged = self.contract.needs.looks_between_nodes or recipe.smooth == "last-step"
 
-        def timeline_of(grid: Grid) -> Timeline:
+        substeps = self.substeps
+        if substeps is not None:  # Of a pair, this is the fine one.
+            seed = (normal_cdf(events[-1]) * 2.0**31).astype(jnp.uint32)
+            substeps = substeps._with(split=jnp.ravel(substeps.split)[0], seed=seed)
+
+        def timeline_of(place: int, grid: Grid) -> Timeline:
             times = grid.times(maturity, self.elapsed)
-            bare = Timeline(grid, times, interpolates, events, favours_jumps=favours_jumps)
-            return dataclasses.replace(bare, prepared=self.model.prepared(bare))
+            bare = Timeline(
+                grid, times, interpolates, events, None, favours_jumps, substeps, is_bridged
+            )
+            is_known = self.tables is not None and not self.has_slopes
+            tables = self.tables[place] if is_known else self.model.prepared(bare)  # type: ignore[index]
+            return dataclasses.replace(bare, prepared=tables)
 
-        fine, *coarse = map(timeline_of, self.grids)
+        fine, *coarse = itertools.starmap(timeline_of, enumerate(self.grids))
         contract = self.contract.discounted(
             fine, lambda times: -integral_to(self.model.rate, times)
         )
@@ -249,6 +294,8 @@ class Stage(Hierarchy):
         def value(scene: Scene) -> Array:
             return scene.with_other_noise(valuation(scene), typical)
 
+        if self.substeps is not None:
+            return self._pair_of_splits(lambda stage: value(stage.scenes(z)[0]))
         fine, *coarse = self.scenes(z, favours_jumps=True)
         if not coarse:
             return (value(fine),) * 2
@@ -261,6 +308,23 @@ class Stage(Hierarchy):
         both = jnp.stack([fine.shocks, twin(fine.shocks)])
         values = jax.vmap(lambda shocks: value(fine.replace(shocks=shocks)))(both)
         return values.mean(axis=0), value(coarse[0])
+
+    def _pair_of_splits(self, value: Callable[["Stage"], Array]) -> tuple[Array, Array]:
+        """One loop takes the fine path and then the coarse one, so that their code compiles once."""
+
+        def member(row: tuple[Array, Any]) -> Array:
+            traced_once = jax.jit(lambda: value(self._with_split(*row)))
+            return jax.lax.cond(
+                row[0] > 0, traced_once, lambda: jnp.zeros_like(traced_once.eval_shape())
+            )
+
+        assert self.substeps is not None
+        fine, coarse = jax.lax.map(member, (self.substeps.split, self.tables))
+        return fine, coarse
+
+    def _with_split(self, split: Array, tables: Any = None) -> "Stage":
+        assert self.substeps is not None
+        return self._with(substeps=self.substeps._with(split=split), tables=tables)
 
     def _direction(self, scene: Scene) -> Array | None:
         """The smoothing's direction, among the shocks of all factors."""

@@ -104,9 +104,13 @@ class Table(NamedTuple):
 
 def law_at(row: Table, y: Array) -> tuple[Array, Array]:
     """v and c, from one row of `step_laws`."""
-    place = jnp.clip((y - row.low) * row.density, 0, len(row.values))
-    cell = jnp.minimum(jax.lax.stop_gradient(place).astype(jnp.int32), len(row.values) - 1)
-    v, c, v_rise, c_rise = row.values.at[cell].get(mode="clip", wrap_negative_indices=False)
+    cells = row.values.shape[1]
+    place = jnp.clip((y - row.low) * row.density, 0, cells)
+    cell = jnp.minimum(jax.lax.stop_gradient(place).astype(jnp.int32), cells - 1)
+    # Four plain look-ups fuse with the step, where one of four numbers would not.
+    v, c, v_rise, c_rise = (
+        x.at[cell].get(mode="clip", wrap_negative_indices=False) for x in row.values
+    )
     return v + (place - cell) * v_rise, c + (place - cell) * c_rise
 
 
@@ -133,8 +137,7 @@ def step_laws(vols: Table, durations: Array) -> Table:
     spread *= 1 + broad * (broad / 2 + 0.75 * spread)
     c = spread + slope
     v = spread * jnp.sqrt(expm1_ratio(spread**2) / expm1_ratio(c**2))
-    # A cell's four numbers lie together: the adjoint's cost is in the number of look-ups.
-    return vols._replace(values=jnp.stack([v[:, :-1], c[:, :-1], jnp.diff(v), jnp.diff(c)], axis=2))
+    return vols._replace(values=jnp.stack([v[:, :-1], c[:, :-1], jnp.diff(v), jnp.diff(c)], axis=1))
 
 
 def time_values(layout: Layout, splines: Array, durations: Array, heights: Array) -> Array:

@@ -85,6 +85,13 @@ def _search(stage: Stage) -> tuple[Array, ...]:
     )
     factors = jnp.exp(reach * np.linspace(-1, 1, _PLACES))[:, None]
     markets = path.states[0] * factors ** (np.arange(path.states.shape[1]) < assets)
+    if scene.model.is_stepped(scene.scheme) and path.hidden is not None:  # It holds the prices too.
+
+        def state_at(factor: Array) -> Array:
+            model = scene.model._with(spot=factor[0] * scene.model.spot)
+            return scene.replace(model=model).own_path().states[0]
+
+        markets = jax.vmap(state_at)(factors)
     states = jax.vmap(lambda _: contract.start(assets))(factors)
     prices = jax.vmap(contract.asset.of)(markets[:, :assets])
 

@@ -12,6 +12,7 @@ from jax import Array
 from jaxqmc._math.numerics import broadcasting, hashed_words, normal_cdf, safe_divide
 from jaxqmc._timeline.path import Path
 from jaxqmc.contracts.exercise import Exercisable, Node
+from jaxqmc.models.transition import Transition
 from jaxqmc.points.normal import inversion
 from jaxqmc.pricing.exercise.game import Player, Position, Step, looking_ahead
 from jaxqmc.pricing.exercise.network import Network
@@ -39,7 +40,7 @@ def fit_strategy(stage: Any, policy: Policy) -> Strategy:
     inputs = Player(contract, blank).features(today).shape[1]
     sizes = policy.sizes(model.factors + model.event_normals, inputs)
 
-    design = _design(lambda z: stage.scenes(z)[0].own_path(), dim, scene, nodes, sizes)
+    design = _design(lambda z: stage.scenes(z)[0].own_path(), dim, scene, nodes, sizes, transition)
     positions, paid, is_alive = design
     seen = jax.vmap(Player(contract, blank).features)(positions)
     centre, deviation = seen.mean(axis=(0, 1)), seen.std(axis=(0, 1))
@@ -76,7 +77,12 @@ def fit_strategy(stage: Any, policy: Policy) -> Strategy:
 
 
 def _design(
-    path_of: Callable[[Array], Path], dim: int, scene: Scene[Exercisable], nodes: Node, sizes: Sizes
+    path_of: Callable[[Array], Path],
+    dim: int,
+    scene: Scene[Exercisable],
+    nodes: Node,
+    sizes: Sizes,
+    transition: Transition,
 ) -> tuple[Position, Array, Array]:
     """Positions (nodes, paths, ...), a rough size of each path's payments, and who is alive."""
     contract, assets = scene.contract, scene.model.assets
@@ -84,6 +90,9 @@ def _design(
     normals = inversion(hashed_words(~_SEED, jnp.arange(sizes.paths * width))).reshape(-1, width)
     markets = jax.vmap(lambda z: path_of(z).states, out_axes=1)(normals[:, :dim])
     markets *= jnp.exp(_scatter(abs(markets[-1]), normals[:, dim:], assets))
+    if transition.consistent:
+        on_a_node = jax.vmap(transition.consistent, (0, None))
+        markets = jax.vmap(on_a_node)(markets, scene.timeline.times)
 
     def arrive(carry: tuple[Any, ...], row: tuple[Array, Node]) -> tuple[Any, Any]:
         (state, paid, is_alive), (market, node) = carry, row

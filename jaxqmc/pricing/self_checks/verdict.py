@@ -60,6 +60,8 @@ def _with_price_checked(run: Run, attempt: Attempt) -> Run:
     model, contract, recipe = problem.model, problem.contract, problem.recipe
     is_own, is_nan = isinstance(model, UsersModel), not np.isfinite(price.value)
     is_smoothed = bool(recipe.smooth) and recipe.smooth not in (LIKELIHOOD, "last-step")
+    # Where the last step is replaced by a Gaussian one, the two means differ by the steps' bias.
+    is_smoothed &= not (recipe.smooth == "date-by-date" and model.is_stepped(recipe.scheme))
     is_smoothed &= not (recipe.slopes_only or recipe.branches)
     compares = is_smoothed and (is_own or contract.users_function is not None)
     if not (is_nan or is_own or compares or (model.is_users_code and contract.is_written)):

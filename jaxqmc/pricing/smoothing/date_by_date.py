@@ -11,29 +11,25 @@ from jax import Array
 
 from jaxqmc._core.checks import is_traced
 from jaxqmc._math.numerics import (
-    exp,
-    from_zero,
-    rows_at,
     safe_divide,
-    safe_sqrt,
 )
 from jaxqmc._math.quick_cdf import quick_cdf
 from jaxqmc._tracing.derivatives import slope_only, without_slopes
 from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Script
-from jaxqmc.contracts.script import Date, Outcome, RunningScript
+from jaxqmc.contracts.script import Outcome, RunningScript
 from jaxqmc.models import Dynamics
-from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.pricing.scene import Scene
+from jaxqmc.pricing.smoothing import markets
 from jaxqmc.pricing.smoothing.cuts import Piece, chosen
+from jaxqmc.pricing.smoothing.markets import Arrival
 from jaxqmc.pricing.smoothing.one_date import CutDate, Ray, SearchedDate, SolvedDate, any_of
 from jaxqmc.pricing.smoothing.traced import Traced
 
 _MOST_CUTS, _MOST_DATES = 8, 32
 _LEAST_IMPORTANCE = 0.02  # Of an edge on whose two sides the states look the same.
 _LEAST_WEIGHT = 1e-8
-_UNEVEN = 1e-3
 
 
 class DateByDate(Traced[RunningScript]):
@@ -53,12 +49,14 @@ class DateByDate(Traced[RunningScript]):
         jumps = contract.reading(model.assets).jumps
         can_cut = 0 < len(jumps) <= _MOST_CUTS and all(each.form.degree for each in jumps)
         has_noise = model.is_lognormal(scheme) and model.diffuses
+        if model.is_stepped(scheme):  # Its last step is approximated, so its steps must be too.
+            has_noise = scheme != "exact" and not _repeats_a_date(contract, first=0.0)
+            has_noise &= model.factors >= model.assets
         return can_cut and has_noise and super().applies(model, contract, scheme)
 
     def pays(self, model: Dynamics, contract: Any, scheme: str) -> bool:
         """A repeated date has no noise of its own to cut, and one line serves for both."""
-        dates = contract.dates
-        return is_traced(dates) or not np.any((np.diff(dates) == 0) & (dates[1:] > 0))
+        return not _repeats_a_date(contract, first=np.finfo(float).tiny)
 
     def is_closed(self, scene: Scene[RunningScript]) -> bool:
         return SolvedDate.suits(scene.reading)
@@ -81,17 +79,21 @@ class DateByDate(Traced[RunningScript]):
         plain = jax.lax.stop_gradient(scene.payoff(scene.path()))
         return plain + slope_only(super().value(scene), 1.0) if scene.has_slopes else plain
 
+    def falls_back(self, scene: Scene[RunningScript]) -> bool:
+        """A step's likelihood would take as long to compile as all the rest."""
+        return not scene.model.is_stepped(scene.scheme)
+
     def jumps_at(self, scene: Scene[RunningScript], offset: Array) -> Array:
         walk = _Walk(scene)
 
-        def step(carry: tuple[Any, ...], leg: _Leg) -> tuple[tuple[Any, ...], Array]:
-            level, state, is_alive = carry
-            ray, is_alive = walk.ray(level, state, leg), is_alive & leg.date.is_real
-            state, _, ends = ray.at(leg.x).outputs
-            after = ray.level + leg.x * leg.loading, state, is_alive & ~ends
-            return after, jnp.where(is_alive, ray.at(leg.x + offset).jumps, -jnp.inf)
+        def visit(carry: tuple[Any, Array], arrival: Arrival) -> tuple[Any, Array, Array]:
+            ray, is_alive = walk.ray(carry[0], arrival), carry[1] & arrival.date.is_real
+            state, _, ends = ray.at(arrival.x).outputs
+            state = chosen(arrival.date.is_real, [carry[0], state])
+            margins = jnp.where(is_alive, ray.at(arrival.x + offset).jumps, -jnp.inf)
+            return (state, carry[1] & ~(is_alive & ends)), arrival.x, margins
 
-        return jax.lax.scan(step, (*walk.start, jnp.array(True)), walk.legs)[1].ravel()
+        return markets.walk(scene, visit, (walk.start, jnp.array(True)))[1].ravel()
 
     def smoothed(self, scene: Scene[RunningScript]) -> tuple[Array, Array]:
         walk = _Walk(scene)
@@ -114,25 +116,15 @@ class DateByDate(Traced[RunningScript]):
         return last.value + slope_only(share, weight * jump), last.missed
 
 
+def _repeats_a_date(script: Any, first: float) -> bool:
+    """Whether a date from `first` on is known to be listed twice."""
+    dates = script.dates
+    return not is_traced(dates) and bool(np.any((np.diff(dates) == 0) & (dates[1:] >= first)))
+
+
 def _cuts_the_price(model: Dynamics, reading: Reading, dates: int) -> bool:
     """With many dates, or a search on many assets, only derivatives gain more than it costs."""
     return dates <= _MOST_DATES and (model.assets == 1 or SolvedDate.suits(reading))
-
-
-class _Leg(NamedTuple):
-    """From one date to the next, the first log price moves by rest + x * loading, for a normal x.
-
-    `ratios` are the prices' growths over the first one's, which no x changes; None for one asset.
-    """
-
-    date: Date
-    number: Array
-    has_noise: Array
-    has_later: Array
-    ratios: Array | None
-    rest: Array
-    loading: Array
-    x: Array
 
 
 class _Twin(NamedTuple):
@@ -169,7 +161,6 @@ class _Edge(NamedTuple):
 class _Walker(NamedTuple):
     """`spare` is a uniform, for the rare draws that one x cannot make."""
 
-    level: Array
     state: Any
     weight: Array
     value: Array
@@ -180,34 +171,8 @@ class _Walker(NamedTuple):
 
 class _Walk:
     def __init__(self, scene: Scene[RunningScript]) -> None:
-        script, self._reading = scene.contract, scene.reading
-        law, shocks = scene.log_steps()
-        self._spot: Any = law.forwards.spot
-        nodes = script.nodes(scene.timeline)
-        owners = jnp.searchsorted(nodes, np.arange(1, len(shocks) + 1))
-
-        def by_date(steps: Array) -> Array:
-            return jnp.diff(rows_at(from_zero(steps), nodes), axis=0, prepend=0.0)
-
-        def loading_of(direction: Array) -> Array:
-            # These sums are of small positive parts, whose digits a running sum would lose.
-            parts = jnp.sum(direction**2, axis=1)
-            return safe_sqrt(
-                jax.ops.segment_sum(parts, owners, len(nodes), indices_are_sorted=True)
-            )
-
-        direction = _in_proportion(law)
-        loading = loading_of(direction)
-        x = safe_divide(1.0, loading) * by_date(jnp.sum(direction * shocks, axis=1))
-        moves = law.mean + law.moves(shocks)
-        ratios = None
-        if scene.model.assets > 1:
-            ratios = exp(rows_at(from_zero(moves - moves[:, :1]), nodes))
-        has_noise = loading_of(_in_proportion(scene.model.typical_steps(scene.timeline))) > 0
-        rest, dates = by_date(moves[:, 0]) - x * loading, script.calendar(scene.timeline)
-        flags = has_noise, jnp.append(dates.is_real[1:], False)
-        self.legs = _Leg(dates, jnp.arange(len(nodes)), *flags, ratios, rest, loading, x)
-        self.start = jnp.zeros(()), script.start(scene.model.assets)
+        self._scene, script, self._reading = scene, scene.contract, scene.reading
+        self.start = script.start(scene.model.assets)
         self._has_slopes, self._is_solved = scene.has_slopes, SolvedDate.suits(self._reading)
         self._advance = jax.jit(script.advance)  # The user's step is traced once for all places.
 
@@ -216,60 +181,60 @@ class _Walk:
         # With one cut, a draw that skips the piece on which the trade ends is still continuous.
         self._draw_jumps = any(state) or (ends and len(self._reading.jumps) > 1)
 
-    def ray(self, level: Array, state: Any, leg: _Leg) -> Ray:
-        reference = self._spot if leg.ratios is None else self._spot * leg.ratios
-
+    def ray(self, state: Any, arrival: Arrival) -> Ray:
         def step(factor: Array, sides: Any = None, bends: Any = None) -> Any:
-            return self._advance(state, reference * factor, leg.date, sides, bends)
+            return self._advance(state, arrival.reference * factor, arrival.date, sides, bends)
 
-        return Ray(step, level + leg.rest, leg.loading)
+        return Ray(step, arrival.level, arrival.loading)
 
     def run(self, spare: Array, twin: _Twin | None = None, choice: Array | None = None) -> _Walker:
         """To the last date. With the uniform `choice`, an edge is drawn if derivatives need one."""
 
-        def step(walker: _Walker, leg: _Leg) -> tuple[_Walker, None]:
-            ways = (
-                lambda walker: walker,
-                functools.partial(self._plain_step, leg=leg),
-                functools.partial(self._step, leg=leg, twin=twin),
-            )
-            return jax.lax.switch(leg.date.is_real * (1 + leg.has_noise), ways, walker), None
+        def visit(walker: _Walker, arrival: Arrival) -> tuple[_Walker, Array, None]:
+            ways = [
+                lambda walker: (walker, arrival.x),
+                functools.partial(self._plain_step, arrival=arrival),
+                functools.partial(self._step, arrival=arrival, twin=twin),
+            ]
+            if isinstance(arrival.has_noise, bool):  # Then the other way need not be compiled.
+                return *jax.lax.cond(
+                    arrival.date.is_real, ways[1 + arrival.has_noise], ways[0], walker
+                ), None
+            return *jax.lax.switch(
+                arrival.date.is_real * (1 + arrival.has_noise), ways, walker
+            ), None
 
         zero, edge = jnp.zeros(()), None
         if choice is not None and self._has_slopes and self._draw_jumps:
             edge = _Edge(choice, zero, zero, jnp.array(0), jnp.array(0), zero)
-        start = _Walker(*self.start, zero + 1, zero, jnp.array(False), spare, edge)
-        # Under vmap, a carry that only comes to be batched has the loop traced again.
-        start = jax.tree.map(lambda leaf: jnp.where(False, spare.astype(leaf.dtype), leaf), start)
-        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, self.legs)[0]
+        start = _Walker(self.start, zero + 1, zero, jnp.array(False), spare, edge)
+        return markets.walk(self._scene, visit, start)[0]
 
-    def _plain_step(self, walker: _Walker, leg: _Leg) -> _Walker:
+    def _plain_step(self, walker: _Walker, arrival: Arrival) -> tuple[_Walker, Array]:
         """On a date without noise, such as today, a price may be exactly on a level."""
-        ray = self.ray(walker.level, walker.state, leg)
-        state, cash, ends = ray.at(leg.x).outputs
-        value = walker.value + walker.weight * leg.date.discount * cash
-        level, weight = ray.level + leg.x * leg.loading, walker.weight * ~ends
-        return walker._replace(level=level, state=state, weight=weight, value=value)
+        state, cash, ends = self.ray(walker.state, arrival).at(arrival.x).outputs
+        value = walker.value + walker.weight * arrival.date.discount * cash
+        return walker._replace(state=state, weight=walker.weight * ~ends, value=value), arrival.x
 
-    def _step(self, walker: _Walker, leg: _Leg, twin: _Twin | None) -> _Walker:
-        level, state, weight, value, missed, spare, edge = walker
-        ray, uniform = self.ray(level, state, leg), quick_cdf(leg.x)
+    def _step(self, walker: _Walker, arrival: Arrival, twin: _Twin | None) -> tuple[_Walker, Array]:
+        state, weight, value, missed, spare, edge = walker
+        ray, uniform = self.ray(state, arrival), quick_cdf(arrival.x)
         date: CutDate
         if self._is_solved:
             date = SolvedDate(ray, self._reading, uniform)
         else:
             date = SearchedDate(ray, self._reading, uniform, self._has_slopes and twin is None)
-        value += weight * leg.date.discount * date.cash()
+        value += weight * arrival.date.discount * date.cash()
         if self._has_slopes:
-            missed |= date.is_missed() & (weight > _LEAST_WEIGHT)
-        place, mass = leg.x, jnp.ones(())
+            missed |= (date.is_missed() | arrival.is_bare) & (weight > _LEAST_WEIGHT)
+        place, mass = arrival.x, jnp.ones(())
         if self._splits_the_draw:
             typical = list(map(date.typical, range(len(date.pieces))))
             onward = _Onward(date.pieces, [~each.ends for each in typical])
             index, place = onward.draw(uniform)
             if twin is not None:
                 beside = onward.beside(twin.edge, twin.is_right)
-                index, place = chosen(leg.number == twin.date, [(index, place), beside])
+                index, place = chosen(arrival.number == twin.date, [(index, place), beside])
             mass = onward.total
             if not self._is_solved:
                 strays = onward.strays(date.sampled)
@@ -279,17 +244,16 @@ class _Walk:
             if edge is not None:
                 flows = onward.flows(self._differences(typical))
                 edge = edge.or_one_of(
-                    [leg.has_later * weight * x for x in flows], leg.number, onward
+                    [arrival.has_later * weight * x for x in flows], arrival.number, onward
                 )
             state, _, ends = date.at(index, place)
         else:
             state, _, ends = ray.at(place).outputs
-        level = ray.level + place * leg.loading
         weight *= mass * ~ends
         # A path that has no piece to go on from may have been given a formula that holds nowhere.
         if any(each.degree > 1 for each in self._reading.outputs[:-2]):
             state = chosen(weight > 0, [walker.state, state])
-        return _Walker(level, state, weight, value, missed, spare, edge)
+        return _Walker(state, weight, value, missed, spare, edge), place
 
     def _differences(self, outcomes: list[Outcome]) -> list[Array]:
         """For each edge, whether the state jumps; a little above 0 where that cannot be told."""
@@ -302,18 +266,6 @@ class _Walk:
             + (not is_told) * _LEAST_IMPORTANCE
             for a, b in itertools.pairwise(states)
         ]
-
-
-def _in_proportion(law: LogSteps) -> Array:
-    """For each step, the shocks that move every log price by their own squared length.
-
-    They are 0 if there are none, as when only some of the assets have noise.
-    """
-    if law.mixing is None:
-        return law.scale
-    even = law.unmixed(safe_divide(1.0, law.scale))
-    exists = (abs(law.moves(even) - 1) < _UNEVEN).all(axis=1, keepdims=True)
-    return exists * safe_divide(even, jnp.sum(even**2, axis=1, keepdims=True))
 
 
 class _Onward:

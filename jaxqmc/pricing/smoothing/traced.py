@@ -79,12 +79,20 @@ class Traced(Smoothing[C]):
             value, missed = self.smoothed(scene)
             return spoiled(value, Regularity.JUMPS, when=missed) if scene.has_slopes else value
 
+        if not self.falls_back(scene):
+            return spoiled(checked(), Regularity.JUMPS, when=~scene.aids["is_sound"])
         return jax.lax.cond(scene.aids["is_sound"], checked, lambda: _plain(scene))
+
+    def falls_back(self, scene: Scene[C]) -> bool:
+        """Whether a pilot that fails leads to the likelihood ratio; if not, derivatives are NaN."""
+        return True
 
     def _needs_a_pilot(self, scene: Scene[C]) -> bool:
         """A search for roots that are not there would only slow a price down."""
         jumps = scene.reading.whole == Regularity.JUMPS
-        return jumps and (scene.has_slopes or not self.is_closed(scene))
+        return jumps and (
+            scene.has_slopes or (self.falls_back(scene) and not self.is_closed(scene))
+        )
 
 
 def pilot_shocks(scene: Scene[C]) -> Array:

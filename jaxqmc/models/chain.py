@@ -1,0 +1,171 @@
+"""A model as one Markov step, and what follows from it: paths, bridges and exercise branches."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxqmc._math.numerics import safe_divide
+from jaxqmc._timeline.path import WORTHLESS, Path
+from jaxqmc.models.transition import Transition
+
+State = Any
+"""Any pytree of floats."""
+
+
+class Step(NamedTuple):
+    """One step in time: a step of the grid, or a substep of one.
+
+    Attributes:
+        row: What the model has prepared for that step of the grid.
+        is_last: Whether it ends on the grid's node, where a dividend may be paid.
+    """
+
+    row: Any
+    t: Array
+    dt: Array
+    is_last: bool = True
+
+
+class LocalLaw(NamedTuple):
+    """To first order in the normals, a step's next prices are mean + exposure @ normals."""
+
+    mean: Array
+    exposure: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Chain:
+    """A Markov model on one timeline.
+
+    Attributes:
+        frame: A path with the timeline and the discounts of `rate`. If it has a `spot`, the prices
+            stay above 0 or vanish for good, and are bridged in their logarithms.
+        rows: A pytree with a row for each step of the grid.
+        advance: From a step, a state and normals (factors,) to the next state.
+        prices: From a state and its time to prices (assets,).
+        law: From a step and a state to their `LocalLaw`; by default, by differentiating `advance`.
+        state_of: From prices and their time to the state, if they are all that it holds.
+        log_discount: From a state and its time, if that is not the frame's.
+        is_floored: Whether contracts see 0 in place of a price below it.
+    """
+
+    frame: Path
+    factors: int
+    start: State
+    rows: Any
+    advance: Callable[[Step, State, Array], State]
+    prices: Callable[[State, Array], Array]
+    law: Callable[[Step, State], LocalLaw] | None = None
+    state_of: Callable[[Array, Array], State] | None = None
+    log_discount: Callable[[State, Array], Array] | None = None
+    is_floored: bool = False
+
+    @property
+    def steps(self) -> Step:
+        """Those of the grid, stacked."""
+        timeline = self.frame.timeline
+        return Step(self.rows, timeline.times[:-1], timeline.durations, None)  # type: ignore[arg-type]
+
+    def path(self, shocks: Array) -> Path:
+        """The path that `shocks`, of shape (steps, factors), drive."""
+
+        def across(state: State, row: tuple[Step, Array, Array]) -> tuple[State, Any]:
+            last, before, normals = self.approach(state, *row)
+            after = self.advance(last, before, normals)
+            return after, (after, self.bridge(last, before))
+
+        rows = self.steps, shocks, jnp.arange(len(shocks))
+        return self.path_through(*jax.lax.scan(across, self.start, rows)[1])
+
+    def approach(
+        self, state: State, step: Step, shock: Array, index: Array
+    ) -> tuple[Step, Any, Array]:
+        """The last substep of a step of the grid, the state before it, and its normals."""
+        substeps = self.frame.timeline.substeps
+        if substeps is None:
+            return step._replace(is_last=True), state, shock
+        dt = step.dt / substeps.count
+
+        def substep(state: State, number: Array, normals: Array) -> State:
+            return self.advance(Step(step.row, step.t + number * dt, dt, False), state, normals)
+
+        state, normals = substeps.all_but_the_last(substep, state, shock, index)
+        return Step(step.row, step.t + step.dt - dt, dt), state, normals
+
+    def seen(self, state: State, t: Array) -> Array:
+        """The prices as contracts see them."""
+        return jnp.maximum(self.prices(state, t), 0) if self.is_floored else self.prices(state, t)
+
+    def next_prices(self, step: Step, state: State, normals: Array) -> Array:
+        return self.prices(self.advance(step, state, normals), step.t + step.dt)
+
+    def local_law(self, step: Step, state: State) -> LocalLaw:
+        if self.law is not None:
+            return self.law(step, state)
+
+        def along(direction: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            def with_slope(size: Array) -> tuple[Array, Array]:
+                prices = lambda size: self.next_prices(step, state, size * direction)  # noqa: E731
+                return jax.jvp(prices, (size,), (jnp.ones(()),))
+
+            return jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),))
+
+        (prices, slopes), (_, bends) = jax.vmap(along)(jnp.eye(self.factors))
+        return LocalLaw(prices[0] + bends.sum(axis=0) / 2, slopes.T)
+
+    def bridge(self, step: Step, state: State) -> tuple[Array, Array] | None:
+        """The step's expected move and its exposures, for a contract that looks between nodes."""
+        if not self.frame.timeline.is_bridged or len(prices := self.prices(state, step.t)) > 1:
+            return None
+        (mean,), (exposure,) = self.local_law(step, state)
+        return mean - prices[0], exposure if self.frame.spot is None else safe_divide(
+            exposure, mean
+        )
+
+    def path_through(self, later: State, bridges: tuple[Array, Array] | None) -> Path:
+        """From the states on the nodes after today's, stacked, and the steps' `bridge`s."""
+        frame, times = self.frame, self.frame.timeline.times
+        states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), self.start, later)
+        levels = jax.vmap(self.seen)(states, times)
+        if frame.spot is not None:
+            ratios = jnp.where(levels <= 0, 1.0, levels / frame.spot)
+            levels = jnp.where(levels <= 0, WORTHLESS, jnp.log(ratios)).at[0].set(0.0)
+        drifts, exposures = bridges or (None, None)
+        path = frame.replace(levels=levels, drifts=drifts, exposures=exposures)
+        if self.state_of is None:
+            path = path.replace(hidden=jax.vmap(_flat)(states))
+        if self.log_discount is None:
+            return path
+        logs = jax.vmap(self.log_discount)(states, times)
+        logs -= logs[0]
+        return path.replace(log_discounts=logs, deflators=jnp.exp(logs - frame.log_discounts))
+
+    def transition(self) -> Transition:
+        """The steps, on the flat states that early exercise works with."""
+        assets, unflat = len(self.prices(self.start, self.steps.t[0])), ravel_pytree(self.start)[1]
+
+        def state_in(market: Array, t: Array) -> State:
+            return unflat(market[assets:]) if self.state_of is None else self.state_of(market, t)
+
+        def market_of(state: State, t: Array) -> Array:
+            prices = self.seen(state, t)
+            return jnp.append(prices, _flat(state)) if self.state_of is None else prices
+
+        def branches(step: Step, market: Array, normals: Array) -> tuple[Array, float]:
+            step, state = step._replace(is_last=True), state_in(market, step.t)
+            after = jax.vmap(self.advance, (None, None, 0))(step, state, normals)
+            return jax.vmap(market_of, (0, None))(after, step.t + step.dt), 1.0
+
+        def consistent(market: Array, t: Array) -> Array:
+            return market_of(state_in(market, t), t)
+
+        return Transition(self.steps, branches, consistent if self.state_of is None else None)
+
+
+def _flat(state: State) -> Array:
+    return jnp.concatenate([jnp.ravel(each) for each in jax.tree.leaves(state)])

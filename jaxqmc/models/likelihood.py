@@ -1,0 +1,61 @@
+"""The likelihood of a chain's path, for derivatives of a payoff that jumps.
+
+Each step's normals are moved with the model's numbers, just so that its next prices stay where they
+are. The payoff then has no derivative of its own, and all of it is in the normals' density.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqmc._math.gram_schmidt import Orthogonalised
+from jaxqmc._timeline.path import Path
+from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.regularity import Regularity
+from jaxqmc.models.chain import Chain, State, Step
+
+_ORDERS = 2  # Each correction of the normals makes one more derivative exact.
+
+
+def held_path(chain: Chain, shocks: Array) -> tuple[Path, Array]:
+    """The path of `shocks`, with prices that derivatives leave alone, and its log-likelihood."""
+
+    def across(state: State, row: tuple[Step, Array]) -> tuple[State, Any]:
+        step = row[0]._replace(is_last=True)
+        normals, log_density = _held_normals(chain, step, state, row[1])
+        after = chain.advance(step, state, normals)
+        return after, (after, chain.bridge(step, state), log_density)
+
+    *states, log_densities = jax.lax.scan(across, chain.start, (chain.steps, shocks))[1]
+    return chain.path_through(*states), log_densities.sum()
+
+
+def _held_normals(chain: Chain, step: Step, state: State, drawn: Array) -> tuple[Array, Array]:
+    """Normals that equal those `drawn`, and the log of the density of the prices that they give."""
+
+    def prices(normals: Array) -> Array:
+        return chain.next_prices(step, state, normals)
+
+    # The normals move in directions that do not depend on them, so that the change has a Jacobian.
+    exposure = jax.lax.stop_gradient(chain.local_law(step, state).exposure)
+    directions = jnp.stack(Orthogonalised.of(exposure).basis)
+
+    def with_jacobian(normals: Array) -> tuple[Array, Orthogonalised]:
+        value, linear = jax.linearize(prices, normals)
+        return value, Orthogonalised.of(jax.vmap(linear)(directions).T)
+
+    held, first = jax.lax.stop_gradient(with_jacobian(drawn))
+    normals = drawn
+    for _ in range(_ORDERS):
+        gap = prices(normals) - held
+        move = first.solved(gap - jax.lax.stop_gradient(gap))
+        normals -= jnp.sum(move[:, None] * directions, axis=0)
+    pivots = with_jacobian(normals)[1].pivots
+    log_density = -jnp.sum(normals**2) / 2 - jnp.sum(jnp.log(jnp.where(pivots > 0, pivots, 1.0)))
+
+    # A price without noise of its own has no density, which only one that has vanished can spare.
+    has_vanished = chain.frame.spot is not None and chain.prices(state, step.t) <= 0
+    is_bare = jnp.any((pivots <= 0) & ~jnp.asarray(has_vanished)) & (step.dt > 0)
+    return normals, tied(log_density, spoiled(prices(drawn), Regularity.JUMPS, when=is_bare))

@@ -1,0 +1,176 @@
+"""How the prices reach each of a script's dates, for the smoothing that cuts them there.
+
+On a date, the prices lie on a line along which they all move in proportion. A market says where
+that line is, lets the smoothing choose a place on it, and goes on from there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqmc._math.gram_schmidt import Orthogonalised
+from jaxqmc._math.numerics import exp, from_zero, rows_at, safe_divide, safe_sqrt, short_sum
+from jaxqmc.contracts.script import Date, RunningScript
+from jaxqmc.models.chain import LocalLaw
+from jaxqmc.models.lognormal import LogSteps
+from jaxqmc.pricing.scene import Scene
+
+_UNEVEN = 1e-3
+_MOST_DEVIATION = 1.0  # Of a log price in one step. Finer steps come within it.
+
+Carry = TypeVar("Carry")
+
+
+class Arrival(NamedTuple):
+    """At the place y on the line, the prices are `reference` times exp(level + loading * y).
+
+    Attributes:
+        number: The date's place among those that are visited.
+        has_noise: Whether any path has a line there; today, none has.
+        has_later: Whether another date follows.
+        x: The draw's own place, which is a standard normal.
+        is_bare: Whether this path has no line, though others may.
+    """
+
+    date: Date
+    number: Array
+    has_noise: Any
+    has_later: Array
+    reference: Array
+    level: Any
+    loading: Array
+    x: Array
+    is_bare: Any = False
+
+
+Visit = Callable[[Carry, Arrival], tuple[Carry, Array, Any]]
+"""Deals with one date, and gives what it carries on, the place to go on from, and any results."""
+
+
+def walk(scene: Scene[RunningScript], visit: Visit, start: Carry) -> tuple[Carry, Any]:
+    """Visit the dates in turn; give the last carry, and the stacked results."""
+    is_stepped = scene.model.is_stepped(scene.scheme)
+    return (_stepped_walk if is_stepped else _lognormal_walk)(scene, visit, start)
+
+
+def _lognormal_walk(scene: Scene[RunningScript], visit: Visit, start: Carry) -> tuple[Carry, Any]:
+    """All the noise between two dates moves the prices along one line, or across it."""
+    script, (law, shocks) = scene.contract, scene.log_steps()
+    nodes, dates = script.nodes(scene.timeline), script.calendar(scene.timeline)
+    owners = jnp.searchsorted(nodes, np.arange(1, len(shocks) + 1))
+
+    def by_date(steps: Array) -> Array:
+        return jnp.diff(rows_at(from_zero(steps), nodes), axis=0, prepend=0.0)
+
+    def loading_of(direction: Array) -> Array:
+        # These sums are of small positive parts, whose digits a running sum would lose.
+        parts = jnp.sum(direction**2, axis=1)
+        return safe_sqrt(jax.ops.segment_sum(parts, owners, len(nodes), indices_are_sorted=True))
+
+    direction, moves = _in_proportion(law), law.mean + law.moves(shocks)
+    loading = loading_of(direction)
+    x = safe_divide(1.0, loading) * by_date(jnp.sum(direction * shocks, axis=1))
+    # The prices' growths over the first one's, which no place on the line changes.
+    ratios = None
+    if scene.model.assets > 1:
+        ratios = exp(rows_at(from_zero(moves - moves[:, :1]), nodes))
+    has_noise = loading_of(_in_proportion(scene.model.typical_steps(scene.timeline))) > 0
+    flags, rests = (has_noise, jnp.append(dates.is_real[1:], False)), by_date(moves[:, 0])
+    legs = Arrival(
+        dates, jnp.arange(len(nodes)), *flags, ratios, rests - x * loading, loading, x, None
+    )  # type: ignore[arg-type]
+
+    def step(carry: tuple[Array, Carry], leg: Arrival) -> tuple[tuple[Array, Carry], Any]:
+        spot: Any = law.forwards.spot
+        reference, level = spot if ratios is None else spot * leg.reference, carry[0] + leg.level
+        arrival = leg._replace(reference=reference, level=level, is_bare=False)
+        own, place, results = visit(carry[1], arrival)
+        return (level + place * leg.loading, own), results
+
+    (_, end), results = _scan(step, (jnp.zeros(()), start), legs, shocks)
+    return end, results
+
+
+def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Carry) -> tuple[Carry, Any]:
+    """Only the last step before a date is cut, and the script sees that one as lognormal.
+
+    That is an error of the order of the step, which the levels measure with the scheme's own. It
+    does not build up, since the model goes on from its own step on the same normals.
+    """
+    script, timeline = scene.contract, scene.timeline
+    chain, placement = scene.model.chain(timeline, scene.scheme), timeline.placement(script.slot)
+    count, numbers = jnp.sum(placement.equal > 0), jnp.arange(len(timeline.times))
+    places = jnp.minimum(jnp.searchsorted(placement.nodes, numbers), count - 1)
+    dates = jax.tree.map(lambda rows: jnp.asarray(rows)[places], script.calendar(timeline))
+    # A node has room for one date. Only traced dates can get here with two.
+    fits = jnp.where(placement.watched.sum() == count, 1.0, jnp.nan)
+    dates = dates._replace(is_real=jnp.asarray(placement.watched), discount=fits * dates.discount)
+    has_later, zero = places < count - 1, jnp.zeros(())
+
+    def step(carry: tuple[Any, Carry], row: tuple[Any, ...]) -> tuple[tuple[Any, Carry], Any]:
+        step, shock, date, number, has_later, log_discount = row
+        last, state, normals = chain.approach(carry[0], step, shock, number)
+        reference, loading, direction = _line_of(chain.local_law(last, state), normals)
+        reference = jnp.maximum(reference, 0) if chain.is_floored else reference
+        x, is_bare = (
+            short_sum(direction * normals),
+            (loading == 0) & (short_sum(abs(reference)) > 0),
+        )
+        if chain.log_discount is not None:
+            own = chain.log_discount(chain.advance(last, state, normals), step.t + step.dt)
+            own -= chain.log_discount(chain.start, timeline.times[0])
+            date = date._replace(discount=date.discount * jnp.exp(own - log_discount))
+        arrival = Arrival(date, number, True, has_later, reference, 0.0, loading, x, is_bare)
+        own, place, results = visit(carry[1], arrival)
+        return (chain.advance(last, state, normals + (place - x) * direction), own), results
+
+    def unless_padding(carry: Any, row: tuple[Array, Any]) -> tuple[Any, Any]:
+        return jax.lax.cond(row[0], step, lambda same, _: (same, today), carry, row[1])
+
+    prices, first = chain.seen(chain.start, timeline.times[0]), _row(dates, 0)
+    arrival = Arrival(first, numbers[0], False, has_later[0], prices, 0.0, zero, zero)
+    start, _, today = visit(start, arrival)
+    on_nodes = _row((dates, numbers, has_later, chain.frame.log_discounts), slice(1, None))
+    rows = timeline.is_real, (chain.steps, scene.shocks, *on_nodes)
+    (_, end), results = _scan(unless_padding, (chain.start, start), rows, scene.shocks)
+    return end, results
+
+
+def _line_of(law: LocalLaw, normals: Array) -> tuple[Array, Array, Array]:
+    """For lognormal prices with this law: those at the place 0, the loading, and the direction.
+
+    The direction is a unit vector among the normals, or 0 if none moves all prices in proportion.
+    """
+    widths = jnp.maximum(abs(law.mean), safe_sqrt(short_sum(law.exposure**2)) / _MOST_DEVIATION)
+    exposure = law.exposure * safe_divide(jnp.sign(law.mean), widths)[:, None]
+    even = Orthogonalised.of(exposure).solved(jnp.ones_like(widths))
+    misses = short_sum(abs(short_sum(exposure * even) - (law.mean != 0)))
+    loading = (misses < _UNEVEN) * safe_divide(1.0, safe_sqrt(short_sum(even**2)))
+    across = normals - loading**2 * short_sum(even * normals) * even
+    return law.mean * exp(short_sum(exposure * (across - exposure / 2))), loading, loading * even
+
+
+def _in_proportion(law: LogSteps) -> Array:
+    """For each step, the shocks that move every log price by their own squared length.
+
+    They are 0 if there are none, as when only some of the assets have noise.
+    """
+    if law.mixing is None:
+        return law.scale
+    even = law.unmixed(safe_divide(1.0, law.scale))
+    exists = (abs(law.moves(even) - 1) < _UNEVEN).all(axis=1, keepdims=True)
+    return exists * safe_divide(even, jnp.sum(even**2, axis=1, keepdims=True))
+
+
+def _row(tree: Any, index: int | slice) -> Any:
+    return jax.tree.map(lambda rows: rows[index], tree)
+
+
+def _scan(step: Callable[[Any, Any], Any], start: Any, rows: Any, shocks: Array) -> Any:
+    # Under vmap, a carry that only comes to be batched has the loop traced again.
+    start = jax.tree.map(lambda x: jnp.where(False, shocks[0, 0].astype(x.dtype), x), start)
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, rows)

@@ -1,0 +1,311 @@
+"""Models that are one step in time: a user's own, and the levels of substeps under a script."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxqmc as jq
+from jaxqmc._math.gram_schmidt import Orthogonalised
+from jaxqmc.closed_form import barrier, digital, european, lookback
+from jaxqmc.models.substeps import Substeps
+from tests.oracles import KEY, assert_agrees, assert_same_mean
+
+MARKET = jq.BlackScholes(100, 0.03, 0.25)
+DATES = np.arange(1, 5) / 4
+TERMS = {"coupon": 2, "coupon_level": 0.8, "memory": True, "knock_in": 0.7}
+NOTE = jq.trades.autocallable(DATES, 100.0, 1.05, **TERMS)
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+
+pytestmark = pytest.mark.filterwarnings("error:A self-check")
+
+
+class Lognormal(jq.MarkovModel):
+    """Its state is the log price, so the prices are not among it."""
+
+    vol: float
+
+    def initial_state(self):
+        return {"log": jnp.log(self.spot)}
+
+    def step(self, state, t, dt, normals):
+        drift = (self.rate - self.vol**2 / 2) * dt
+        return {"log": state["log"] + drift + self.vol * dt**0.5 * normals[0]}
+
+    def prices(self, state, t):
+        return jnp.exp(state["log"])
+
+
+class ExactLognormal(Lognormal):
+    schemes = ("exact",)
+
+
+class Pair(jq.MarkovModel):
+    vol: np.ndarray
+    rho: float
+    factors = 2
+
+    def step(self, state, t, dt, z):
+        mixed = jnp.stack([z[0], self.rho * z[0] + (1 - self.rho**2) ** 0.5 * z[1]])
+        return state * (1 + self.rate * dt + self.vol * dt**0.5 * mixed)
+
+
+class Sabr(jq.MarkovModel):
+    vol: float
+    beta: float
+    nu: float
+    rho: float
+    factors = 2
+
+    def initial_state(self):
+        return self.spot, self.vol
+
+    def step(self, state, t, dt, normals):
+        (forward, vol), dw = state, normals * dt**0.5
+        own = self.rho * dw[0] + (1 - self.rho**2) ** 0.5 * dw[1]
+        moved = forward + vol * forward**self.beta * own
+        return jnp.maximum(moved, 0), vol * jnp.exp(self.nu * dw[0] - self.nu**2 * dt / 2)
+
+    def prices(self, state, t):
+        return state[0]
+
+
+class Vasicek(jq.MarkovModel):
+    """Contracts see the short rate, which starts at `spot`."""
+
+    vol: float
+
+    def initial_state(self):
+        return self.spot, 0.0
+
+    def step(self, state, t, dt, normals):
+        rate, integral = state
+        after = rate + 0.5 * (0.05 - rate) * dt + self.vol * dt**0.5 * normals[0]
+        return after, integral + (rate + after) * dt / 2
+
+    def prices(self, state, t):
+        return state[0]
+
+    def log_discount(self, state, t):
+        return -state[1]
+
+
+OWN = Lognormal(100, 0.03, 0.25)
+
+
+def test_a_model_shows_a_user_ten_names_at_most():
+    for kind in (jq.Model, jq.MarkovModel):
+        names = {*dir(kind), *kind.__dataclass_fields__}
+        assert len([name for name in names if not name.startswith("_")]) <= 10
+
+
+def test_an_exact_step_needs_no_levels_and_has_every_greek():
+    model, method = ExactLognormal(100, 0.03, 0.25), jq.SingleLevel(1024)
+    found = jq.greeks(model, jq.European(100, 1), method, key=KEY, only=["delta", "model"])
+    truth, slopes = jax.value_and_grad(european, (0, 3, 4))(100.0, 100, 1, 0.03, 0.25)
+    assert found.price.bias == 0 and isinstance(found.model, ExactLognormal)
+    assert_agrees(found.price, truth, 0.01)
+    for greek, slope in zip((found.delta, found.model.rate, found.model.vol), slopes, strict=True):
+        assert_agrees(greek, slope, 2e-3 * abs(slope))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("contract", "truth"),
+    [
+        (jq.Digital(105, 1, 10), 10 * digital(100, 105, 1, 0.03, 0.25)),
+        (jq.Barrier(jq.European(100, 1), 85), barrier(100, 100, 1, 0.03, 0.25, level=85)),
+        (jq.Lookback(100, 1), lookback(100, 100, 1, 0.03, 0.25)),
+    ],
+)
+def test_a_users_step_meets_closed_forms(contract, truth):
+    assert_agrees(jq.price(OWN, contract, key=KEY, atol=0.02), truth, 0.02, slack=0.01)
+
+
+@pytest.mark.slow
+def test_a_users_step_can_be_exercised_early():
+    """Longstaff and Schwartz's put, and the boundary that the built-in model gives it."""
+    model, put = ExactLognormal(36, 0.06, 0.2), jq.American(40, 1, exercise=50, kind="put")
+    assert_agrees(jq.price(model, put, key=KEY), 4.478, 0.003, slack=1e-3)
+    assert jq.exercise_boundary(model, put).high[24] == pytest.approx(34.5, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("model", "reference"),
+    [
+        (OWN, MARKET),
+        slow(jq.LocalVol(100, 0.03, lambda t, s: 0.25), MARKET),
+        slow(
+            Pair(np.array([100.0, 95.0]), 0.03, np.array([0.2, 0.3]), 0.4),
+            jq.BlackScholes([100, 95], 0.03, [0.2, 0.3], correlation=0.4),
+        ),
+    ],
+)
+def test_a_note_under_a_step_is_cut_on_its_dates(model, reference):
+    method = jq.plan(model, NOTE, key=KEY, atol=0.03)
+    assert method.smooth == "date-by-date"
+    found = jq.price(model, NOTE, method, key=jax.random.key(1))
+    truth = jq.price(reference, NOTE, key=KEY, atol=2e-3)
+    assert_agrees(found, truth.value, 0.04, slack=6e-3)
+
+
+def test_with_one_step_a_date_a_flat_local_vol_is_as_accurate_as_black_scholes():
+    flat, method = jq.LocalVol(100, 0.03, lambda t, s: 0.25), jq.SingleLevel(256, steps=1)
+    stepped, exact = (jq.price(model, NOTE, method, key=KEY) for model in (flat, MARKET))
+    assert stepped.stderr < 2 * exact.stderr
+    assert_same_mean(stepped, exact, 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("only", [["delta", "vega"], ["delta", "vega", "contract"]])
+def test_a_notes_greeks_under_a_step(only):
+    """The first are taken in forward mode, and the second through the bounded loops in reverse."""
+    found = jq.greeks(OWN, NOTE, key=KEY, atol={"delta": 2e-3, "vega": 0.3}, only=only)
+    truth = jq.greeks(MARKET, NOTE, jq.SingleLevel(4096), key=KEY, only=only)
+    assert_agrees(found.delta, truth.delta.value, 2e-3, slack=3 * truth.delta.stderr)
+    assert_agrees(found.vega, truth.vega.value, 0.3, slack=3 * truth.vega.stderr)
+
+
+@pytest.mark.slow
+def test_a_plan_of_substeps_gives_the_same_under_jit_and_grad():
+    method = jq.plan(OWN, NOTE, key=KEY, atol=0.1)
+
+    def value(spot):
+        return jq.price(Lognormal(spot, 0.03, 0.25), NOTE, method, key=KEY).value
+
+    price, delta = jax.jit(jax.value_and_grad(value))(100.0)
+    assert price == pytest.approx(float(value(100.0)), rel=1e-9)
+    truth = jq.greeks(MARKET, NOTE, jq.SingleLevel(1024), key=KEY, only=["delta"]).delta.value
+    assert delta == pytest.approx(float(truth), abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model_of",
+    [
+        lambda vol: Sabr(100, 0.0, 10 * vol, 0.5, 0.4, -0.5),
+        lambda vol: jq.CIR(100, 0.03, 0.5, 100, 10 * vol),
+        lambda vol: jq.LocalVol(100, 0.03, jq.VolSurface([2], [80, 120], [[vol + 0.04, vol]])),
+    ],
+)
+def test_a_second_note_compiles_nothing_whatever_its_levels(model_of, caplog):
+    first = jq.price(model_of(0.25), NOTE, key=KEY, atol=0.3)
+    other = jq.trades.autocallable(DATES + 0.1, 95.0, 1.1, **TERMS)
+    deeper = jq.plan(model_of(0.25), NOTE, key=KEY, atol=0.3).with_counts([16] * 5)
+    key = jax.random.key(1)
+    with jax.log_compiles():
+        second = jq.price(model_of(0.3), other, key=key, atol=0.1)
+        third = jq.price(model_of(0.3), other, deeper, key=key, atol=0.3)
+    assert "Compiling" not in caplog.text
+    assert first.converged and len(third.levels) == 5
+    assert_agrees(third, second.value, 0.3, slack=0.3)
+
+
+def test_substeps_are_independent_normals_that_both_paths_share():
+    def normals(seed, shock, split):
+        substeps, start = Substeps(3, jnp.int32(split), seed), jnp.zeros(3 * split)
+        state, last = substeps.all_but_the_last(lambda x, k, z: x.at[k].set(z[0]), start, shock, 5)
+        return state.at[-1].set(last[0])
+
+    seeds, shocks = jax.random.bits(KEY, (2**16,), jnp.uint32), jax.random.normal(KEY, (2**16, 1))
+    shocks = jax.random.permutation(KEY, shocks)
+    fine, coarse = (jax.vmap(normals, (0, 0, None))(seeds, shocks, split) for split in (4, 1))
+    np.testing.assert_allclose(np.cov(fine.T), np.eye(12), atol=0.025)
+    np.testing.assert_allclose(fine.reshape(-1, 3, 4).sum(axis=2) / 2, coarse, atol=1e-12)
+    np.testing.assert_allclose(coarse.sum(axis=1) / 3**0.5, shocks[:, 0], atol=1e-12)
+
+
+def test_small_systems_are_solved_as_numpy_solves_them():
+    matrix, values = np.random.default_rng(0).normal(size=(3, 5)), np.array([1.0, -2.0, 0.5])
+    rows = Orthogonalised.of(jnp.asarray(matrix))
+    np.testing.assert_allclose(rows.solved(values), np.linalg.pinv(matrix) @ values)
+    np.testing.assert_allclose(rows.pivots.prod() ** 2, np.linalg.det(matrix @ matrix.T))
+
+
+@pytest.mark.parametrize("model", [ExactLognormal(100, 0.03, 0.25), slow(OWN)])
+def test_a_users_step_has_a_likelihood_ratio_of_the_second_order(model):
+    trade = jq.Payoff(lambda s: jnp.sign(s[-1] - 105), 1, 2)
+    found = jq.greeks(model, trade, jq.SingleLevel(2048, 2), key=KEY, only=["delta", "gamma"])
+    delta = jax.grad(lambda spot: 2 * digital(spot, 105, 1, 0.03, 0.25))
+    assert_agrees(found.delta, delta(100.0), 1e-4)
+    assert_agrees(found.gamma, jax.grad(delta)(100.0), 2e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "strike", "maturity", "truth", "atol"),
+    [
+        # von Sydow and others (2019), BENCHOP-SLV, case I; and Lewis (2016), table 8.6.
+        (Sabr(0.5, 0.0, 0.5, 0.5, 0.4, 0.0), 0.5759549550844545, 2, 0.166240814653, 1e-4),
+        (Sabr(1000, 0.0, 0.2, 1.0, 1.0, -0.75), 1000, 1, 77.069, 0.05),
+    ],
+)
+def test_sabr_meets_published_prices(model, strike, maturity, truth, atol):
+    found = jq.price(model, jq.European(strike, maturity), key=KEY, atol=atol)
+    assert found.converged
+    assert_agrees(found, truth, atol)
+
+
+def vasicek_digital(t, strike, rate=0.03, vol=0.02):
+    """1 paid at t if the short rate is then above the strike, by the t-forward measure."""
+    span, variance = -np.expm1(-0.5 * t) / 0.5, vol**2 * -np.expm1(-t)
+    level = (0.05 - 2 * vol**2) * (span - t) - vol**2 * span**2 / 2
+    mean = 0.05 + (rate - 0.05) * np.exp(-0.5 * t) - vol**2 * span**2 / 2
+    return np.exp(level - span * rate) * stats.norm.sf(strike, mean, variance**0.5)
+
+
+SHORT_RATE = jq.SDE(
+    0.03, 0.0, lambda t, x, _: 0.5 * (0.05 - x), lambda t, x, _: 0.02, short_rate=lambda t, x, _: x
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [Vasicek(0.03, 0.0, 0.02), SHORT_RATE])
+def test_cash_is_discounted_at_the_paths_own_rate(model):
+    coupons = jq.Script(lambda state, rate, _: (state, 100.0 * (rate > 0.045), False), [2, 5, 10])
+    truth = 100 * sum(vasicek_digital(t, 0.045) for t in (2, 5, 10))
+    assert_agrees(jq.price(model, coupons, key=KEY, atol=0.15), truth, 0.15)
+    bond = jq.price(model, jq.Payoff(lambda s: 1.0 + 0 * s[0], 10, 1), key=KEY, atol=2e-4)
+    assert_agrees(bond, vasicek_digital(10, -1), 2e-4)
+
+
+@pytest.mark.slow
+def test_an_sde_may_hide_part_of_its_state():
+    def diffusion(t, x, params):
+        root = jnp.sqrt(jnp.maximum(x[1], 0))
+        return root * jnp.array([[-0.6 * x[0], 0.8 * x[0]], [0.3, 0]])
+
+    def drift(t, x, params):
+        return jnp.array([0.03 * x[0], 2 * (0.04 - x[1])])
+
+    model = jq.SDE([100, 0.04], 0.03, drift, diffusion, prices=lambda x: x[0])
+    heston, option = jq.Heston(100, 0.03, 0.04, 2, 0.04, 0.3, -0.6), jq.European(100, 1)
+    truth = jq.price(heston, option, key=KEY, atol=1e-3).value
+    assert_agrees(jq.price(model, option, key=KEY, atol=0.02), truth, 0.02, slack=3e-3)
+
+
+class Growing(jq.MarkovModel):
+    def step(self, state, t, dt, normals):
+        return state + normals
+
+
+class Branching(jq.MarkovModel):
+    def step(self, state, t, dt, normals):
+        return state if state > 0 else -state
+
+
+@pytest.mark.parametrize(
+    ("model", "contract", "words"),
+    [
+        (Growing(100, 0.0), NOTE, r"step=.*shapes \[1\]; return \[\]"),
+        (Branching(100, 0.0), NOTE, "step=.*use jnp.where"),
+        (SHORT_RATE, jq.American(0.03, 1), "early exercise needs"),
+        (SHORT_RATE, jq.trades.range_accrual([1, 2], 0, 0.05, 1), "payments=.*a date of its own"),
+    ],
+)
+def test_what_cannot_be_priced_is_refused_with_a_remedy(model, contract, words):
+    with pytest.raises(ValueError, match=words):
+        jq.price(model, contract, key=KEY)
