@@ -206,13 +206,15 @@ def test_a_second_note_compiles_nothing_whatever_its_levels(model_of, caplog):
 
 def test_substeps_are_independent_normals_that_both_paths_share():
     def normals(seed, shock, split):
-        substeps, start = Substeps(3, jnp.int32(split), seed), jnp.zeros(3 * split)
-        state, last = substeps.all_but_the_last(lambda x, k, z: x.at[k].set(z[0]), start, shock, 5)
-        return state.at[-1].set(last[0])
+        substeps, start = Substeps(3, jnp.int32(split), 4, seed), jnp.zeros(3 * split)
+        last = substeps.all_but_the_last(lambda x, k, z: x.at[k].set(z[0]), start, shock, 5)
+        return last.state.at[-1].set(last.normals[0]), last.latest[0]
 
     seeds, shocks = jax.random.bits(KEY, (2**16,), jnp.uint32), jax.random.normal(KEY, (2**16, 1))
     shocks = jax.random.permutation(KEY, shocks)
-    fine, coarse = (jax.vmap(normals, (0, 0, None))(seeds, shocks, split) for split in (4, 1))
+    on_all = jax.vmap(normals, (0, 0, None))
+    (fine, _), (coarse, latest) = (on_all(seeds, shocks, split) for split in (4, 1))
+    np.testing.assert_allclose(latest, fine[:, -1], atol=1e-12)
     np.testing.assert_allclose(np.cov(fine.T), np.eye(12), atol=0.025)
     np.testing.assert_allclose(fine.reshape(-1, 3, 4).sum(axis=2) / 2, coarse, atol=1e-12)
     np.testing.assert_allclose(coarse.sum(axis=1) / 3**0.5, shocks[:, 0], atol=1e-12)

@@ -4,9 +4,9 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from jaxqmc._core.work import work_of
 
 # Each holds a few hundred of the 65,000 memory maps that Linux allows a process.
 MOST_PROGRAMS = 96
+
+A = TypeVar("A")
+T = TypeVar("T")
 
 
 def default_platform() -> str:
@@ -68,7 +71,7 @@ class Call:
         self._program.is_new = False
         # Once the main thread has ended, no pool takes work. Then `run` compiles.
         with contextlib.suppress(RuntimeError):
-            self._program.pending = _compilers().submit(compile_if_useful)
+            self._program.pending = _workers().submit(compile_if_useful)
         return self._program.jitted.eval_shape(*self._leaves)
 
     def work(self) -> float:
@@ -81,6 +84,23 @@ class Call:
             futures.wait([pending])
         self._program.is_new, self._program.pending = False, None
         return self._program.jitted(*self._leaves)
+
+
+def on_all_cores(task: Callable[[A], T], arguments: Sequence[A]) -> Iterator[T]:
+    """`map(task, arguments)`, in threads. XLA shares one short kernel among cores very poorly."""
+    settings = jax.config.values
+
+    def if_alike(argument: A) -> list[T]:
+        """The settings of a `with` block hold in its own thread alone."""
+        return [task(argument)] if jax.config.values == settings else []
+
+    try:
+        found = _workers().map(if_alike, arguments)
+    except RuntimeError:  # Once the main thread has ended, no pool takes work.
+        found = ([] for _ in arguments)
+    with contextlib.closing(found):  # type: ignore[type-var]
+        for argument, results in zip(arguments, found, strict=True):
+            yield results[0] if results else task(argument)
 
 
 def run_now_if_known(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
@@ -99,8 +119,9 @@ def on_host_or_traced(function: Callable[..., Any], *arguments: Any, **static: A
 
 
 @functools.cache
-def _compilers() -> futures.Executor:
-    return futures.ThreadPoolExecutor(os.cpu_count(), "jaxqmc-compiler")
+def _workers() -> futures.Executor:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return futures.ThreadPoolExecutor(cores, "jaxqmc")
 
 
 @dataclasses.dataclass
@@ -129,6 +150,7 @@ def _quick_options(thorough: bool) -> tuple[tuple[str, Any], ...]:
     if default_platform() != "cpu":
         return ()
     options: dict[str, Any] = {} if thorough else {"xla_backend_optimization_level": 1}
+    options["xla_cpu_prefer_vector_width"] = 512  # Where a CPU has them; XLA's default is 256.
     if jax.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
     return tuple(options.items())

@@ -17,6 +17,7 @@ _SHORT, _WIDE = 8, 32
 # e^r for |r| <= log(2) / 2, by interpolating (e^r - 1) / r: e^0 stays exactly 1.
 _EXP_NODES = np.polynomial.chebyshev.chebpts1(10) * math.log(2) / 2
 _EXP_SERIES = [*np.polyfit(_EXP_NODES, np.expm1(_EXP_NODES) / _EXP_NODES, 9).tolist(), 1.0]
+_LOG_SERIES = [2 / power for power in range(17, 0, -2)]  # Of log((1 + r) / (1 - r)) / r, in r^2.
 
 
 def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
@@ -100,6 +101,30 @@ def _exp_by_bits(x: Array) -> Array:
 
 
 exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm of a positive number, to 14 digits.
+
+    In float64 XLA's own calls a library, so that no kernel which holds it is vectorised.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    return jax.lax.platform_dependent(x, tpu=jnp.log, default=_log_by_bits)
+
+
+def _log_by_bits(x: Array) -> Array:
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    twos = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    rest = jax.lax.bitcast_convert_type(bits - (twos << 52), jnp.float64)
+    ratio = (rest - 1) / (rest + 1 + 0 * x)  # The last term passes a NaN on.
+    return twos.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * polynomial(
+        _LOG_SERIES, ratio * ratio
+    )
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def expm1_ratio(x: Any) -> Array:

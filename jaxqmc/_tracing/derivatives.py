@@ -85,7 +85,7 @@ def users_regularity(function: Callable[[Any], Any], x: Any, jumps: bool | None)
 
 
 def call_guarded(
-    function: Callable[[Array], T], x: Array, jumps: bool | None, when: Any = True
+    function: Callable[[Any], T], x: Any, jumps: bool | None, when: Any = True
 ) -> T:
     """`function(x)`, with NaN for the derivatives that would be wrong in what it closes over.
 
@@ -97,7 +97,7 @@ def call_guarded(
         regularity = declared(seen, jumps) if is_traced(constant) else Regularity.SMOOTH
         constants.append(spoiled(constant, regularity, when))
         jumping += constants[-1:] * (regularity == Regularity.JUMPS)
-    results = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(x)
+    results = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*jax.tree.leaves(x))
     return jax.tree.unflatten(jax.tree.structure(shapes), [tied(each, jumping) for each in results])
 
 

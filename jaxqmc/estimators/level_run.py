@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxqmc._core.programs import Call, default_platform
+from jaxqmc._core.programs import Call, default_platform, on_all_cores
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.blocks import block_shape, first_samples
 from jaxqmc.estimators.combining import combine_levels, with_gaps
@@ -27,7 +28,8 @@ from jaxqmc.estimators.statistics import (
 )
 from jaxqmc.transforms import Transform
 
-_NUMBERS_PER_CALL = 2**25  # Short calls let an interrupt through.
+_NUMBERS_PER_CALL = 2**18, 2**25  # Long enough to repay a call, and short for an interrupt.
+_CALLS_TO_SHARE = 32  # Among the cores.
 _LONG_PATH = 128  # From here on, full optimisation makes sampling up to a third quicker.
 _NO_SPAN = np.zeros(4, np.uint32)
 _ROUNDING = 1e-12
@@ -184,20 +186,34 @@ class LevelRun:
         """Add points to every replicate, until it has `samples`."""
         if samples <= self.samples:
             return
-        numbers = self.block * self.method.replicates * max(self.size.dim, self.size.cost, 16)
-        most_blocks = self._devices * max(_NUMBERS_PER_CALL // numbers, 1)
-        while self.samples < samples:
-            first = self.samples // self.block
-            stop = min(samples, (first + most_blocks) * self.block)
-            packed = self._begun.pop((self.samples, stop), None) or self._sum(self.samples, stop)
+        spans = self._spans_to(samples)
+        alone = int(self.samples == 0)  # A run's first call may compile.
+        if len(spans) < 2 or self._mesh is not None or default_platform() != "cpu":
+            alone = len(spans)
+        shared = on_all_cores(self._read, spans[alone:]) if spans[alone:] else ()
+        found = itertools.chain(map(self._read, spans[:alone]), shared)
+        for (start, stop), (layout, sums) in zip(spans, found, strict=True):
             with np.errstate(invalid="ignore"):
-                self.layout, self._sums = packed.layout, self._sums + np.asarray(packed.sums, float)
-            self._progress.advance(self.cost_of(stop - self.samples), compiled=self.samples == 0)
+                self.layout, self._sums = layout, self._sums + sums
+            self._progress.advance(self.cost_of(stop - start), compiled=start == 0)
             self.samples = stop
         self._powers = self._sums / samples
         self._means[samples] = self._powers[:, 0]
         with np.errstate(invalid="ignore", over="ignore"):
             self._history.append((samples, skewed_error(self._powers, samples, np) ** 2))
+
+    def _spans_to(self, samples: int) -> list[tuple[int, int]]:
+        """The points that are still to come, as the start and the stop of each call."""
+        numbers = self.block * self.method.replicates * max(self.size.dim, self.size.cost, 16)
+        least, most = (self._devices * max(x // numbers, 1) for x in _NUMBERS_PER_CALL)
+        blocks = -(-(samples - self.samples) // self.block)
+        length = self.block * min(max(blocks // _CALLS_TO_SHARE, least), most)
+        first = self.samples // self.block * self.block + length
+        return list(itertools.pairwise([self.samples, *range(first, samples, length), samples]))
+
+    def _read(self, span: tuple[int, int]) -> tuple[Layout, np.ndarray]:
+        packed = self._begun.pop(span, None) or self._sum(*span)
+        return packed.layout, np.asarray(packed.sums, float)
 
     def means(self) -> np.ndarray:
         """Each replicate's, along the leading axis."""

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxqmc._math.numerics import safe_divide
 from jaxqmc._timeline.path import WORTHLESS, Path
+from jaxqmc.models.substeps import LastSubstep
 from jaxqmc.models.transition import Transition
 
 State = Any
@@ -32,10 +34,24 @@ class Step(NamedTuple):
 
 
 class LocalLaw(NamedTuple):
-    """To first order in the normals, a step's next prices are mean + exposure @ normals."""
+    """To first order in the normals, a step's next prices are mean + scale * (mixing @ normals).
 
-    mean: Array
-    exposure: Array
+    `mean` and `scale` have an entry for each asset, and may be lists. Where all paths have the same
+    `mixing`, of shape (assets, factors), it is inverted once for them all.
+    """
+
+    mean: Any
+    scale: Any
+    mixing: Array
+
+    @staticmethod
+    def of(mean: Array, exposure: Array) -> "LocalLaw":
+        return LocalLaw(mean, np.ones(len(mean)), exposure)
+
+    @property
+    def exposure(self) -> Array:
+        """Each price's move for a unit of each normal."""
+        return jnp.asarray(self.scale)[:, None] * self.mixing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +91,7 @@ class Chain:
         """The path that `shocks`, of shape (steps, factors), drive."""
 
         def across(state: State, row: tuple[Step, Array, Array]) -> tuple[State, Any]:
-            last, before, normals = self.approach(state, *row)
+            last, (before, normals, *_) = self.approach(state, *row)
             after = self.advance(last, before, normals)
             return after, (after, self.bridge(last, before))
 
@@ -84,18 +100,18 @@ class Chain:
 
     def approach(
         self, state: State, step: Step, shock: Array, index: Array
-    ) -> tuple[Step, Any, Array]:
-        """The last substep of a step of the grid, the state before it, and its normals."""
+    ) -> tuple[Step, LastSubstep]:
+        """Go through a step of the grid, up to its last substep."""
         substeps = self.frame.timeline.substeps
         if substeps is None:
-            return step._replace(is_last=True), state, shock
+            return step._replace(is_last=True), LastSubstep(state, shock, shock)
         dt = step.dt / substeps.count
 
         def substep(state: State, number: Array, normals: Array) -> State:
             return self.advance(Step(step.row, step.t + number * dt, dt, False), state, normals)
 
-        state, normals = substeps.all_but_the_last(substep, state, shock, index)
-        return Step(step.row, step.t + step.dt - dt, dt), state, normals
+        last = Step(step.row, step.t + step.dt - dt, dt)
+        return last, substeps.all_but_the_last(substep, state, shock, index)
 
     def seen(self, state: State, t: Array) -> Array:
         """The prices as contracts see them."""
@@ -116,16 +132,16 @@ class Chain:
             return jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),))
 
         (prices, slopes), (_, bends) = jax.vmap(along)(jnp.eye(self.factors))
-        return LocalLaw(prices[0] + bends.sum(axis=0) / 2, slopes.T)
+        return LocalLaw.of(prices[0] + bends.sum(axis=0) / 2, slopes.T)
 
     def bridge(self, step: Step, state: State) -> tuple[Array, Array] | None:
         """The step's expected move and its exposures, for a contract that looks between nodes."""
         if not self.frame.timeline.is_bridged or len(prices := self.prices(state, step.t)) > 1:
             return None
-        (mean,), (exposure,) = self.local_law(step, state)
-        return mean - prices[0], exposure if self.frame.spot is None else safe_divide(
-            exposure, mean
-        )
+        law = self.local_law(step, state)
+        (mean,), (exposure,) = law.mean, law.exposure
+        is_in_logs = self.frame.spot is not None
+        return mean - prices[0], safe_divide(exposure, mean) if is_in_logs else exposure
 
     def path_through(self, later: State, bridges: tuple[Array, Array] | None) -> Path:
         """From the states on the nodes after today's, stacked, and the steps' `bridge`s."""

@@ -74,4 +74,4 @@ class CIR(Stepped):
     def _quadratic_law(self, step: Step, state: Array) -> LocalLaw:
         mean = state + self.speed * (self.mean - state) * reverting_span(self.speed, step.dt)
         deviation = self._quadratic(step, state, jnp.zeros(1)).deviation
-        return LocalLaw(mean, self.vol * deviation[:, None])
+        return LocalLaw.of(mean, self.vol * deviation[:, None])

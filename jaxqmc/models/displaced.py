@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._math.numerics import safe_divide
+from jaxqmc._math.numerics import log, safe_divide
 from jaxqmc._timeline.path import Path
 from jaxqmc.models.chain import Chain, LocalLaw, Step
 
@@ -28,7 +28,7 @@ def displaced_chain(
     forwards: Callable[[Array], Array],
     lookups: Sequence[Lookup],
     tables: Sequence[Any],
-    mixing: Array | None,
+    mixing: Array,
     cash: Array | None,
 ) -> Chain:
     """The state holds each price over its forward. One at or below 0 has vanished for good.
@@ -38,7 +38,7 @@ def displaced_chain(
     Args:
         forwards: From a time to the forwards (assets,), had no cash been paid.
         tables: Each asset's rows, for its lookup.
-        mixing: A lower triangular root of the correlation; None for one asset.
+        mixing: A lower triangular root of the correlation.
         cash: What leaves each price at the end of each step, as a share of its forward.
     """
 
@@ -47,24 +47,21 @@ def displaced_chain(
         rows, paid = step.row
         for asset, (lookup, row, share) in enumerate(zip(lookups, rows, state, strict=True)):
             is_gone = share <= 0
-            v, c = lookup(row, step, jnp.log(jnp.where(share < _LEAST, _LEAST, share)))
+            v, c = lookup(row, step, log(jnp.where(share < _LEAST, _LEAST, share)))
             cash = jnp.where(is_gone, 0.0, paid[asset]) if step.is_last and paid is not None else 0
             yield jnp.where(is_gone, 0.0, share), v, c, cash
 
     def advance(step: Step, state: list[Array], normals: Array) -> list[Array]:
         def mixed(asset: int) -> Any:
-            if mixing is None:
-                return normals[0]
             return sum(mixing[asset, k] * normals[k] for k in range(asset + 1))
 
         parts = enumerate(laws(step, state))
         return [share * (1 + v * _bent(c, mixed(k))) - cash for k, (share, v, c, cash) in parts]
 
     def law(step: Step, state: list[Array]) -> LocalLaw:
-        shares, vols, _, cash = map(jnp.array, zip(*laws(step, state), strict=True))
-        later = forwards(step.t + step.dt)
-        exposure = (later * shares * vols)[:, None] * (1.0 if mixing is None else mixing)
-        return LocalLaw(later * (shares - cash), exposure)
+        rows = list(zip(forwards(step.t + step.dt), laws(step, state), strict=True))
+        mean = [forward * (share - cash) for forward, (share, _, _, cash) in rows]
+        return LocalLaw(mean, [forward * share * v for forward, (share, v, _, _) in rows], mixing)
 
     return Chain(
         frame,

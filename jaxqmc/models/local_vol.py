@@ -179,7 +179,7 @@ class LocalVol(Correlated):
             return functools.partial(vol.law, forward=lambda t: forwards(t)[asset])
 
         lookups = list(itertools.starmap(lookup, enumerate(self._vols)))
-        mixing = None if self.assets == 1 else correlation_root(self._correlation)
+        mixing = jnp.eye(1) if self.assets == 1 else correlation_root(self._correlation)
         frame, cash = self._forwards(timeline), self._cash_shares(timeline)
         return displaced_chain(frame, forwards, lookups, timeline.prepared, mixing, cash)
 

@@ -40,8 +40,8 @@ def _today(model: Stepped) -> tuple[Array, Array]:
 
     def prices_and_vols(factor: float) -> tuple[Array, Array]:
         chain = model._with(spot=factor * model.spot).chain(timeline, model.schemes[0])
-        mean, exposure = chain.local_law(Step(None, *times), chain.start)
-        vols = jnp.linalg.norm(exposure, axis=1) / abs(mean) / _INSTANT**0.5
+        law = chain.local_law(Step(None, *times), chain.start)
+        vols = jnp.linalg.norm(law.exposure, axis=1) / abs(law.mean) / _INSTANT**0.5
         return chain.prices(chain.start, times[0]), vols
 
     (prices, here), (_, above) = map(prices_and_vols, (1.0, 4.0))

@@ -35,7 +35,7 @@ def diffusion_chain(
 
     def law(step: Step, state: Array) -> LocalLaw:
         drift, exposure = coefficients(step, state)
-        return LocalLaw(state + drift, exposure)
+        return LocalLaw.of(state + drift, exposure)
 
     return Chain(frame, factors, start, rows, advance, _itself, law, _itself)
 

@@ -18,6 +18,22 @@ from jaxqmc.points.normal import inversion
 State = TypeVar("State")
 
 
+class LastSubstep(NamedTuple):
+    """What is left of a step of the grid, once all its other substeps are taken.
+
+    Attributes:
+        state: The state before it.
+        normals: Its own.
+        latest: Those of the fine path's last substep, which on the coarse path is a part of it.
+        share: That part's share of its length.
+    """
+
+    state: Any
+    normals: Array
+    latest: Array
+    share: Any = 1.0
+
+
 class Substeps(Module):
     """Each step of a grid is cut into `parts`, and each of those is `split` into substeps.
 
@@ -25,12 +41,14 @@ class Substeps(Module):
     coarse one has a split of 1, and on level 0, where there is none, of 0.
 
     Attributes:
+        fine_split: The fine path's split.
         seed: A word for each path, from which the bridge's normals are hashed.
         bounds: On the parts and on the split. Only loops that have them can be run in reverse.
     """
 
     parts: Any
     split: Any
+    fine_split: Any
     seed: Any = None
     bounds: tuple[int, int] | None = static(default=None)
 
@@ -43,8 +61,8 @@ class Substeps(Module):
 
     def all_but_the_last(
         self, step: Callable[[State, Array, Array], State], state: State, shock: Array, index: Array
-    ) -> tuple[State, Array]:
-        """The state before the last substep of the grid's step `index`, and that one's normals.
+    ) -> LastSubstep:
+        """Take the substeps of the grid's step `index`, up to the last one.
 
         Args:
             step: From a state, a substep's number and its normals to the next state.
@@ -52,35 +70,37 @@ class Substeps(Module):
         """
         seeds = [hashed_words(self.seed, 2 * index + k) for k in range(2)]
         most_parts, most_split = self.bounds or (None, None)
+        # The end is drawn first, so that the coarse path knows it without the fine path's others.
+        last, earlier = _drawn(_sums_of(list(shock), self.parts), self.parts, seeds[0], -1)
+        latest, _ = _drawn(_sums_of(last, self.fine_split), self.fine_split, seeds[1], -1)
 
         def part(number: Array, carry: _Carry) -> _Carry:
-            whole, sums = _drawn(carry.sums, self.parts - number, seeds[0], number)
+            is_last = number == self.parts - 1
+            count = self.split - is_last
+
+            def not_the_last() -> tuple[list[Array], list[Array]]:
+                whole, sums = _drawn(carry.sums, self.parts - 1 - number, seeds[0], number)
+                return _sums_of(whole, self.split), sums
 
             def substep(place: Array, carry: _Carry) -> _Carry:
                 own = self.split * number + place
-                normals, sums = _drawn(carry.sums, self.split - place, seeds[1], own)
+                normals, sums = _drawn(carry.sums, count - place, seeds[1], own)
+                return _Carry(step(carry.state, own, jnp.stack(normals)), sums)
 
-                def taken() -> State:
-                    return step(carry.state, own, jnp.stack(normals))
+            rest = list(map(jnp.subtract, _sums_of(last, self.split), latest))
+            own, sums = jax.lax.cond(is_last, lambda: (rest, carry.sums), not_the_last)
+            return _Carry(_loop(count, most_split, substep, _Carry(carry.state, own)).state, sums)
 
-                return _Carry(
-                    jax.lax.cond(own < self.count - 1, taken, lambda: carry.state), sums, normals
-                )
-
-            start = carry._replace(sums=_sums_of(whole, self.split))
-            return _loop(self.split, most_split, substep, start)._replace(sums=sums)
-
-        sums = _sums_of(list(shock), self.parts)
-        state, _, normals = _loop(self.parts, most_parts, part, _Carry(state, sums, sums))
-        return state, jnp.stack(normals)
+        state = _loop(self.parts, most_parts, part, _Carry(state, earlier)).state
+        normals = jnp.where(self.split == self.fine_split, jnp.stack(latest), jnp.stack(last))
+        return LastSubstep(state, normals, jnp.stack(latest), self.split / self.fine_split)
 
 
 class _Carry(NamedTuple):
-    """The lists have an entry for each factor, since a short last axis on many paths is slow."""
+    """`sums` has an entry for each factor, since a short last axis on many paths is slow."""
 
     state: Any
     sums: list[Array]
-    normals: list[Array]
 
 
 def _sums_of(normals: list[Array], count: Any) -> list[Array]:
@@ -89,13 +109,13 @@ def _sums_of(normals: list[Array], count: Any) -> list[Array]:
 
 
 def _drawn(
-    sums: list[Array], left: Any, seed: Array, number: Array
+    sums: list[Array], left: Any, seed: Array, number: Any
 ) -> tuple[list[Array], list[Array]]:
-    """The next of so many normals as are `left`, given their sums; and the sums of the others."""
-    share = 1 / jnp.asarray(left, float)
+    """One of so many normals as are `left`, given their sums; and the sums of the others."""
+    share, first = 1 / jnp.asarray(left, float), len(sums) * (number + 1)
 
     def bridged() -> list[Array]:
-        noise = (inversion(hashed_words(seed, len(sums) * number + k)) for k in range(len(sums)))
+        noise = (inversion(hashed_words(seed, first + k)) for k in range(len(sums)))
         return [share * x + jnp.sqrt(1 - share) * each for x, each in zip(sums, noise, strict=True)]
 
     normals = jax.lax.cond(left > 1, bridged, lambda: sums)

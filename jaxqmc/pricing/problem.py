@@ -163,14 +163,14 @@ class Problem(Hierarchy):
         return 1, min(self.recipe.refinement ** (self.recipe.finest - level), self.calendar.size)
 
     def _substeps(self, level: int) -> Substeps:
-        """Their loops have bounds only if they may be run in reverse, and then ones for many levels."""
+        """Their loops have bounds only if they may be run in reverse. Several levels share one."""
         refinement, bounds = self.recipe.refinement, None
         parts, splits = (refinement ** (level - 1), (refinement, 1)) if level else (1, (1, 0))
         if not is_eager():
             bounds = parts, splits[0]
         elif self.has_adjoints:
             bounds = max(parts, _PARTS_OF_AN_ADJOINT), refinement
-        return Substeps(np.int32(parts), np.array(splits, np.int32), bounds=bounds)
+        return Substeps(np.int32(parts), np.array(splits, np.int32), np.int32(splits[0]), bounds=bounds)
 
     def _grid(self, level: int) -> Grid:
         return self.calendar.grid(*self._division(level), self.model.tabulates_steps)

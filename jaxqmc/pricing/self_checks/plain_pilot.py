@@ -48,13 +48,15 @@ class Sample(NamedTuple):
 
 
 class PlainPilot:
-    """Samples of the first level of `problem`. They are always the same, whatever the key."""
+    """Samples of the first `level` that has all the dates. They are the same, whatever the key."""
 
     def __init__(self, problem: Problem) -> None:
-        stage = problem.without_dual().staged(0)
-        self._stage = stage._with(recipe=dataclasses.replace(stage.recipe, smooth=False))
+        self.level = problem.recipe.finest or 0
+        stage = problem.without_dual().staged(self.level)
+        recipe = dataclasses.replace(stage.recipe, smooth=False)
+        self._stage = stage._with(recipe=recipe, grids=stage.grids[:1])
         self._size = self._stage.size(0)
-        self._shares = tuple(np.asarray(problem.lengths(0), float).tolist())
+        self._shares = tuple(np.asarray(problem.lengths(self.level), float).tolist())
         self.sample = self._batch(0)
 
     def contradicting(

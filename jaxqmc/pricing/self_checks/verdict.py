@@ -81,21 +81,24 @@ def _with_price_checked(run: Run, attempt: Attempt) -> Run:
     if is_own:
         _check_forward(problem, pilot)
     if compares and (found := _plain_mean_if_off(price, pilot)):
-        text = f"the smoothed payoff has the mean {price.levels[0].mean:.6g}, and the plain one"
-        return _warned(attempt(False), f"{text} {found[0]:.6g} ± {found[1]:.2g}")
+        text = f"the smoothed payoff has the mean {found[0]:.6g}, and the plain one"
+        return _warned(attempt(False), f"{text} {found[1]:.6g} ± {found[2]:.2g}")
     return run
 
 
-def _plain_mean_if_off(price: Estimate, pilot: PlainPilot) -> tuple[float, float] | None:
-    level, payoffs = price.levels[0], pilot.sample.payoffs
+def _plain_mean_if_off(price: Estimate, pilot: PlainPilot) -> tuple[float, ...] | None:
+    """The run's mean on the pilot's level, and the pilot's with its error, if they disagree."""
+    levels, payoffs = price.levels[: pilot.level + 1], pilot.sample.payoffs
+    mean, error = float(sum(x.mean for x in levels)), np.linalg.norm([x.stderr for x in levels])
     largest = float(np.max(abs(payoffs), where=pilot.sample.is_usual, initial=0.0))
     if not largest:  # Only rare events pay, and a pilot cannot tell their size.
         return None
     # With few points, the run's own error bar is no more than a guess.
-    paths = level.samples * price.replicates
+    paths = levels[0].samples * price.replicates
     guess = pilot.sample.mean_of(payoffs)[1] * (len(payoffs) / paths) ** 0.5
-    allowance = _OWN_ERRORS * np.fmax(level.stderr, guess) + _UNSEEN_PATHS * largest / len(payoffs)
-    return pilot.contradicting(lambda sample: sample.payoffs, float(level.mean), allowance)
+    allowance = _OWN_ERRORS * np.fmax(error, guess) + _UNSEEN_PATHS * largest / len(payoffs)
+    found = pilot.contradicting(lambda sample: sample.payoffs, mean, allowance)
+    return found and (mean, *found)
 
 
 def _check_forward(problem: Problem, pilot: PlainPilot) -> None:

@@ -100,6 +100,9 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Carry) -> tu
 
     That is an error of the order of the step, which the levels measure with the scheme's own. It
     does not build up, since the model goes on from its own step on the same normals.
+
+    A coarse path is cut only along the fine path's last substep, and is given the noise before it.
+    That leaves its mean as it is, and brings the two values far closer together (Giles).
     """
     script, timeline = scene.contract, scene.timeline
     chain, placement = scene.model.chain(timeline, scene.scheme), timeline.placement(script.slot)
@@ -113,20 +116,22 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Carry) -> tu
 
     def step(carry: tuple[Any, Carry], row: tuple[Any, ...]) -> tuple[tuple[Any, Carry], Any]:
         step, shock, date, number, has_later, log_discount = row
-        last, state, normals = chain.approach(carry[0], step, shock, number)
-        reference, loading, direction = _line_of(chain.local_law(last, state), normals)
-        reference = jnp.maximum(reference, 0) if chain.is_floored else reference
-        x, is_bare = (
-            short_sum(direction * normals),
-            (loading == 0) & (short_sum(abs(reference)) > 0),
-        )
+        last, (state, normals, latest, share) = chain.approach(carry[0], step, shock, number)
+        growths, loading, direction = _line_of(law := chain.local_law(last, state), normals)
+        means = [jnp.maximum(each, 0) if chain.is_floored else each for each in law.mean]
+        reference = jnp.stack(list(map(jnp.multiply, means, growths)))
+        is_bare = (loading == 0) & (sum(map(abs, means)) > 0)
+        x, root = _dot(direction, latest), jnp.sqrt(share)
+        level, loading = -loading * root * x, root * loading
         if chain.log_discount is not None:
             own = chain.log_discount(chain.advance(last, state, normals), step.t + step.dt)
             own -= chain.log_discount(chain.start, timeline.times[0])
             date = date._replace(discount=date.discount * jnp.exp(own - log_discount))
-        arrival = Arrival(date, number, True, has_later, reference, 0.0, loading, x, is_bare)
+        arrival = Arrival(date, number, True, has_later, reference, level, loading, x, is_bare)
         own, place, results = visit(carry[1], arrival)
-        return (chain.advance(last, state, normals + (place - x) * direction), own), results
+        moves = (root * (place - x) * each for each in direction)
+        normals = jnp.stack(list(map(jnp.add, normals, moves)))
+        return (chain.advance(last, state, normals), own), results
 
     def unless_padding(carry: Any, row: tuple[Array, Any]) -> tuple[Any, Any]:
         return jax.lax.cond(row[0], step, lambda same, _: (same, today), carry, row[1])
@@ -140,18 +145,30 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Carry) -> tu
     return end, results
 
 
-def _line_of(law: LocalLaw, normals: Array) -> tuple[Array, Array, Array]:
-    """For lognormal prices with this law: those at the place 0, the loading, and the direction.
+def _line_of(law: LocalLaw, normals: Array) -> tuple[list[Array], Array, list[Array]]:
+    """For lognormal prices with this law: their growths over the mean, a loading and a direction.
 
     The direction is a unit vector among the normals, or 0 if none moves all prices in proportion.
+    Vectors are lists here, since a short last axis on a block of paths is slow.
     """
-    widths = jnp.maximum(abs(law.mean), safe_sqrt(short_sum(law.exposure**2)) / _MOST_DEVIATION)
-    exposure = law.exposure * safe_divide(jnp.sign(law.mean), widths)[:, None]
-    even = Orthogonalised.of(exposure).solved(jnp.ones_like(widths))
-    misses = short_sum(abs(short_sum(exposure * even) - (law.mean != 0)))
-    loading = (misses < _UNEVEN) * safe_divide(1.0, safe_sqrt(short_sum(even**2)))
-    across = normals - loading**2 * short_sum(even * normals) * even
-    return law.mean * exp(short_sum(exposure * (across - exposure / 2))), loading, loading * even
+    inverse = jax.vmap(Orthogonalised.of(law.mixing).solved)(jnp.eye(len(law.mixing))).T
+    growths, wanted, sizes = [], [], []
+    for mean, scale, row in zip(law.mean, law.scale, law.mixing, strict=True):
+        length = safe_sqrt(short_sum(row**2))
+        width = jnp.maximum(abs(mean), abs(scale) * length / _MOST_DEVIATION)
+        in_logs = safe_divide(jnp.sign(mean) * scale, width)
+        growths.append(exp(in_logs * (_dot(row, normals) - in_logs * length**2 / 2)))
+        wanted.append(safe_divide(1.0, in_logs))
+        sizes.append(in_logs)
+    even = [_dot(row, wanted) for row in inverse]
+    rows = zip(law.mean, sizes, law.mixing, strict=True)
+    misses = sum(abs(size * _dot(row, even) - (mean != 0)) for mean, size, row in rows)
+    loading = (misses < _UNEVEN) * safe_divide(1.0, safe_sqrt(_dot(even, even)))
+    return growths, loading, [loading * each for each in even]
+
+
+def _dot(a: Any, b: Any) -> Array:
+    return sum(map(jnp.multiply, a, b))  # type: ignore[return-value]
 
 
 def _in_proportion(law: LogSteps) -> Array:

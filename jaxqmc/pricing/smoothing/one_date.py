@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._math.numerics import exp, safe_divide
+from jaxqmc._math.numerics import exp, log, safe_divide
 from jaxqmc._tracing.margins import Switch
 from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.switches import Switched
@@ -112,7 +112,7 @@ class _Root(NamedTuple):
         start = jnp.where(is_finite, at_zero, 0.0)
         slope = jnp.where(is_finite, at_one, 0.0) - start
         exists = start * slope < 0
-        height = jnp.log(-jnp.where(exists, start, -1.0) / jnp.where(exists, slope, 1.0))
+        height = log(-jnp.where(exists, start, -1.0) / jnp.where(exists, slope, 1.0))
         return _Root(
             jnp.where(exists, height, _NO_ROOT), jnp.where(exists, slope > 0, switch.holds(at_one))
         )
