@@ -30,25 +30,19 @@ def main(path: Path) -> None:
     model = jq.LocalVol(spot, rate, jq.VolSurface(expiries, strikes, vols))
     seconds, fit = once(model.fit)
 
-    def smile(expiry: float, zero: float, kind: str) -> np.ndarray:
-        def price(strike: jax.Array) -> jax.Array:
-            option, method = (
-                jq.European(strike, expiry, kind=kind),
-                jq.SingleLevel(2**14, steps=192),
-            )
-            return jq.price(model, option, method, key=KEY).value
-
-        return np.asarray(jax.vmap(price)(strikes))
-
-    found = np.empty_like(vols)
-    for row, (expiry, zero) in enumerate(zip(expiries, zeros, strict=True)):
-        # Out of the money, where a price says most about its vol.
-        parity = spot - strikes * np.exp(-zero * expiry)
-        calls = np.where(
-            parity > 0, smile(expiry, zero, "put") + parity, smile(expiry, zero, "call")
-        )
-        found[row] = jq.closed_form.implied_vol(calls, spot, strikes, expiry, zero)
-    misses = {"The fit": fit.moves, "Monte Carlo, 192 steps": found - vols}
+    # Out of the money, where a price says most about its vol.
+    parity = spot - strikes * np.exp(-zeros * expiries)[:, None]
+    kinds = np.where(parity > 0, "put", "call")
+    trades = [
+        (model, jq.European(strike, expiry, kind=str(kind)))
+        for expiry, row in zip(expiries, kinds, strict=True)
+        for strike, kind in zip(strikes, row, strict=True)
+    ]
+    book_seconds, book = once(lambda: jq.price_book(trades, key=KEY, atol=1e-5 * spot))
+    print(f"{sum(bool(each.converged) for each in book)} of {len(book)} prices have converged.")
+    calls = np.reshape([each.value for each in book], vols.shape) + np.maximum(parity, 0)
+    found = jq.closed_form.implied_vol(calls, spot, strikes, expiries[:, None], zeros[:, None])
+    misses = {"The fit": fit.moves, "Monte Carlo": found - vols}
     rows = (
         (name, 1e4 * np.sqrt(np.mean(np.asarray(x)[counts] ** 2))) for name, x in misses.items()
     )
@@ -57,7 +51,8 @@ def main(path: Path) -> None:
     trade = model, jq.Asian(spot, expiries[-1], 24), jq.SingleLevel(4096, steps=96)
     price = timed(lambda: jq.price(*trade, key=KEY), 3)
     vegas = timed(lambda: jq.greeks(*trade, key=KEY, only=["vega"]), 3)
-    rows = [("The fit", seconds, "", ""), ("An Asian's price", price.cold, price.warm, 1)]
+    rows = [("The fit", seconds, "", ""), ("The quotes, to 1e-5 of the spot", book_seconds, "", "")]
+    rows.append(("An Asian's price", price.cold, price.warm, 1))
     rows.append((f"Its {vols.size} vegas", vegas.cold, vegas.warm, vegas.warm / price.warm))
     print_table(["work", "first call, s", "warm, s", "prices"], rows)
 

@@ -214,7 +214,7 @@ class Adaptation:
         earlier = self._races.get(level)
         is_settled = earlier and (earlier.winner or len(earlier.ratios) > 2)
         # A method tells its levels' transforms apart by their dimensions.
-        if is_settled or dims.count(dims[level]) > 1 or run.is_lopsided().any():
+        if is_settled or dims.index(dims[level]) < level or run.is_lopsided().any():
             return False
 
         def excess(rival: LevelRun) -> float:

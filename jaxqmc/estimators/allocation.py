@@ -23,9 +23,12 @@ def optimal_allocation(runs: list[LevelRun], variances: np.ndarray) -> dict[int,
     if variances.sum() <= 1:
         return {}
     drawn, strides = np.array([(run.samples, run.stride) for run in runs]).T
-    unit_variances, unit_costs = variances * drawn, np.array([run.cost_of(1) for run in runs])
+    unit_variances, unit_costs = variances * drawn, np.array([run.size.effort for run in runs])
     optimal = np.sqrt(unit_variances / unit_costs) * np.sqrt(unit_variances * unit_costs).sum()
-    wanted = strides * np.ceil(np.minimum(optimal, 4 * drawn) / strides)
+    wanted = np.clip(optimal, 1, 4 * drawn)
+    if not runs[0].method.points.independent:  # A few whole nets are nearly as even as one.
+        strides = np.maximum(strides, 2 ** np.floor(np.log2(wanted)) / 4)
+    wanted = strides * np.ceil(wanted / strides)
     return {level: int(n) for level, n in enumerate(wanted) if n > drawn[level]}
 
 

@@ -37,6 +37,11 @@ class LevelSize(NamedTuple):
         return self.steps * self.branches
 
     @property
+    def effort(self) -> int:
+        """Roughly a point's time: a normal that is drawn and transformed counts as two steps."""
+        return self.cost + 2 * self.driving
+
+    @property
     def room(self) -> int:
         """The numbers that one point holds at a time."""
         return max(self.dim, _ROOM_OF_A_BRANCH * (self.branches - 1))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxqmc._math.numerics import safe_divide
+from jaxqmc._math.numerics import safe_divide, short_sum
 from jaxqmc._timeline.path import WORTHLESS, Path
 from jaxqmc.models.substeps import LastSubstep
 from jaxqmc.models.transition import Transition
@@ -91,9 +91,9 @@ class Chain:
         """The path that `shocks`, of shape (steps, factors), drive."""
 
         def across(state: State, row: tuple[Step, Array, Array]) -> tuple[State, Any]:
-            last, (before, normals, *_) = self.approach(state, *row)
-            after = self.advance(last, before, normals)
-            return after, (after, self.bridge(last, before))
+            step, last = self.approach(state, *row)
+            after = self.advance(step, last.state, last.normals)
+            return after, (after, self.bridge(self.prices(state, row[0].t), step, last))
 
         rows = self.steps, shocks, jnp.arange(len(shocks))
         return self.path_through(*jax.lax.scan(across, self.start, rows)[1])
@@ -111,7 +111,7 @@ class Chain:
             return self.advance(Step(step.row, step.t + number * dt, dt, False), state, normals)
 
         last = Step(step.row, step.t + step.dt - dt, dt)
-        return last, substeps.all_but_the_last(substep, state, shock, index)
+        return last, substeps.within(step.dt).all_but_the_last(substep, state, shock, index)
 
     def seen(self, state: State, t: Array) -> Array:
         """The prices as contracts see them."""
@@ -134,14 +134,18 @@ class Chain:
         (prices, slopes), (_, bends) = jax.vmap(along)(jnp.eye(self.factors))
         return LocalLaw.of(prices[0] + bends.sum(axis=0) / 2, slopes.T)
 
-    def bridge(self, step: Step, state: State) -> tuple[Array, Array] | None:
-        """The step's expected move and its exposures, for a contract that looks between nodes."""
-        if not self.frame.timeline.is_bridged or len(prices := self.prices(state, step.t)) > 1:
+    def bridge(self, before: Array, step: Step, last: LastSubstep) -> tuple[Array, Array] | None:
+        """The expected move from the prices `before`, and the exposures to the noise that is left.
+
+        That is all of a step's noise, or with substeps the fine path's last. Only a contract that
+        looks between the nodes, or a smoothing of the last step, needs them.
+        """
+        if not self.frame.timeline.is_bridged or len(before) > 1:
             return None
-        law = self.local_law(step, state)
+        law, root = self.local_law(step, last.state), last.share**0.5
         (mean,), (exposure,) = law.mean, law.exposure
-        is_in_logs = self.frame.spot is not None
-        return mean - prices[0], safe_divide(exposure, mean) if is_in_logs else exposure
+        move = mean - before[0] + short_sum(exposure * (last.normals - root * last.latest))
+        return move, root * (exposure if self.frame.spot is None else safe_divide(exposure, mean))
 
     def path_through(self, later: State, bridges: tuple[Array, Array] | None) -> Path:
         """From the states on the nodes after today's, stacked, and the steps' `bridge`s."""

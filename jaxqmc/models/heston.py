@@ -52,11 +52,26 @@ class StochasticVariance(Dynamics):
         return 2 * jnp.sqrt(self.v0) * gradient.v0
 
     def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
+        """Given the variance's path the price's step is exact, so only that takes any substeps."""
+        substeps = timeline.substeps
+        durations = timeline.durations / (1 if substeps is None else substeps.count)
+
         def step(v: Array, row: Any) -> tuple[Array, Any]:
-            after, integrals = self._step(v, row, scheme)
+            *lengths, shock, index = row
+
+            def substep(sums: tuple[Array, ...], _: Any, normals: Array) -> tuple[Array, ...]:
+                after, integrals = self._step(sums[0], (*lengths, normals[0]), scheme)
+                return after, *map(jnp.add, sums[1:], integrals)
+
+            sums = v, jnp.zeros_like(v), jnp.zeros_like(v)
+            if substeps is not None:
+                own = substeps.within(lengths[0])
+                sums, shock, *_ = own.all_but_the_last(substep, sums, shock, index)
+            after, *integrals = substep(sums, None, shock)
             return after, (v, *integrals)
 
-        rows = (timeline.durations, reverting_span(self.kappa, timeline.durations), shocks[:, 0])
+        spans = reverting_span(self.kappa, durations)
+        rows = durations, spans, shocks[:, :1], jnp.arange(len(shocks))
         last, (v, variance, noise) = jax.lax.scan(step, jnp.asarray(self.v0, shocks.dtype), rows)
         law = self._given(timeline, variance, self._rho * noise, jnp.sqrt(1 - self._rho**2))
         forwards = law.forwards.replace(hidden=jnp.append(v, last)[:, None])

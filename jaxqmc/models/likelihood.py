@@ -4,6 +4,7 @@ Each step's normals are moved with the model's numbers, just so that its next pr
 are. The payoff then has no derivative of its own, and all of it is in the normals' density.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -22,14 +23,18 @@ _ORDERS = 2  # Each correction of the normals makes one more derivative exact.
 def held_path(chain: Chain, shocks: Array) -> tuple[Path, Array]:
     """The path of `shocks`, with prices that derivatives leave alone, and its log-likelihood."""
 
-    def across(state: State, row: tuple[Step, Array]) -> tuple[State, Any]:
-        step = row[0]._replace(is_last=True)
-        normals, log_density = _held_normals(chain, step, state, row[1])
-        after = chain.advance(step, state, normals)
-        return after, (after, chain.bridge(step, state), log_density)
+    def advance(step: Step, both: tuple[State, Array], drawn: Array) -> tuple[State, Array]:
+        normals, log_density = _held_normals(chain, step, both[0], drawn)
+        return chain.advance(step, both[0], normals), both[1] + log_density
 
-    *states, log_densities = jax.lax.scan(across, chain.start, (chain.steps, shocks))[1]
-    return chain.path_through(*states), log_densities.sum()
+    def across(both: tuple[State, Array], row: tuple[Step, Array, Array]) -> tuple[Any, Any]:
+        step, last = dataclasses.replace(chain, advance=advance).approach(both, *row)
+        after, before = advance(step, last.state, last.normals), chain.prices(both[0], row[0].t)
+        return after, (after[0], chain.bridge(before, step, last._replace(state=last.state[0])))
+
+    rows = chain.steps, shocks, jnp.arange(len(shocks))
+    (_, log_likelihood), states = jax.lax.scan(across, (chain.start, jnp.zeros(())), rows)
+    return chain.path_through(*states), log_likelihood
 
 
 def _held_normals(chain: Chain, step: Step, state: State, drawn: Array) -> tuple[Array, Array]:

@@ -59,6 +59,10 @@ class Substeps(Module):
     def count(self) -> Any:
         return self.parts * jnp.maximum(self.split, 1)
 
+    def within(self, duration: Array) -> "Substeps":
+        """For a step of this length: the padding of a grid takes next to none."""
+        return self._with(parts=jnp.where(duration > 0, self.parts, 1))
+
     def all_but_the_last(
         self, step: Callable[[State, Array, Array], State], state: State, shock: Array, index: Array
     ) -> LastSubstep:

@@ -2,6 +2,8 @@
 
 import collections
 import functools
+import itertools
+import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -32,6 +34,7 @@ from jaxqmc.estimators.tolerance import (
 from jaxqmc.models import Dynamics, Model
 from jaxqmc.pricing.assembly import FIELDS, assembled
 from jaxqmc.pricing.defaults import checked, pose
+from jaxqmc.pricing.european_table import EuropeanTable, tables_among
 from jaxqmc.pricing.greeks import Greeks, as_names
 from jaxqmc.pricing.planning import Planner, Wrap, unwrapped
 from jaxqmc.pricing.problem import Problem
@@ -61,9 +64,10 @@ def price_book(
     use the same points, so their errors are correlated.
 
     The other arguments are those of `price`. With a tolerance, each trade takes as many samples as
-    it needs, and has the budget to itself. A method with sample counts gives each trade the result
-    that `price` would, and six or more that differ only in the strike then share their paths.
-    Under jit, use `jax.vmap` of `price`.
+    it needs, and has the budget to itself. If there is no method either, Europeans under one local
+    vol, `SDE`, `CIR` or `MarkovModel` share their paths and pool their budgets. A method with
+    sample counts gives each trade the result that `price` would, and six or more that differ only
+    in the strike then share their paths. Under jit, use `jax.vmap` of `price`.
 
     >>> import jax, jaxqmc as jq
     >>> trades = [(jq.BlackScholes(spot, 0.04, 0.3), jq.European(100, 1)) for spot in (90, 100)]
@@ -124,10 +128,22 @@ def _run(
         problem, outcome, _ = self_checked(planner, method)
         return place, problem, outcome.estimate
 
+    def together(table: list[int]) -> Iterator[tuple[int, Problem, Estimate]]:
+        contract, as_table = EuropeanTable.of([pairs[place][1] for place in table])
+        trade = checked(pairs[table[0]][0], contract)
+        pooled = Budget(budget.cost * len(table), budget.levels, progress=False)
+        planner = Planner(*trade, key, tolerances, pooled, mesh, as_table, smooth=False)
+        problem, outcome, _ = planner.run(None)
+        for index, place in enumerate(table):
+            own = outcome.estimate.select(operator.itemgetter(index))
+            yield (place, problem, own) if np.isfinite(own.value) else alone(place)
+
     if method is not None and is_fixed(method, bool(tolerances)):
         found = _with_counts(pairs, wrap, method, key, mesh, alone)
     else:
-        found = map(alone, range(len(pairs)))
+        tables = list(tables_among(pairs)) if method is None and wrap is unwrapped else []
+        others = sorted(set(range(len(pairs))).difference(*tables))
+        found = itertools.chain(map(alone, others), *map(together, tables))
     results: list[Any] = [None] * len(pairs)
     with Progress(budget.progress, "trades", len(pairs)) as progress:
         for index, (place, *result) in enumerate(found):

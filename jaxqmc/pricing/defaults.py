@@ -93,7 +93,8 @@ def pose(
             antithetic = _antithetic_pays(model, contract, recipe)
         method, steps = method._with(antithetic=antithetic), method.steps or 1
         finest = len(method.counts or ()) - 1 if thins else None
-        has_substeps = method._has_substeps and bool(least_size) and takes_substeps(model, recipe)
+        has_substeps = method._has_substeps and bool(least_size)
+        has_substeps &= takes_substeps(model, contract, recipe)
         recipe = dataclasses.replace(
             recipe,
             refinement=method.refinement,

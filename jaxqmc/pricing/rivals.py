@@ -32,21 +32,24 @@ class Trial(NamedTuple):
 
 
 def first_method(problem: Problem, may_have_slopes: bool) -> Method:
-    """For a problem as one level poses it. Each level costs a compile, so they are far apart."""
-    model = problem.model
+    """For a problem as one level poses it."""
+    model, recipe, intervals = problem.model, problem.recipe, problem.calendar.intervals
     if problem.bias_decay is None:
         return SingleLevel(smooth=None if may_have_slopes or not _suits_a_line(problem) else "line")
+    has_substeps = takes_substeps(model, problem.contract, recipe)
+    refinement, steps = 4, 8
     if problem.contract.needs.exercises_continuously:
-        return Multilevel(refinement=4, steps=16)
-    if takes_substeps(model, problem.recipe):  # The smoothing gains most on one step a date.
-        steps = 1 if problem.calendar.intervals >= _FEW_STEPS else _FEW_STEPS
-        return Multilevel(refinement=4, steps=steps, antithetic=False)._with(_has_substeps=True)
-    if steps := model.coarsest_steps:
-        return Multilevel(refinement=4, steps=steps)
-    if model.factors == 1 and problem.calendar.intervals < _MANY_DATES:
-        return Multilevel(refinement=8, steps=16)
-    # The moments leave so little to sample that a cheaper level would save nothing.
-    return Multilevel(refinement=4, steps=32 if problem.recipe.smooth == "moments" else 8)
+        steps = 16
+    elif has_substeps and recipe.smooth == "date-by-date":  # It gains most on one step a date.
+        steps = 1 if intervals >= _FEW_STEPS else _FEW_STEPS
+    elif model.coarsest_steps:
+        steps = model.coarsest_steps
+    elif model.factors == 1 and intervals < _MANY_DATES:  # Where each level costs a compile, few.
+        refinement, steps = 4 if has_substeps else 8, 16
+    elif recipe.smooth == "moments":  # They leave so little that a cheaper level saves nothing.
+        steps = 32
+    method = Multilevel(refinement=refinement, steps=steps)
+    return method._with(antithetic=False, _has_substeps=True) if has_substeps else method
 
 
 def _suits_a_line(problem: Problem) -> bool:
@@ -76,7 +79,7 @@ def rivals(first: Trial, method: Method, is_for_a_price: bool) -> Iterator[tuple
     """Each changes one choice of `method`, on which the `first` trial runs."""
     problem, work = first.problem, first.run.work_needed()
     dates, needs = problem.calendar.intervals, problem.contract.needs
-    # Each grid would need a policy of its own; and substeps start from the coarsest level there is.
+    # Each grid would need a policy of its own; and a rival would undo the one compile of substeps.
     if problem.recipe.branches or problem.recipe.has_substeps:
         return
     if isinstance(method, Multilevel):

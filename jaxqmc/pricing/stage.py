@@ -21,6 +21,7 @@ from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.models import Dynamics, LocalVol
 from jaxqmc.models.curve import integral_to
+from jaxqmc.models.heston import StochasticVariance
 from jaxqmc.models.stepped import Stepped
 from jaxqmc.models.substeps import Substeps
 from jaxqmc.pricing.directions import closed_form_vectors
@@ -83,10 +84,11 @@ class Recipe:
         return LevelSize(steps, steps * model.factors, extra, self.branches or 1)
 
 
-def takes_substeps(model: Dynamics, recipe: Recipe) -> bool:
-    """Whether levels are best made of substeps: a script that is cut on its dates, under a step."""
-    is_cut = recipe.smooth == "date-by-date" and not recipe.branches
-    return is_cut and isinstance(model, Stepped | LocalVol)
+def takes_substeps(model: Dynamics, contract: Contract, recipe: Recipe) -> bool:
+    """Whether finer levels can be made of substeps, which nothing but the model's step sees."""
+    is_markov = isinstance(model, Stepped | LocalVol | StochasticVariance)
+    is_unseen = not (contract.needs.looks_between_nodes or recipe.branches)
+    return is_markov and is_unseen and recipe.scheme != "exact"
 
 
 def smoothing_of(
@@ -143,19 +145,16 @@ class Stage(Hierarchy):
         return self.aids[0].get("may_be_flat", True)
 
     def set_up(self, level: int) -> "Stage":
-        scenes = jax.lax.stop_gradient(self).scenes(jnp.zeros(self.size(level).dim))
-        if self.substeps is None:
-            tables = None if self.has_slopes else tuple(each.timeline.prepared for each in scenes)
-            return self._with(aids=tuple(map(self.recipe.smoothing.aids, scenes)), tables=tables)
-        whole = dataclasses.replace(scenes[0].timeline, substeps=None)
-        stage = self._with(aids=(self.recipe.smoothing.aids(scenes[0].replace(timeline=whole)),))
+        zeros = jnp.zeros(self.size(level).dim)
+        scenes = jax.lax.stop_gradient(self)._with(substeps=None).scenes(zeros)
+        stage = self._with(aids=tuple(map(self.recipe.smoothing.aids, scenes)))
         if self.has_slopes:
             return stage
+        if self.substeps is None:
+            return stage._with(tables=tuple(each.timeline.prepared for each in scenes))
 
         def tables_of(split: Array) -> Any:
-            return (
-                self._with_split(split).scenes(jnp.zeros(self.size(level).dim))[0].timeline.prepared
-            )
+            return self._with_split(split).scenes(zeros)[0].timeline.prepared
 
         return stage._with(tables=(jax.lax.map(tables_of, self.substeps.split),))
 
@@ -179,23 +178,24 @@ class Stage(Hierarchy):
         return self._tilted_pair(value, z) if self.recipe.tilt else self._pair(value, z)
 
     def target(self, level: int, key: Array) -> Target:
-        size = self.size(level)
+        size, whole = self.size(level), self._with(tables=None, substeps=None)
 
         def padded(x: Array) -> Array:
             return jnp.pad(x, (0, size.extra))
 
         def features(x: Array) -> Array:
-            scenes = self._with(tables=None).scenes(padded(x))
+            scenes = whole.scenes(padded(x))
             each = [scene.contract.features(scene.path(), scene.extra) for scene in scenes]
             return jnp.array(each).ravel()
 
         def integrand(x: Array) -> Array:
             recipe = dataclasses.replace(self.recipe, has_dual=False)
-            alone = self._with(has_slopes=True, recipe=recipe)
+            alone = whole._with(has_slopes=True, recipe=recipe)
+            own = level if self.substeps is None else 0  # Substeps have no reverse mode.
             # A fit may take slopes, which can need aids that the price does without.
-            return (alone if self.has_slopes else alone.set_up(level)).correction(level, padded(x))
+            return (alone if self.has_slopes else alone.set_up(own)).correction(own, padded(x))
 
-        scenes = self._with(tables=None).scenes(jnp.zeros(size.dim))
+        scenes = whole.scenes(jnp.zeros(size.dim))
         vectors = [_on_fine_grid(closed_form_vectors(scene), scene) for scene in scenes]
         direction, reading = self._direction(scenes[0]), scenes[0].reading
         target = dataclasses.replace(
@@ -288,14 +288,14 @@ class Stage(Hierarchy):
     def _pair(self, valuation: Valuation, z: Array) -> tuple[Array, Array]:
         typical: Any = 0.0
         if self.has_slopes and self.model.event_normals:
-            still = jax.lax.stop_gradient(self)._with(has_slopes=False)
+            still = jax.lax.stop_gradient(self)._with(has_slopes=False, substeps=None)
             typical = jnp.nan_to_num(valuation(still.scenes(jnp.zeros(len(z)))[0]))
 
         def value(scene: Scene) -> Array:
             return scene.with_other_noise(valuation(scene), typical)
 
         if self.substeps is not None:
-            return self._pair_of_splits(lambda stage: value(stage.scenes(z)[0]))
+            return self._pair_of_splits(lambda stage: value(stage.scenes(z, favours_jumps=True)[0]))
         fine, *coarse = self.scenes(z, favours_jumps=True)
         if not coarse:
             return (value(fine),) * 2
@@ -313,10 +313,8 @@ class Stage(Hierarchy):
         """One loop takes the fine path and then the coarse one, so that their code compiles once."""
 
         def member(row: tuple[Array, Any]) -> Array:
-            traced_once = jax.jit(lambda: value(self._with_split(*row)))
-            return jax.lax.cond(
-                row[0] > 0, traced_once, lambda: jnp.zeros_like(traced_once.eval_shape())
-            )
+            once = jax.jit(lambda: value(self._with_split(*row)))
+            return jax.lax.cond(row[0] > 0, once, lambda: jnp.zeros_like(once.eval_shape()))
 
         assert self.substeps is not None
         fine, coarse = jax.lax.map(member, (self.substeps.split, self.tables))

@@ -54,7 +54,7 @@ class PlainPilot:
         self.level = problem.recipe.finest or 0
         stage = problem.without_dual().staged(self.level)
         recipe = dataclasses.replace(stage.recipe, smooth=False)
-        self._stage = stage._with(recipe=recipe, grids=stage.grids[:1])
+        self._stage = stage._with(recipe=recipe, grids=stage.grids[:1], substeps=None)
         self._size = self._stage.size(0)
         self._shares = tuple(np.asarray(problem.lengths(self.level), float).tolist())
         self.sample = self._batch(0)

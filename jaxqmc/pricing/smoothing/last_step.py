@@ -29,11 +29,12 @@ class LastStep(Smoothing[European]):
     def value(self, scene: Scene[European]) -> Array:
         option, path = scene.contract, scene.path()
         assert path.drifts is not None and path.exposures is not None
-        mean, variance = path.levels[-2, 0] + path.drifts[-1], path.variances[-1]
+        last = jnp.maximum(scene.timeline.is_real.sum() - 1, 0)  # Padding may follow it.
+        mean, variance = path.levels[last, 0] + path.drifts[last], path.variances[last]
         if scene.finer is not None:
-            share = scene.finer.coarsening.shares[-1]
-            known = scene.shocks[-1] - np.sqrt(share) * scene.finer.shocks[-1]
-            mean, variance = mean + jnp.sum(path.exposures[-1] * known), variance * share
+            share, latest = scene.finer.coarsening.shares[-1], scene.finer.timeline.is_real.sum() - 1
+            known = scene.shocks[last] - np.sqrt(share) * scene.finer.shocks[jnp.maximum(latest, 0)]
+            mean, variance = mean + jnp.sum(path.exposures[last] * known), variance * share
         deviation, margin = safe_sqrt(variance), option.sign * (mean - option.strike)
         score = safe_divide(margin, deviation, jnp.where(margin > 0, FAR, -FAR))
         constant, slope = option.payout_line()
