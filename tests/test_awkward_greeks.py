@@ -102,12 +102,12 @@ def test_a_jump_in_the_drift():
 
     model = jq.SDE(100.0, 0.0, drift, lambda t, x, _: 20.0, {"level": 105.0})
     method, forward = jq.SingleLevel(2**14, steps=8), jq.Payoff(jnp.sum, 1, 1)
-    delta, each = greek("delta model", model, forward, method)
+    each = jq.greeks(model, forward, method, key=KEY, only=["model"]).model
     exact = differences(
         lambda spot: jq.price(model._with(spot=spot), forward, method, key=KEY).value, 100.0, 2.0
     )
     assert exact[0] < 0.5  # Path by path it is 1.
-    assert_agrees(delta, exact[0], 0.02, slack=0.01)
+    assert_agrees(each.spot, exact[0], 0.02, slack=0.01)
     assert "moves a jump" in str(each.params["level"]) and np.isnan(each.params["level"].value)
 
 
@@ -179,10 +179,11 @@ def test_a_spread_call_whose_gamma_comes_from_two_crossings():
 def test_a_root_that_is_missed_is_noticed():
     """The worse of two opposite assets rises and then falls, along any direction."""
     model = BlackScholes([100, 100], 0.04, 0.3, correlation=-1)
-    price, delta = greek("price delta", model, Digital(90, 1, underlying=jq.WorstOf()))
+    digital = Digital(90, 1, underlying=jq.WorstOf())
+    found = jq.greeks(model, digital, METHOD, key=KEY, only=["delta"])
     reach = (np.log(100 / 90) + 0.04 - 0.045) / 0.3
-    assert_agrees(price, np.exp(-0.04) * (2 * norm.cdf(reach) - 1), 1e-3)
-    assert np.isnan(delta.value).all() and "smoothing missed" in str(delta)
+    assert_agrees(found.price, np.exp(-0.04) * (2 * norm.cdf(reach) - 1), 1e-3)
+    assert np.isnan(found.delta.value).all() and "singular correlation" in str(found.delta)
 
 
 @pytest.mark.parametrize("spot", [90.2, pytest.param(89.9, marks=pytest.mark.slow)])
@@ -211,7 +212,7 @@ def test_a_rebate_that_a_tree_operation_moved_from_zero():
     assert_same_mean(*greek("delta", model, moved), truth, 0.02)
     delta = jax.jit(lambda contract: jq.greeks(model, contract, METHOD, key=KEY).delta)
     assert np.isfinite(delta(booked).value)
-    assert np.isnan(delta(moved).value) and "rebate" in str(delta(moved))
+    assert np.isnan(delta(moved).value) and "call it outside" in str(delta(moved))
 
 
 @pytest.mark.parametrize(("vols", "correlation"), [([0.3, 0.2], 1.0), ([0.3, 0.0], 0.0)])

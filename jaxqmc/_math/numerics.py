@@ -159,6 +159,22 @@ def exact_divide(x: Any, y: Any) -> Array:
     return x / jnp.where(x == x, y, x)
 
 
+def stored(tree: T) -> T:
+    """The same floats, which XLA computes only once, and so their derivatives too.
+
+    It repeats all cheap operations in each kernel that needs their result, but never a division.
+    """
+    return jax.tree.map(_stored, tree)
+
+
+@jax.custom_jvp
+def _stored(x: Array) -> Array:
+    return exact_divide(x, 1.0)
+
+
+_stored.defjvps(lambda tangent, value, _: tangent / jnp.where(value == value, 1.0, value))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def largest(x: Array, are_prices: bool = False) -> Array:
     """The maximum along the last axis, with a derivative that survives rounding.

@@ -46,6 +46,11 @@ class Timeline:
         """Whether each step is more than padding."""
         return self.grid.shares > 0
 
+    def never_reversed(self) -> "Timeline":
+        """For paths that reverse mode will not go through, whose loops then need no bounds."""
+        substeps = self.substeps and self.substeps._with(bounds=None)
+        return dataclasses.replace(self, substeps=substeps)
+
     def placement(self, schedule: Schedule) -> Placement:
         assert isinstance(schedule, Slot), "only a contract's `as_data()` is simulated"
         placement = self.grid.placements[schedule.index]

@@ -24,13 +24,18 @@ class Step(NamedTuple):
 
     Attributes:
         row: What the model has prepared for that step of the grid.
-        is_last: Whether it ends on the grid's node, where a dividend may be paid.
+        number: For a substep that ends before the grid's node, its number; otherwise None.
     """
 
     row: Any
     t: Array
     dt: Array
-    is_last: bool = True
+    number: Array | None = None
+
+    @property
+    def is_last(self) -> bool:
+        """Whether it ends on the grid's node, where a dividend may be paid."""
+        return self.number is None
 
 
 class LocalLaw(NamedTuple):
@@ -85,7 +90,7 @@ class Chain:
     def steps(self) -> Step:
         """Those of the grid, stacked."""
         timeline = self.frame.timeline
-        return Step(self.rows, timeline.times[:-1], timeline.durations, None)  # type: ignore[arg-type]
+        return Step(self.rows, timeline.times[:-1], timeline.durations)
 
     def path(self, shocks: Array) -> Path:
         """The path that `shocks`, of shape (steps, factors), drive."""
@@ -104,11 +109,11 @@ class Chain:
         """Go through a step of the grid, up to its last substep."""
         substeps = self.frame.timeline.substeps
         if substeps is None:
-            return step._replace(is_last=True), LastSubstep(state, shock, shock)
+            return step, LastSubstep(state, shock, shock)
         dt = step.dt / substeps.count
 
         def substep(state: State, number: Array, normals: Array) -> State:
-            return self.advance(Step(step.row, step.t + number * dt, dt, False), state, normals)
+            return self.advance(Step(step.row, step.t + number * dt, dt, number), state, normals)
 
         last = Step(step.row, step.t + step.dt - dt, dt)
         return last, substeps.within(step.dt).all_but_the_last(substep, state, shock, index)
@@ -177,7 +182,7 @@ class Chain:
             return jnp.append(prices, _flat(state)) if self.state_of is None else prices
 
         def branches(step: Step, market: Array, normals: Array) -> tuple[Array, float]:
-            step, state = step._replace(is_last=True), state_in(market, step.t)
+            state = state_in(market, step.t)
             after = jax.vmap(self.advance, (None, None, 0))(step, state, normals)
             return jax.vmap(market_of, (0, None))(after, step.t + step.dt), 1.0
 

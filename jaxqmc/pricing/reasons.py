@@ -82,7 +82,8 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
         return "the correlation matrix is singular, and cannot move both ways; use one that is not"
     if number == "intensity" and np.any(model.intensity == 0):  # type: ignore[attr-defined]
         return "the intensity is 0, so no jump is drawn; use a tiny one, such as 1e-9"
-    if (jumps or not model.has_one_law) and (lack := lacks_a_density(problem)):
+    may_need_noise = jumps or not model.has_one_law or bool(recipe.smooth)
+    if may_need_noise and (lack := lacks_a_density(problem)):
         return f"the payoff has a jump or a kink, and {lack}"
     if jumps and not model.has_likelihood(recipe.scheme):
         schemes = [f"scheme={x!r}" for x in model.schemes if model.has_likelihood(x)]

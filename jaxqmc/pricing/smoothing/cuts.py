@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._math.numerics import safe_divide
+from jaxqmc._math.numerics import safe_divide, stored
 from jaxqmc._math.quick_cdf import quick_cdf
 from jaxqmc._tracing.derivatives import slope_only
 from jaxqmc._tracing.margins import BARELY
@@ -137,7 +137,7 @@ class Piece(NamedTuple):
     def between(low: "Edge", high: "Edge") -> "Piece":
         """Its mass is taken from the nearer tail, whose digits are not lost next to 1."""
         mass = jnp.where(low.place > 0, low.above - high.above, high.below - low.below)
-        return Piece(low.place, high.place, low.below, high.above, mass)
+        return Piece(low.place, high.place, low.below, high.above, stored(mass))
 
     @property
     def middle(self) -> Array:
@@ -150,8 +150,8 @@ class Piece(NamedTuple):
         """Where so much of its mass lies to the left. Only rounding could put that outside."""
         left, right = self.below + mass, self.above + (self.mass - mass)
         is_left = left < right
-        x = jnp.where(is_left, 1, -1) * quick_quantile(jnp.where(is_left, left, right))
-        return self.within(x)
+        x = jnp.where(is_left, 1, -1) * quick_quantile(stored(jnp.where(is_left, left, right)))
+        return stored(self.within(x))
 
     def within(self, x: Array) -> Array:
         """`x`, kept so far inside that rounding cannot put its prices beyond a cut."""

@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import is_traced
-from jaxqmc._math.numerics import (
-    safe_divide,
-)
+from jaxqmc._math.numerics import safe_divide, stored
 from jaxqmc._math.quick_cdf import quick_cdf
 from jaxqmc._tracing.derivatives import slope_only, without_slopes
 from jaxqmc._tracing.reading import Reading
@@ -87,13 +85,13 @@ class DateByDate(Traced[RunningScript]):
         walk = _Walk(scene)
 
         def visit(carry: tuple[Any, Array], arrival: Arrival) -> tuple[Any, Array, Array]:
-            ray, is_alive = walk.ray(carry[0], arrival), carry[1] & arrival.date.is_real
+            (state, is_alive), ray = carry, walk.ray(carry[0], arrival)
             state, _, ends = ray.at(arrival.x).outputs
-            state = chosen(arrival.date.is_real, [carry[0], state])
             margins = jnp.where(is_alive, ray.at(arrival.x + offset).jumps, -jnp.inf)
-            return (state, carry[1] & ~(is_alive & ends)), arrival.x, margins
+            return (state, is_alive & ~ends), arrival.x, margins
 
-        return markets.walk(scene, visit, (walk.start, jnp.array(True)))[1].ravel()
+        idle = jnp.full(len(scene.reading.jumps), -jnp.inf)
+        return markets.walk(scene, visit, (walk.start, jnp.array(True)), idle)[1].ravel()
 
     def smoothed(self, scene: Scene[RunningScript]) -> tuple[Array, Array]:
         walk = _Walk(scene)
@@ -103,7 +101,8 @@ class DateByDate(Traced[RunningScript]):
             return last.value, last.missed
         _, total, importance, date, edge, share = last.edge
         weight = safe_divide(total, importance)
-        twins = without_slopes(lambda side: walk.run(spare, _Twin(date, edge, side)).value, True)
+        again = _Walk(scene.replace(timeline=scene.timeline.never_reversed()))
+        twins = without_slopes(lambda side: again.run(spare, _Twin(date, edge, side)).value, True)
 
         def add_twin(sums: tuple[Array, Array]) -> tuple[Array, Array]:
             side, jump = sums
@@ -191,18 +190,9 @@ class _Walk:
         """To the last date. With the uniform `choice`, an edge is drawn if derivatives need one."""
 
         def visit(walker: _Walker, arrival: Arrival) -> tuple[_Walker, Array, None]:
-            ways = [
-                lambda walker: (walker, arrival.x),
-                functools.partial(self._plain_step, arrival=arrival),
-                functools.partial(self._step, arrival=arrival, twin=twin),
-            ]
-            if isinstance(arrival.has_noise, bool):  # Then the other way need not be compiled.
-                return *jax.lax.cond(
-                    arrival.date.is_real, ways[1 + arrival.has_noise], ways[0], walker
-                ), None
-            return *jax.lax.switch(
-                arrival.date.is_real * (1 + arrival.has_noise), ways, walker
-            ), None
+            if arrival.has_noise:
+                return *self._step(walker, arrival, twin), None
+            return *self._plain_step(walker, arrival), None
 
         zero, edge = jnp.zeros(()), None
         if choice is not None and self._has_slopes and self._draw_jumps:
@@ -274,7 +264,7 @@ class _Onward:
     def __init__(self, pieces: list[Piece], goes_on: list[Array]) -> None:
         self._pieces, self._goes_on = pieces, goes_on
         masses = (piece.mass * going for piece, going in zip(pieces, goes_on, strict=True))
-        *self.before, self.total = itertools.accumulate(masses, initial=jnp.zeros(()))
+        *self.before, self.total = jnp.zeros(()), *stored(list(itertools.accumulate(masses)))
 
     def draw(self, uniform: Array) -> tuple[Array, Array]:
         """The piece and the place of this quantile."""
@@ -305,7 +295,7 @@ class _Onward:
             flow = 2 * below * (1 - below) + before * (1 - before * per_total)
             differs = jnp.where(goes_on[1], differences[edge], 1.0)
             flows.append((goes_on[0] & any_of(goes_on[1:])) * differs * jnp.maximum(flow, 0))
-        return flows
+        return stored(flows)
 
 
 def _redrawn(masses: list[Array], uniform: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ On a date, the prices lie on a line along which they all move in proportion. A m
 that line is, lets the smoothing choose a place on it, and goes on from there.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,10 +14,11 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._math.gram_schmidt import Orthogonalised
-from jaxqmc._math.numerics import exp, from_zero, rows_at, safe_divide, safe_sqrt, short_sum
+from jaxqmc._math.numerics import exp, from_zero, rows_at, safe_divide, safe_sqrt, short_sum, stored
 from jaxqmc.contracts.script import Date, RunningScript
-from jaxqmc.models.chain import LocalLaw
+from jaxqmc.models.chain import LocalLaw, Step
 from jaxqmc.models.lognormal import LogSteps
+from jaxqmc.models.substeps import LastSubstep
 from jaxqmc.pricing.scene import Scene
 
 _UNEVEN = 1e-3
@@ -51,13 +53,16 @@ Visit = Callable[[Carry, Arrival], tuple[Carry, Array, Any]]
 """Deals with one date, and gives what it carries on, the place to go on from, and any results."""
 
 
-def walk(scene: Scene[RunningScript], visit: Visit, start: Carry) -> tuple[Carry, Any]:
-    """Visit the dates in turn; give the last carry, and the stacked results."""
+def walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: Any = None) -> tuple:
+    """Visit the dates in turn; give the last carry, and the stacked results.
+
+    Those are `idle` for the padding, and for any node that is no date.
+    """
     is_stepped = scene.model.is_stepped(scene.scheme)
-    return (_stepped_walk if is_stepped else _lognormal_walk)(scene, visit, start)
+    return (_stepped_walk if is_stepped else _lognormal_walk)(scene, visit, start, idle)
 
 
-def _lognormal_walk(scene: Scene[RunningScript], visit: Visit, start: Carry) -> tuple[Carry, Any]:
+def _lognormal_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: Any) -> tuple:
     """All the noise between two dates moves the prices along one line, or across it."""
     script, (law, shocks) = scene.contract, scene.log_steps()
     nodes, dates = script.nodes(scene.timeline), script.calendar(scene.timeline)
@@ -84,18 +89,24 @@ def _lognormal_walk(scene: Scene[RunningScript], visit: Visit, start: Carry) -> 
         dates, jnp.arange(len(nodes)), *flags, ratios, rests - x * loading, loading, x, None
     )  # type: ignore[arg-type]
 
-    def step(carry: tuple[Array, Carry], leg: Arrival) -> tuple[tuple[Array, Carry], Any]:
+    def arrive(carry: tuple[Array, Carry], leg: Arrival, has_noise: bool) -> tuple[Any, Any]:
         spot: Any = law.forwards.spot
         reference, level = spot if ratios is None else spot * leg.reference, carry[0] + leg.level
-        arrival = leg._replace(reference=reference, level=level, is_bare=False)
-        own, place, results = visit(carry[1], arrival)
+        arrival = leg._replace(has_noise=has_noise, reference=reference, level=level)
+        own, place, results = visit(carry[1], arrival._replace(is_bare=False))
         return (level + place * leg.loading, own), results
+
+    ways = [_recomputed(functools.partial(arrive, has_noise=each)) for each in (False, True)]
+
+    def step(carry: tuple[Array, Carry], leg: Arrival) -> tuple[Any, Any]:
+        way = leg.date.is_real * (1 + leg.has_noise)
+        return jax.lax.switch(way, [lambda same, _: (same, idle), *ways], carry, leg)
 
     (_, end), results = _scan(step, (jnp.zeros(()), start), legs, shocks)
     return end, results
 
 
-def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Carry) -> tuple[Carry, Any]:
+def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: Any) -> tuple:
     """Only the last step before a date is cut, and the script sees that one as lognormal.
 
     That is an error of the order of the step, which the levels measure with the scheme's own. It
@@ -114,34 +125,41 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Carry) -> tu
     dates = dates._replace(is_real=jnp.asarray(placement.watched), discount=fits * dates.discount)
     has_later, zero = places < count - 1, jnp.zeros(())
 
-    def step(carry: tuple[Any, Carry], row: tuple[Any, ...]) -> tuple[tuple[Any, Carry], Any]:
-        step, shock, date, number, has_later, log_discount = row
-        last, (state, normals, latest, share) = chain.approach(carry[0], step, shock, number)
-        growths, loading, direction = _line_of(law := chain.local_law(last, state), normals)
+    def arrive(own: Carry, step: Step, last: LastSubstep, node: Any) -> tuple[Any, Any]:
+        (state, normals, latest, share), (date, number, has_later, log_discount) = last, node
+        law = chain.local_law(step, state)
+        law = LocalLaw(*stored(law[:2]), law.mixing)
+        growths, loading, direction = _line_of(law, normals)
         means = [jnp.maximum(each, 0) if chain.is_floored else each for each in law.mean]
-        reference = jnp.stack(list(map(jnp.multiply, means, growths)))
+        reference = jnp.stack(stored(list(map(jnp.multiply, means, growths))))
         is_bare = (loading == 0) & (sum(map(abs, means)) > 0)
-        x, root = _dot(direction, latest), jnp.sqrt(share)
+        x, root = stored(_dot(direction, latest)), jnp.sqrt(share)
         level, loading = -loading * root * x, root * loading
         if chain.log_discount is not None:
-            own = chain.log_discount(chain.advance(last, state, normals), step.t + step.dt)
-            own -= chain.log_discount(chain.start, timeline.times[0])
-            date = date._replace(discount=date.discount * jnp.exp(own - log_discount))
+            drawn = chain.log_discount(chain.advance(step, state, normals), step.t + step.dt)
+            drawn -= chain.log_discount(chain.start, timeline.times[0])
+            date = date._replace(discount=date.discount * jnp.exp(drawn - log_discount))
         arrival = Arrival(date, number, True, has_later, reference, level, loading, x, is_bare)
-        own, place, results = visit(carry[1], arrival)
+        own, place, results = visit(own, arrival)
         moves = (root * (place - x) * each for each in direction)
-        normals = jnp.stack(list(map(jnp.add, normals, moves)))
-        return (chain.advance(last, state, normals), own), results
+        return (own, list(map(jnp.add, normals, moves))), results
 
-    def unless_padding(carry: Any, row: tuple[Array, Any]) -> tuple[Any, Any]:
-        return jax.lax.cond(row[0], step, lambda same, _: (same, today), carry, row[1])
+    def pass_by(own: Carry, step: Step, last: LastSubstep, node: Any) -> tuple[Any, Any]:
+        return (own, list(last.normals)), idle
+
+    def across(carry: tuple[Any, Carry], row: tuple[Any, ...]) -> tuple[tuple[Any, Carry], Any]:
+        step, shock, node = row
+        step, last = _recomputed(chain.approach)(carry[0], step, shock, node[1])
+        ways = _recomputed(arrive), pass_by
+        (own, normals), results = jax.lax.cond(node[0].is_real, *ways, carry[1], step, last, node)
+        return (_recomputed(chain.advance)(step, last.state, jnp.stack(normals)), own), results
 
     prices, first = chain.seen(chain.start, timeline.times[0]), _row(dates, 0)
-    arrival = Arrival(first, numbers[0], False, has_later[0], prices, 0.0, zero, zero)
-    start, _, today = visit(start, arrival)
-    on_nodes = _row((dates, numbers, has_later, chain.frame.log_discounts), slice(1, None))
-    rows = timeline.is_real, (chain.steps, scene.shocks, *on_nodes)
-    (_, end), results = _scan(unless_padding, (chain.start, start), rows, scene.shocks)
+    today = Arrival(first, numbers[0], False, has_later[0], prices, 0.0, zero, zero)
+    start = jax.lax.cond(first.is_real, lambda: visit(start, today)[0], lambda: start)
+    nodes = _row((dates, numbers, has_later, chain.frame.log_discounts), slice(1, None))
+    rows = chain.steps, scene.shocks, nodes
+    (_, end), results = _scan(across, (chain.start, start), rows, scene.shocks)
     return end, results
 
 
@@ -156,14 +174,14 @@ def _line_of(law: LocalLaw, normals: Array) -> tuple[list[Array], Array, list[Ar
     for mean, scale, row in zip(law.mean, law.scale, law.mixing, strict=True):
         length = safe_sqrt(short_sum(row**2))
         width = jnp.maximum(abs(mean), abs(scale) * length / _MOST_DEVIATION)
-        in_logs = safe_divide(jnp.sign(mean) * scale, width)
+        in_logs = stored(safe_divide(jnp.sign(mean) * scale, width))
         growths.append(exp(in_logs * (_dot(row, normals) - in_logs * length**2 / 2)))
         wanted.append(safe_divide(1.0, in_logs))
         sizes.append(in_logs)
-    even = [_dot(row, wanted) for row in inverse]
+    even = stored([_dot(row, wanted) for row in inverse])
     rows = zip(law.mean, sizes, law.mixing, strict=True)
     misses = sum(abs(size * _dot(row, even) - (mean != 0)) for mean, size, row in rows)
-    loading = (misses < _UNEVEN) * safe_divide(1.0, safe_sqrt(_dot(even, even)))
+    loading = stored((misses < _UNEVEN) * safe_divide(1.0, safe_sqrt(_dot(even, even))))
     return growths, loading, [loading * each for each in even]
 
 
@@ -190,4 +208,9 @@ def _row(tree: Any, index: int | slice) -> Any:
 def _scan(step: Callable[[Any, Any], Any], start: Any, rows: Any, shocks: Array) -> Any:
     # Under vmap, a carry that only comes to be batched has the loop traced again.
     start = jax.tree.map(lambda x: jnp.where(False, shocks[0, 0].astype(x.dtype), x), start)
-    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, rows)
+    return jax.lax.scan(step, start, rows)
+
+
+def _recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Reverse mode stores only its arguments. Inside a choice, XLA then fuses both passes."""
+    return jax.checkpoint(function, prevent_cse=False)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._math.numerics import exp, log, safe_divide
+from jaxqmc._math.numerics import exp, log, safe_divide, stored
 from jaxqmc._tracing.margins import Switch
 from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.switches import Switched
@@ -109,13 +109,12 @@ class _Root(NamedTuple):
     @staticmethod
     def of(switch: Switch, at_zero: Array, at_one: Array) -> "_Root":
         is_finite = jnp.isfinite(at_zero) & jnp.isfinite(at_one)
-        start = jnp.where(is_finite, at_zero, 0.0)
-        slope = jnp.where(is_finite, at_one, 0.0) - start
+        start = stored(jnp.where(is_finite, at_zero, 0.0))
+        slope = stored(jnp.where(is_finite, at_one, 0.0) - start)
         exists = start * slope < 0
         height = log(-jnp.where(exists, start, -1.0) / jnp.where(exists, slope, 1.0))
-        return _Root(
-            jnp.where(exists, height, _NO_ROOT), jnp.where(exists, slope > 0, switch.holds(at_one))
-        )
+        height = stored(jnp.where(exists, height, _NO_ROOT))
+        return _Root(height, jnp.where(exists, slope > 0, switch.holds(at_one)))
 
     def side(self, is_crossed: Array) -> Array:
         return (is_crossed | (self.height == _NO_ROOT)) == self.is_rising
@@ -138,9 +137,8 @@ class SolvedDate(CutDate):
         rank_of = dict(zip(crossed, ranks, strict=True))
         self._roots = [(root, rank_of.get(k, 0)) for k, root in enumerate(roots)]
         steepness = safe_divide(1.0, ray.loading, _STEEP)
-        self.pieces = pieces_between(
-            [((x - ray.level) * steepness).clip(-REACH, REACH) for x in heights]
-        )
+        edges = [((x - ray.level) * steepness).clip(-REACH, REACH) for x in heights]
+        self.pieces = pieces_between(stored(edges))
 
     @staticmethod
     def suits(reading: Reading) -> bool:
@@ -151,7 +149,7 @@ class SolvedDate(CutDate):
         return [piece.place_after(self._uniform * piece.mass) for piece in self.pieces]
 
     def at(self, piece: Any, place: Array) -> Outcome:
-        return self._on(piece, exp(self._ray.level + self._ray.loading * place))
+        return self._on(piece, stored(exp(self._ray.level + self._ray.loading * place)))
 
     def typical(self, piece: int) -> Outcome:
         return self._on(piece, np.float64(1))
@@ -161,14 +159,15 @@ class SolvedDate(CutDate):
             return super().cash()
         _, level, loading = self._ray
         places = range(len(self.pieces))
-        constants = [self._on(piece, np.float64(0)).cash for piece in places]
+        constants = stored([self._on(piece, np.float64(0)).cash for piece in places])
         value = sum(x.mass * each for x, each in zip(self.pieces, constants, strict=True))
         if not self._reading.outputs[-2].degree:
             return value  # type: ignore[return-value]
         # Weighted by the price, the normal is only shifted.
         shifted = pieces_between([each.high - loading for each in self.pieces[:-1]])
-        linear = sum(shifted[k].mass * (self.typical(k).cash - constants[k]) for k in places)
-        return value + exp(level + loading**2 / 2) * linear
+        slopes = stored([self.typical(k).cash - constants[k] for k in places])
+        linear = sum(x.mass * slope for x, slope in zip(shifted, slopes, strict=True))
+        return value + stored(exp(level + loading**2 / 2)) * stored(linear)
 
     def _on(self, piece: Any, factor: Any) -> Outcome:
         """The formula of one piece, also for prices outside it."""
