@@ -249,7 +249,7 @@ def test_intervals_cover_a_max_call(x64):
 def test_errors_do_not_grow_over_many_dates():
     """Ikonen and Toivanen's figure, as quoted by Fang and Oosterlee (2011), Table 4."""
     model, put = jq.Heston(12, 0.1, 0.0625, 5, 0.16, 0.9, 0.1), jq.American(10, 0.25, kind="put")
-    found = jq.price(model, put, jq.SingleLevel(32, steps=256), key=KEY)
+    found = jq.price(model, put, jq.SingleLevel(128, steps=256), key=KEY)
     assert_agrees(found, 0.08204, 6e-4)
 
 

@@ -116,9 +116,9 @@ def test_a_jump_in_the_price_itself_is_no_alarm(spot):
 def test_a_level_of_fewer_dates_is_no_alarm():
     """The smoothed one interpolates the dates that it lacks, and a plain one does not."""
     model = Drifting(100, 0.03, 1, 1)
-    asian = jq.Asian(100, 3, [0.2, 1.3, 1.7, 2.8, 3], "put", average="geometric")
-    levels, one = (jq.price(model, asian, x, key=KEY) for x in (jq.Multilevel((256, 256), 4), POINTS))
-    assert_agrees(levels, one.value, 0.05)
+    asian = jq.Asian(100, 3, [0.2, 1.3, 1.7, 2.8, 3], kind="put", average="geometric")
+    levels = jq.price(model, asian, jq.Multilevel((256, 256), 4), key=KEY)
+    assert_agrees(levels, jq.price(model, asian, POINTS, key=KEY).value, 0.05)
 
 
 @pytest.mark.parametrize(("factor", "text"), [(1.3, "has the mean"), slow(np.nan, "is NaN")])

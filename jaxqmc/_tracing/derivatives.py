@@ -84,9 +84,7 @@ def users_regularity(function: Callable[[Any], Any], x: Any, jumps: bool | None)
     return declared(regularity_of(function, x), jumps)
 
 
-def call_guarded(
-    function: Callable[[Any], T], x: Any, jumps: bool | None, when: Any = True
-) -> T:
+def call_guarded(function: Callable[[Any], T], x: Any, jumps: bool | None, when: Any = True) -> T:
     """`function(x)`, with NaN for the derivatives that would be wrong in what it closes over.
 
     The caller answers for `x`. Unless `when` holds, every derivative is left as it is.

@@ -51,7 +51,8 @@ class TracedFunction:
     ) -> None:
         # JAX keeps traces by the function's identity too, so it is given a new one each time.
         trace = jax.make_jaxpr(lambda *given: caller(function, *given), return_shape=True)
-        traced, self.results = in_users_words(name, function, lambda: trace(*arguments))
+        with _without_a_mesh():
+            traced, self.results = in_users_words(name, function, lambda: trace(*arguments))
         # An array that the function closes over may be changed in place later.
         constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in traced.consts]
         self.function, self.arguments, self._rewrites = function, arguments, rewrites
@@ -85,7 +86,13 @@ class TracedFunction:
 
     @functools.cached_property
     def _replay(self) -> Callable[..., Any]:
-        return jaxpr_as_fun(rewritten(self._traced, self._rewrites))
+        with _without_a_mesh():
+            return jaxpr_as_fun(rewritten(self._traced, self._rewrites))
+
+
+def _without_a_mesh() -> Any:
+    """A trace remembers the current mesh, and could then not be replayed in a `shard_map`."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def own_function(function: Any) -> Any:

@@ -170,7 +170,8 @@ class Problem(Hierarchy):
             bounds = parts, splits[0]
         elif self.has_adjoints:
             bounds = max(parts, _PARTS_OF_AN_ADJOINT), refinement
-        return Substeps(np.int32(parts), np.array(splits, np.int32), np.int32(splits[0]), bounds=bounds)
+        counts = (np.array(each, np.int32) for each in (parts, splits, splits[0]))
+        return Substeps(*counts, bounds=bounds)
 
     def _grid(self, level: int) -> Grid:
         return self.calendar.grid(*self._division(level), self.model.tabulates_steps)

@@ -310,7 +310,7 @@ class Stage(Hierarchy):
         return values.mean(axis=0), value(coarse[0])
 
     def _pair_of_splits(self, value: Callable[["Stage"], Array]) -> tuple[Array, Array]:
-        """One loop takes the fine path and then the coarse one, so that their code compiles once."""
+        """One loop takes the fine path and then the coarse one, so their code compiles once."""
 
         def member(row: tuple[Array, Any]) -> Array:
             once = jax.jit(lambda: value(self._with_split(*row)))

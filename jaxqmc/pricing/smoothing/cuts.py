@@ -4,7 +4,7 @@ All of it works entry by entry, so on one margin or on a vector of them.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +17,10 @@ from jaxqmc._math.quick_cdf import quick_cdf
 from jaxqmc._tracing.derivatives import slope_only
 from jaxqmc._tracing.margins import BARELY
 from jaxqmc.points.normal import quick_quantile
+from jaxqmc.pricing.smoothing.roots import Margin, Search, close, searched, shows_a_missed_root
 
 REACH = 7.0  # Deviations. The mass beyond is 1e-12.
 PROBES = (-REACH, -REACH / 3, REACH / 3, REACH)
-_MOST_STEPS = 40
-_MATTERS_WITHIN = 5.0
-
-Margin = Callable[[Array], Array]
 
 
 class Cut(NamedTuple):
@@ -57,37 +54,11 @@ class Cut(NamedTuple):
         return Cut(place, jnp.where(m3 > 0, 1.0, -1.0), crosses, is_exact | ~crosses, place)
 
     def polished(self, margin: Margin) -> "Cut":
-        """By Newton's method, within a bracket.
-
-        A margin may be flat on one side of its root, as that of a capped value and its cap is. The
-        search then ends on the other side, where the root's derivatives can be had.
-        """
-
-        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            cut, low, high, was_newton, count = state
-            x, is_done = cut.place, cut.is_exact
-            value, slope = jax.lax.stop_gradient(jax.jvp(margin, (x,), (jnp.ones_like(x),)))
-            is_past = cut.after * value > 0
-            low, high = jnp.where(is_past, low, x), jnp.where(is_past, x, high)
-            is_flat = abs(value) <= 2 * BARELY
-            newton = x - safe_divide(value, jnp.where(is_flat, 0.0, slope), np.inf)
-            has_met = abs(newton - x) < close()
-            is_inside = has_met | ((low - close() < newton) & (newton < high + close()))
-            # A step of Newton's that has reached a flat stretch has only just passed the root.
-            share = jnp.where(was_newton & is_flat, 1 / 64, 1 / 2)
-            later = jnp.where(is_inside, newton, x + share * (jnp.where(is_past, low, high) - x))
-            ends = has_met | (high - low < close() ** 2)
-            beside = later + jnp.clip(x - later, -clearance(), clearance())
-            found = Cut(later, cut.after, has_met, ends, beside)
-            cut = jax.tree.map(lambda old, new: jnp.where(is_done, old, new), cut, found)
-            return cut, low, high, is_inside, count + 1
-
-        def goes_on(state: tuple[Any, ...]) -> Array:
-            return ~state[0].is_exact.all() & (state[-1] < _MOST_STEPS)
-
-        reach = jnp.full_like(self.place, REACH)
-        start = self, -reach, reach, jnp.zeros_like(self.is_root), jnp.array(0)
-        return jax.lax.while_loop(goes_on, step, start)[0]
+        """With a search for the root, unless the estimate is exact."""
+        start = Search(self.place, self.is_exact, self.is_root, self.beside)
+        found = searched(lambda x: self.after * margin(x), start, REACH, flat_below=2 * BARELY)
+        beside = found.place + jnp.clip(found.last - found.place, -clearance(), clearance())
+        return Cut(found.place, self.after, found.has_met, found.is_done, beside)
 
     def moving(self, margin: Margin) -> "Cut":
         """With the first derivatives of its root, which cost nothing unless they are asked for."""
@@ -104,7 +75,7 @@ class Cut(NamedTuple):
     def is_belied(self, is_crossed: Array, place: Array, margin: Array) -> Array:
         """Whether the margin at `place` has a sign that shows a root to have been missed."""
         is_wrong = (margin > 0) != (is_crossed == (self.after > 0))
-        return is_wrong & (abs(place - self.place) > 8 * close()) & (abs(place) < _MATTERS_WITHIN)
+        return shows_a_missed_root(is_wrong, place, place - self.place)
 
 
 class Edge(NamedTuple):
@@ -121,7 +92,7 @@ class Edge(NamedTuple):
         return Edge(place, jnp.where(is_left, tail, 1 - tail), jnp.where(is_left, 1 - tail, tail))
 
 
-FIRST_EDGE, LAST_EDGE = Edge(-REACH, 0.0, 1.0), Edge(REACH, 1.0, 0.0)
+_FIRST_EDGE, _LAST_EDGE = Edge(-REACH, 0.0, 1.0), Edge(REACH, 1.0, 0.0)
 
 
 class Piece(NamedTuple):
@@ -165,7 +136,7 @@ class Piece(NamedTuple):
 
 
 def in_order(places: Sequence[Array]) -> tuple[list[Any], list[Any]]:
-    """A few places, sorted; and each one's rank."""
+    """A few places, sorted; and each one's rank. All pairs are compared: XLA sorts rows slowly."""
     ranks = [
         sum(other <= own for other in places[:k]) + sum(other < own for other in places[k + 1 :])
         for k, own in enumerate(places)
@@ -177,8 +148,22 @@ def in_order(places: Sequence[Array]) -> tuple[list[Any], list[Any]]:
 
 
 def pieces_between(edges: Sequence[Array]) -> list[Piece]:
-    every = [FIRST_EDGE, *map(Edge.at, edges), LAST_EDGE]
+    every = [_FIRST_EDGE, *map(Edge.at, edges), _LAST_EDGE]
     return list(itertools.starmap(Piece.between, itertools.pairwise(every)))
+
+
+def stacked_in_order(places: Array) -> tuple[Array, Array]:
+    """`in_order` for a vector, whose length then adds nothing to the time to compile."""
+    order, others, own = np.arange(len(places)), places[None], places[:, None]
+    ranks = jnp.where(order[None] < order[:, None], others <= own, others < own).sum(axis=1)
+    return jnp.where(ranks[None] == order[:, None], others, 0.0).sum(axis=1), ranks
+
+
+def stacked_pieces(edges: Array) -> Piece:
+    """`pieces_between` for a vector. Each field of the result has an entry for each piece."""
+    parts = zip(Edge.at(edges), _FIRST_EDGE, _LAST_EDGE, strict=True)
+    every = [jnp.pad(part, 1, constant_values=ends) for part, *ends in parts]
+    return Piece.between(Edge(*(x[:-1] for x in every)), Edge(*(x[1:] for x in every)))
 
 
 def drawn(importance: Array, uniform: Array) -> tuple[Array, Array]:
@@ -204,8 +189,3 @@ def chosen(index: Any, options: Sequence[Any]) -> Any:
 def clearance() -> float:
     """A distance from a root at which the margin's sign is no longer in doubt."""
     return 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4
-
-
-def close() -> float:
-    """Newton's next step after one this small is near the rounding."""
-    return 1e-5 if jnp.result_type(float) == jnp.float64 else 2e-3

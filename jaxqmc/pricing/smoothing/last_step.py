@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._math.numerics import normal_cdf, normal_density, safe_divide, safe_sqrt
+from jaxqmc._timeline.path import Timeline
 from jaxqmc.contracts import European
 from jaxqmc.models import Dynamics
 from jaxqmc.pricing.scene import Scene
@@ -29,14 +30,20 @@ class LastStep(Smoothing[European]):
     def value(self, scene: Scene[European]) -> Array:
         option, path = scene.contract, scene.path()
         assert path.drifts is not None and path.exposures is not None
-        last = jnp.maximum(scene.timeline.is_real.sum() - 1, 0)  # Padding may follow it.
+        last = _last_step(scene.timeline)
         mean, variance = path.levels[last, 0] + path.drifts[last], path.variances[last]
         if scene.finer is not None:
-            share, latest = scene.finer.coarsening.shares[-1], scene.finer.timeline.is_real.sum() - 1
-            known = scene.shocks[last] - np.sqrt(share) * scene.finer.shocks[jnp.maximum(latest, 0)]
+            coarsening, timeline, shocks = scene.finer
+            share = coarsening.shares[-1]
+            known = scene.shocks[last] - np.sqrt(share) * shocks[_last_step(timeline)]
             mean, variance = mean + jnp.sum(path.exposures[last] * known), variance * share
         deviation, margin = safe_sqrt(variance), option.sign * (mean - option.strike)
         score = safe_divide(margin, deviation, jnp.where(margin > 0, FAR, -FAR))
         constant, slope = option.payout_line()
         tilt = option.sign * deviation * normal_density(score)
         return path.discount * ((constant + slope * mean) * normal_cdf(score) + slope * tilt)
+
+
+def _last_step(timeline: Timeline) -> Array:
+    """The place of the last one that is not padding."""
+    return jnp.maximum(timeline.is_real.sum() - 1, 0)

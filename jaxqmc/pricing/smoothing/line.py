@@ -21,17 +21,16 @@ from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import widening_weight
 from jaxqmc.pricing.smoothing.closed_line import closed_mean, has_closed_form
 from jaxqmc.pricing.smoothing.cuts import (
-    FIRST_EDGE,
-    LAST_EDGE,
     PROBES,
     Cut,
-    Edge,
     Piece,
     clearance,
-    close,
     drawn,
+    stacked_in_order,
+    stacked_pieces,
 )
 from jaxqmc.pricing.smoothing.root import line_direction, line_through
+from jaxqmc.pricing.smoothing.roots import close
 from jaxqmc.pricing.smoothing.traced import Traced, pilot_shocks
 
 # Each cut costs a payoff, and for a model that is not lognormal a path too.
@@ -149,38 +148,25 @@ def _cut(evaluate: Evaluate, x: Array, jumps: int) -> tuple[Array, Array]:
     # A kink's cut may stand still, since the payoff is the same on its two sides.
     at_jumps = Cut(*(part[:jumps] for part in cuts))
     moved = at_jumps.moving(each_at_its_own).place if jumps else at_jumps.place
-    edges, ranks = _sorted(jnp.concatenate([moved, cuts.place[jumps:]]))
+    edges, ranks = stacked_in_order(jnp.concatenate([moved, cuts.place[jumps:]]))
 
     def at(index: Array, place: Array) -> tuple[Array, Array]:
         is_crossed = ranks[:jumps] < index
         result = evaluate(place, at_jumps.side(is_crossed, place))
         return result.outputs, at_jumps.is_belied(is_crossed, place, result.jumps).any()
 
-    pieces, indices, uniform = _pieces(edges), jnp.arange(count + 1), normal_cdf(x)
+    pieces, indices, uniform = stacked_pieces(edges), jnp.arange(count + 1), normal_cdf(x)
     if count > _FEW_CUTS:
         values, missed = jax.vmap(at)(indices, pieces.place_after(uniform * pieces.mass))
         return jnp.sum(pieces.mass * pieces.unless_empty(values)), missed.any()
     # Here the tails of x would make the error. So it is drawn wider, for the part that it changes.
-    wide = _pieces(edges / _WIDTH)
+    wide = stacked_pieces(edges / _WIDTH)
     nodes = wide.place_after(uniform * wide.mass)
     places = jnp.concatenate([pieces.middle, _WIDTH * nodes])
     values, missed = jax.vmap(at)(jnp.tile(indices, 2), places)
     typical, sampled = map(Piece.unless_empty, (pieces, wide), values.reshape(2, -1))
     weights = wide.mass * widening_weight(_WIDTH, nodes)
     return jnp.sum(pieces.mass * typical + weights * (sampled - typical)), missed.any()
-
-
-def _sorted(places: Array) -> tuple[Array, Array]:
-    """The places in order, and each one's rank. All pairs are compared: XLA sorts rows slowly."""
-    order, others, own = np.arange(len(places)), places[None], places[:, None]
-    ranks = jnp.where(order[None] < order[:, None], others <= own, others < own).sum(axis=1)
-    return jnp.where(ranks[None] == order[:, None], others, 0.0).sum(axis=1), ranks
-
-
-def _pieces(edges: Array) -> Piece:
-    parts = zip(Edge.at(edges), FIRST_EDGE, LAST_EDGE, strict=True)
-    every = [jnp.pad(part, 1, constant_values=ends) for part, *ends in parts]
-    return Piece.between(Edge(*(x[:-1] for x in every)), Edge(*(x[1:] for x in every)))
 
 
 def _with_one_jump_drawn(evaluate: Evaluate, x: Array, uniform: Array) -> tuple[Array, Array]:

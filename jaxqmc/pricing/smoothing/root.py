@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._math.numerics import dot, normal_cdf, normal_quantile
+from jaxqmc._math.numerics import dot, normal_cdf
 from jaxqmc._timeline.path import Path
 from jaxqmc._tracing.derivatives import spoiled
 from jaxqmc._tracing.pruning import pruned
@@ -17,6 +17,7 @@ from jaxqmc.models import Dynamics
 from jaxqmc.pricing.directions import gradient_direction, lognormal_direction, lognormal_guide
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing, widening, widening_weight
+from jaxqmc.pricing.smoothing.cuts import REACH, stacked_in_order, stacked_pieces
 from jaxqmc.pricing.smoothing.roots import rising_root, shows_a_missed_root
 
 _LIMIT = 8.0
@@ -77,15 +78,11 @@ class RootSplit(Smoothing[Contract]):
         left, right = jax.vmap(margins)(jnp.array([-_SECANT, _SECANT]))
         sides = jnp.where(right < left, -1.0, 1.0)
         crossings = jax.vmap(root)(jnp.arange(len(sides)), sides)
-        roots, width = jnp.sort(crossings), widening(scene)
-        far = jnp.full(1, 2 * _LIMIT)
-        low, high = jnp.concatenate([-far, roots / width]), jnp.concatenate([roots / width, far])
-        # Pieces on the right are mirrored to the left, where the distribution keeps its digits.
-        way = jnp.where(low + high > 0, -1.0, 1.0)
-        first, last = normal_cdf(way * low), normal_cdf(way * high)
-        nodes = way * normal_quantile(first * normal_cdf(-x) + last * normal_cdf(x))
+        width = widening(scene)
+        pieces = stacked_pieces(jnp.clip(stacked_in_order(crossings)[0] / width, -REACH, REACH))
+        nodes = pieces.place_after(normal_cdf(x) * pieces.mass)
         payoffs = jax.vmap(lambda node: scene.payoff(path_at(width * node)))(nodes)
-        value = jnp.sum(way * (last - first) * widening_weight(width, nodes) * payoffs)
+        value = jnp.sum(pieces.mass * widening_weight(width, nodes) * payoffs)
 
         places = width * nodes[:, None]
         distances = places - crossings[None]

@@ -1,7 +1,7 @@
-"""Where a function of one standard normal changes sign."""
+"""Where a function of one standard normal changes sign: the one root finder."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,48 +12,85 @@ from jaxqmc._math.numerics import safe_divide
 _MOST_STEPS = 40
 _MATTERS_WITHIN = 5.5  # Deviations. The mass beyond is 4e-8.
 
-Scalar = Callable[[Array], Array]
+Margin = Callable[[Array], Array]
+"""From places on the line to the values there, entry by entry."""
 
 
-def rising_root(f: Scalar, limit: Any, after: Array | None = None) -> Array:
-    """Where `f` turns positive, between -limit and limit; or else the end nearer to doing so.
+class Search(NamedTuple):
+    """The state of Newton's method within a bracket, for one root or for a vector of them.
 
-    It is found by Newton's method within a bracket, and differentiated implicitly. The bracket
-    follows the signs of `f` alone, so a slope that is flat, falling or NaN costs only time. The
-    search starts at 0, or at `limit` for a root that is known to lie `after` some point.
+    Attributes:
+        has_met: Whether the last step was short, so that the margin passes through 0 there.
+        last: The place that was tried last.
+    """
+
+    place: Array
+    is_done: Array
+    has_met: Array
+    last: Array
+
+
+def searched(
+    margin: Margin, start: Search, limit: Any, low: Any = None, flat_below: float = -1.0
+) -> Search:
+    """Find where `margin` turns positive between `low` and `limit`, or else the nearer end.
+
+    The bracket follows the margin's signs alone, so a slope that is 0, falling or NaN costs only
+    time. A margin whose size is `flat_below` counts as flat, as that of a capped value and its cap
+    is on one side. The search then ends on the other side, where the root has its derivatives.
+    """
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        old, low, high, was_newton, count = state
+        x = old.place
+        value, slope = jax.lax.stop_gradient(jax.jvp(margin, (x,), (jnp.ones_like(x),)))
+        is_past, is_flat = value > 0, abs(value) <= flat_below
+        low, high = jnp.where(is_past, low, x), jnp.where(is_past, x, high)
+        rises = (slope > 0) & ~is_flat
+        move = jnp.where(rises, -value / slope, jnp.where(is_past, -2, 2) * limit)
+        newton = jnp.clip(x + move, -limit, limit)
+        is_still = abs(newton - x) < close()
+        is_inside = is_still | ((low < newton) & (newton < high))
+        # A step of Newton's that has reached a flat stretch has only just passed the root.
+        share = jnp.where(was_newton & is_flat, 1 / 64, 1 / 2)
+        later = jnp.where(is_inside, newton, x + share * (jnp.where(is_past, low, high) - x))
+        ends = is_still | (high - low < close() ** 2)
+        new = Search(later.clip(-limit, limit), ends, is_still & rises, x)
+        found = jax.tree.map(lambda a, b: jnp.where(old.is_done, a, b), old, new)
+        return found, low, high, is_inside & rises, count + 1
+
+    def goes_on(state: tuple[Any, ...]) -> Array:
+        return ~state[0].is_done.all() & (state[-1] < _MOST_STEPS)
+
+    outside = jnp.full_like(start.place, 1.01) * limit
+    low = -outside if low is None else jnp.clip(low, -outside, limit)
+    state = start, low, outside, jnp.zeros_like(start.is_done), jnp.array(0)
+    return jax.lax.while_loop(goes_on, step, state)[0]
+
+
+def rising_root(margin: Margin, limit: Any, after: Array | None = None) -> Array:
+    """What is `searched` for between -limit and limit, with derivatives of every order.
+
+    The search starts at 0, or at `limit` for a root that is known to lie `after` some point.
     """
     limit, after = jax.lax.stop_gradient((jnp.asarray(limit, dtype=float), after))
 
-    def solve(f: Scalar, start: Array) -> Array:
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, low, high, _, count = state
-            value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
-            low, high = jnp.where(value > 0, low, x), jnp.where(value > 0, x, high)
-            move = jnp.where(slope > 0, -value / slope, jnp.where(value > 0, -2, 2) * limit)
-            newton = jnp.clip(x + move, -limit, limit)
-            is_inside = ((low < newton) & (newton < high)) | (abs(newton - x) <= _close())
-            later = jnp.where(is_inside, newton, (low + high) / 2).clip(-limit, limit)
-            return later, low, high, abs(later - x), count + 1
+    def solve(margin: Margin, x: Array) -> Array:
+        return searched(margin, Search(x, *[jnp.array(False)] * 2, x), limit, after).place
 
-        outside = 1.01 * limit
-        low = -outside if after is None else jnp.clip(after, -outside, limit)
-        state: tuple[Array, ...] = (start, low, outside, outside, jnp.array(0))
-        return jax.lax.while_loop(lambda s: (s[3] > _close()) & (s[4] < _MOST_STEPS), step, state)[
-            0
-        ]
-
-    def divide(linear: Scalar, y: Array) -> Array:
+    def divide(linear: Margin, y: Array) -> Array:
         slope = linear(jnp.ones_like(y))
         return y * safe_divide(1.0, jnp.where(abs(slope) > 1e-12, slope, 0.0))
 
-    root = jax.lax.custom_root(f, jnp.zeros(()) if after is None else limit, solve, divide)
+    root = jax.lax.custom_root(margin, jnp.zeros(()) if after is None else limit, solve, divide)
     return jnp.where(abs(root) >= limit, jnp.sign(root) * limit, root)
 
 
 def shows_a_missed_root(is_surprise: Array, x: Array, distance: Array) -> Array:
     """Whether a sign that the roots do not predict, `distance` from the nearest, is evidence."""
-    return is_surprise & (abs(distance) > 8 * _close()) & (abs(x) < _MATTERS_WITHIN)
+    return is_surprise & (abs(distance) > 8 * close()) & (abs(x) < _MATTERS_WITHIN)
 
 
-def _close() -> float:
-    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.4
+def close() -> float:
+    """Newton's next step after one this small is near the rounding."""
+    return 1e-5 if jnp.result_type(float) == jnp.float64 else 2e-3
