@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jaxqmc._core.checks import as_count, bad_argument, is_traced
 from jaxqmc._core.pytree import static
-from jaxqmc._tracing.derivatives import call_guarded, without_slopes
+from jaxqmc._tracing.derivatives import call_guarded, without_derivatives
 from jaxqmc._tracing.jump_search import shows_a_jump
 from jaxqmc._tracing.regularity import Regularity, regularities, regularity_of
 from jaxqmc._tracing.rewriting import FOR_MODELS
@@ -151,7 +151,7 @@ class UserLevels(Hierarchy):
         seen = zip(traced.consts, regularities(traced.jaxpr), strict=False)
         if not any(is_traced(x) and each == Regularity.JUMPS for x, each in seen):
             return self
-        return self._with(has_jumps=shows_a_jump(without_slopes(self.function, point), point))
+        return self._with(has_jumps=shows_a_jump(without_derivatives(self.function, point), point))
 
     def _checked_pair(self, level: int, z: Array) -> tuple[Any, Any]:
         pair = (self.function(z), None) if self.weak_order is None else self.function(level, z)

@@ -91,8 +91,8 @@ CALL = jq.European(100, 1)
     ],
 )
 def test_built_in_contracts_are_read_like_any_other(contract, expected):
-    reading = contract.reading(assets=1)
-    assert (len(reading.switches), reading.whole, reading.within) == expected
+    analysis = contract.analysis(assets=1)
+    assert (len(analysis.switches), analysis.whole, analysis.within) == expected
 
 
 def test_the_quick_distribution_function_and_its_slope():

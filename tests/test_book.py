@@ -161,3 +161,20 @@ def test_bad_books_are_errors():
         greeks_book([trade], key=KEY, only="vanna")
     with pytest.raises(TypeError, match="vmap"):
         jax.jit(lambda key: price_book([trade], FIXED, key=key))(KEY)
+
+
+def test_europeans_under_a_step_share_their_paths():
+    model = jq.LocalVol(100, 0.04, lambda t, s: 0.3)
+    terms = [
+        (80, 0.5, "put"),
+        (120, 1, "call"),
+        (100, 1, "put"),
+        (100, 0.5, "call"),
+        (90, 1, "put"),
+    ]
+    options = [jq.European(strike, maturity, kind=kind) for strike, maturity, kind in terms]
+    book = price_book([(model, each) for each in options], key=KEY, atol=5e-3)
+    assert len({float(each.cost) for each in book}) == 1
+    for found, option in zip(book, options, strict=True):
+        assert found.converged and found.stderr < 5e-3
+        assert abs(found.value - black_scholes(MODEL, option)["price"]) < 4 * found.stderr

@@ -41,6 +41,7 @@ PRINTS = {
     "desk": r"16 quotes are fitted.*17 quotes are fitted.*price 9\d\.\d+ ± .*vega for a point",
     "kou": r"11\.92[345]",
     "risk_ladder": r"99 +8\.14\d+ ± \S+ +0\.885",
+    "sabr": r"0\.221[1-6]",
     "tuning": r"±",
 }
 
@@ -58,9 +59,10 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_manual_shows_the_model_that_is_tested():
-    source = (ROOT / "examples/kou.py").read_text("utf-8")
-    assert source[source.index("class Kou") : source.index("if __name__")] in (
+@pytest.mark.parametrize("name", ["kou", "sabr"])
+def test_the_manual_shows_the_model_that_is_tested(name):
+    source = (ROOT / f"examples/{name}.py").read_text("utf-8")
+    assert source[source.index("class ") : source.index("if __name__")] in (
         ROOT / "docs/extending.md"
     ).read_text("utf-8")
 

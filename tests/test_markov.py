@@ -1,6 +1,8 @@
 """Models that are one step in time: a user's own, and the levels of substeps under a script."""
 
 import functools
+import inspect
+import os
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxqmc as jq
+from examples.sabr import Sabr
 from jaxqmc._math.gram_schmidt import Orthogonalised
 from jaxqmc.closed_form import barrier, digital, european, lookback
 from jaxqmc.models.substeps import Substeps
@@ -51,26 +54,6 @@ class Pair(jq.MarkovModel):
     def step(self, state, t, dt, z):
         mixed = jnp.stack([z[0], self.rho * z[0] + (1 - self.rho**2) ** 0.5 * z[1]])
         return state * (1 + self.rate * dt + self.vol * dt**0.5 * mixed)
-
-
-class Sabr(jq.MarkovModel):
-    vol: float
-    beta: float
-    nu: float
-    rho: float
-    factors = 2
-
-    def initial_state(self):
-        return self.spot, self.vol
-
-    def step(self, state, t, dt, normals):
-        (forward, vol), dw = state, normals * dt**0.5
-        own = self.rho * dw[0] + (1 - self.rho**2) ** 0.5 * dw[1]
-        moved = forward + vol * forward**self.beta * own
-        return jnp.maximum(moved, 0), vol * jnp.exp(self.nu * dw[0] - self.nu**2 * dt / 2)
-
-    def prices(self, state, t):
-        return state[0]
 
 
 class Vasicek(jq.MarkovModel):
@@ -182,26 +165,55 @@ def test_a_plan_of_substeps_gives_the_same_under_jit_and_grad():
     assert delta == pytest.approx(float(truth), abs=0.01)
 
 
+def cev(vol):
+    return jq.SDE(100, 0.03, lambda t, x, _: 0.03 * x, lambda t, x, vol: vol * x**0.5, 10 * vol)
+
+
+def note_of(strike, dates):
+    return jq.trades.autocallable(dates, strike, 1.05, **TERMS)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "model_of",
+    ("model_of", "contract_of"),
     [
-        lambda vol: Sabr(100, 0.0, 10 * vol, 0.5, 0.4, -0.5),
-        lambda vol: jq.CIR(100, 0.03, 0.5, 100, 10 * vol),
-        lambda vol: jq.LocalVol(100, 0.03, jq.VolSurface([2], [80, 120], [[vol + 0.04, vol]])),
+        (lambda vol: jq.LocalVol(100, 0.03, jq.VolSurface([2], [80, 120], [[0.3, vol]])), note_of),
+        (lambda vol: Sabr(100, 0.0, 10 * vol, 0.5, 0.4, -0.5), lambda k, t: jq.Asian(k, 2, t)),
+        (lambda vol: jq.Heston(100, 0.03, vol**2, 2, 0.06, 0.5, -0.6), note_of),
+        (lambda vol: jq.CIR(100, 0.03, 0.5, 100, 10 * vol), lambda k, t: jq.Lookback(k, 2, t)),
+        (cev, lambda k, t: jq.Digital(k, t[-1], 50)),
     ],
 )
-def test_a_second_note_compiles_nothing_whatever_its_levels(model_of, caplog):
-    first = jq.price(model_of(0.25), NOTE, key=KEY, atol=0.3)
-    other = jq.trades.autocallable(DATES + 0.1, 95.0, 1.1, **TERMS)
-    deeper = jq.plan(model_of(0.25), NOTE, key=KEY, atol=0.3).with_counts([16] * 5)
-    key = jax.random.key(1)
+def test_a_second_trade_compiles_nothing_whatever_its_levels(model_of, contract_of, caplog):
+    first = jq.plan(model_of(0.25), contract_of(100.0, DATES), key=KEY, atol=0.3)
+    trade, key = (model_of(0.28), contract_of(95.0, DATES + 0.1)), jax.random.key(1)
     with jax.log_compiles():
-        second = jq.price(model_of(0.3), other, key=key, atol=0.1)
-        third = jq.price(model_of(0.3), other, deeper, key=key, atol=0.3)
+        second = jq.price(*trade, key=key, atol=0.1)
+        third = jq.price(*trade, first.with_counts([16] * 5), key=key, atol=0.3)
     assert "Compiling" not in caplog.text
-    assert first.converged and len(third.levels) == 5
+    assert second.converged and len(third.levels) == 5
     assert_agrees(third, second.value, 0.3, slack=0.3)
+
+
+def test_a_users_step_is_run_once_and_near_the_call():
+    depths = []
+
+    class Counted(ExactLognormal):
+        def step(self, *arguments):
+            depths.append(sum(f"{os.sep}jaxqmc{os.sep}" in x.filename for x in inspect.stack(0)))
+            return super().step(*arguments)
+
+    model, method = Counted(100, 0.03, 0.25), jq.SingleLevel(16, transform=jq.Forward())
+    jq.greeks(model, jq.European(100, 1), method, key=KEY, only=["delta"])
+    assert len(depths) == 1 and depths[0] <= 25
+
+
+@pytest.mark.slow
+def test_the_last_step_is_smoothed_on_a_padded_grid():
+    """The jump in time puts a date on the grid, which is then padded with steps of no length."""
+    model = jq.SDE(100, 0.0, lambda t, x, _: 0.0, lambda t, x, _: jnp.where(t < 0.3, 30.0, 20.0))
+    found = jq.greeks(model, jq.Digital(100, 1), key=KEY, only=["delta"], atol={"delta": 1e-4})
+    assert_agrees(found.delta, stats.norm.pdf(0, scale=(0.3 * 900 + 0.7 * 400) ** 0.5), 1e-4)
 
 
 def test_substeps_are_independent_normals_that_both_paths_share():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxqmc._math.numerics import exp, from_zero
+from jaxqmc._math.numerics import exp, from_zero, log, stored
 from jaxqmc.points.normal import quick_quantile
 
 
@@ -19,6 +19,18 @@ def test_exp_is_numpys():
 def test_exp_keeps_the_special_values():
     x = np.array([0, -800, 800, -np.inf, np.inf, np.nan])
     np.testing.assert_array_equal(jax.jit(exp)(x), [1, 0, np.inf, 0, np.inf, np.nan])
+
+
+def test_log_is_numpys():
+    x = np.concatenate([np.linspace(0.5, 2, 10001), np.logspace(-300, 300, 10001), [1, np.nan]])
+    np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-14)
+    assert jax.grad(log)(4.0) == 0.25
+
+
+def test_storing_changes_no_value_and_no_derivative():
+    x = np.array([0, -3, 1e-300, np.inf, np.nan])
+    np.testing.assert_array_equal(jax.jit(stored)(x), x)
+    assert jax.grad(jax.grad(lambda x: stored(x**3)))(2.0) == 12
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (64, 1), (65, 1), (1500, 1), (37, 3), (9, 40)])

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import threading
 import warnings
 
 import jax
@@ -14,6 +15,7 @@ from jax.tree_util import Partial
 from scipy import special
 
 import jaxqmc as jq
+from jaxqmc._core.programs import on_all_cores
 from jaxqmc._math.black import _mills
 from jaxqmc.estimators.blocks import block_shape
 from jaxqmc.models.curve import integral_to
@@ -230,6 +232,28 @@ def late():
 threading.Thread(target=late).start()
 """)
     assert float(printed) == pytest.approx(13.753, abs=0.05)
+
+
+def test_work_is_shared_among_threads_unless_they_lack_the_callers_settings():
+    def task(number):
+        return number, jnp.zeros(()).dtype, threading.current_thread() is threading.main_thread()
+
+    assert list(on_all_cores(task, range(9))) == [(n, np.float64, False) for n in range(9)]
+    with jax.enable_x64(False):
+        assert list(on_all_cores(task, range(9))) == [(n, np.float32, True) for n in range(9)]
+
+
+@pytest.mark.slow
+def test_a_payoff_may_close_over_an_array_when_constants_are_literals():
+    code = """
+import jax, numpy as np, jaxqmc as jq
+weights = np.array([0.0, 1.0])
+trade = jq.Payoff(lambda s: 1.0 * (s @ weights > 100), 1, 2)
+model = jq.BlackScholes(100, 0.04, 0.3)
+print(jq.greeks(model, trade, key=jax.random.key(0), only=["delta"]).delta.value)
+"""
+    delta = float(run_python(code, JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS="True"))
+    assert delta == pytest.approx(0.01277488, rel=1e-3)
 
 
 def test_the_import_is_light_and_changes_no_setting():

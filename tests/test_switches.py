@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxqmc as jq
 from jaxqmc import BlackScholes, Payoff, closed_form
+from jaxqmc._tracing.analysis import read
 from jaxqmc._tracing.forms import PRICE
-from jaxqmc._tracing.reading import read
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc._tracing.switches import Subject
 from tests.oracles import KEY, MARKET, assert_agrees, assert_same_mean

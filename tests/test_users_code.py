@@ -346,10 +346,10 @@ def test_a_vector_of_any_length_leaves_a_model_markov():
 
 
 def test_a_field_that_hides_a_member_of_a_built_in_model_is_refused():
-    with pytest.raises(ValueError, match=r"field='spread'.*rename"):
+    with pytest.raises(ValueError, match=r"field='total_vol'.*rename"):
 
         class Wide(jq.Merton):
-            spread: float = 0.0
+            total_vol: float = 0.0
 
 
 class LognormalVol(jq.Model):

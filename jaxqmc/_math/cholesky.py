@@ -50,14 +50,14 @@ def is_singular(root: Array, shift: Array) -> Array:
 
 
 @jax.custom_jvp
-def zero_without_slope(matrix: Array, singular: Array) -> Array:
+def zero_without_derivative(matrix: Array, singular: Array) -> Array:
     """Zeros like `matrix`, whose derivatives in it are NaN if it is `singular`."""
     return jnp.zeros_like(matrix)
 
 
-@zero_without_slope.defjvp
+@zero_without_derivative.defjvp
 def _zero_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
-    return zero_without_slope(*primals), jnp.where(primals[1], jnp.nan, 0.0) * tangents[0]
+    return zero_without_derivative(*primals), jnp.where(primals[1], jnp.nan, 0.0) * tangents[0]
 
 
 def _negligible(matrix: Array) -> float:

@@ -79,8 +79,8 @@ class Path:
 
     Attributes:
         timeline: The nodes.
-        levels: The coordinate in which a step is near a Brownian motion, shape (steps + 1, assets).
-            It is log(price / spot) if there is a `spot`, and otherwise the price.
+        log_prices: log(price / spot), shape (steps + 1, assets). A model whose prices may be
+            negative gives no `spot`, and this then holds the prices themselves.
         log_discounts: The logarithm of each node's discount factor.
         spot: Shape (assets,).
         exposures: For one asset, each step's move for a unit of each normal: (steps, factors).
@@ -88,13 +88,13 @@ class Path:
         detail: On a coarse level, this path interpolated to the fine level's nodes.
         hidden: The rest of the model's Markov state, such as a variance: (steps + 1, count).
         deflators: Under a stochastic rate, each node's discount factor over that by `rate`.
-        may_vanish: Whether a price can become 0, which its level shows as `WORTHLESS`.
+        may_vanish: Whether a price can become 0, which its logarithm shows as `WORTHLESS`.
         quote: If set, it answers `price_at`: so a reader learns which prices a payoff looks at.
-        levels_are_read: Whether a reader follows the levels themselves, and not quoted prices.
+        log_prices_are_read: Whether a reader follows the log prices, and not quoted prices.
     """
 
     timeline: Timeline
-    levels: Array
+    log_prices: Array
     log_discounts: Array
     spot: Array | None = None
     exposures: Array | None = None
@@ -104,11 +104,11 @@ class Path:
     deflators: Array | None = None
     may_vanish: bool = False
     quote: Callable[[Array], Array] | None = None
-    levels_are_read: bool = False
+    log_prices_are_read: bool = False
 
     @property
     def prices(self) -> Array:
-        return self.price_at(self.levels)
+        return self.price_at(self.log_prices)
 
     @property
     def states(self) -> Array:
@@ -138,8 +138,8 @@ class Path:
 
     @property
     def is_only_quoted(self) -> bool:
-        """Whether a payoff has to ask for every price, since its reader sees no level move."""
-        return self.is_read and not self.levels_are_read
+        """Whether a payoff has to ask for every price, since its reader sees no log price move."""
+        return self.is_read and not self.log_prices_are_read
 
     @property
     def finest(self) -> "Path":
@@ -153,8 +153,8 @@ class Path:
         prices = self.spot * exp(jnp.asarray(level))
         return jnp.where(level < 0.9 * WORTHLESS, 0.0, prices) if self.may_vanish else prices
 
-    def level_of(self, price: Any) -> Array:
-        """The level at which a path of one asset has this price."""
+    def log_price_of(self, price: Any) -> Array:
+        """This price as an entry of `log_prices`, on a path of one asset."""
         if self.spot is None:
             return jnp.asarray(price)
         level = jnp.log(jnp.maximum(exact_divide(price, self.spot[0]), 1e-30))
@@ -164,10 +164,10 @@ class Path:
         """The prices on the schedule's dates, shape (dates, assets)."""
         nodes, _, _, lag = self.timeline.placement(schedule)
         nodes = nodes[: date_count(schedule)]
-        prices = self.price_at(rows_at(self.levels, nodes))
+        prices = self.price_at(rows_at(self.log_prices, nodes))
         if lag is None:
             return prices
-        earlier = self.price_at(rows_at(self.levels, jnp.maximum(nodes - 1, 0)))
+        earlier = self.price_at(rows_at(self.log_prices, jnp.maximum(nodes - 1, 0)))
         return prices + lag[: len(nodes), None] * (earlier - prices)
 
     def replace(self, **changes: Any) -> "Path":

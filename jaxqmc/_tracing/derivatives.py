@@ -27,45 +27,45 @@ def _likelihood_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
 
 
 @jax.custom_jvp
-def slope_only(x: Array, factor: Any) -> Array:
+def derivative_only(x: Array, factor: Any) -> Array:
     """0, with the first derivatives of x times `factor`. Neither is computed unless those are."""
     return _zero_like(x + factor)
 
 
-@slope_only.defjvp
-def _slope_only_jvp(
+@derivative_only.defjvp
+def _derivative_only_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     x, factor = jax.lax.stop_gradient(primals)
-    return slope_only(x, factor), factor * tangents[0]
+    return derivative_only(x, factor), factor * tangents[0]
 
 
-def spoiled(tree: Any, regularity: Regularity, when: Any = True) -> Any:
+def with_nan_derivatives(tree: Any, regularity: Regularity, when: Any = True) -> Any:
     """`tree`, with NaN for the derivatives that `regularity` does not allow, if `when` holds."""
     if regularity == Regularity.SMOOTH:
         return tree
-    spoil = _spoil_first if regularity == Regularity.JUMPS else _spoil_second
+    guard = _nan_first_derivative if regularity == Regularity.JUMPS else _nan_second_derivative
 
-    def spoil_leaf(leaf: Any) -> Any:
+    def guard_leaf(leaf: Any) -> Any:
         if not is_float(leaf):
             return leaf
-        return spoil(leaf, jnp.where(when, jnp.nan, 1).astype(jnp.result_type(leaf)))
+        return guard(leaf, jnp.where(when, jnp.nan, 1).astype(jnp.result_type(leaf)))
 
-    return jax.tree.map(spoil_leaf, tree)
+    return jax.tree.map(guard_leaf, tree)
 
 
 def linear_in(tree: Any) -> Any:
     """`tree`, such that a function of it keeps its first derivatives, and has no higher ones."""
-    return jax.tree.map(lambda leaf: _innermost_slope(leaf) if is_float(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: _innermost_derivative(leaf) if is_float(leaf) else leaf, tree)
 
 
-def tied(value: Array, tree: Any) -> Array:
+def propagating_nans(value: Array, tree: Any) -> Array:
     """`value`, which takes on any NaN derivative of `tree`: a comparison alone would drop it."""
     leaves = [each for each in jax.tree.leaves(tree) if is_float(each)]
     return value + sum(map(_nothing, leaves)) if leaves else value
 
 
-def without_slopes(function: Callable[[Any], T], like: Any) -> Callable[[Any], T]:
+def without_derivatives(function: Callable[[Any], T], like: Any) -> Callable[[Any], T]:
     """`function`, with whatever it closes over held, so that no derivative of it is even traced."""
     traced, results = jax.make_jaxpr(function, return_shape=True)(like)
     held = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, jax.lax.stop_gradient(list(traced.consts))))
@@ -93,10 +93,12 @@ def call_guarded(function: Callable[[Any], T], x: Any, jumps: bool | None, when:
     constants, jumping = [], []
     for constant, seen in zip(traced.consts, regularities(traced.jaxpr), strict=False):
         regularity = declared(seen, jumps) if is_traced(constant) else Regularity.SMOOTH
-        constants.append(spoiled(constant, regularity, when))
+        constants.append(with_nan_derivatives(constant, regularity, when))
         jumping += constants[-1:] * (regularity == Regularity.JUMPS)
     results = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*jax.tree.leaves(x))
-    return jax.tree.unflatten(jax.tree.structure(shapes), [tied(each, jumping) for each in results])
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), [propagating_nans(each, jumping) for each in results]
+    )
 
 
 def _zero_like(x: Array) -> Array:
@@ -105,11 +107,13 @@ def _zero_like(x: Array) -> Array:
 
 
 @jax.custom_jvp
-def _innermost_slope(x: Any) -> Any:
+def _innermost_derivative(x: Any) -> Any:
     return x
 
 
-_innermost_slope.defjvp(lambda primals, tangents: (jax.lax.stop_gradient(primals[0]), tangents[0]))
+_innermost_derivative.defjvp(
+    lambda primals, tangents: (jax.lax.stop_gradient(primals[0]), tangents[0])
+)
 
 
 @jax.custom_jvp
@@ -121,20 +125,24 @@ _nothing.defjvps(lambda tangent, *_: 0 * jnp.sum(tangent))
 
 
 @jax.custom_jvp
-def _spoil_first(x: Any, factor: Array) -> Any:
+def _nan_first_derivative(x: Any, factor: Array) -> Any:
     return x
 
 
-@_spoil_first.defjvp
-def _spoil_first_jvp(primals: tuple[Any, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
-    return _spoil_first(*primals), primals[1] * tangents[0]
+@_nan_first_derivative.defjvp
+def _nan_first_derivative_jvp(
+    primals: tuple[Any, Array], tangents: tuple[Array, Array]
+) -> tuple[Any, Any]:
+    return _nan_first_derivative(*primals), primals[1] * tangents[0]
 
 
 @jax.custom_jvp
-def _spoil_second(x: Any, factor: Array) -> Any:
+def _nan_second_derivative(x: Any, factor: Array) -> Any:
     return x
 
 
-@_spoil_second.defjvp
-def _spoil_second_jvp(primals: tuple[Any, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
-    return _spoil_second(*primals), (1 + 0 * _spoil_first(*primals)) * tangents[0]
+@_nan_second_derivative.defjvp
+def _nan_second_derivative_jvp(
+    primals: tuple[Any, Array], tangents: tuple[Array, Array]
+) -> tuple[Any, Any]:
+    return _nan_second_derivative(*primals), (1 + 0 * _nan_first_derivative(*primals)) * tangents[0]

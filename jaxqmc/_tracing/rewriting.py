@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxqmc._core.checks import is_traced
 from jaxqmc._core.work import live_equations
 from jaxqmc._math.numerics import exact_divide
-from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.derivatives import with_nan_derivatives
 from jaxqmc._tracing.regularity import CUSTOM_CALLS, Regularity, is_inexact, read_as
 
 Replacement = Callable[..., Any]
@@ -135,7 +135,7 @@ def _interp_with_steps(steps: list[int], x: Array, xp: Array, fp: Array) -> Arra
 
 def _interp_if_continuous(x: Array, xp: Array, fp: Array) -> Array:
     has_step = jnp.any((jnp.diff(xp) == 0) & (jnp.diff(fp) != 0))
-    return spoiled(jnp.interp(x, xp, fp), Regularity.JUMPS, when=has_step)
+    return with_nan_derivatives(jnp.interp(x, xp, fp), Regularity.JUMPS, when=has_step)
 
 
 _EXACT_RATIO, _RATIO_NEAR_ZERO = read_as("div", exact_divide), read_as("div", _ratio_near_zero)

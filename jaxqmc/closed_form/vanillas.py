@@ -15,7 +15,7 @@ from jaxqmc._core.checks import (
 from jaxqmc._core.inputs import read_numbers
 from jaxqmc._math.black import implied_deviation
 from jaxqmc._math.numerics import broadcasting
-from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.derivatives import with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.closed_form.lognormal import (
     black,
@@ -130,4 +130,4 @@ def _implied_vol(market: Market, sign: int, strike: Array, price: Array) -> tupl
     x, scale = -side * jnp.log(forward / strike), jnp.log(forward * strike) / 2
     vol = implied_deviation(x, log_value - scale) / jnp.sqrt(market.maturity)
     # At the intrinsic value the vol is 0, and its slope is infinite.
-    return spoiled(vol, Regularity.JUMPS, time_value <= 0) * (time_value > 0), exists
+    return with_nan_derivatives(vol, Regularity.JUMPS, time_value <= 0) * (time_value > 0), exists

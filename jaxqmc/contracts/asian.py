@@ -116,7 +116,7 @@ class Asian(Option):
         else:
             average = self._average(path)
         if self.strike is None:
-            gain = self.asset.of(path.price_at(path.levels[-1])) - average
+            gain = self.asset.of(path.price_at(path.log_prices[-1])) - average
         else:
             gain = average - self.strike
         return path.discount * jnp.maximum(self.sign * gain, 0)
@@ -142,11 +142,11 @@ class Asian(Option):
 
     def _average(self, path: Path) -> Array:
         nodes, future, known = self._weights(path.timeline)
-        levels = rows_at(path.levels, nodes)
+        log_prices = rows_at(path.log_prices, nodes)
         if self._is_geometric and path.spot is not None and self.underlying is None:
             rest = jnp.exp(known + (future.sum() - 1) * jnp.log(path.spot[0]))
-            return rest * path.price_at(dot(future, levels)[None])[0]
-        prices = self.asset.of(path.price_at(levels))
+            return rest * path.price_at(dot(future, log_prices)[None])[0]
+        prices = self.asset.of(path.price_at(log_prices))
         if not self._is_geometric:
             return dot(future, prices) + known
         return jnp.exp(dot(future, taken_as(Regularity.SMOOTH, _logs, prices)) + known)

@@ -13,12 +13,12 @@ from jaxqmc._core.pytree import Leaf, number, static
 from jaxqmc._math.numerics import largest, padded_with_last, running_product
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import Schedule, date_count, listed_dates
-from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.derivatives import with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity, taken_as
 from jaxqmc._tracing.rewriting import Rewrite
 from jaxqmc.contracts.base import Contract, Needs, check_scalars
 from jaxqmc.contracts.exercise import Exercisable
-from jaxqmc.contracts.extremes import chance_below, hitting_slopes, hitting_times
+from jaxqmc.contracts.extremes import chance_below, hitting_gradient, hitting_times
 from jaxqmc.contracts.script import Script
 from jaxqmc.contracts.underlying import Underlying
 
@@ -154,8 +154,10 @@ class Barrier(Contract):
     def extra_normals(self, steps: int) -> int:
         return self.option.extra_normals(steps) + (self._is_continuous and self.knocks_out)
 
-    def spoiled(self) -> Contract:
-        return spoiled(self, Regularity.JUMPS)._with(option=self.option.spoiled())
+    def with_nan_derivatives(self) -> Contract:
+        return with_nan_derivatives(self, Regularity.JUMPS)._with(
+            option=self.option.with_nan_derivatives()
+        )
 
     def regularity_today(self, assets: int) -> Regularity:
         return self.option.regularity_today(assets)
@@ -184,9 +186,9 @@ class Barrier(Contract):
             return self.option.payoff(path, extra)
 
         def payoff(prices: Array) -> Array:
-            return self.option.payoff(path.replace(levels=prices, spot=None, quote=None), extra)
+            return self.option.payoff(path.replace(log_prices=prices, spot=None, quote=None), extra)
 
-        return taken_as(self.option.reading(path.levels.shape[1]).whole, payoff, path.prices)
+        return taken_as(self.option.analysis(path.log_prices.shape[1]).whole, payoff, path.prices)
 
     def _watched(self, inner: Array, path: Path) -> Array:
         room, discounts = self._watched_room(path), jnp.exp(path.log_discounts)
@@ -198,7 +200,9 @@ class Barrier(Contract):
             return value
         # A traced rebate may have left the 0 that it was booked with, and brought its jumps.
         at_hit = self.survival((room > 0).astype(float), discounts)[1]
-        return spoiled(value + self.rebate * at_hit, Regularity.JUMPS, when=self.rebate != 0)
+        return with_nan_derivatives(
+            value + self.rebate * at_hit, Regularity.JUMPS, when=self.rebate != 0
+        )
 
     def _bridged(self, inner: Array, path: Path, extra: Array, end: Array | None) -> Array:
         room = self._room(path)
@@ -237,11 +241,11 @@ class Barrier(Contract):
         room = self._room(path) if self._is_continuous else self._watched_room(path)
         return [-largest(-room[1:]), *self.option.features(path, self._inner_extra(path, extra))]
 
-    def feature_slopes(self, forwards: Path) -> Array | None:
+    def feature_gradients(self, forwards: Path) -> Array | None:
         if self.underlying is not None or self.option.is_written:
             return None
-        height = self.side * forwards.level_of(jnp.mean(self.level))
-        return hitting_slopes(forwards, self.side, height[None])[..., None]
+        height = self.side * forwards.log_price_of(jnp.mean(self.level))
+        return hitting_gradient(forwards, self.side, height[None])[..., None]
 
     @property
     def _is_continuous(self) -> bool:
@@ -254,7 +258,7 @@ class Barrier(Contract):
         """How far each node is on the safe side: in levels if it can be, which takes no exp."""
         level = self.level_at_nodes(path.timeline)
         if self.underlying is None and not path.is_only_quoted:
-            return self.side * (path.level_of(level) - path.levels[:, 0])
+            return self.side * (path.log_price_of(level) - path.log_prices[:, 0])
         return self.side * (level - self.asset.of(path.prices))
 
     def _watched_room(self, path: Path) -> Array:

@@ -22,8 +22,8 @@ from jaxqmc._timeline.schedule import (
     may_start_today,
     schedule_rules,
 )
-from jaxqmc._tracing.derivatives import spoiled
-from jaxqmc._tracing.reading import Reading, read
+from jaxqmc._tracing.analysis import Analysis, read
+from jaxqmc._tracing.derivatives import with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc._tracing.rewriting import Rewrite
 from jaxqmc._tracing.switches import Switched
@@ -70,7 +70,7 @@ class Contract(Module):
     is_written: ClassVar[bool] = False
     """Whether it is a user's code, whose switches may cross a line of rising prices anyhow."""
     is_called_once: ClassVar[bool] = True
-    """Whether its `reading` is that of the whole payoff, and not of one date's step."""
+    """Whether its `analysis` is that of the whole payoff, and not of one date's step."""
 
     @property
     def expiry(self) -> Any:
@@ -147,7 +147,7 @@ class Contract(Module):
     def needs(self) -> Needs:
         return Needs()
 
-    def reading(self, assets: int) -> Reading:
+    def analysis(self, assets: int) -> Analysis:
         """What the trace of its payoff shows."""
         data = self if self._is_data else self.as_data(_roomy_slots(self.schedules()))
         leaves, structure = jax.tree.flatten(data)
@@ -155,20 +155,22 @@ class Contract(Module):
 
     def switched(self, path: Path, extra: Array, sides: Array | None = None) -> Switched:
         """The payoff, with the margins of all its switches."""
-        subject, levels = observation.of_levels(functools.partial(self.payoff, extra=extra), path)
-        return subject.switched(*levels, sides=sides)
+        subject, log_prices = observation.of_log_prices(
+            functools.partial(self.payoff, extra=extra), path
+        )
+        return subject.switched(*log_prices, sides=sides)
 
     def regularity_today(self, assets: int) -> Regularity:
         """That of the payoff in today's price, when all later prices are held."""
         reads_today = any(map(may_start_today, self.schedules()))
-        return self.reading(assets).whole if reads_today else Regularity.SMOOTH
+        return self.analysis(assets).whole if reads_today else Regularity.SMOOTH
 
     def features(self, path: Path, extra: Array) -> list[Array]:
         """The few functions of the path on which the payoff depends, most important first."""
         result = self.switched(path, extra)
         return [*result.jumps, *result.kinks]
 
-    def feature_slopes(self, forwards: Path) -> Array | None:
+    def feature_gradients(self, forwards: Path) -> Array | None:
         """E[d feature / d step of a log price], (features, steps, assets), if a formula gives it.
 
         The model is lognormal, with the expected prices and the variances of `forwards`.
@@ -184,9 +186,9 @@ class Contract(Module):
     def asset(self) -> Underlying:
         return getattr(self, "underlying", None) or OnlyAsset()
 
-    def spoiled(self) -> "Contract":
+    def with_nan_derivatives(self) -> "Contract":
         """A copy with NaN for the derivative in every number but the maturity."""
-        return spoiled(self, Regularity.JUMPS)._with(maturity=self.expiry)
+        return with_nan_derivatives(self, Regularity.JUMPS)._with(maturity=self.expiry)
 
 
 class Option(Contract):
@@ -242,31 +244,31 @@ class Option(Contract):
 
 
 def _roomy_slots(schedules: tuple[Schedule, ...]) -> Iterator[Schedule]:
-    """Of a few sizes, so that trades share their readings."""
+    """Of a few sizes, so that trades share their analyses."""
     for index, each in enumerate(schedules):
         size = rounded_up(max(date_count(each), _LEAST_DATES_READ)) + 1
         yield "continuous" if isinstance(each, str) else Slot(index, size)
 
 
 @functools.lru_cache(maxsize=256)
-def _read(structure: Any, shapes: tuple[tuple[int, ...], ...], assets: int) -> Reading:
-    def reading_of(contract: Contract) -> Reading:
+def _read(structure: Any, shapes: tuple[tuple[int, ...], ...], assets: int) -> Analysis:
+    def analysis_of(contract: Contract) -> Analysis:
         path = observation.blank_path(contract.schedules(), assets)
-        extra = jnp.zeros(contract.extra_normals(len(path.levels)))
+        extra = jnp.zeros(contract.extra_normals(len(path.log_prices)))
         payoff = functools.partial(contract.payoff, extra=extra)
         if contract.needs.bridges:
-            subject, levels = observation.of_levels(payoff, path)
-            return read(subject, *levels)
-        prices = observation.observed_levels(payoff, path)
-        reading = read(observation.of_prices(payoff, path), prices)
-        if reading.whole == reading.within == Regularity.KINKS and assets == 1:
+            subject, log_prices = observation.of_log_prices(payoff, path)
+            return read(subject, *log_prices)
+        prices = observation.observed_log_prices(payoff, path)
+        analysis = read(observation.of_prices(payoff, path), prices)
+        if analysis.whole == analysis.within == Regularity.KINKS and assets == 1:
             scaled = observation.of_prices(payoff, path, in_proportion=True).outline(prices)
             if scaled.outputs[0].is_proportional:  # Then the spot moves none of its kinks.
-                return reading._replace(within=Regularity.SMOOTH_IN_SPOT)
-        return reading
+                return analysis._replace(within=Regularity.SMOOTH_IN_SPOT)
+        return analysis
 
     found = []
-    jax.eval_shape(lambda: found.append(reading_of(structure.unflatten(map(jnp.zeros, shapes)))))
+    jax.eval_shape(lambda: found.append(analysis_of(structure.unflatten(map(jnp.zeros, shapes)))))
     return found[0]
 
 

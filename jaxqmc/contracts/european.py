@@ -27,7 +27,7 @@ class European(Option):
         return path.discount * jnp.maximum(self.sign * (self._last_price(path) - self.strike), 0)
 
     def _last_price(self, path: Path) -> Array:
-        return self.asset.of(path.price_at(path.levels[-1]))
+        return self.asset.of(path.price_at(path.log_prices[-1]))
 
 
 class Digital(European):

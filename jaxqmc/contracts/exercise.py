@@ -13,9 +13,9 @@ from jaxqmc._core.pytree import Leaf, number, static
 from jaxqmc._math.numerics import padded_with_last
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
-from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.analysis import Analysis
+from jaxqmc._tracing.derivatives import with_nan_derivatives
 from jaxqmc._tracing.forms import UNKNOWN
-from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc._tracing.rewriting import Rewrite
 from jaxqmc.contracts.base import Contract, Needs, Option
@@ -67,11 +67,11 @@ class Exercisable(Contract):
     def reward(self, prices: Array, node: Node) -> Array:
         raise NotImplementedError
 
-    def reading(self, assets: int) -> Reading:
+    def analysis(self, assets: int) -> Analysis:
         """Whoever decides is indifferent at the boundary, so a decision adds only a kink."""
-        own = self.running.reading(assets).whole if self.running else Regularity.KINKS
+        own = self.running.analysis(assets).whole if self.running else Regularity.KINKS
         regularity = min(own, Regularity.KINKS)
-        return Reading((UNKNOWN,), (), (), regularity, regularity)
+        return Analysis((UNKNOWN,), (), (), regularity, regularity)
 
     def features(self, path: Path, extra: Array) -> list[Array]:
         return [path.prices.mean()]
@@ -220,9 +220,9 @@ class Cancellable(Exercisable):
     def discounted(self, timeline: Timeline, log_discounts: Callable[[Array], Array]) -> Contract:
         return self._with(script=self.script.discounted(timeline, log_discounts))
 
-    def spoiled(self) -> Contract:
-        amount = spoiled(self.amount, Regularity.JUMPS)
-        return self._with(script=self.script.spoiled(), amount=amount)
+    def with_nan_derivatives(self) -> Contract:
+        amount = with_nan_derivatives(self.amount, Regularity.JUMPS)
+        return self._with(script=self.script.with_nan_derivatives(), amount=amount)
 
     def nodes(self, path: Path) -> Node:
         def on_nodes(slot: Any, rows: Any) -> tuple[Array, Any]:

@@ -49,7 +49,7 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def hitting_slopes(forwards: Path, side: Any, heights: Array) -> Array:
+def hitting_gradient(forwards: Path, side: Any, heights: Array) -> Array:
     """d P(side * log(S / spot) reaches a height) / d step, of shape (heights, steps).
 
     This is the regression vector in the appendix of Irrgeher and Leobacher (2012), in the form of
@@ -57,7 +57,7 @@ def hitting_slopes(forwards: Path, side: Any, heights: Array) -> Array:
     chance of still getting there. Time is measured in variance.
     """
     clock = jnp.cumsum(forwards.variances)
-    drift = side * (forwards.levels[-1, 0] / clock[-1] - 0.5)
+    drift = side * (forwards.log_prices[-1, 0] / clock[-1] - 0.5)
     past = (clock - forwards.variances / 2)[:, None]
     left = clock[-1] - past
     height = jnp.maximum(heights, 1e-3 * jnp.sqrt(clock[-1]))[:, None, None]
@@ -79,13 +79,13 @@ def hitting_slopes(forwards: Path, side: Any, heights: Array) -> Array:
     return side * jnp.sum(width * weights * unhit * gain, axis=-1)
 
 
-def maximum_slopes(forwards: Path, side: Any, floor: Array) -> Array:
+def maximum_gradient(forwards: Path, side: Any, floor: Array) -> Array:
     """E[d max(side * S over the path, the price at the height `floor`) / d step], shape (steps,).
 
     A function h of the maximum is the integral of h' times the indicators of hitting each height.
     """
     nodes, weights = gauss_legendre(10)
-    span = 3.5 * jnp.sqrt(forwards.variances.sum()) + abs(forwards.levels[-1, 0])
+    span = 3.5 * jnp.sqrt(forwards.variances.sum()) + abs(forwards.log_prices[-1, 0])
     heights = jnp.maximum(floor, 0) + span * nodes
     growth = span * weights * forwards.price_at(side * heights)
-    return jnp.sum(growth[:, None] * hitting_slopes(forwards, side, heights), axis=0)
+    return jnp.sum(growth[:, None] * hitting_gradient(forwards, side, heights), axis=0)

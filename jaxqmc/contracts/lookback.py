@@ -13,7 +13,12 @@ from jaxqmc._timeline.path import Path
 from jaxqmc._timeline.schedule import Schedule
 from jaxqmc._tracing.regularity import Regularity, taken_as
 from jaxqmc.contracts.base import Needs, Option, check_scalars
-from jaxqmc.contracts.extremes import chance_below, gauss_legendre, maximum_slopes, sampled_maximum
+from jaxqmc.contracts.extremes import (
+    chance_below,
+    gauss_legendre,
+    maximum_gradient,
+    sampled_maximum,
+)
 
 
 class Lookback(Option):
@@ -69,26 +74,28 @@ class Lookback(Option):
     def features(self, path: Path, extra: Array) -> list[Array]:
         return [self._highest(path, extra) - self._strike(path)]
 
-    def feature_slopes(self, forwards: Path) -> Array | None:
+    def feature_gradients(self, forwards: Path) -> Array | None:
         if self.underlying is not None:
             return None
         floor = (
-            0.0 if self._floor is None else self.side * forwards.level_of(self.side * self._floor)
+            0.0
+            if self._floor is None
+            else self.side * forwards.log_price_of(self.side * self._floor)
         )
-        slopes = maximum_slopes(forwards, self.side, jnp.asarray(floor))
+        slopes = maximum_gradient(forwards, self.side, jnp.asarray(floor))
         return (slopes - (self._strike(forwards) if self.strike is None else 0))[None, :, None]
 
     def expected_payoff(self, path: Path) -> Array:
         """The mean of a continuous lookback's payoff, over the bridges between the nodes."""
         fine = path.finest
-        levels = self.side * fine.levels[:, 0]
-        reached = self._at_least_floor(self._price(fine, largest(levels)))
-        start = self.side * fine.level_of(self.side * reached)
+        log_prices = self.side * fine.log_prices[:, 0]
+        reached = self._at_least_floor(self._price(fine, largest(log_prices)))
+        start = self.side * fine.log_price_of(self.side * reached)
         deviation = safe_sqrt(largest(fine.variances))
         span = deviation * (4 if fine.spot is None else 4 + deviation)
         nodes, weights = gauss_legendre(20)
         heights = start + span * nodes
-        room = heights - levels[:, None]
+        room = heights - log_prices[:, None]
         exceeds = 1 - chance_below(room[:-1], room[1:], fine.variances[:, None]).prod(axis=0)
         growth = 1.0 if fine.spot is None else fine.price_at(self.side * heights)
         gain = span * jnp.sum(weights * growth * exceeds)
@@ -105,7 +112,7 @@ class Lookback(Option):
         return price if self._floor is None else at_least(price, self._floor)
 
     def _strike(self, path: Path) -> Array:
-        final = self.asset.of(path.price_at(path.levels[-1]))
+        final = self.asset.of(path.price_at(path.log_prices[-1]))
         return self.side * (final if self.strike is None else self.strike)
 
     def _paid(self, path: Path, highest: Array) -> Array:
@@ -123,6 +130,6 @@ class Lookback(Option):
             seen = jnp.where(watched, self.side * self.asset.of(path.prices), -jnp.inf)
             return largest(seen, self.underlying is None and path.spot is not None)
         fine = path.finest
-        levels = self.side * fine.levels[:, 0]
-        bridges = levels[:-1], levels[1:], fine.variances, extra[: len(levels) - 1]
+        log_prices = self.side * fine.log_prices[:, 0]
+        bridges = log_prices[:-1], log_prices[1:], fine.variances, extra[: len(log_prices) - 1]
         return self._price(fine, largest(taken_as(Regularity.SMOOTH, sampled_maximum, *bridges)))

@@ -18,27 +18,27 @@ from jaxqmc._tracing.switches import Subject
 PathFunction = Callable[[Path], Array]
 
 
-def of_levels(payoff: PathFunction, path: Path) -> tuple[Subject, list[Array]]:
+def of_log_prices(payoff: PathFunction, path: Path) -> tuple[Subject, list[Array]]:
     """`payoff` as a function of the levels of a path and of its detail; and those levels."""
     paths = [path] if path.detail is None else [path, path.detail]
     quote = functools.partial(taken_as, Regularity.SMOOTH, path.price_at)
 
-    def function(*levels: Array) -> Array:
+    def function(*log_prices: Array) -> Array:
         own, *detail = (
-            x.replace(levels=y, quote=quote, levels_are_read=True)
-            for x, y in zip(paths, levels, strict=True)
+            x.replace(log_prices=y, quote=quote, log_prices_are_read=True)
+            for x, y in zip(paths, log_prices, strict=True)
         )
         return payoff(own.replace(detail=detail[0]) if detail else own)
 
-    return Subject(function, [UNKNOWN] * len(paths)), [each.levels for each in paths]
+    return Subject(function, [UNKNOWN] * len(paths)), [each.log_prices for each in paths]
 
 
-def observed_levels(payoff: PathFunction, path: Path) -> Array:
+def observed_log_prices(payoff: PathFunction, path: Path) -> Array:
     """The levels at which `payoff` asks for prices, in its order: shape (count, assets)."""
     asked = []
 
     def quote(level: Array) -> Array:
-        asked.append(level.reshape(-1, path.levels.shape[1]))
+        asked.append(level.reshape(-1, path.log_prices.shape[1]))
         return level
 
     payoff(path.replace(quote=quote))
@@ -46,7 +46,7 @@ def observed_levels(payoff: PathFunction, path: Path) -> Array:
 
 
 def of_prices(payoff: PathFunction, path: Path, in_proportion: bool = False) -> Subject:
-    """`payoff` as a function of the prices at its `observed_levels`."""
+    """`payoff` as a function of the prices at its `observed_log_prices`."""
 
     def function(prices: Array) -> Array:
         def quote(level: Array) -> Array:

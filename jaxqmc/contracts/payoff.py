@@ -14,9 +14,9 @@ from jaxqmc._core.checks import Rule, bad_argument, is_traced, one_of
 from jaxqmc._core.pytree import Module, number, shapes_of, static
 from jaxqmc._timeline.path import Path
 from jaxqmc._timeline.schedule import Schedule, Slot, date_count
+from jaxqmc._tracing.analysis import Analysis, read
 from jaxqmc._tracing.derivatives import declared
 from jaxqmc._tracing.forms import FIXED, PRICE
-from jaxqmc._tracing.reading import Reading, read
 from jaxqmc._tracing.rewriting import Rewrite
 from jaxqmc._tracing.switches import Subject
 from jaxqmc._tracing.users_code import own_function
@@ -100,12 +100,14 @@ class Payoff(written.Written):
     def pulled_back(self, gradient: Contract) -> Contract:
         return super().pulled_back(gradient)._with(fn=self.users_function)
 
-    def reading(self, assets: int) -> Reading:
-        reading = self._read(assets)[0]
-        if self.jumps and reading.jumps:  # Its comparisons account for the jumps that it declares.
-            return reading
-        between, within = (declared(each, self.jumps) for each in (reading.between, reading.within))
-        return reading._replace(between=between, within=within, may_jump=self.jumps is not False)
+    def analysis(self, assets: int) -> Analysis:
+        analysis = self._read(assets)[0]
+        if self.jumps and analysis.jumps:  # Its comparisons account for the jumps that it declares.
+            return analysis
+        between, within = (
+            declared(each, self.jumps) for each in (analysis.between, analysis.within)
+        )
+        return analysis._replace(between=between, within=within, may_jump=self.jumps is not False)
 
     def has_numbers(self, assets: int) -> bool:
         """Whether it has terms or weights, or its function closes over a traced number."""
@@ -120,15 +122,15 @@ class Payoff(written.Written):
         terms = () if self.terms is None else (written.with_flags(self.terms, self._kinds),)
         return jnp.asarray(self.fn(self.observed(prices), *terms), dtype=float)
 
-    def _read(self, assets: int) -> tuple[Reading, bool]:
+    def _read(self, assets: int) -> tuple[Analysis, bool]:
         count = date_count(self.fixings)
         bare = self._with(fixings=count, maturity=None, _horizon=None)
         return _read(*shapes_of((bare, np.empty((count, assets)))))
 
 
 @functools.lru_cache(maxsize=256)
-def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Reading, bool]:
-    """The reading of a payoff and prices of these shapes, and whether it closes over a tracer."""
+def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Analysis, bool]:
+    """The analysis of a payoff and prices of these shapes, and whether it closes over a tracer."""
     arguments = structure.unflatten(shapes)
     traced = jax.make_jaxpr(Payoff._amount)(*arguments)
     subject = Subject(Payoff._amount, [FIXED] * (len(shapes) - 1) + [PRICE])

@@ -15,9 +15,9 @@ from jaxqmc._core.pytree import Leaf, Module, number, shapes_of, static
 from jaxqmc._math.numerics import padded_with_last, rows_at
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
-from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.analysis import Analysis, read
+from jaxqmc._tracing.derivatives import with_nan_derivatives
 from jaxqmc._tracing.forms import FIXED, HELD, PRICE, Form
-from jaxqmc._tracing.reading import Reading, read
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc._tracing.rewriting import Rewrite
 from jaxqmc._tracing.switches import Subject, Switched
@@ -124,9 +124,9 @@ class Script(written.Written):
         is_ready_made = getattr(own_function(self.step), "__module__", None) == "jaxqmc.trades"
         return None if is_ready_made else own_function(self.step)
 
-    def reading(self, assets: int) -> Reading:
+    def analysis(self, assets: int) -> Analysis:
         """That of one step, as all of its prices move in proportion."""
-        return self.as_data(iter([Slot(0, 2)])).reading(assets)
+        return self.as_data(iter([Slot(0, 2)])).analysis(assets)
 
     def as_data(self, slots: Iterator[Schedule]) -> "RunningScript":
         slot, count = next(slots), len(self.dates)
@@ -197,13 +197,13 @@ class RunningScript(written.Written):
             discounts=jnp.exp(log_discounts(jnp.append(timeline.times[0], times))[1:])
         )
 
-    def spoiled(self) -> Contract:
+    def with_nan_derivatives(self) -> Contract:
         numbers = {
             name: getattr(self, name) for name in ("state", "terms", "per_date", "underlying")
         }
-        return self._with(**spoiled(numbers, Regularity.JUMPS))
+        return self._with(**with_nan_derivatives(numbers, Regularity.JUMPS))
 
-    def reading(self, assets: int) -> Reading:
+    def analysis(self, assets: int) -> Analysis:
         return self._read(assets)[0]
 
     def nodes(self, timeline: Timeline) -> Array:
@@ -223,7 +223,7 @@ class RunningScript(written.Written):
         self, state: Any, prices: Array, date: Date, sides: Any = None, bends: Any = None
     ) -> Switched:
         """One date's `Outcome` for prices of shape (assets,), with its switches."""
-        forms = [*_as_held(self.reading(len(prices))), PRICE]
+        forms = [*_as_held(self.analysis(len(prices))), PRICE]
         step = Subject(functools.partial(self.outcome, row=date.row), forms, in_proportion=True)
         return step.switched(state, prices, sides=sides, bends=bends)._replace(entries=())
 
@@ -264,7 +264,7 @@ class RunningScript(written.Written):
         return self.discounts * rows_at(path.deflators, self.nodes(path.timeline))
 
     def _prices(self, path: Path) -> Array:
-        return path.price_at(rows_at(path.levels, self.nodes(path.timeline)))
+        return path.price_at(rows_at(path.log_prices, self.nodes(path.timeline)))
 
     def _returned(self, state: Any, prices: Array, row: dict[str, Array]) -> Any:
         terms = written.with_flags(self.terms | row, self.kinds[1])
@@ -275,7 +275,7 @@ class RunningScript(written.Written):
         after = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
         return Outcome(after, jnp.asarray(cash, float), jnp.asarray(ends, bool))
 
-    def _read(self, assets: int) -> tuple[Reading, Any]:
+    def _read(self, assets: int) -> tuple[Analysis, Any]:
         row = {name: np.zeros(np.shape(rows)[1:]) for name, rows in self.per_date.items()}
         bare = self._with(slot=None, maturity=None, lags=None, per_date=None, discounts=None)
         return _read(*shapes_of((bare, np.zeros(assets), row)))
@@ -290,8 +290,8 @@ def _as_type(stored: Any, dtype: Any) -> Array:
 
 
 @functools.lru_cache(maxsize=256)
-def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Reading, Any]:
-    """The reading of a step on arguments of these shapes, and the types of its state."""
+def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Analysis, Any]:
+    """The analysis of a step on arguments of these shapes, and the types of its state."""
     script, prices, row = structure.unflatten(shapes)
     state = script.step.arguments[0]
     fixed, held = ([FIXED] * len(jax.tree.leaves(each)) for each in (script, state))
@@ -303,9 +303,9 @@ def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Reading, Any]:
         held = after
 
 
-def _as_held(reading: Any) -> list[Form]:
+def _as_held(analysis: Any) -> list[Form]:
     """The forms of the state, as the next date sees it."""
-    return [HELD if each.moves else FIXED for each in reading.outputs[:-2]]
+    return [HELD if each.moves else FIXED for each in analysis.outputs[:-2]]
 
 
 def _traced_step(

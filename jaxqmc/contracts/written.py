@@ -25,8 +25,8 @@ class Written(Contract):
         return [self.payoff(path, extra)]
 
     def called(self, function: Callable[[Array], Array], prices: Array) -> Array:
-        """`function` of prices (dates, assets), with NaN for the slopes that a jump would spoil."""
-        is_continuous = self.reading(prices.shape[1]).whole > Regularity.JUMPS
+        """`function` of prices (dates, assets), with NaN for derivatives that miss a jump."""
+        is_continuous = self.analysis(prices.shape[1]).whole > Regularity.JUMPS
         return call_guarded(function, prices, False if is_continuous else None)
 
     def observed(self, prices: Array) -> Array:

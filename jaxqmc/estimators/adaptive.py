@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxqmc._core.checks import bad_argument
 from jaxqmc.estimators.allocation import doubling, forecast, optimal_allocation
+from jaxqmc.estimators.assessment import Assessment, assessment_of
 from jaxqmc.estimators.combining import labelled
 from jaxqmc.estimators.estimate import Reasons
 from jaxqmc.estimators.hierarchy import Hierarchy
@@ -18,8 +19,13 @@ from jaxqmc.estimators.level_run import LevelRun, judged_entries, packed_estimat
 from jaxqmc.estimators.methods import Method
 from jaxqmc.estimators.outcome import Outcome
 from jaxqmc.estimators.progress import Progress
-from jaxqmc.estimators.reading import Reading, reading_of
-from jaxqmc.estimators.search import Race, glance, is_time_to_race, is_worth_a_glance, race
+from jaxqmc.estimators.search import (
+    Race,
+    is_time_to_race,
+    race,
+    repays_the_forward_order,
+    try_the_forward_order,
+)
 from jaxqmc.estimators.tolerance import Budget, Tolerance
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.transforms.searched import Searched
@@ -31,7 +37,7 @@ _SEARCH_PATHS = 2**20
 _LEAST_PATHS_IF_LOPSIDED, _LEAST_NUMBERS_IF_LOPSIDED = 2**15, 2**20  # Larger ones may yet come.
 _VAGUE = 0.1  # A standard error, as a share of the value.
 _DISTRUST = 25  # The factor on a variance that a few samples make up.
-_DISTRUST_OF_ONE_READING = 4
+_DISTRUST_OF_ONE_ASSESSMENT = 4
 _ERRORS_IN_A_GAP = 6  # Beside a gap that breaks the tolerance, more samples would tell little.
 _TO_NARROW = "ask for less, or give the method a Policy with features or an effort of your own"
 
@@ -98,7 +104,7 @@ class Adaptation:
 
     def work_needed(self) -> np.ndarray:
         """A forecast of each level's operations in the end."""
-        needed = forecast(self._runs, self._reading(LevelRun.typical_variance).excess())
+        needed = forecast(self._runs, self._assessment(LevelRun.typical_variance).excess())
         return np.array([run.work_of(n) for run, n in zip(self._runs, needed, strict=True)])
 
     def cost(self) -> float:
@@ -127,24 +133,26 @@ class Adaptation:
 
     def _step(self) -> bool:
         """Add samples or a level, or else tell that the run is over."""
-        reading, own = self._reading(_trusted_variance), self._judged.sum()
-        if not np.isfinite(reading.value[:own] + reading.variances[:, :own].sum(axis=0)).all():
+        assessment, own = self._assessment(_trusted_variance), self._judged.sum()
+        if not np.isfinite(
+            assessment.value[:own] + assessment.variances[:, :own].sum(axis=0)
+        ).all():
             return self._stop(self.reasons.nan)
-        self._bound = float(reading.bound[:own].max())
+        self._bound = float(assessment.bound[:own].max())
         if self.hierarchy.is_out_of_reach():
             return self._stop(self.reasons.unconverged)
         if self._shortfall:
             return False
-        self.tolerance.check_reachable(reading.value[:own])
-        errors = np.sqrt(reading.variances.sum(axis=0))
-        tightest = [np.argmax(reading.excess().sum(axis=0))]
-        self._progress.show(errors[tightest], reading.bound[tightest])
+        self.tolerance.check_reachable(assessment.value[:own])
+        errors = np.sqrt(assessment.variances.sum(axis=0))
+        tightest = [np.argmax(assessment.excess().sum(axis=0))]
+        self._progress.show(errors[tightest], assessment.bound[tightest])
 
-        allowed = reading.bound / (2 if self.levels is None else np.sqrt(2))
-        aim = np.maximum(reading.bound, reading.gaps / _ERRORS_IN_A_GAP)
-        is_noise = (reading.gaps > allowed) & (reading.gaps < 2 * errors)
+        allowed = assessment.bound / (2 if self.levels is None else np.sqrt(2))
+        aim = np.maximum(assessment.bound, assessment.gaps / _ERRORS_IN_A_GAP)
+        is_noise = (assessment.gaps > allowed) & (assessment.gaps < 2 * errors)
         aim[own:] = np.where(is_noise, errors, aim)[own:]  # A Greek's gap is itself an estimate.
-        wanted, shortfall = self._next_samples(reading, aim)
+        wanted, shortfall = self._next_samples(assessment, aim)
         if shortfall := shortfall or self._past_budget(wanted):
             return self._stop(shortfall)
         if wanted:
@@ -152,14 +160,14 @@ class Adaptation:
                 for level, samples in wanted.items():
                     self._runs[level].extend_to(samples)
             return True
-        if np.any((reading.gaps > allowed)[:own]):
-            self._excess_gap = float(np.max(reading.gaps[:own] / allowed[:own]))
-            return self._stop(f"the two bounds are {reading.gaps[0]:.2g} apart; {_TO_NARROW}")
-        if gap := np.max(reading.gaps, where=reading.gaps > allowed, initial=0):
+        if np.any((assessment.gaps > allowed)[:own]):
+            self._excess_gap = float(np.max(assessment.gaps[:own] / allowed[:own]))
+            return self._stop(f"the two bounds are {assessment.gaps[0]:.2g} apart; {_TO_NARROW}")
+        if gap := np.max(assessment.gaps, where=assessment.gaps > allowed, initial=0):
             return self._stop(f"a bump or the policy leaves a Greek {gap:.2g} off; ask for less")
-        if self.levels is None and not np.all(reading.bias <= reading.bound / np.sqrt(2)):
+        if self.levels is None and not np.all(assessment.bias <= assessment.bound / np.sqrt(2)):
             return self._refine()
-        has_nan = not np.isfinite(reading.value).all()
+        has_nan = not np.isfinite(assessment.value).all()
         return self._stop("a Greek that has a tolerance is NaN" if has_nan else None)
 
     def _stop(self, shortfall: str | None) -> bool:
@@ -173,17 +181,19 @@ class Adaptation:
         self._shortfall = self._add_level()
         return True
 
-    def _next_samples(self, reading: Reading, aim: np.ndarray) -> tuple[dict[int, int], str | None]:
+    def _next_samples(
+        self, assessment: Assessment, aim: np.ndarray
+    ) -> tuple[dict[int, int], str | None]:
         """The levels to extend and their new counts; or else why no count would do."""
         runs, first, own = self._runs, self._runs[0], self._judged.sum()
-        lopsided = np.zeros(reading.variances.shape, bool)
+        lopsided = np.zeros(assessment.variances.shape, bool)
         lopsided[:, :own] = [run.is_lopsided()[self._judged] for run in runs]
         is_searched = first.cost_of(first.samples) >= _SEARCH_COST
         if np.any(aim == 0) and is_searched:
             return {}, "every sample was 0, which gives no size to a tolerance; give an atol"
         is_searched |= first.samples * self.method.replicates >= _SEARCH_PATHS
         # If a few samples make up the value itself, a tolerance large beside it says nothing.
-        is_vague = lopsided[0] & (reading.variances[0] > (_VAGUE * reading.value) ** 2)
+        is_vague = lopsided[0] & (assessment.variances[0] > (_VAGUE * assessment.value) ** 2)
         paths = first.samples * self.method.replicates
         may_miss = is_vague.any() or first.may_hide_something(self._judged)
         may_miss |= paths < self.hierarchy.least_paths()
@@ -196,7 +206,7 @@ class Adaptation:
 
         is_random = self.method.points.independent or self.hierarchy.is_mostly_random
         grow = optimal_allocation if is_random else doubling
-        excess = reading.excess(aim)
+        excess = assessment.excess(aim)
         if excess.sum(axis=0).max() > 1:
             return grow(runs, excess), None
         wanted = grow(runs, np.where(lopsided, _DISTRUST, 1) * excess)
@@ -209,7 +219,7 @@ class Adaptation:
         return wanted, None
 
     def _races_now(self, level: int) -> bool:
-        """A run glances at one rival after its first reading, and may race several later."""
+        """A run tries one other transform on its first points, and may race several later."""
         run, dims = self._runs[level], [each.size.driving for each in self._runs]
         earlier = self._races.get(level)
         is_settled = earlier and (earlier.winner or len(earlier.ratios) > 2)
@@ -219,27 +229,27 @@ class Adaptation:
 
         def excess(rival: LevelRun) -> float:
             runs = [rival if each is run else each for each in self._runs]
-            return self._reading(LevelRun.typical_variance, runs).excess()[level].max()
+            return self._assessment(LevelRun.typical_variance, runs).excess()[level].max()
 
-        needed = forecast(self._runs, self._reading(_trusted_variance).excess())[level]
+        needed = forecast(self._runs, self._assessment(_trusted_variance).excess())[level]
         affordable = (self.budget.cost - self.cost()) / run.cost_of(1)
         needed = min(needed, affordable, self.method.points.capacity)
-        if run.readings > 1 and is_time_to_race(run, needed):
+        if run.assessments > 1 and is_time_to_race(run, needed):
             found = race(run, self.hierarchy.lengths(level), excess)
             self._races[level] = found._replace(cost=found.cost + (earlier.cost if earlier else 0))
-        elif run.readings == 1 and not earlier and is_worth_a_glance(run, needed):
-            self._races[level] = glance(run, excess)
+        elif run.assessments == 1 and not earlier and repays_the_forward_order(run, needed):
+            self._races[level] = try_the_forward_order(run, excess)
         else:
             return False
         self._runs[level] = self._races[level].run
         return True
 
-    def _reading(
+    def _assessment(
         self, variance: Callable[[LevelRun], np.ndarray], runs: list[LevelRun] | None = None
-    ) -> Reading:
+    ) -> Assessment:
         runs = runs or self._runs
         variances = list(map(variance, runs))
-        return reading_of(self.hierarchy, runs, variances, self.tolerance, self.further)
+        return assessment_of(self.hierarchy, runs, variances, self.tolerance, self.further)
 
     @functools.cached_property
     def _judged(self) -> np.ndarray:
@@ -281,5 +291,5 @@ class Adaptation:
 
 
 def _trusted_variance(run: LevelRun) -> np.ndarray:
-    """One reading may be a lucky one, so it ends a run only by a wide margin."""
-    return run.cautious_variance() * (_DISTRUST_OF_ONE_READING if run.readings == 1 else 1)
+    """One assessment may be a lucky one, so it ends a run only by a wide margin."""
+    return run.cautious_variance() * (_DISTRUST_OF_ONE_ASSESSMENT if run.assessments == 1 else 1)

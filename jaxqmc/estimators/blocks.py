@@ -17,7 +17,7 @@ _CPU_NUMBERS = 2**18  # Fits the caches, yet is enough for XLA to share among th
 _ACCELERATOR_NUMBERS = 2**24
 _CPU_PATHS = 2**13
 _LEAST_POINTS = 16
-_BRIEF_BLOCKS = 8
+_SMALL_BLOCKS_IN_ONE = 8
 _MOST_RANDOMISED = 2**25  # Each replicate keeps a few dozen words for each dimension.
 
 
@@ -39,9 +39,9 @@ def block_shape(dim: int, replicates: int, samples: int) -> BlockShape:
     return BlockShape(together, points)
 
 
-def first_samples(dim: int, replicates: int, is_brief: bool) -> int:
-    """A replicate's points in an adaptive run's first reading: a CPU's block, on any platform."""
-    paths = _paths_in_a_block(dim, on_cpu=True) // (_BRIEF_BLOCKS if is_brief else 1)
+def first_samples(dim: int, replicates: int, has_small_blocks: bool) -> int:
+    """The points that a replicate starts an adaptive run with: a CPU's block, on any platform."""
+    paths = _paths_in_a_block(dim, on_cpu=True) // (_SMALL_BLOCKS_IN_ONE if has_small_blocks else 1)
     points = max(paths // replicates, _LEAST_POINTS)
     return 1 << (points - 1).bit_length()
 

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxqmc._core.programs import is_eager, run_compiled
 from jaxqmc._core.pytree import Module, static
 from jaxqmc._math.numerics import broadcasting
-from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.derivatives import with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.batching import on_automatic_axes, with_bounded_vmap
 from jaxqmc.estimators.blocks import block_shape
@@ -83,7 +83,9 @@ def average_stages(stages: Stages, method: Method, key: Array, mesh: Mesh | None
         """And whether the level may be flat."""
         samples, shape, validity = counts[level], shapes[level], frozen.levels[level].validity()
         # A choice on the way back would turn the NaN of an invalid result into a slope of 0.
-        stage = spoiled(stages.levels[level], Regularity.JUMPS, jnp.isnan(validity)).guarded()
+        stage = with_nan_derivatives(
+            stages.levels[level], Regularity.JUMPS, jnp.isnan(validity)
+        ).guarded()
         sampler = prepare_level(stage, method, key, stage.first_alike(level), shape, samples)
         kept = np.array([0, samples - 1], np.uint32) if samples % shape.points else None
         sums = sampler.sums(0, -(-samples // shape.points), mesh, kept)

@@ -18,14 +18,14 @@ class LevelSize(NamedTuple):
     """A level's time steps, the normals that drive them and any padding, and further normals.
 
     Each step may also be tried in many `branches`, which take time and room but no normals. A
-    level `is_brief` if few points are likely to do, and each takes so long that small blocks pay.
+    level `has_small_blocks` if few points are likely to do, and each takes long.
     """
 
     steps: int
     driving: int
     extra: int = 0
     branches: int = 1
-    is_brief: bool = False
+    has_small_blocks: bool = False
     has_time: bool = False
 
     @property

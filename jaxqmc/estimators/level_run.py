@@ -35,7 +35,7 @@ _NO_SPAN = np.zeros(4, np.uint32)
 _ROUNDING = 1e-12
 _JUMPS_IN_AN_ERROR = 16  # If the replicates agree on a count, about so few of them would not.
 _FEW_NORMALS = 2
-_READINGS_COMPARED, _READINGS_OF_A_RATE = 3, 5
+_ASSESSMENTS_COMPARED, _ASSESSMENTS_OF_A_RATE = 3, 5
 _USUAL_RATE, _SPAN_OF_THE_USUAL = 1.3, 8.0
 _LOPSIDED = 0.35  # Eight samples or fewer make up the variance.
 _MANY_REPLICATES = 64  # For these, randomising all of a sequence's digits takes too long.
@@ -79,11 +79,11 @@ class LevelRun:
 
         dim, replicates, capacity = self.size.room, method.replicates, method.points.capacity
         most = min(most_points or capacity, max(capacity // 2, 1))
-        self.stride = min(first_samples(dim, replicates, self.size.is_brief), most)
+        self.stride = min(first_samples(dim, replicates, self.size.has_small_blocks), most)
         fitting = 0 if default_platform() == "cpu" else block_shape(dim, 1, capacity).points
         points = min(max(fitting // replicates, self.stride), most)
-        has_slopes = self.size.has_time and self.size.driving > 1 and hierarchy.has_values
-        self.can_probe = has_slopes and replicates <= _MANY_REPLICATES
+        has_directions = self.size.has_time and self.size.driving > 1 and hierarchy.has_values
+        self.can_probe = has_directions and replicates <= _MANY_REPLICATES
         shape = block_shape(
             dim, replicates, min(points, -(-(most_samples or capacity) // self._devices))
         )
@@ -173,11 +173,11 @@ class LevelRun:
         return self._summing(self._sampler, span).run()
 
     def start(self, allowance: float) -> None:
-        """Take the first reading, with room for another in `allowance`; or one point if need be."""
+        """Draw the first points, with room for as many again in `allowance`; or else only one."""
         while self.stride > 1 and self.cost_of(2 * self.stride) > allowance:
             self.stride //= 2
         self.extend_to(self.stride)
-        # With so few normals the replicates may agree by chance, which a second reading shows.
+        # With so few normals the replicates may agree by chance, which a second assessment shows.
         needs_two = self.size.dim <= _FEW_NORMALS or self.method.points.independent
         if needs_two and self.cost_of(2 * self.stride) <= allowance:
             self.extend_to(2 * self.stride)
@@ -237,7 +237,7 @@ class LevelRun:
         return self._summing(self._sampler, _NO_SPAN).work() / self.block
 
     @property
-    def readings(self) -> int:
+    def assessments(self) -> int:
         return len(self._history)
 
     @property
@@ -245,7 +245,7 @@ class LevelRun:
         """The power of the count at which the variance falls: the usual one, until it shows."""
         if self.method.points.independent:
             return 1.0
-        last = self._history[-_READINGS_OF_A_RATE:]
+        last = self._history[-_ASSESSMENTS_OF_A_RATE:]
         (before, earlier), (now, latest) = last[0], last[-1]
         with np.errstate(invalid="ignore", divide="ignore"):
             fall, span = np.log(np.nansum(earlier) / np.nansum(latest)), np.log(now / before)
@@ -253,8 +253,8 @@ class LevelRun:
         return float(np.clip(np.nan_to_num(rate, nan=_USUAL_RATE), 1, 2))
 
     def typical_variance(self) -> np.ndarray:
-        """What the last few readings together say of it. One alone is too noisy to rank runs by."""
-        last, rate = self._history[-_READINGS_COMPARED:], self.rate
+        """The variance by the last few assessments. One alone is too noisy to rank runs by."""
+        last, rate = self._history[-_ASSESSMENTS_COMPARED:], self.rate
         scaled = [variance * (count / self.samples) ** rate for count, variance in last]
         return np.prod(np.power(scaled, 1 / len(last)), axis=0)
 
@@ -263,9 +263,9 @@ class LevelRun:
         return self._history[-1][1]
 
     def cautious_variance(self) -> np.ndarray:
-        """The same, but no less than the previous reading allows.
+        """The same, but no less than the previous assessment allows.
 
-        Stopping at the first low reading would select the lucky ones, and spoil the error bars.
+        Stopping at the first low assessment would select the lucky ones, and guard the error bars.
         """
         (before, earlier), (now, latest) = self._history[-2:][0], self._history[-1]
         fastest_rate = 1 if self.method.points.independent else 2

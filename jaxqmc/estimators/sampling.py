@@ -75,7 +75,7 @@ class LevelSampler(Module):
                 sums = self.controls.subtract_from(sums, x.reshape(z.shape), sum_points)
             return finish(sums, values)
 
-        generators = Blocks(_beside, self.generators, self.shifts)
+        generators = Blocks(_with_shift, self.generators, self.shifts)
         sums = sum_blocks(totals, generators, self.shape, first_block, blocks, mesh)
         return sums if self.validity is None else jax.tree.map(lambda x: x * self.validity, sums)
 
@@ -90,7 +90,7 @@ class LevelSampler(Module):
         return z if driving == self.dim else jnp.hstack([z, x[:, driving:]])
 
 
-def _beside(generator: Blocks, shift: Array | None, start: Array) -> tuple[Array, Array | None]:
+def _with_shift(generator: Blocks, shift: Array | None, start: Array) -> tuple[Array, Array | None]:
     return generator(start), shift
 
 

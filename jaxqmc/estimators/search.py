@@ -14,7 +14,7 @@ from jaxqmc.transforms.householder import LowRankUpdate
 _LEAST_PILOTS_IN_A_RUN, _PILOTS_IN_A_RUN = 16, 48  # So that the losers cost a small part of it.
 _MOST_PILOT = 4096
 _PROBES_IN_A_RUN = 8
-_GLANCES_IN_A_RUN, _CLEARLY_BETTER = 3, 4
+_FORWARD_PILOTS_IN_A_RUN, _CLEARLY_BETTER = 3, 4
 _PROBED_POINTS, _PROBED_DIRECTIONS = 64, 95
 _STEP = 0.2  # Long enough to cross a jump now and then.
 _CLOSE = 2.0  # Pilots whose variances are within this ratio may well be in the wrong order.
@@ -49,11 +49,11 @@ def is_time_to_race(run: LevelRun, needed: float) -> bool:
     return is_repaid and run.samples >= min(needed / _PILOTS_IN_A_RUN, _MOST_PILOT)
 
 
-def is_worth_a_glance(run: LevelRun, needed: float) -> bool:
-    return _reflections_of(run) is not None and needed >= _GLANCES_IN_A_RUN * run.samples
+def repays_the_forward_order(run: LevelRun, needed: float) -> bool:
+    return _reflections_of(run) is not None and needed >= _FORWARD_PILOTS_IN_A_RUN * run.samples
 
 
-def glance(run: LevelRun, excess: Callable[[LevelRun], float]) -> Race:
+def try_the_forward_order(run: LevelRun, excess: Callable[[LevelRun], float]) -> Race:
     """One pilot of the forward order, which is all but exact on a sum over the steps."""
     rival = _doubled_to(_with_columns(run, np.eye(1)), run.samples)
     ratio = excess(rival) / own if (own := excess(run)) else 1.0

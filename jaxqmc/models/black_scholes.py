@@ -53,7 +53,7 @@ class BlackScholes(Correlated):
             variance = self.vol**2 * noise.durations
         return -variance / 2, variance
 
-    def spread(self, maturity: Any) -> Any:
+    def total_vol(self, maturity: Any) -> Any:
         xp = array_module(self.vol, maturity)
         times = maturity * np.arange(2.0)
         return xp.sqrt(integral_to(mapped(xp.square, self.vol), times).max())

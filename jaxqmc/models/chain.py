@@ -156,12 +156,12 @@ class Chain:
         """From the states on the nodes after today's, stacked, and the steps' `bridge`s."""
         frame, times = self.frame, self.frame.timeline.times
         states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), self.start, later)
-        levels = jax.vmap(self.seen)(states, times)
+        log_prices = jax.vmap(self.seen)(states, times)
         if frame.spot is not None:
-            ratios = jnp.where(levels <= 0, 1.0, levels / frame.spot)
-            levels = jnp.where(levels <= 0, WORTHLESS, jnp.log(ratios)).at[0].set(0.0)
+            ratios = jnp.where(log_prices <= 0, 1.0, log_prices / frame.spot)
+            log_prices = jnp.where(log_prices <= 0, WORTHLESS, jnp.log(ratios)).at[0].set(0.0)
         drifts, exposures = bridges or (None, None)
-        path = frame.replace(levels=levels, drifts=drifts, exposures=exposures)
+        path = frame.replace(log_prices=log_prices, drifts=drifts, exposures=exposures)
         if self.state_of is None:
             path = path.replace(hidden=jax.vmap(_flat)(states))
         if self.log_discount is None:

@@ -44,7 +44,7 @@ class CIR(Stepped):
     def regularity(self, scheme: str) -> Regularity:
         return Regularity.SMOOTH if scheme == "quadratic" else Regularity.KINKS
 
-    def spread(self, maturity: Any) -> Any:
+    def total_vol(self, maturity: Any) -> Any:
         return 0.0
 
     def prices_today(self) -> Any:

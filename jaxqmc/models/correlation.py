@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, is_traced
-from jaxqmc._math.cholesky import is_singular, lower_root, zero_without_slope
+from jaxqmc._math.cholesky import is_singular, lower_root, zero_without_derivative
 
 _SLACK = 1e-6  # Enough for a matrix that has been through float32.
 
@@ -63,5 +63,5 @@ def correlation_root(correlation: Array, overlap: Array | None = None, blur: Any
     else:
         root, shift = jax.vmap(lambda each: lower_root(correlation * each, slack))(overlap)
     return root + jnp.broadcast_to(
-        zero_without_slope(correlation, is_singular(root, shift)), root.shape
+        zero_without_derivative(correlation, is_singular(root, shift)), root.shape
     )

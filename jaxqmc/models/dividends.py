@@ -173,10 +173,10 @@ def log_share_paid(dividend: Any, times: Array) -> Array:
     return paid + shares.reshape(len(times), -1)
 
 
-def levels_after_cash(levels: Array, cash: Array) -> Array:
+def log_prices_after_cash(log_prices: Array, cash: Array) -> Array:
     """Log prices over the spot, (steps + 1, assets), once `cash` over the spot has left them.
 
     A price that moves in proportion to itself loses each payment's share of it for good.
     """
-    left = 1 - from_zero(cash * exp(-jnp.maximum(levels[1:], WORTHLESS)))
-    return jnp.where(left > 0, levels + jnp.log(jnp.where(left > 0, left, 1.0)), WORTHLESS)
+    left = 1 - from_zero(cash * exp(-jnp.maximum(log_prices[1:], WORTHLESS)))
+    return jnp.where(left > 0, log_prices + jnp.log(jnp.where(left > 0, left, 1.0)), WORTHLESS)

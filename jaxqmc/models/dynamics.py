@@ -13,16 +13,16 @@ from jaxqmc._core.pytree import without_static_leaves
 from jaxqmc._math.numerics import safe_sqrt
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import listed_dates
-from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.derivatives import propagating_nans, with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.base import Model
 from jaxqmc.models.chain import Chain
 from jaxqmc.models.curve import TermStructure, given_of, integral_to, shape_at_a_time
 from jaxqmc.models.dividends import Dividends, log_share_paid, pays_cash
-from jaxqmc.models.likelihood import held_path
+from jaxqmc.models.likelihood import likelihood_path
 from jaxqmc.models.lognormal import LogSteps
+from jaxqmc.models.moves_analysis import MovesAnalysis, read_moves, typical_deviation
 from jaxqmc.models.noise import BranchNoise, DrawnNoise, Noise, QuietNoise
-from jaxqmc.models.reading import MovesReading, read_moves, typical_deviation
 from jaxqmc.models.time_breaks import Profile
 from jaxqmc.models.transition import Transition, moved
 
@@ -74,17 +74,17 @@ class Dynamics(Model):
     @property
     def factors(self) -> int:
         """The number of normals that one step takes. The last `assets` are the prices' own."""
-        return self._reading.columns + 1
+        return self._analysis.columns + 1
 
     @property
     def event_normals(self) -> int:
         """The further normals that place its jumps."""
-        return self._reading.event_normals
+        return self._analysis.event_normals
 
     @property
     def tabulates_steps(self) -> bool:
         """Whether it prepares each length of step, and so wants the grid's `lengths`."""
-        return self._reading.tabulates
+        return self._analysis.tabulates
 
     @property
     def payouts(self) -> Any:
@@ -110,8 +110,8 @@ class Dynamics(Model):
         """The other dates that a grid must hold."""
         return np.zeros(0)
 
-    def as_data(self, has_slopes: bool) -> Self:
-        """The form in which no date is static. Unless it `has_slopes`, none will be taken."""
+    def as_data(self, is_differentiated: bool) -> Self:
+        """The form in which no date is static. Derivatives may need more to be worked out."""
         return self._with(**{name: each.as_data() for name, each in self._term_structures()})
 
     def pulled_back(self, gradient: Any) -> Self:
@@ -119,7 +119,7 @@ class Dynamics(Model):
         own = {name: x.pulled_back(getattr(gradient, name)) for name, x in self._term_structures()}
         return gradient._with(**without_static_leaves(own))
 
-    def spread(self, maturity: Any) -> Any:
+    def total_vol(self, maturity: Any) -> Any:
         """Roughly the deviation of the widest log price, by NumPy unless a number is traced.
 
         It is 0 for a price whose tail is lighter than a lognormal one.
@@ -141,7 +141,7 @@ class Dynamics(Model):
         return None
 
     def has_likelihood(self, scheme: str) -> bool:
-        """Whether `simulate_held` works under this scheme."""
+        """Whether `simulate_with_likelihood` works under this scheme."""
         return True
 
     def is_stepped(self, scheme: str) -> bool:
@@ -164,16 +164,16 @@ class Dynamics(Model):
     @property
     def diffuses(self) -> bool:
         """Whether every step has noise to smooth by. On a gamma clock, most have next to none."""
-        return not self._reading.tabulates
+        return not self._analysis.tabulates
 
     @property
     def is_markov(self) -> bool:
         """Whether it offers a `transition`."""
-        return not self._reading.remembers
+        return not self._analysis.remembers
 
     def lacks_own_noise(self, timeline: Timeline) -> Any:
         """Whether the price has none in a step without jumps, though other noise moves it."""
-        if not (self._reading.columns or self.event_normals):
+        if not (self._analysis.columns or self.event_normals):
             return False
         _, variances = self.drawn_moves(QuietNoise(timeline.durations))
         return jnp.any((variances == 0) & (timeline.durations > 0))
@@ -196,11 +196,13 @@ class Dynamics(Model):
             return self.chain(timeline, scheme).path(shocks)
         return self.log_steps(timeline, shocks, scheme).path(shocks[:, -self.assets :])
 
-    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
+    def simulate_with_likelihood(
+        self, timeline: Timeline, shocks: Array, scheme: str
+    ) -> tuple[Path, Array]:
         """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
         if self.is_stepped(scheme):
-            return held_path(self.chain(timeline, scheme), shocks)
-        return self.log_steps(timeline, shocks, scheme).held_path(shocks[:, -self.assets :])
+            return likelihood_path(self.chain(timeline, scheme), shocks)
+        return self.log_steps(timeline, shocks, scheme).likelihood_path(shocks[:, -self.assets :])
 
     def chain(self, timeline: Timeline, scheme: str) -> Chain:
         """The model as one Markov step, under a scheme that `is_stepped`."""
@@ -288,25 +290,27 @@ class Dynamics(Model):
     ) -> LogSteps:
         """From the steps of log(price / forward)."""
         forwards = self._forwards(timeline, exposures)
-        mean += jnp.diff(forwards.levels, axis=0)
+        mean += jnp.diff(forwards.log_prices, axis=0)
         return LogSteps(forwards, mean, scale, mixing, self._cash(timeline))
 
     def _guarded_moves(self, noise: Noise) -> tuple[Array, Array]:
         """`log_moves`, with NaN for each number's derivatives that its trace does not allow."""
         leaves, structure = jax.tree.flatten(self)
-        seen = self._reading.regularities
-        *leaves, noise.durations = numbers = list(map(spoiled, [*leaves, noise.durations], seen))
+        seen = self._analysis.regularities
+        *leaves, noise.durations = numbers = list(
+            map(with_nan_derivatives, [*leaves, noise.durations], seen)
+        )
         mean, variance = jax.tree.unflatten(structure, leaves).drawn_moves(noise)
         jumping = [x for x, each in zip(numbers, seen, strict=True) if each == Regularity.JUMPS]
-        return tied(mean, jumping), variance
+        return propagating_nans(mean, jumping), variance
 
     def _term_structures(self) -> list[tuple[str, TermStructure]]:
         return [(name, x) for name, x in vars(self).items() if isinstance(x, TermStructure)]
 
     @property
-    def _reading(self) -> MovesReading:
+    def _analysis(self) -> MovesAnalysis:
         """That of a model which draws from `Noise`; the others have nothing to read."""
-        return MovesReading()
+        return MovesAnalysis()
 
 
 def check_one_model(model: Model) -> None:
@@ -317,5 +321,5 @@ def check_one_model(model: Model) -> None:
             raise bad_argument(name, value, "use one number, and jax.vmap to price many")
 
 
-def reading_of_moves(model: Dynamics) -> MovesReading:
+def analysis_of_moves(model: Dynamics) -> MovesAnalysis:
     return read_moves(model, type(model).drawn_moves)

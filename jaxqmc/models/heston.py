@@ -43,7 +43,7 @@ class StochasticVariance(Dynamics):
     def regularity(self, scheme: str) -> Regularity:
         return Regularity.SMOOTH_IN_SPOT if scheme == "euler" else Regularity.SMOOTH
 
-    def spread(self, maturity: Any) -> Any:
+    def total_vol(self, maturity: Any) -> Any:
         xp = array_module(self, maturity)
         start_lasts = maturity / (1 + self.kappa * maturity)
         return xp.sqrt(self.theta * maturity + (self.v0 - self.theta) * start_lasts)

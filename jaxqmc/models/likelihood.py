@@ -13,14 +13,14 @@ from jax import Array
 
 from jaxqmc._math.gram_schmidt import Orthogonalised
 from jaxqmc._timeline.path import Path
-from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.derivatives import propagating_nans, with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.chain import Chain, State, Step
 
 _ORDERS = 2  # Each correction of the normals makes one more derivative exact.
 
 
-def held_path(chain: Chain, shocks: Array) -> tuple[Path, Array]:
+def likelihood_path(chain: Chain, shocks: Array) -> tuple[Path, Array]:
     """The path of `shocks`, with prices that derivatives leave alone, and its log-likelihood."""
 
     def advance(step: Step, both: tuple[State, Array], drawn: Array) -> tuple[State, Array]:
@@ -63,4 +63,6 @@ def _held_normals(chain: Chain, step: Step, state: State, drawn: Array) -> tuple
     # A price without noise of its own has no density, which only one that has vanished can spare.
     has_vanished = chain.frame.spot is not None and chain.prices(state, step.t) <= 0
     is_bare = jnp.any((pivots <= 0) & ~jnp.asarray(has_vanished)) & (step.dt > 0)
-    return normals, tied(log_density, spoiled(prices(drawn), Regularity.JUMPS, when=is_bare))
+    return normals, propagating_nans(
+        log_density, with_nan_derivatives(prices(drawn), Regularity.JUMPS, when=is_bare)
+    )

@@ -115,17 +115,17 @@ class LocalVol(Correlated):
         dates = [listed_dates(x.expiries)[:-1] for x in self._vols if isinstance(x, VolSurface)]
         return array_module(dates).concatenate([np.zeros(0), *dates])
 
-    def as_data(self, has_slopes: bool) -> Self:
+    def as_data(self, is_differentiated: bool) -> Self:
         def as_data(asset: int, vol: Any) -> Module:
             if not isinstance(vol, VolSurface):
                 return vol
             quotes = self._quotes(asset)
-            fit = fitted(quotes, has_slopes)._replace(report=None)
+            fit = fitted(quotes, is_differentiated)._replace(report=None)
             parts = listed_dates(vol.expiries), quotes.strikes, 1.0 * quotes.is_quoted, fit
             return FittedSurface(quotes.market.vols, Leaf(parts))
 
         vols = [as_data(asset, each) for asset, each in enumerate(self._vols)]
-        return super().as_data(has_slopes)._with(vol=self._like_vol(vols))
+        return super().as_data(is_differentiated)._with(vol=self._like_vol(vols))
 
     def pulled_back(self, gradient: Any) -> Self:
         def like_own(own: Any, slopes: Any) -> Module:
@@ -142,7 +142,7 @@ class LocalVol(Correlated):
         is_even = isinstance(self.vol, list) and len(set(map(np.shape, slopes))) == 1
         return jnp.stack(slopes) if is_even else self._like_vol(slopes)
 
-    def spread(self, maturity: Any) -> Any:
+    def total_vol(self, maturity: Any) -> Any:
         return self._typical_vols(maturity).max() * maturity**0.5
 
     def regularity(self, scheme: str) -> Regularity:

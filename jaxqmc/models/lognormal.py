@@ -10,9 +10,9 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxqmc._math.numerics import from_zero, matmul, safe_divide
 from jaxqmc._timeline.path import WORTHLESS, Path
-from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.derivatives import propagating_nans, with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.models.dividends import levels_after_cash
+from jaxqmc.models.dividends import log_prices_after_cash
 
 _MOST_RHO = 0.99995
 
@@ -40,18 +40,18 @@ class LogSteps:
     def moves(self, shocks: Array) -> Array:
         return self.scale * self.mixed(shocks)
 
-    def levels(self, shocks: Array) -> Array:
+    def log_prices(self, shocks: Array) -> Array:
         """Those of the path, had no cash been paid."""
         return from_zero(self.mean + self.moves(shocks))
 
     def path(self, shocks: Array) -> Path:
-        return self.path_from(self.levels(shocks))
+        return self.path_from(self.log_prices(shocks))
 
-    def path_from(self, levels: Array) -> Path:
-        paid = levels if self.cash is None else levels_after_cash(levels, self.cash)
-        return self.forwards.replace(levels=paid)
+    def path_from(self, log_prices: Array) -> Path:
+        paid = log_prices if self.cash is None else log_prices_after_cash(log_prices, self.cash)
+        return self.forwards.replace(log_prices=paid)
 
-    def held_path(self, shocks: Array) -> tuple[Path, Array]:
+    def likelihood_path(self, shocks: Array) -> tuple[Path, Array]:
         """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
         drawn = self.mean + self.moves(shocks)
         path, moves, counts, stretch = Held.of(self.path(shocks), drawn, self.cash)
@@ -61,10 +61,10 @@ class LogSteps:
         widths = jnp.where(counts, self.scale, 1.0) * jnp.atleast_2d(pivots)
         widths = jnp.where(path.timeline.durations[:, None] > 0, widths, 1.0)
         # A step in which an asset has no noise of its own has no density, and so no derivative.
-        nothing = spoiled(
-            jnp.sum(self.mean + path.levels[1:]), Regularity.JUMPS, (widths == 0).any()
+        nothing = with_nan_derivatives(
+            jnp.sum(self.mean + path.log_prices[1:]), Regularity.JUMPS, (widths == 0).any()
         )
-        return path, tied(stretch - jnp.sum(implied**2 / 2 + jnp.log(widths)), nothing)
+        return path, propagating_nans(stretch - jnp.sum(implied**2 / 2 + jnp.log(widths)), nothing)
 
     def loading(self, direction: Array) -> Array:
         """How far each log price moves when the shocks move by `direction`."""
@@ -115,15 +115,15 @@ class Held(NamedTuple):
     def of(path: Path, moves: Array, cash: Array | None) -> "Held":
         assert path.spot is not None
         frozen, log_spot = jax.lax.stop_gradient, jnp.log(path.spot)[None]
-        later = frozen(path.levels[1:]) + (frozen(log_spot) - log_spot)
-        levels = jnp.concatenate([path.levels[:1], later])
+        later = frozen(path.log_prices[1:]) + (frozen(log_spot) - log_spot)
+        log_prices = jnp.concatenate([path.log_prices[:1], later])
         if cash is None:
-            return Held(path.replace(levels=levels), jnp.diff(levels, axis=0))
-        counts, amounts = levels[:-1] > WORTHLESS / 2, cash * path.spot[None]
-        before = frozen(jnp.where(counts, levels[:-1] + moves, 0.0) + log_spot)
+            return Held(path.replace(log_prices=log_prices), jnp.diff(log_prices, axis=0))
+        counts, amounts = log_prices[:-1] > WORTHLESS / 2, cash * path.spot[None]
+        before = frozen(jnp.where(counts, log_prices[:-1] + moves, 0.0) + log_spot)
         rise = counts * jnp.log1p((amounts - frozen(amounts)) * jnp.exp(-before))
-        moves = jnp.where(counts, before + rise - log_spot - levels[:-1], 0.0)
-        return Held(path.replace(levels=levels), moves, counts, -rise.sum())
+        moves = jnp.where(counts, before + rise - log_spot - log_prices[:-1], 0.0)
+        return Held(path.replace(log_prices=log_prices), moves, counts, -rise.sum())
 
 
 def short_of_one(rho: Any) -> Array:

@@ -11,7 +11,7 @@ from jaxqmc._core.checks import Rule, finite, non_negative
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import normal_quantile
 from jaxqmc._timeline.path import Timeline
-from jaxqmc.models.dynamics import Dynamics, reading_of_moves
+from jaxqmc.models.dynamics import Dynamics, analysis_of_moves
 from jaxqmc.models.heston import StochasticVariance
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.models.noise import DrawnNoise, Noise
@@ -61,14 +61,14 @@ class Merton(Dynamics, _NormalJumps):
     dividend: Any = number(default=0.0)
 
     has_moments: ClassVar[bool] = True
-    _reading: ClassVar[Any] = property(reading_of_moves)
+    _analysis: ClassVar[Any] = property(analysis_of_moves)
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield non_negative("vol", self.vol)
         yield from self._jump_rules()
 
-    def spread(self, maturity: Any) -> Any:
+    def total_vol(self, maturity: Any) -> Any:
         return ((self.vol**2 + self._jump_variance) * maturity) ** 0.5
 
     def log_moves(self, noise: Noise) -> tuple[Array, Array]:
@@ -93,14 +93,14 @@ class Bates(StochasticVariance, _NormalJumps):
     jump_vol: Any = number()
     dividend: Any = number(default=0.0)
 
-    _reading: ClassVar[Any] = property(reading_of_moves)
+    _analysis: ClassVar[Any] = property(analysis_of_moves)
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield from self._jump_rules()
 
-    def spread(self, maturity: Any) -> Any:
-        return (super().spread(maturity) ** 2 + self._jump_variance * maturity) ** 0.5
+    def total_vol(self, maturity: Any) -> Any:
+        return (super().total_vol(maturity) ** 2 + self._jump_variance * maturity) ** 0.5
 
     def drawn_moves(self, noise: Noise) -> tuple[Array, Array]:
         """Those of the jumps alone. Their sizes are drawn, so that all levels share them."""

@@ -11,7 +11,7 @@ from jaxqmc._core.checks import Rule, positive
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import from_zero
 from jaxqmc._timeline.path import Path, Timeline
-from jaxqmc.models.dividends import levels_after_cash
+from jaxqmc.models.dividends import log_prices_after_cash
 from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.lognormal import Held
 from jaxqmc.models.nig_distribution import log_density, quantile_table
@@ -45,7 +45,7 @@ class NIG(Dynamics):
         has_mean = (abs(self.beta) < self.alpha) & (abs(self.beta + 1) < self.alpha)
         yield Rule("beta", self.beta, has_mean, "keep |beta| and |beta + 1| below alpha")
 
-    def spread(self, maturity: Any) -> Any:
+    def total_vol(self, maturity: Any) -> Any:
         return (self._variance * maturity) ** 0.5
 
     def has_log_steps(self, scheme: str) -> bool:
@@ -63,7 +63,9 @@ class NIG(Dynamics):
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
         return self._path(timeline, self._moves(timeline, shocks))
 
-    def simulate_held(self, timeline: Timeline, shocks: Array, scheme: str) -> tuple[Path, Array]:
+    def simulate_with_likelihood(
+        self, timeline: Timeline, shocks: Array, scheme: str
+    ) -> tuple[Path, Array]:
         moves = self._moves(timeline, shocks)
         path, moves, counts, stretch = Held.of(
             self._path(timeline, moves), moves, self._cash(timeline)
@@ -89,9 +91,9 @@ class NIG(Dynamics):
         return self._drifts(timeline) + jnp.where(timeline.durations > 0, jumps, 0.0)[:, None]
 
     def _path(self, timeline: Timeline, moves: Array) -> Path:
-        levels, cash = from_zero(moves), self._cash(timeline)
-        paid = levels if cash is None else levels_after_cash(levels, cash)
-        return self._forwards(timeline).replace(levels=paid)
+        log_prices, cash = from_zero(moves), self._cash(timeline)
+        paid = log_prices if cash is None else log_prices_after_cash(log_prices, cash)
+        return self._forwards(timeline).replace(log_prices=paid)
 
     @property
     def _variance(self) -> Any:

@@ -18,7 +18,7 @@ from jaxqmc._math.numerics import (
     safe_sqrt,
 )
 from jaxqmc._timeline.path import Timeline
-from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.derivatives import propagating_nans, with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.quantiles import from_normal, gamma_table
 from jaxqmc.points.normal import to_uniform
@@ -105,7 +105,10 @@ class DrawnNoise(Noise):
         first, self.event_normals = self.event_normals, self.event_normals + _normals_for(size)
         uniforms = normal_cdf(self._timeline.events[first : self.event_normals])
         # With no jump to be drawn, a likelihood ratio cannot tell what one would change.
-        means = spoiled(intensity, Regularity.JUMPS, jnp.any(intensity == 0)) * self.durations
+        means = (
+            with_nan_derivatives(intensity, Regularity.JUMPS, jnp.any(intensity == 0))
+            * self.durations
+        )
         drawn, favours = jax.lax.stop_gradient(means), self._timeline.favours_jumps
         counts, total, weight = _compound(drawn, uniforms, size, favours)
         self.weights *= weight
@@ -180,7 +183,11 @@ def _compound(
     shape = means.shape + jax.eval_shape(sized, leftover, *frozen).shape
     counts, total = jax.lax.fori_loop(0, most, add, (jnp.zeros_like(means), jnp.zeros(shape)))
     total = jnp.where(means.sum() <= MOST_JUMPS, counts if size is None else total, jnp.nan)
-    return counts, tied(total, spoiled(closed_over, Regularity.JUMPS)), weight
+    return (
+        counts,
+        propagating_nans(total, with_nan_derivatives(closed_over, Regularity.JUMPS)),
+        weight,
+    )
 
 
 def _poisson(mean: Array, uniform: Array, favours_rare: bool) -> tuple[Array, ...]:

@@ -58,7 +58,7 @@ class RoughBergomi(Dynamics):
         yield non_negative("eta", self.eta)
         yield Rule("rho", self.rho, abs(self.rho) <= 1, "use a number from -1 to 1")
 
-    def spread(self, maturity: Any) -> Any:
+    def total_vol(self, maturity: Any) -> Any:
         times = array_module(maturity).array([0.0, maturity])
         return integral_to(self.variance, times)[1] ** 0.5
 

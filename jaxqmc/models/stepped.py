@@ -28,7 +28,7 @@ class Stepped(Dynamics):
     def prices_today(self) -> Any:
         return run_now_if_known(_today, self)[0]
 
-    def spread(self, maturity: Any) -> Any:
+    def total_vol(self, maturity: Any) -> Any:
         return run_now_if_known(_today, self)[1] * maturity**0.5
 
 

@@ -1,7 +1,7 @@
 """Find the times at which a user's coefficients change too sharply for a coarse grid to notice.
 
 A scheme reads its coefficients once in each step. A spike of one day, such as an earnings date, can
-fall between the readings of every coarse level, and the levels then agree on a wrong price. So the
+fall between the analyses of every coarse level, and the levels then agree on a wrong price. So the
 coefficients are scanned first, and the times that are found become nodes of every grid.
 """
 

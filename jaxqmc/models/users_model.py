@@ -14,8 +14,8 @@ from jaxqmc.models.adapter import Adapter
 from jaxqmc.models.base import Model
 from jaxqmc.models.dynamics import Dynamics, check_one_model
 from jaxqmc.models.markov import MarkovModel
+from jaxqmc.models.moves_analysis import MovesAnalysis, read_moves, trace_of_moves
 from jaxqmc.models.noise import Noise
-from jaxqmc.models.reading import MovesReading, read_moves, trace_of_moves
 from jaxqmc.models.time_breaks import Profile
 from jaxqmc.models.users_chain import UsersChain
 
@@ -54,10 +54,10 @@ class UsersModel(Adapter):
         """Steps that depend on earlier ones are approximate, unless the class says otherwise."""
         if _is_set_by_a_user(self.model, "schemes"):
             return self.model.schemes
-        return ("euler", "exact") if self._reading.remembers else ("exact",)
+        return ("euler", "exact") if self._analysis.remembers else ("exact",)
 
     def log_moves(self, noise: Noise) -> tuple[Array, Array]:
-        if not self._reading.needs_rewriting:
+        if not self._analysis.needs_rewriting:
             return self.model.log_moves(noise)
 
         def moves() -> tuple[Any, ...]:
@@ -68,10 +68,10 @@ class UsersModel(Adapter):
         return mean, variance
 
     def time_profile(self) -> Profile | None:
-        return _variance_at if self._reading.remembers and self.schemes[0] != "exact" else None
+        return _variance_at if self._analysis.remembers and self.schemes[0] != "exact" else None
 
     @property
-    def _reading(self) -> MovesReading:
+    def _analysis(self) -> MovesAnalysis:
         return read_moves(self.model, type(self.model).log_moves, self.fingerprint)
 
 

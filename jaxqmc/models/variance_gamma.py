@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, finite, non_negative, positive
 from jaxqmc._core.pytree import number
-from jaxqmc.models.dynamics import Dynamics, reading_of_moves
+from jaxqmc.models.dynamics import Dynamics, analysis_of_moves
 from jaxqmc.models.noise import Noise
 
 
@@ -29,7 +29,7 @@ class VarianceGamma(Dynamics):
     dividend: Any = number(default=0.0)
 
     has_moments: ClassVar[bool] = True
-    _reading: ClassVar[Any] = property(reading_of_moves)
+    _analysis: ClassVar[Any] = property(analysis_of_moves)
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -40,7 +40,7 @@ class VarianceGamma(Dynamics):
         remedy = "the price has no mean; keep nu (theta + vol^2 / 2) below 1"
         yield Rule("theta", self.theta, has_mean, remedy)
 
-    def spread(self, maturity: Any) -> Any:
+    def total_vol(self, maturity: Any) -> Any:
         return ((self.vol**2 + self.theta**2 * self.nu) * maturity) ** 0.5
 
     def log_moves(self, noise: Noise) -> tuple[Array, Array]:

@@ -63,8 +63,8 @@ def search_lattice(
         score, rounding = errors.score(gamma, smallest)
         score[chosen] = np.inf
         # Exact ties are common, and must not be left to one platform's rounding.
-        tied = np.flatnonzero(score <= score.min() + rounding)
-        chosen.append(int(tied[candidates[tied].argmin()]))
+        propagating_nans = np.flatnonzero(score <= score.min() + rounding)
+        chosen.append(int(propagating_nans[candidates[propagating_nans].argmin()]))
         errors.append(gamma, chosen[-1])
     return GeneratingVector(tuple(candidates[chosen].tolist()), log2_points)
 

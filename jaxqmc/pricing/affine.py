@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxqmc._math.numerics import dot, safe_divide
 from jaxqmc._timeline.path import Path
+from jaxqmc._tracing.analysis import Analysis
 from jaxqmc._tracing.margins import Switch
-from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc._tracing.switches import Outline, Switched
 from jaxqmc.contracts import observation
@@ -39,15 +39,17 @@ class Observer:
     def __init__(self, scene: Scene, path: Path) -> None:
         self._payoff, self._path = scene.payoff, path
         self._subject = observation.of_prices(scene.payoff, path)
-        self.levels = jax.jit(self._levels)
-        self.zeros = jnp.zeros(self.levels.eval_shape(path.levels).shape)
+        self.log_prices = jax.jit(self._levels)
+        self.zeros = jnp.zeros(self.log_prices.eval_shape(path.log_prices).shape)
 
-    def _levels(self, levels: Array) -> Array:
+    def _levels(self, log_prices: Array) -> Array:
         """The levels that it looks at, which are linear in the path's."""
-        return observation.observed_levels(self._payoff, self._path.replace(levels=levels))
+        return observation.observed_log_prices(
+            self._payoff, self._path.replace(log_prices=log_prices)
+        )
 
-    def prices(self, levels: Array) -> Array:
-        return self._path.price_at(self.levels(levels))
+    def prices(self, log_prices: Array) -> Array:
+        return self._path.price_at(self.log_prices(log_prices))
 
     def switched(self, prices: Array, sides: Any = None, bends: Any = None) -> Switched:
         return self._subject.switched(prices, sides=sides, bends=bends)
@@ -60,8 +62,10 @@ class Observer:
     def slopes(self) -> Array:
         """d margin / d step of a log price, shape (steps, assets); at the forwards, its mean."""
         weights = self.margin.weights
-        in_levels = jax.grad(lambda levels: dot(weights, self.prices(levels)))(self._path.levels)
-        return jax.lax.cumsum(in_levels[1:], reverse=True)
+        in_log_prices = jax.grad(lambda log_prices: dot(weights, self.prices(log_prices)))(
+            self._path.log_prices
+        )
+        return jax.lax.cumsum(in_log_prices[1:], reverse=True)
 
     @functools.cached_property
     def outline(self) -> Outline:
@@ -86,7 +90,7 @@ class OneSwitch(NamedTuple):
 
     @staticmethod
     def of(scene: Scene, path: Path) -> "OneSwitch":
-        observer, reading = Observer(scene, path), scene.reading
+        observer, analysis = Observer(scene, path), scene.analysis
         start, weights = observer.margin
         # An infinite level is never met, so one side stands for both.
         sides = jnp.where(jnp.isinf(start), start > 0, np.array([False, True]))
@@ -100,17 +104,17 @@ class OneSwitch(NamedTuple):
         is_upright = _length(below) <= _length(above)
         rest = jax.tree.map(lambda a, b: jnp.where(is_upright, a, b), below, above)
         way, change = jnp.where(is_upright, 1.0, -1.0), jax.tree.map(jnp.subtract, above, below)
-        (switch,) = reading.switches
-        if reading.kinks:
+        (switch,) = analysis.switches
+        if analysis.kinks:
             size = safe_divide(_product(change, margin), _product(margin, margin), 1.0)
             return OneSwitch(observer, switch, margin, way, rest, None, size)
         switch = switch._replace(holds_at_zero=is_upright == switch.holds_at_zero)
         return OneSwitch(observer, switch, margin, way, rest, change, way)
 
 
-def has_one_switch(reading: Reading) -> bool:
-    is_alone = len(reading.switches) == 1 and reading.switches[0].is_affine
-    return is_alone and reading.outputs[0].degree < 2 and reading.between > Regularity.JUMPS
+def has_one_switch(analysis: Analysis) -> bool:
+    is_alone = len(analysis.switches) == 1 and analysis.switches[0].is_affine
+    return is_alone and analysis.outputs[0].degree < 2 and analysis.between > Regularity.JUMPS
 
 
 def _length(line: Affine) -> Array:

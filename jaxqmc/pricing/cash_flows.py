@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from jaxqmc._core.checks import bad_argument, is_traced
 from jaxqmc._core.pytree import Module
-from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.derivatives import propagating_nans, with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Script
 from jaxqmc.contracts.script import RunningScript
@@ -21,7 +21,7 @@ from jaxqmc.estimators.tolerance import Budget, Error, tolerances_by_name
 from jaxqmc.models import Model
 from jaxqmc.pricing.price import estimate_of
 from jaxqmc.pricing.scene import Scene
-from jaxqmc.pricing.sensitivities import Beside
+from jaxqmc.pricing.sensitivities import WithFurtherResults
 
 
 class CashFlows(Module):
@@ -84,15 +84,15 @@ def cash_flows(
     return on_device(CashFlows(script.dates, cash, ends, joint.select(lambda x: x["price"])))
 
 
-class _Flows(Beside):
-    has_slopes = False
+class _Flows(WithFurtherResults):
+    is_differentiated = False
 
     def guarded(self) -> Hierarchy:
-        return spoiled(self, Regularity.JUMPS)
+        return with_nan_derivatives(self, Regularity.JUMPS)
 
     def correction(self, level: int, z: Array) -> dict[str, Array]:
         fine, coarse = self.inner.pair_by(_rows, z)
-        paid, cash, ends = tied(fine - coarse if level else fine, self)
+        paid, cash, ends = propagating_nans(fine - coarse if level else fine, self)
         return {"price": paid.sum(), "cash": cash, "ends": ends}
 
 

@@ -33,10 +33,10 @@ from jaxqmc.models.users_model import as_dynamics
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.pricing.exercise.strategies import Strategies
 from jaxqmc.pricing.problem import Problem, weak_order
-from jaxqmc.pricing.smoothing import LIKELIHOOD, SLOPES_ONLY, choose_smoothing
+from jaxqmc.pricing.smoothing import GREEKS_ONLY, LIKELIHOOD, choose_smoothing
 from jaxqmc.pricing.smoothing.base import Plain
 from jaxqmc.pricing.stage import Recipe, smoothing_of, takes_substeps
-from jaxqmc.pricing.tilt import SPREAD_TO_TILT, SPREAD_TO_TILT_IF_PLAIN
+from jaxqmc.pricing.tilt import TOTAL_VOL_TO_TILT, TOTAL_VOL_TO_TILT_IF_PLAIN
 from jaxqmc.transforms import Forward, Transform
 
 _SINGLE_LEVEL_STEPS = 64
@@ -78,13 +78,15 @@ def pose(
 
     Listed dates are padded to `least_size` steps or more. With None, no grid is padded.
     """
-    spread = model.spread(contract.expiry)
+    total_vol = model.total_vol(contract.expiry)
     if method.smooth == LIKELIHOOD:  # It needs no guard against a table with a step.
         contract = traced_contract(model, contract, guards_tables=False)
     strategies = Strategies(model, method.policy) if isinstance(contract, Exercisable) else None
     if method.policy is not None and strategies is None:
         raise bad_argument("policy", method.policy, "this contract has no early exercise; use None")
-    recipe = _recipe(model, contract, method, spread, strategies.branches if strategies else None)
+    recipe = _recipe(
+        model, contract, method, total_vol, strategies.branches if strategies else None
+    )
     is_exact = weak_order(model, contract, recipe.scheme) is None
     if isinstance(method, Multilevel):
         thins = is_exact and can_thin(model, contract) and not method.steps and bool(method.counts)
@@ -121,12 +123,12 @@ def pose(
     valid: Any = 1.0
     if is_traced((model, contract)):
         valid = nan_unless_valid(jax.lax.stop_gradient((model, contract)), calendar.fits)
-    smooth = SLOPES_ONLY if recipe.slopes_only else recipe.smooth
+    smooth = GREEKS_ONLY if recipe.greeks_only else recipe.smooth
     method = method._with(
         scheme=recipe.scheme, smooth=smooth, transform=transform, tilt=recipe.tilt
     )
-    data = model.as_data(has_slopes=is_traced(model))
-    return Problem(model, contract, data, calendar, valid, spread, recipe, strategies), method
+    data = model.as_data(is_differentiated=is_traced(model))
+    return Problem(model, contract, data, calendar, valid, total_vol, recipe, strategies), method
 
 
 def _check_discounting(contract: Contract) -> None:
@@ -156,7 +158,7 @@ def _default_transform(model: Dynamics, contract: Contract, recipe: Recipe) -> T
     """Regression on a payoff that jumps is noisy, and takes long to compile."""
     if recipe.branches:
         return Forward()
-    is_cut = recipe.smoothing.has_fallback and contract.reading(model.assets).jumps
+    is_cut = recipe.smoothing.has_fallback and contract.analysis(model.assets).jumps
     return _COMPONENTS if is_cut else _REGRESSION
 
 
@@ -196,21 +198,21 @@ def _calendar(
 
 
 def _recipe(
-    model: Dynamics, contract: Contract, method: Method, spread: Any, branches: int | None
+    model: Dynamics, contract: Contract, method: Method, total_vol: Any, branches: int | None
 ) -> Recipe:
     """For the model's first scheme, unless only another one can differentiate the jumps."""
 
     def tilts(above: float) -> bool:
         if method.tilt is not None:
             return bool(method.tilt)
-        return not is_traced(spread) and bool(spread > above)
+        return not is_traced(total_vol) and bool(total_vol > above)
 
     def under(scheme: str) -> Recipe:
-        smooth = choose_smoothing(model, contract, scheme, method.smooth, tilts(SPREAD_TO_TILT))
+        smooth = choose_smoothing(model, contract, scheme, method.smooth, tilts(TOTAL_VOL_TO_TILT))
         is_smoothed = smooth not in (False, LIKELIHOOD)
-        tilt = tilts(SPREAD_TO_TILT if is_smoothed or branches else SPREAD_TO_TILT_IF_PLAIN)
-        slopes_only = method.smooth == SLOPES_ONLY and bool(smooth)
-        smoothing = smoothing_of(smooth, slopes_only, branches)
+        tilt = tilts(TOTAL_VOL_TO_TILT if is_smoothed or branches else TOTAL_VOL_TO_TILT_IF_PLAIN)
+        greeks_only = method.smooth == GREEKS_ONLY and bool(smooth)
+        smoothing = smoothing_of(smooth, greeks_only, branches)
         regularity = min(smoothing.regularity(model, contract, scheme), model.regularity(scheme))
         if pays_cash(model.payouts):  # The price stops at 0.
             regularity = min(regularity, Regularity.KINKS)
@@ -225,13 +227,13 @@ def _recipe(
             recipe,
             branches=branches,
             has_dual=bool(branches),
-            slopes_only=slopes_only,
-            is_brief=smoothing.integrates or is_costly,
+            greeks_only=greeks_only,
+            has_small_blocks=smoothing.integrates or is_costly,
         )
 
     one_of("scheme", method.scheme or model.schemes[0], model.schemes)
     recipe = under(method.scheme or model.schemes[0])
-    may_fall_back = recipe.smoothing.has_fallback and not contract.reading(model.assets).whole
+    may_fall_back = recipe.smoothing.has_fallback and not contract.analysis(model.assets).whole
     needs_likelihood = may_fall_back or recipe.regularity == Regularity.JUMPS
     if method.scheme or not needs_likelihood or model.has_likelihood(recipe.scheme):
         return recipe

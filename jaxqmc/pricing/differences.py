@@ -11,7 +11,7 @@ from jaxqmc._core.checks import array_module
 from jaxqmc.estimators.estimate import Estimate
 
 _BUMP, _LEAST_BUMP = 0.005, 1e-4  # Of the spot.
-_BUMPS_IN_A_SPREAD, _BUMPS_TO_THE_NEXT_DATE = 20, 10
+_BUMPS_IN_A_TOTAL_VOL, _BUMPS_TO_THE_NEXT_DATE = 20, 10
 _STANDS_OUT = 4
 
 
@@ -27,18 +27,20 @@ class Stencil(NamedTuple):
     bends: Array
 
 
-def bump_share(spread: Any, first_share: Any) -> Any:
+def bump_share(total_vol: Any, first_share: Any) -> Any:
     """A share of the spot that is small beside its likely moves, by the maturity and the next date.
 
     Args:
-        spread: The deviation of the log price at the maturity, or 0 if that says nothing.
+        total_vol: The deviation of the log price at the maturity, or 0 if that says nothing.
         first_share: The time to the next date, as a share of the maturity.
     """
-    xp = array_module(spread, first_share)
-    spread = xp.where(spread > 0, spread, _BUMP * _BUMPS_IN_A_SPREAD)
-    whole = xp.clip(spread / _BUMPS_IN_A_SPREAD, _LEAST_BUMP, _BUMP)
+    xp = array_module(total_vol, first_share)
+    total_vol = xp.where(total_vol > 0, total_vol, _BUMP * _BUMPS_IN_A_TOTAL_VOL)
+    whole = xp.clip(total_vol / _BUMPS_IN_A_TOTAL_VOL, _LEAST_BUMP, _BUMP)
     least = _LEAST_BUMP / (100 if jnp.result_type(float) == jnp.float64 else 1)
-    first = spread * xp.sqrt(xp.where(first_share > 0, first_share, 1.0)) / _BUMPS_TO_THE_NEXT_DATE
+    first = (
+        total_vol * xp.sqrt(xp.where(first_share > 0, first_share, 1.0)) / _BUMPS_TO_THE_NEXT_DATE
+    )
     share = xp.clip(first, least, whole)
     return jax.lax.stop_gradient(share) if xp is jnp else share
 

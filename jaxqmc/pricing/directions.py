@@ -21,27 +21,27 @@ def closed_form_vectors(scene: Scene) -> Array | None:
     if not scene.model.has_log_steps("exact"):
         return None
     law = scene.model.typical_steps(scene.timeline)
-    slopes = _feature_slopes(scene, law.forwards)
+    slopes = _feature_gradients(scene, law.forwards)
     if slopes is None:
         return None
     exposures = law.forwards.exposures
     return jax.vmap(law.pulled_back)(slopes) if exposures is None else slopes * exposures
 
 
-def _feature_slopes(scene: Scene, forwards: Path) -> Array | None:
+def _feature_gradients(scene: Scene, forwards: Path) -> Array | None:
     """A contract's own, and then those of what it wraps; or its one margin's."""
     contract = scene.contract
     if _is_an_option(scene):
         return Observer(scene, forwards).slopes()[None]
-    own, option = contract.feature_slopes(forwards), getattr(contract, "option", None)
+    own, option = contract.feature_gradients(forwards), getattr(contract, "option", None)
     if own is None or option is None:
         return own
-    inner = _feature_slopes(scene.replace(contract=option), forwards)
+    inner = _feature_gradients(scene.replace(contract=option), forwards)
     return None if inner is None else jnp.concatenate([own, inner])
 
 
 def _is_an_option(scene: Scene) -> bool:
-    return scene.contract.is_called_once and has_one_switch(scene.reading)
+    return scene.contract.is_called_once and has_one_switch(scene.analysis)
 
 
 def lognormal_guide(scene: Scene) -> Array:
@@ -71,7 +71,7 @@ def guide_along(slopes: Array, law: LogSteps, scene: Scene) -> Array:
 
 def lognormal_direction(scene: Scene, law: LogSteps) -> Array:
     """A unit vector among the price shocks, along which the margins should cross 0 only once."""
-    guide = scene.aids["guide"]
+    guide = scene.precomputed["guide"]
     return unit(law.pulled_back(guide), scene) if law.mixing is None else guide
 
 

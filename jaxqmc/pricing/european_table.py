@@ -41,14 +41,14 @@ class EuropeanTable(Wrapper):
         maturities, strikes, signs = np.array(rows, float)[padded].T
         expiries, places = np.unique(maturities, return_inverse=True)
         wrap = functools.partial(EuropeanTable, places=places, strikes=strikes, signs=signs)
-        return Asian(np.median(strikes), expiries[-1], expiries), wrap
+        return Asian(np.median(strikes), expiries[-1], tuple(expiries)), wrap
 
     def pair(self, level: int, z: Array) -> tuple[Array, Array]:
         return self.inner.pair_by(self._payoffs, z)
 
     def _payoffs(self, scene: Scene[Asian]) -> Array:
         path, nodes = scene.path(), scene.timeline.placement(scene.contract.fixings).nodes
-        gains = self.signs * (path.price_at(path.levels[nodes, 0])[self.places] - self.strikes)
+        gains = self.signs * (path.price_at(path.log_prices[nodes, 0])[self.places] - self.strikes)
         return jnp.exp(path.log_discounts[nodes])[self.places] * jnp.maximum(gains, 0)
 
 

@@ -7,7 +7,7 @@ from jaxqmc.estimators.outcome import Outcome
 from jaxqmc.estimators.search import first_choice
 from jaxqmc.pricing.planning import Run
 from jaxqmc.pricing.problem import Problem
-from jaxqmc.pricing.smoothing import SLOPES_ONLY
+from jaxqmc.pricing.smoothing import GREEKS_ONLY
 
 _GIVEN = "as given"
 
@@ -48,7 +48,7 @@ def _scheme(problem: Problem) -> str:
 
 
 def _smoothing(method: Method) -> str:
-    if method.smooth == SLOPES_ONLY:
+    if method.smooth == GREEKS_ONLY:
         return "the plain price is sooner, so only derivatives are smoothed"
     return "the strongest that applies" if method.smooth else "none applies, or none pays"
 

@@ -218,7 +218,7 @@ class Planner:
     def _trial(
         self, method: Method, posed: Any = None, tolerance: Tolerance | None = None
     ) -> Trial:
-        """A run that has taken its first reading. `posed` saves posing the problem again."""
+        """A run that has taken its first assessment. `posed` saves posing the problem again."""
         problem, filled = posed or self._pose(method)
         adds_levels = isinstance(method, Multilevel) and problem.bias_decay is not None
         run = Adaptation(

@@ -19,7 +19,7 @@ from jaxqmc.models.substeps import Substeps
 from jaxqmc.pricing.differences import bump_share
 from jaxqmc.pricing.exercise.strategies import Strategies
 from jaxqmc.pricing.stage import Recipe, Stage
-from jaxqmc.pricing.tilt import SPREAD_OUT_OF_REACH
+from jaxqmc.pricing.tilt import TOTAL_VOL_OUT_OF_REACH
 
 _PATHS_FOR_JUMPS = 64  # At least one in sixteen of all paths jumps.
 _PARTS_OF_AN_ADJOINT = 16
@@ -47,7 +47,7 @@ class Problem(Hierarchy):
         contract: Likewise.
         data: The model's `as_data()`.
         valid: 1, or NaN if a traced input is bad.
-        spread: The model's, at the maturity.
+        total_vol: The model's, at the maturity.
         strategies: For early exercise, those of the levels.
     """
 
@@ -56,7 +56,7 @@ class Problem(Hierarchy):
     data: Dynamics
     calendar: Calendar
     valid: Any
-    spread: Any
+    total_vol: Any
     recipe: Recipe = static()
     strategies: Strategies | None = None
     findings: Findings | None = None
@@ -99,9 +99,9 @@ class Problem(Hierarchy):
     @property
     def bump(self) -> Any:
         """The share of the spot by which a difference moves it."""
-        maturity, xp = self.contract.expiry, array_module(self.contract, self.spread)
+        maturity, xp = self.contract.expiry, array_module(self.contract, self.total_vol)
         share = self.first_date / xp.where(maturity > 0, maturity, 1.0)
-        return bump_share(self.spread, share)
+        return bump_share(self.total_vol, share)
 
     def least_paths(self) -> float:
         """A jump within one short step may decide a payoff, and enough of them must be seen."""
@@ -119,7 +119,9 @@ class Problem(Hierarchy):
         steps, padded = (-(-n * parts // stride) for n in (self.calendar.steps, self.calendar.size))
         size = self.recipe.size(self.model, self.contract, padded)
         steps *= self.recipe.refinement**level if self.recipe.has_substeps else 1
-        return size._replace(steps=steps, is_brief=self.recipe.is_brief, has_time=True)
+        return size._replace(
+            steps=steps, has_small_blocks=self.recipe.has_small_blocks, has_time=True
+        )
 
     def lengths(self, level: int) -> Any:
         return self._grid(level).shares
@@ -133,13 +135,13 @@ class Problem(Hierarchy):
         if self.strategies is None:
             return stage
         found = (self.strategies.on(each, stage._with(grids=(x,))) for each, x in grids.items())
-        return stage._with(aids=tuple({"strategy": each} for each in found))
+        return stage._with(precomputed=tuple({"strategy": each} for each in found))
 
     def regularity_on(self, level: int) -> Regularity:
         if self.model.event_normals:  # Every point may miss a rare jump.
             return Regularity.JUMPS
-        if self.recipe.smoothing.has_fallback or self.recipe.slopes_only:
-            return min(self.recipe.regularity, self.contract.reading(self.model.assets).whole)
+        if self.recipe.smoothing.has_fallback or self.recipe.greeks_only:
+            return min(self.recipe.regularity, self.contract.analysis(self.model.assets).whole)
         return self.recipe.regularity
 
     def unseen_size(self) -> Any:
@@ -148,11 +150,11 @@ class Problem(Hierarchy):
             return 0.0
         spots = sizes_of_spots(self.model)
         scale = self.contract.scale(spots)
-        return (self.spread > 0) * (spots.max() if scale is None else scale)
+        return (self.total_vol > 0) * (spots.max() if scale is None else scale)
 
     def is_out_of_reach(self) -> Any:
         is_integrated = self.recipe.smoothing.integrates and self.size(0).dim == 1
-        return not (self.recipe.tilt or is_integrated) and self.spread > SPREAD_OUT_OF_REACH
+        return not (self.recipe.tilt or is_integrated) and self.total_vol > TOTAL_VOL_OUT_OF_REACH
 
     def _division(self, level: int) -> tuple[int, int]:
         """The parts of each of the calendar's steps, and the stride between the nodes kept."""
@@ -170,8 +172,8 @@ class Problem(Hierarchy):
             bounds = parts, splits[0]
         elif self.has_adjoints:
             bounds = max(parts, _PARTS_OF_AN_ADJOINT), refinement
-        counts = (np.array(each, np.int32) for each in (parts, splits, splits[0]))
-        return Substeps(*counts, bounds=bounds)
+        both = np.array(splits, np.int32)
+        return Substeps(np.int32(parts), both, both[0], bounds=bounds)
 
     def _grid(self, level: int) -> Grid:
         return self.calendar.grid(*self._division(level), self.model.tabulates_steps)

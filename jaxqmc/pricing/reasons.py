@@ -15,7 +15,7 @@ from jaxqmc.models.curve import values_of
 from jaxqmc.models.noise import MOST_JUMPS
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.smoothing import LIKELIHOOD
-from jaxqmc.pricing.tilt import SPREAD_TO_TILT
+from jaxqmc.pricing.tilt import TOTAL_VOL_TO_TILT
 
 _VOL_IN_PER_CENT = 4.0
 _SINGULAR = 1e-6
@@ -26,8 +26,8 @@ _TIME_GREEKS = ("theta", "decay")
 
 def warn_if_too_wide(price: Estimate, problem: Problem) -> None:
     """Warn if the spread of the prices has made a run with fixed counts fail."""
-    is_known = not is_traced((price, problem.spread))
-    if is_known and problem.spread > SPREAD_TO_TILT and not price.converged:
+    is_known = not is_traced((price, problem.total_vol))
+    if is_known and problem.total_vol > TOTAL_VOL_TO_TILT and not price.converged:
         warn(f"The price is {price}", ConvergenceWarning)
 
 
@@ -133,7 +133,7 @@ def _why_not_smoothed(problem: Problem) -> str:
             "a comparison in the payoff switches twice as the prices rise together, or not at all, "
             "so it is not smoothed (write abs(x) < c as (-c < x) & (x < c))"
         )
-    if problem.contract.reading(model.assets).between == Regularity.JUMPS:
+    if problem.contract.analysis(model.assets).between == Regularity.JUMPS:
         return (
             "the payoff jumps by something other than <, <=, > or >=, such as ==, floor, sign or a "
             "test for NaN, so it is not smoothed"
@@ -152,7 +152,7 @@ def _is_singular(model: Dynamics) -> bool:
 
 
 def _per_cent_hint(model: Dynamics) -> str:
-    vol = model.spread(1.0)
+    vol = model.total_vol(1.0)
     if is_traced(vol) or vol < _VOL_IN_PER_CENT:
         return ""
     return f" (a vol of {np.float64(vol):.3g} is {vol:.0%}: if it is in per cent, divide by 100)"

@@ -7,7 +7,7 @@ from jaxqmc.estimators.adaptive import Adaptation
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.pricing.defaults import can_thin
 from jaxqmc.pricing.problem import Problem
-from jaxqmc.pricing.smoothing import SLOPES_ONLY
+from jaxqmc.pricing.smoothing import GREEKS_ONLY
 from jaxqmc.pricing.smoothing.line import Line, is_closed_line
 from jaxqmc.pricing.stage import takes_substeps
 
@@ -31,11 +31,13 @@ class Trial(NamedTuple):
         return slowness * float(self.run.advance(work / slowness).work_needed().sum())
 
 
-def first_method(problem: Problem, may_have_slopes: bool) -> Method:
+def first_method(problem: Problem, may_be_differentiated: bool) -> Method:
     """For a problem as one level poses it."""
     model, recipe, intervals = problem.model, problem.recipe, problem.calendar.intervals
     if problem.bias_decay is None:
-        return SingleLevel(smooth=None if may_have_slopes or not _suits_a_line(problem) else "line")
+        return SingleLevel(
+            smooth=None if may_be_differentiated or not _suits_a_line(problem) else "line"
+        )
     has_substeps = takes_substeps(model, problem.contract, recipe)
     refinement, steps = 4, 8
     if problem.contract.needs.exercises_continuously:
@@ -91,7 +93,7 @@ def rivals(first: Trial, method: Method, is_for_a_price: bool) -> Iterator[tuple
         if refinement > 2 and first.run.budget.levels > 1:
             yield "a first level of fewer dates", Multilevel((1, 1), refinement)
     if is_for_a_price and problem.recipe.smoothing.may_cost_more(problem.model, problem.contract):
-        yield "a plain price", method._with(smooth=SLOPES_ONLY)
+        yield "a plain price", method._with(smooth=GREEKS_ONLY)
 
 
 def contest(trials: list[Trial]) -> tuple[Trial, dict[str, float]]:

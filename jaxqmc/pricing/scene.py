@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxqmc._math.numerics import along_leading, safe_divide, safe_sqrt
 from jaxqmc._timeline.path import Path, Timeline
-from jaxqmc._tracing.derivatives import likelihood_ratio, spoiled
-from jaxqmc._tracing.reading import Reading
+from jaxqmc._tracing.analysis import Analysis
+from jaxqmc._tracing.derivatives import likelihood_ratio, with_nan_derivatives
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.models import Dynamics
@@ -31,8 +31,9 @@ class Finer(NamedTuple):
 class Scene(Generic[C]):
     """`shocks` has the shape (steps, factors); `extra` holds the contract's own normals.
 
-    `aids` are the smoothing's own. If it is `tilted`, its shocks may lie many deviations out.
-    Unless it `has_slopes`, no derivative will be taken, and what only they need may be left out.
+    `precomputed` is what the smoothing has worked out once for all paths. If the scene is `tilted`,
+    importance sampling may have put its shocks many deviations out. Unless it `is_differentiated`,
+    whatever only derivatives need may be left out.
     """
 
     model: Dynamics
@@ -41,25 +42,25 @@ class Scene(Generic[C]):
     timeline: Timeline
     shocks: Array
     extra: Array
-    aids: Any = None
+    precomputed: Any = None
     tilted: bool = False
-    has_slopes: bool = True
+    is_differentiated: bool = True
     finer: Finer | None = None
 
     def replace(self, **changes: object) -> "Scene":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     @property
-    def reading(self) -> Reading:
-        return self.contract.reading(self.model.assets)
+    def analysis(self) -> Analysis:
+        return self.contract.analysis(self.model.assets)
 
-    def coarsened(self, timeline: Timeline, coarsening: Coarsening, aids: Any) -> "Scene":
+    def coarsened(self, timeline: Timeline, coarsening: Coarsening, precomputed: Any) -> "Scene":
         """The same Brownian path on a grid whose nodes are among this one's."""
         finer, shocks = (
             Finer(coarsening, self.timeline, self.shocks),
             coarsening.normals(self.shocks),
         )
-        return self.replace(timeline=timeline, shocks=shocks, aids=aids, finer=finer)
+        return self.replace(timeline=timeline, shocks=shocks, precomputed=precomputed, finer=finer)
 
     def target(self) -> Target:
         """Its steps and factors, as a transform sees them."""
@@ -76,12 +77,14 @@ class Scene(Generic[C]):
             return self.own_path()
         return self._thinned(self.model.simulate(*self._thins[1:], self.scheme))
 
-    def held_path(self) -> tuple[Path, Array]:
+    def likelihood_path(self) -> tuple[Path, Array]:
         """The same path with prices that derivatives leave alone, and its log-likelihood."""
         if self._thins is None:
-            path, log_likelihood = self.model.simulate_held(self.timeline, self.shocks, self.scheme)
+            path, log_likelihood = self.model.simulate_with_likelihood(
+                self.timeline, self.shocks, self.scheme
+            )
             return self.detailed(path), log_likelihood
-        path, log_likelihood = self.model.simulate_held(*self._thins[1:], self.scheme)
+        path, log_likelihood = self.model.simulate_with_likelihood(*self._thins[1:], self.scheme)
         return self._thinned(path), log_likelihood
 
     @property
@@ -92,7 +95,7 @@ class Scene(Generic[C]):
     def _thinned(self, fine: Path) -> Path:
         assert self.finer is not None
         kept = self.finer.coarsening.kept
-        path = Path(self.timeline, fine.levels[kept], fine.log_discounts[kept], fine.spot)
+        path = Path(self.timeline, fine.log_prices[kept], fine.log_discounts[kept], fine.spot)
         return path.replace(may_vanish=fine.may_vanish)
 
     def payoff(self, path: Path) -> Array:
@@ -107,14 +110,14 @@ class Scene(Generic[C]):
         model = self.model
         if model.event_normals:
             log_likelihood, weight = model.weigh_events(self.timeline, self.shocks)
-            if self.has_slopes:
+            if self.is_differentiated:
                 value += (likelihood_ratio(log_likelihood) - 1) * (value - typical)
             value *= weight
-        if not self.has_slopes or model.has_one_law:
+        if not self.is_differentiated or model.has_one_law:
             return value
         if (is_bare := model.lacks_own_noise(self.timeline)) is False:
             return value
-        return spoiled(value, self.reading.whole, when=is_bare)
+        return with_nan_derivatives(value, self.analysis.whole, when=is_bare)
 
     def log_steps(self) -> tuple[LogSteps, Array]:
         """The law of the log prices' steps, and the shocks that drive them."""
@@ -151,7 +154,7 @@ class Scene(Generic[C]):
         noise = jnp.sum(exposures * coarsening.bridge(shocks), axis=1, keepdims=True)
         detail = Path(
             timeline,
-            interpolated(path.levels, noise),
+            interpolated(path.log_prices, noise),
             interpolated(path.log_discounts),
             path.spot,
             exposures * coarsening.shares[:, None] ** 0.5,

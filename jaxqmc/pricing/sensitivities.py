@@ -39,7 +39,7 @@ def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
         usable = [scheme for scheme in model.schemes if model.has_likelihood(scheme)]
         raise bad_argument("scheme", recipe.scheme, remedy + "".join(f" or {s!r}" for s in usable))
     if not is_traced(model):
-        problem = problem._with(data=model.as_data(has_slopes=True))
+        problem = problem._with(data=model.as_data(is_differentiated=True))
     if problem.has_users_code and names and not _CHECKED_GREEKS & set(names):
         # A self-check needs a derivative in a number that it can move.
         names += ("delta",) * (recipe.regularity_in_spot > Regularity.JUMPS)
@@ -49,19 +49,21 @@ def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
     return Adjoints(problem._with(has_adjoints=True), names)
 
 
-class Beside(Wrapper):
+class WithFurtherResults(Wrapper):
     """A problem or one of its stages, with the further results `names` beside each price."""
 
     names: tuple[str, ...] = static(default=())
 
     judged: ClassVar[str | None] = "price"
-    has_slopes: ClassVar[bool] = True
+    is_differentiated: ClassVar[bool] = True
 
     def staged(self, level: int) -> Hierarchy:
-        return self._with(inner=self.inner.staged(level)._with(has_slopes=self.has_slopes))
+        return self._with(
+            inner=self.inner.staged(level)._with(is_differentiated=self.is_differentiated)
+        )
 
 
-class Sensitivities(Beside):
+class Sensitivities(WithFurtherResults):
     """The further results are fields of `Greeks`, or the differences that lead to them."""
 
     def reported(self, estimate: Any) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from jaxqmc._core.pytree import static
 from jaxqmc._math.numerics import normal_cdf
 from jaxqmc._timeline.grid import Grid
 from jaxqmc._timeline.path import Timeline
-from jaxqmc._tracing.derivatives import linear_in, spoiled, tied
+from jaxqmc._tracing.derivatives import linear_in, propagating_nans, with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.coarsening import Coarsening
@@ -29,7 +29,7 @@ from jaxqmc.pricing.exercise.valuation import Exercised
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing import SMOOTHINGS, Smoothing
 from jaxqmc.pricing.smoothing.base import Plain
-from jaxqmc.pricing.smoothing.slopes_only import SlopesOnly
+from jaxqmc.pricing.smoothing.greeks_only import GreeksOnly
 from jaxqmc.pricing.tilt import TILT_NORMALS, tilted
 from jaxqmc.transforms import Target
 
@@ -53,8 +53,8 @@ class Recipe:
         antithetic: Whether a fine value is the average over a path and its mirror image.
         branches: With early exercise, how many ways each step is tried.
         has_dual: Whether the dual bound comes beside the value.
-        slopes_only: Whether the smoothing is for derivatives alone.
-        is_brief: Whether each path takes so long that small blocks pay.
+        greeks_only: Whether the smoothing is for derivatives alone.
+        has_small_blocks: Whether each path takes so long that small blocks pay.
         has_substeps: Whether all levels keep level 0's grid, and take substeps inside its steps.
     """
 
@@ -70,13 +70,13 @@ class Recipe:
     antithetic: bool = False
     branches: int | None = None
     has_dual: bool = False
-    slopes_only: bool = False
-    is_brief: bool = False
+    greeks_only: bool = False
+    has_small_blocks: bool = False
     has_substeps: bool = False
 
     @property
     def smoothing(self) -> Smoothing:
-        return smoothing_of(self.smooth, self.slopes_only, self.branches, self.has_dual)
+        return smoothing_of(self.smooth, self.greeks_only, self.branches, self.has_dual)
 
     def size(self, model: Dynamics, contract: Contract, steps: int) -> LevelSize:
         extra = model.event_normals + self.has_substeps + contract.extra_normals(steps)
@@ -92,11 +92,11 @@ def takes_substeps(model: Dynamics, contract: Contract, recipe: Recipe) -> bool:
 
 
 def smoothing_of(
-    smooth: str | bool, slopes_only: bool, branches: int | None, has_dual: bool = False
+    smooth: str | bool, greeks_only: bool, branches: int | None, has_dual: bool = False
 ) -> Smoothing:
     if branches:  # Early exercise smooths only derivatives anyway.
         return Exercised(SMOOTHINGS[smooth], branches, has_dual)
-    return SlopesOnly(SMOOTHINGS[smooth]) if slopes_only else SMOOTHINGS[smooth]
+    return GreeksOnly(SMOOTHINGS[smooth]) if greeks_only else SMOOTHINGS[smooth]
 
 
 class Stage(Hierarchy):
@@ -108,8 +108,8 @@ class Stage(Hierarchy):
         grids: The fine grid, and above level 0 the coarse one.
         bump: The share of the spot by which a difference moves it.
         elapsed: 0: how far today has moved on. The derivative in it is the decay.
-        aids: For each grid, what the smoothing has worked out once.
-        has_slopes: Whether it may be differentiated.
+        precomputed: For each grid, what the smoothing has worked out once.
+        is_differentiated: Whether it may be differentiated.
         curvature: Where its second derivatives come from, if not from its own values.
         substeps: If set, there is one grid, and this has a split for each of the two paths on it.
         tables: For each path, what the model has prepared, unless that may be differentiated.
@@ -122,8 +122,8 @@ class Stage(Hierarchy):
     valid: Any
     bump: Any
     recipe: Recipe = static()
-    aids: tuple[Any, ...] = (None, None)
-    has_slopes: bool = static(default=False)
+    precomputed: tuple[Any, ...] = (None, None)
+    is_differentiated: bool = static(default=False)
     curvature: Literal["likelihood", "nowhere"] | None = static(default=None)
     substeps: Substeps | None = None
     tables: tuple[Any, ...] | None = None
@@ -142,13 +142,13 @@ class Stage(Hierarchy):
         return self.valid
 
     def may_be_flat(self) -> Any:
-        return self.aids[0].get("may_be_flat", True)
+        return self.precomputed[0].get("may_be_flat", True)
 
     def set_up(self, level: int) -> "Stage":
         zeros = jnp.zeros(self.size(level).dim)
         scenes = jax.lax.stop_gradient(self)._with(substeps=None).scenes(zeros)
-        stage = self._with(aids=tuple(map(self.recipe.smoothing.aids, scenes)))
-        if self.has_slopes:
+        stage = self._with(precomputed=tuple(map(self.recipe.smoothing.precompute, scenes)))
+        if self.is_differentiated:
             return stage
         if self.substeps is None:
             return stage._with(tables=tuple(each.timeline.prepared for each in scenes))
@@ -169,9 +169,11 @@ class Stage(Hierarchy):
             return self._curved_pair(z)
         fine, coarse = self.pair_by(self.recipe.smoothing.value, z)
         if self.curvature == "nowhere":
-            # Spoiling the numbers would miss mixed derivatives, and what a function closes over.
-            fine = spoiled(fine, Regularity.KINKS)
-        return tied(fine, self) if self.recipe.regularity == Regularity.JUMPS else fine, coarse
+            # A guard on the numbers would miss mixed derivatives, and a function's closure.
+            fine = with_nan_derivatives(fine, Regularity.KINKS)
+        return propagating_nans(
+            fine, self
+        ) if self.recipe.regularity == Regularity.JUMPS else fine, coarse
 
     def pair_by(self, value: Valuation, z: Array) -> tuple[Array, Array]:
         """The fine and the coarse mean of any function of a scene."""
@@ -190,21 +192,23 @@ class Stage(Hierarchy):
 
         def integrand(x: Array) -> Array:
             recipe = dataclasses.replace(self.recipe, has_dual=False)
-            alone = whole._with(has_slopes=True, recipe=recipe)
+            alone = whole._with(is_differentiated=True, recipe=recipe)
             own = level if self.substeps is None else 0  # Substeps have no reverse mode.
-            # A fit may take slopes, which can need aids that the price does without.
-            return (alone if self.has_slopes else alone.set_up(own)).correction(own, padded(x))
+            # A fit may take derivatives, which can need more precomputed than a price does.
+            return (alone if self.is_differentiated else alone.set_up(own)).correction(
+                own, padded(x)
+            )
 
         scenes = whole.scenes(jnp.zeros(size.dim))
         vectors = [_on_fine_grid(closed_form_vectors(scene), scene) for scene in scenes]
-        direction, reading = self._direction(scenes[0]), scenes[0].reading
+        direction, analysis = self._direction(scenes[0]), scenes[0].analysis
         target = dataclasses.replace(
             scenes[0].target(),
             integrand=integrand,
             features=features,
             vectors=None if vectors[0] is None else jnp.concatenate(vectors),  # type: ignore[arg-type]
             leading=None if direction is None else direction.reshape(1, -1),
-            jumps=(reading.whole if self.contract.is_written else reading.within)
+            jumps=(analysis.whole if self.contract.is_written else analysis.within)
             == Regularity.JUMPS,
             key=key,
         )
@@ -214,7 +218,7 @@ class Stage(Hierarchy):
     def guarded(self) -> "Stage":
         """The same stage, with NaN for every derivative that autodiff would get wrong."""
         if self.recipe.curves_by_likelihood:
-            return self._with(has_slopes=True, curvature="likelihood")
+            return self._with(is_differentiated=True, curvature="likelihood")
         has_kinks = self.recipe.regularity == Regularity.KINKS
         return self.guarded_once()._with(curvature="nowhere" if has_kinks else None)
 
@@ -223,17 +227,17 @@ class Stage(Hierarchy):
         recipe, spot = self.recipe, self.model.spot
         in_spot = recipe.regularity_in_spot
         if recipe.uses_likelihood:
-            stage = self._with(contract=self.contract.spoiled())
-            stage = spoiled(stage, max(in_spot, Regularity.KINKS))
+            stage = self._with(contract=self.contract.with_nan_derivatives())
+            stage = with_nan_derivatives(stage, max(in_spot, Regularity.KINKS))
             if in_spot == Regularity.JUMPS:  # Traced dates show only now whether one is today.
                 starts = [each is None or each.watched[0] for each in self.grids[0].placements]
-                spot = spoiled(spot, in_spot, when=jnp.array(starts).any())
+                spot = with_nan_derivatives(spot, in_spot, when=jnp.array(starts).any())
                 in_spot = Regularity.KINKS
         else:
-            stage = spoiled(self, recipe.regularity)
+            stage = with_nan_derivatives(self, recipe.regularity)
         if in_spot < Regularity.SMOOTH_IN_SPOT:
-            spot = spoiled(spot, in_spot)
-        return stage._with(model=stage.model._with(spot=spot), has_slopes=True)
+            spot = with_nan_derivatives(spot, in_spot)
+        return stage._with(model=stage.model._with(spot=spot), is_differentiated=True)
 
     def scenes(self, z: Array, favours_jumps: bool = False) -> list[Scene]:
         """The fine scene, and above level 0 the coarse one."""
@@ -254,7 +258,7 @@ class Stage(Hierarchy):
             bare = Timeline(
                 grid, times, interpolates, events, None, favours_jumps, substeps, is_bridged
             )
-            is_known = self.tables is not None and not self.has_slopes
+            is_known = self.tables is not None and not self.is_differentiated
             tables = self.tables[place] if is_known else self.model.prepared(bare)  # type: ignore[index]
             return dataclasses.replace(bare, prepared=tables)
 
@@ -263,14 +267,21 @@ class Stage(Hierarchy):
             fine, lambda times: -integral_to(self.model.rate, times)
         )
         scene = Scene(
-            self.model, contract, recipe.scheme, fine, shocks, extra, self.aids[0], recipe.tilt
+            self.model,
+            contract,
+            recipe.scheme,
+            fine,
+            shocks,
+            extra,
+            self.precomputed[0],
+            recipe.tilt,
         )
-        scene = scene.replace(has_slopes=self.has_slopes)
+        scene = scene.replace(is_differentiated=self.is_differentiated)
         if not coarse:
             return [scene]
         kept = np.append(np.arange(0, size.steps, recipe.refinement), size.steps)
         lengths = np.ones(size.steps) if recipe.finest is None else fine.grid.shares
-        return [scene, scene.coarsened(coarse[0], Coarsening(lengths, kept), self.aids[1])]
+        return [scene, scene.coarsened(coarse[0], Coarsening(lengths, kept), self.precomputed[1])]
 
     def _curved_pair(self, z: Array) -> tuple[Array, Array]:
         """The smoothed values and first derivatives, and the likelihood ratio's higher ones."""
@@ -287,8 +298,8 @@ class Stage(Hierarchy):
 
     def _pair(self, valuation: Valuation, z: Array) -> tuple[Array, Array]:
         typical: Any = 0.0
-        if self.has_slopes and self.model.event_normals:
-            still = jax.lax.stop_gradient(self)._with(has_slopes=False, substeps=None)
+        if self.is_differentiated and self.model.event_normals:
+            still = jax.lax.stop_gradient(self)._with(is_differentiated=False, substeps=None)
             typical = jnp.nan_to_num(valuation(still.scenes(jnp.zeros(len(z)))[0]))
 
         def value(scene: Scene) -> Array:

@@ -56,9 +56,13 @@ def target_of(
     check_dimension(problem, level)
     fields = {None: None, "delta": "spot", "vega": problem.model.vol_field, "rho": "rate"}
     one_of("greek", greek, [name for name, field in fields.items() if field or not name])
-    problem = problem._with(data=problem.model.as_data(has_slopes=True)) if greek else problem
+    problem = (
+        problem._with(data=problem.model.as_data(is_differentiated=True)) if greek else problem
+    )
     return _target(
-        _Level(problem.without_dual().staged(level)._with(has_slopes=True), level, fields[greek]),
+        _Level(
+            problem.without_dual().staged(level)._with(is_differentiated=True), level, fields[greek]
+        ),
         None if key is None else as_key(key),
     )
 
@@ -74,7 +78,8 @@ class _Level(Module):
         model = as_dynamics(stage.model)
         stage = stage._with(model=model, contract=traced_contract(model, stage.contract))
         if "spread" in vars(stage):  # As format version 2 has it.
-            stage._set(bump=vars(stage).pop("spread"))
+            _rename(stage, spread="bump", aids="precomputed", has_slopes="is_differentiated")
+            _rename(stage.recipe, slopes_only="greeks_only", is_brief="has_small_blocks")
         vars(self).update(state, stage=stage)
 
     def target(self) -> Target:
@@ -101,6 +106,11 @@ class _Level(Module):
         features = self.target().features
         assert features is not None
         return features(x)
+
+
+def _rename(stored: Any, **names: str) -> None:
+    fields = vars(stored)
+    fields.update({new: fields.pop(old) for old, new in names.items() if old in fields})
 
 
 @jax.jit

@@ -20,10 +20,10 @@ from jaxqmc.pricing.scene import Scene
 
 TILT_NORMALS = 2
 """One chooses the horizon, and the other the asset."""
-SPREAD_TO_TILT = 2.0
-SPREAD_TO_TILT_IF_PLAIN = 1.0
+TOTAL_VOL_TO_TILT = 2.0
+TOTAL_VOL_TO_TILT_IF_PLAIN = 1.0
 """A smoothing reaches into the tail by itself. Without one, error bars fall short sooner."""
-SPREAD_OUT_OF_REACH = 2.5
+TOTAL_VOL_OUT_OF_REACH = 2.5
 """Without a tilt, a tenth of such a price's mean then lies beyond ten thousand points."""
 _HORIZONS = np.linspace(0, 1, 18)  # Shares of the maturity.
 _CHANCES = np.array([8, *[1] * 16, 8]) / 32
@@ -66,7 +66,7 @@ def _loadings(scene: Scene, timeline: Timeline) -> Array:
 
     def last_logs(shocks: Array) -> Array:
         path = model.simulate(timeline, shocks, scene.scheme)
-        return jnp.log(abs(path.levels[-1])) if path.spot is None else path.levels[-1]
+        return jnp.log(abs(path.log_prices[-1])) if path.spot is None else path.log_prices[-1]
 
     slopes = jax.jacrev(last_logs)(jnp.zeros_like(scene.shocks))
     return jax.lax.stop_gradient(jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0))

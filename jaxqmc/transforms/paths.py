@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, as_numbers, bad_argument, enforce, is_traced
-from jaxqmc._math.cholesky import is_singular, lower_root, zero_without_slope
+from jaxqmc._math.cholesky import is_singular, lower_root, zero_without_derivative
 from jaxqmc._math.numerics import matmul, running_sum, safe_divide, safe_sqrt
 from jaxqmc.transforms._arrays import as_times, like, multiply, scale_rows, take_rows
 from jaxqmc.transforms.base import Forward, Target
@@ -134,5 +134,5 @@ def _covariance_root(covariance: Any) -> Array:
     correlation = safe_divide((matrix + matrix.T) / 2, products, jnp.eye(len(matrix)))
     # The slack that the checks above allow weighs most on the least variance.
     root, shift = lower_root(correlation, 2 * safe_divide(slack, products).max())
-    root += zero_without_slope(matrix, is_singular(root, shift))
+    root += zero_without_derivative(matrix, is_singular(root, shift))
     return deviations[:, None] * root * jnp.where(symmetric & definite, 1.0, jnp.nan)

@@ -154,6 +154,8 @@ class Library:
         keywords = {"key": key}
         if self.choice.method == "tolerance":
             budget = jq.Budget(COST / np.size(trade.model.spot), levels=3, progress=False)
+            if self.choice.twist == "substeps":  # Its levels start coarse, and compile nothing.
+                budget = jq.Budget(10 * COST, progress=False)
             keywords |= {"atol": ATOL * trade.size, "rtol": RTOL, "budget": budget}
         if what != "greeks":
             return {"price": jq.price(model, contract, self.method(steps), **keywords)}

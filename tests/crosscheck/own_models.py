@@ -71,6 +71,29 @@ class LognormalVol(jq.Model):
         return mean, (1 - self.rho**2) * deviation**2
 
 
+class SteppedLognormalVol(jq.MarkovModel):
+    """The same dynamics as one step, with the vol hidden in its state."""
+
+    vol: float
+    eta: float
+    rho: float
+    factors = 2
+
+    def initial_state(self):
+        return {"price": self.spot, "vol": self.vol}
+
+    def step(self, state, t, dt, normals):
+        dw, vol = normals * dt**0.5, state["vol"]
+        own = self.rho * dw[0] + (1 - self.rho**2) ** 0.5 * dw[1]
+        return {
+            "price": state["price"] * jnp.exp((self.rate - vol**2 / 2) * dt + vol * own),
+            "vol": vol * jnp.exp(self.eta * dw[0] / 2 - self.eta**2 * dt / 4),
+        }
+
+    def prices(self, state, t):
+        return state["price"]
+
+
 def drift(t, x, params):
     return params["rate"] * x
 
@@ -114,7 +137,8 @@ def skewed_surface(spot, rate, vol, expiries):
     return jq.LocalVol(spot, rate, jq.VolSurface(expiries, strikes, vols))
 
 
-CLASSES = (Crash, DriftlessCrash, CrashingBlackScholes, CrashingMerton, LognormalVol)
+CLASSES = (Crash, DriftlessCrash, CrashingBlackScholes, CrashingMerton)
+CLASSES += (LognormalVol, SteppedLognormalVol)
 CONSTRUCTORS = {each.__name__: each for each in CLASSES} | {
     "SquareRoot": square_root,
     "SpikedVol": spiked_vol,

@@ -8,7 +8,7 @@ AMOUNTS = ("spot", "mean", "pivot", "strike", "level", "cash", "rebate", "extrem
 
 # The models that are a user's class, or that take a user's function.
 USERS_MODELS = (
-    *("SDE", "LocalVol", "SquareRoot", "SpikedVol", "LognormalVol"),
+    *("SDE", "LocalVol", "SquareRoot", "SpikedVol", "LognormalVol", "SteppedLognormalVol"),
     *("Crash", "DriftlessCrash", "CrashingBlackScholes", "CrashingMerton"),
 )
 

@@ -105,6 +105,13 @@ class TwistedDraw(Draw):
         eta, rho = round(self.number(1, 1.5) / self.maturity**0.5, 4), self.number(-0.8, -0.5)
         return self._under(Spec("LognormalVol", **self._market(), vol=self.vol, eta=eta, rho=rho))
 
+    def own_step(self):
+        fields = self.own_stochastic_vol().model.fields
+        return self._under(Spec("SteppedLognormalVol", **fields))
+
+    def substeps(self):
+        return self.own_step()
+
     def square_root(self):
         """A few per cent of the paths end at 0."""
         vol = round(self.number(7.5, 9) / self.maturity**0.5, 4)

@@ -41,6 +41,7 @@ _ANY_CONTRACT = {
     "contract": ("european", "digital", "asian", "barrier", "payoff", "script"),
     "schedule": ("none", "count", "uneven"),
 }
+_OTHER_DATES = ("none", "uneven", "continuous")
 _PRICE = {"check": ("price",)}
 _ADAPTIVE = {"method": ("tolerance",), "call": ("eager",)}
 _EAGER = {"call": ("eager",)}
@@ -76,6 +77,18 @@ TWISTS = {
     ),
     "own-jumps": Twist(_ANY_CONTRACT | {"model": ("levy",)}, regimes=_ALSO_HIGH_VOL),
     "own-stochastic-vol": Twist(_VANILLA | {"model": ("stochastic-vol",)}, ("delta", "vega")),
+    "own-step": Twist(
+        _ANY_CONTRACT
+        | {"model": ("stochastic-vol",), "schedule": USUAL["schedule"] + _OTHER_DATES},
+        ("delta", "vega"),
+    ),
+    # Only the planner's own choice of method takes them.
+    "substeps": Twist(
+        _ADAPTIVE
+        | _PRICE
+        | {"model": ("stochastic-vol",), "contract": ("script", "barrier", "asian", "digital")}
+        | {"schedule": ("count", "uneven", "from-today", "none")}
+    ),
     "no-drift": Twist(_VANILLA | _ADAPTIVE | {"model": ("levy",), "check": ("warns",)}),
     "merton-subclass": Twist(_VANILLA | {"model": ("levy",)}),
     "black-scholes-subclass": Twist(_VANILLA | {"model": ("levy",)}),

@@ -49,14 +49,14 @@ class Fit(NamedTuple):
         return self.splines + moved.reshape(self.splines.shape)
 
 
-def fitted(quotes: Quotes, has_slopes: bool) -> Fit:
+def fitted(quotes: Quotes, is_differentiated: bool) -> Fit:
     """The fit, as constants. Known quotes are fitted once, however many trades use them."""
     if is_traced(quotes):
         quotes = jax.lax.stop_gradient(quotes)
     gaps = quotes.market.forwards - quotes.market.shifts
     enforce([Rule("amounts", quotes.market.shifts, gaps > 0, "they must leave a forward above 0")])
     splines, report = _once(_solve, quotes)
-    expansion = _once(_expansion, (quotes, splines)) if has_slopes else ()
+    expansion = _once(_expansion, (quotes, splines)) if is_differentiated else ()
     if not is_traced(report) and np.any(abs(report.vols - report.quotes) > _ALARMING):
         advice = "Check the table's rows and columns, the spot, the rates and the dividends."
         warnings.warn(f"The quotes have much arbitrage. {advice}\n{report}", stacklevel=2)

@@ -79,9 +79,9 @@ def exercise_boundary(model: Model, contract: Any, method: Method | None = None)
 def _search(stage: Stage) -> tuple[Array, ...]:
     scene = stage.scenes(jnp.zeros(stage.size(0).dim))[0]
     contract, path, assets = scene.contract, scene.own_path(), scene.model.assets
-    player = Player(contract, scene.aids["strategy"].on(scene.timeline.grid.places[3]))
+    player = Player(contract, scene.precomputed["strategy"].on(scene.timeline.grid.places[3]))
     reach = jnp.clip(
-        _DEVIATIONS * stage.model.spread(stage.contract.expiry), _LEAST_REACH, _MOST_REACH
+        _DEVIATIONS * stage.model.total_vol(stage.contract.expiry), _LEAST_REACH, _MOST_REACH
     )
     factors = jnp.exp(reach * np.linspace(-1, 1, _PLACES))[:, None]
     markets = path.states[0] * factors ** (np.arange(path.states.shape[1]) < assets)

@@ -45,7 +45,7 @@ def value_and_dual(scene: Scene[Exercisable], branches: int, holds_amounts: bool
     If it `holds_amounts`, the value's only derivatives are those of the chances of exercise.
     """
     model, contract, path = scene.model, scene.contract, scene.own_path()
-    player, side = Player(contract, scene.aids["strategy"]), contract.side
+    player, side = Player(contract, scene.precomputed["strategy"]), contract.side
     transition, nodes, markets = (
         model.transition(scene.timeline, scene.scheme),
         contract.nodes(path),
@@ -99,7 +99,7 @@ def value_and_dual(scene: Scene[Exercisable], branches: int, holds_amounts: bool
 
 def guessed_today(scene: Scene[Exercisable]) -> tuple[Array, Array]:
     """Today's cash and guessed value, and the chance that the trade goes no further."""
-    contract, path, strategy = scene.contract, scene.own_path(), scene.aids["strategy"]
+    contract, path, strategy = scene.contract, scene.own_path(), scene.precomputed["strategy"]
     node, estimator = jax.tree.map(lambda x: x[0], (contract.nodes(path), strategy.rows))
     state, cash, ends = contract.arrive(contract.start(scene.model.assets), path.prices[0], node)
     alone = jax.tree.map(lambda x: x[None], Position(path.states[0], state))

@@ -19,8 +19,8 @@ from jaxqmc.pricing.scene import Scene
 
 def as_script(scene: Scene[Exercisable]) -> Scene[RunningScript]:
     """The same scene, with a script that has a date on every node."""
-    contract, path, strategy = scene.contract, scene.own_path(), scene.aids["strategy"]
-    nodes, count = contract.nodes(path), len(path.levels)
+    contract, path, strategy = scene.contract, scene.own_path(), scene.precomputed["strategy"]
+    nodes, count = contract.nodes(path), len(path.log_prices)
     rows, of_rows = _named("row", (nodes, strategy.rows, path.states[:, scene.model.assets :]))
     terms, of_terms = _named("term", Player(contract, strategy._with(rows=None, times=None)))
     state = contract.start(scene.model.assets), jnp.ones(()), jnp.zeros(())

@@ -31,7 +31,7 @@ class Strategies:
         """`stage` has that level's grid alone."""
         if level not in self._found:
             policy = self._policy._with(_strategies=())
-            stage = jax.tree.map(_without_slope, stage)
+            stage = jax.tree.map(_stopped, stage)
             self._found[level] = run_now_if_known(fit_strategy, stage, policy)
         return self._found[level]
 
@@ -40,5 +40,5 @@ class Strategies:
         return self._policy._with(_strategies=tuple(self._found[n] for n in range(levels)))
 
 
-def _without_slope(leaf: Any) -> Any:
+def _stopped(leaf: Any) -> Any:
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf

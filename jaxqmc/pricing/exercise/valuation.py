@@ -45,25 +45,27 @@ class Exercised(Smoothing[Exercisable]):
         jumps = _jumps(model, contract)
         return jumps and self.smoothing.uses_likelihood(model, contract.running, scheme)
 
-    def aids(self, scene: Scene[Exercisable]) -> dict[str, Any]:
-        aids = {"strategy": scene.aids["strategy"].on(scene.timeline.grid.places[3])}
-        scene = scene.replace(aids=aids)
-        if scene.has_slopes and _jumps(scene.model, scene.contract):
-            aids = aids | self.smoothing.aids(as_script(scene))
-        return aids | {"may_be_flat": guessed_today(scene)[1] < 1}
+    def precompute(self, scene: Scene[Exercisable]) -> dict[str, Any]:
+        precomputed = {"strategy": scene.precomputed["strategy"].on(scene.timeline.grid.places[3])}
+        scene = scene.replace(precomputed=precomputed)
+        if scene.is_differentiated and _jumps(scene.model, scene.contract):
+            precomputed = precomputed | self.smoothing.precompute(as_script(scene))
+        return precomputed | {"may_be_flat": guessed_today(scene)[1] < 1}
 
     def value(self, scene: Scene[Exercisable]) -> Array:
-        by_script = scene.has_slopes and _jumps(scene.model, scene.contract)
+        by_script = scene.is_differentiated and _jumps(scene.model, scene.contract)
         found = value_and_dual(scene, self.branches, holds_amounts=by_script)
         if by_script:
-            slopes = _slopes_of(self.smoothing.value(as_script(scene)))
-            found = jax.lax.stop_gradient(found) + slopes + np.array([0, 1]) * _slopes_of(found[0])
+            slopes = _derivatives_of(self.smoothing.value(as_script(scene)))
+            found = (
+                jax.lax.stop_gradient(found) + slopes + np.array([0, 1]) * _derivatives_of(found[0])
+            )
         return found if self.has_dual else found[0]
 
 
-def _slopes_of(value: Array) -> Array:
+def _derivatives_of(value: Array) -> Array:
     return value - jax.lax.stop_gradient(value)
 
 
 def _jumps(model: Any, contract: Exercisable) -> bool:
-    return contract.reading(model.assets).whole == Regularity.JUMPS
+    return contract.analysis(model.assets).whole == Regularity.JUMPS

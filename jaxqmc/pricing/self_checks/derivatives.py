@@ -72,7 +72,7 @@ def _gap(
     """The change in the price and the predicted one, if they differ alike on both sides."""
     price = np.ravel(run.layout.places["price"])  # With early exercise, the dual comes second.
 
-    def price_and_slope(times: float) -> tuple[np.ndarray, np.ndarray]:
+    def price_and_derivative(times: float) -> tuple[np.ndarray, np.ndarray]:
         bumped = {id(x.leaf): (x.leaf + times * x.bump).astype(x.leaf.dtype) for x in moves}
         moved = jax.tree.map(lambda leaf: bumped.get(id(leaf), leaf), stage)
         means = run.means_of(run.hierarchy._with(inner=moved), points)
@@ -84,7 +84,9 @@ def _gap(
         return means[:, price[0]], slopes
 
     with np.errstate(all="ignore"):
-        prices, slopes = map(np.array, zip(*map(price_and_slope, (-size, 0, size)), strict=True))
+        prices, slopes = map(
+            np.array, zip(*map(price_and_derivative, (-size, 0, size)), strict=True)
+        )
         # One point on a very steep part would hide the gap in its own noise.
         wildest = np.argmax(abs(slopes[..., 0] - np.median(slopes[..., 0], axis=1)[:, None]).max(0))
         prices, slopes = (np.delete(each, wildest, axis=1) for each in (prices, slopes))
@@ -105,7 +107,7 @@ def _directions(problem: Problem, stage: Any, run: LevelRun) -> Iterator[tuple[s
     """The spot alone, and then all the other numbers together whose derivatives are at hand."""
     model, places = stage.model, run.layout.places
     is_known = np.isfinite(run.means()).all(axis=0)
-    deviation = float(problem.spread) or _MOST_MOVE
+    deviation = float(problem.total_vol) or _MOST_MOVE
     share = float(np.clip(_MOVE_IN_DEVIATIONS * deviation, _LEAST_MOVE, _MOST_MOVE))
 
     def move(leaf: np.ndarray, entries: Any, share: float, otherwise: float = 0.0) -> _Move:

@@ -132,6 +132,6 @@ def _of_one_path(scene: Scene) -> Array:
     path, growth = scene.path(), jnp.ones(())
     if isinstance(scene.model, UsersModel):
         law = scene.log_steps()[0]
-        growth = jnp.exp(jnp.sum(law.mean + law.scale**2 / 2) - law.forwards.levels[-1, 0])
+        growth = jnp.exp(jnp.sum(law.mean + law.scale**2 / 2) - law.forwards.log_prices[-1, 0])
     payoff = 0.0 if isinstance(scene.contract, Exercisable) else scene.payoff(path)
     return jnp.stack([payoff, growth, 1.0 - jnp.all(jnp.isfinite(path.prices))])

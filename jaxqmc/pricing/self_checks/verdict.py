@@ -62,7 +62,7 @@ def _with_price_checked(run: Run, attempt: Attempt) -> Run:
     is_smoothed = bool(recipe.smooth) and recipe.smooth not in (LIKELIHOOD, "last-step")
     # Where the last step is replaced by a Gaussian one, the two means differ by the steps' bias.
     is_smoothed &= not (recipe.smooth == "date-by-date" and model.is_stepped(recipe.scheme))
-    is_smoothed &= not (recipe.slopes_only or recipe.branches)
+    is_smoothed &= not (recipe.greeks_only or recipe.branches)
     compares = is_smoothed and (is_own or contract.users_function is not None)
     if not (is_nan or is_own or compares or (model.is_users_code and contract.is_written)):
         return run
@@ -103,7 +103,7 @@ def _plain_mean_if_off(price: Estimate, pilot: PlainPilot) -> tuple[float, ...] 
 
 def _check_forward(problem: Problem, pilot: PlainPilot) -> None:
     share = _SHARE_OF_THE_VARIANCE[problem.recipe.scheme == "exact"]
-    allowance = share * min(float(problem.spread) ** 2, 1) + _ROUNDING
+    allowance = share * min(float(problem.total_vol) ** 2, 1) + _ROUNDING
     if found := pilot.contradicting(lambda sample: sample.growths, 1.0, allowance):
         name = type(problem.model.model).__name__  # type: ignore[attr-defined]
         message = (
@@ -167,9 +167,9 @@ def _with_findings(run: Run) -> Run:
     """With what only the run can tell of why a Greek is NaN."""
     if _is_finite(run.outcome.estimate.value):
         return run
-    aids = run.outcome.first_level.hierarchy.inner.aids[0]  # type: ignore[union-attr]
+    precomputed = run.outcome.first_level.hierarchy.inner.precomputed[0]  # type: ignore[union-attr]
     differentiates = functools.cache(lambda: PlainPilot(run.problem).has_finite_derivatives())
-    findings = Findings(bool(aids.get("is_sound", True)), differentiates)
+    findings = Findings(bool(precomputed.get("is_sound", True)), differentiates)
     return run._replace(problem=run.problem._with(findings=findings))
 
 

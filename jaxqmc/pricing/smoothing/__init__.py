@@ -17,7 +17,7 @@ from jaxqmc.pricing.smoothing.root import RootSplit
 from jaxqmc.pricing.smoothing.survival import Survival
 from jaxqmc.pricing.smoothing.timer import Timer
 
-SLOPES_ONLY, LIKELIHOOD = "greeks", "likelihood"
+GREEKS_ONLY, LIKELIHOOD = "greeks", "likelihood"
 SMOOTHINGS: dict[str | bool, Smoothing] = {
     "moments": Moments(),
     "timer": Timer(),
@@ -38,10 +38,10 @@ def choose_smoothing(
     model: Dynamics, contract: Contract, scheme: str, smooth: object, tilted: bool
 ) -> str | bool:
     """The key in `SMOOTHINGS` that a method's `smooth` stands for."""
-    one_of("smooth", smooth, (None, True, SLOPES_ONLY, *SMOOTHINGS))
-    smooth = None if smooth == SLOPES_ONLY else smooth
+    one_of("smooth", smooth, (None, True, GREEKS_ONLY, *SMOOTHINGS))
+    smooth = None if smooth == GREEKS_ONLY else smooth
     if isinstance(contract, Exercisable):  # Only the jumps of its script are left to smooth.
-        if contract.reading(model.assets).whole > Regularity.JUMPS:
+        if contract.analysis(model.assets).whole > Regularity.JUMPS:
             one_of("smooth", smooth, (None, True, False))
             return False
         contract = contract.running
@@ -58,7 +58,7 @@ def choose_smoothing(
         return smooth
     if smooth is not None and not smooth:
         # Giles and Waterhouse's plain estimator of a digital already averages the last step.
-        jumps = contract.reading(model.assets).whole == Regularity.JUMPS
+        jumps = contract.analysis(model.assets).whole == Regularity.JUMPS
         return "last-step" if jumps and is_usable("last-step") else False
     if smooth is None and model.regularity(scheme) == Regularity.JUMPS:
         return False  # Only the likelihood ratio can differentiate such a model.

@@ -59,7 +59,7 @@ class Smoothing(Generic[C]):
         """Whether derivatives leave the later prices alone, and move their density instead."""
         return False
 
-    def aids(self, scene: Scene) -> dict[str, Array]:
+    def precompute(self, scene: Scene) -> dict[str, Array]:
         """What `value` needs that no draw changes: worked out once, and never differentiated."""
         return {}
 
@@ -72,16 +72,16 @@ class Plain(Smoothing[Contract]):
     """The payoff itself. If it jumps, its derivatives are those of the likelihood ratio."""
 
     def regularity(self, model: Dynamics, contract: Contract, scheme: str) -> Regularity:
-        return contract.reading(model.assets).whole
+        return contract.analysis(model.assets).whole
 
     def uses_likelihood(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
-        regularity = min(contract.reading(model.assets).whole, model.regularity(scheme))
+        regularity = min(contract.analysis(model.assets).whole, model.regularity(scheme))
         return regularity == Regularity.JUMPS and model.has_likelihood(scheme)
 
     def value(self, scene: Scene) -> Array:
         if not self.uses_likelihood(scene.model, scene.contract, scene.scheme):
             return scene.payoff(scene.path())
-        path, log_likelihood = scene.held_path()
+        path, log_likelihood = scene.likelihood_path()
         return scene.payoff(path) * likelihood_ratio(log_likelihood)
 
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxqmc._math.numerics import dot, exp, largest
 from jaxqmc._math.quick_cdf import quick_cdf
+from jaxqmc._tracing.analysis import FEW_SWITCHES
 from jaxqmc._tracing.margins import Switch
-from jaxqmc._tracing.reading import FEW_SWITCHES
 from jaxqmc.pricing.affine import Affine, Observer
 from jaxqmc.pricing.directions import lognormal_direction
 from jaxqmc.pricing.scene import Scene
@@ -19,7 +19,7 @@ from jaxqmc.pricing.smoothing.exponential_sum import FAR, ExponentialSum
 
 
 def has_closed_form(outline: Any) -> bool:
-    """For an outline or a reading. The extreme of several sums has no formula for its root."""
+    """For an outline or an analysis. The extreme of several sums has no formula for its root."""
     switches = outline.jumps + outline.kinks
     if len(switches) > FEW_SWITCHES or outline.outputs[0].degree > 1:
         return False
@@ -34,11 +34,11 @@ def closed_mean(scene: Scene, observer: Observer) -> tuple[Array, Array]:
     """
     law, shocks = scene.log_steps()
     direction = lognormal_direction(scene, law)
-    x, slopes = dot(shocks, direction), observer.levels(law.loading(direction))
-    levels = observer.levels(law.levels(shocks))
+    x, slopes = dot(shocks, direction), observer.log_prices(law.loading(direction))
+    log_prices = observer.log_prices(law.log_prices(shocks))
     # A price that no noise moves keeps all its digits, since it may be exactly on a level.
-    forwards = law.forwards.price_at(levels - x * slopes + slopes**2 / 2)
-    logs = levels - x * slopes + jnp.log(law.forwards.price_at(jnp.zeros(())))
+    forwards = law.forwards.price_at(log_prices - x * slopes + slopes**2 / 2)
+    logs = log_prices - x * slopes + jnp.log(law.forwards.price_at(jnp.zeros(())))
     cuts, jumps = _cuts(scene, observer, logs, slopes, forwards), len(observer.outline.jumps)
     places = jnp.stack([each.place for each in cuts])
     is_rising = jnp.stack([each.after > 0 for each in cuts])
@@ -62,10 +62,10 @@ def closed_mean(scene: Scene, observer: Observer) -> tuple[Array, Array]:
         constant, rest = jax.jvp(change, (observer.zeros,), (moments,))
         value += quick_cdf(-edge) * constant + rest
 
-    prices = law.forwards.price_at(levels)
+    prices = law.forwards.price_at(log_prices)
     actual = observer.switched(prices)
     missed = [
-        cut.is_belied(x > cut.place, x, actual.jumps[k]) for k, cut in enumerate(cuts[:jumps])
+        cut.misses_a_root(x > cut.place, x, actual.jumps[k]) for k, cut in enumerate(cuts[:jumps])
     ]
     return value + (actual.outputs - paid(x > places, prices)), jnp.array(missed, bool).any()
 
@@ -104,9 +104,9 @@ def _root_of_singles(
     sign = switch.extreme or 1
     can_vanish = (constants * weights < 0) & jnp.isfinite(constants)
     sizes = jnp.where(can_vanish, weights, 1.0)
-    levels = jnp.log(-jnp.where(can_vanish, constants, -1.0) / sizes)
+    log_prices = jnp.log(-jnp.where(can_vanish, constants, -1.0) / sizes)
     # Each entry has the sign of heights + rises * x, and one that is positive decides.
-    heights, rises = sign * (logs - sizes * levels), sign * jnp.where(can_vanish, slopes, 0.0)
+    heights, rises = sign * (logs - sizes * log_prices), sign * jnp.where(can_vanish, slopes, 0.0)
     side = jnp.where(rises.sum() < 0, -1.0, 1.0)
     moves, is_positive = side * rises > 0, switch.holds(means) == (sign > 0)
     ahead = heights * (1 / jnp.where(moves, side * rises, 1.0))

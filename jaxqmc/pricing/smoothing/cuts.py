@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxqmc._math.numerics import safe_divide, stored
 from jaxqmc._math.quick_cdf import quick_cdf
-from jaxqmc._tracing.derivatives import slope_only
+from jaxqmc._tracing.derivatives import derivative_only
 from jaxqmc._tracing.margins import BARELY
 from jaxqmc.points.normal import quick_quantile
 from jaxqmc.pricing.smoothing.roots import Margin, Search, close, searched, shows_a_missed_root
@@ -64,7 +64,7 @@ class Cut(NamedTuple):
         """With the first derivatives of its root, which cost nothing unless they are asked for."""
         value, slope = jax.jvp(margin, (self.beside,), (jnp.ones_like(self.place),))
         factor = safe_divide(-1.0, jnp.where(self.is_root, slope, 0.0))
-        move = slope_only(jnp.where(self.is_root, value, 0.0), factor)
+        move = derivative_only(jnp.where(self.is_root, value, 0.0), factor)
         return self._replace(place=self.place + move)
 
     def side(self, is_crossed: Array, place: Array) -> Array:
@@ -72,7 +72,7 @@ class Cut(NamedTuple):
         is_near = self.is_root & (abs(place - self.place) < close())
         return jnp.where(is_near, jnp.where(is_crossed, self.after, -self.after), 0.0)
 
-    def is_belied(self, is_crossed: Array, place: Array, margin: Array) -> Array:
+    def misses_a_root(self, is_crossed: Array, place: Array, margin: Array) -> Array:
         """Whether the margin at `place` has a sign that shows a root to have been missed."""
         is_wrong = (margin > 0) != (is_crossed == (self.after > 0))
         return shows_a_missed_root(is_wrong, place, place - self.place)

@@ -12,8 +12,8 @@ from jax import Array
 from jaxqmc._core.checks import is_traced
 from jaxqmc._math.numerics import safe_divide, stored
 from jaxqmc._math.quick_cdf import quick_cdf
-from jaxqmc._tracing.derivatives import slope_only, without_slopes
-from jaxqmc._tracing.reading import Reading
+from jaxqmc._tracing.analysis import Analysis
+from jaxqmc._tracing.derivatives import derivative_only, without_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Script
 from jaxqmc.contracts.script import Outcome, RunningScript
@@ -44,7 +44,7 @@ class DateByDate(Traced[RunningScript]):
     extra_normals = 2
 
     def applies(self, model: Dynamics, contract: RunningScript, scheme: str) -> bool:
-        jumps = contract.reading(model.assets).jumps
+        jumps = contract.analysis(model.assets).jumps
         can_cut = 0 < len(jumps) <= _MOST_CUTS and all(each.form.degree for each in jumps)
         has_noise = model.is_lognormal(scheme) and model.diffuses
         if model.is_stepped(scheme):  # Its last step is approximated, so its steps must be too.
@@ -57,25 +57,27 @@ class DateByDate(Traced[RunningScript]):
         return not _repeats_a_date(contract, first=np.finfo(float).tiny)
 
     def is_closed(self, scene: Scene[RunningScript]) -> bool:
-        return SolvedDate.suits(scene.reading)
+        return SolvedDate.suits(scene.analysis)
 
     def offsets(self, scene: Scene[RunningScript]) -> np.ndarray:
         return np.zeros(1) if self.is_closed(scene) else super().offsets(scene)
 
     def cuts(self, scene: Scene[RunningScript]) -> bool:
-        return _cuts_the_price(scene.model, scene.reading, len(scene.contract.lags))
+        return _cuts_the_price(scene.model, scene.analysis, len(scene.contract.lags))
 
     def may_cost_more(self, model: Dynamics, contract: Any) -> bool:
-        reading = contract.reading(model.assets)
-        return _cuts_the_price(model, reading, len(contract.dates)) and not SolvedDate.suits(
-            reading
+        analysis = contract.analysis(model.assets)
+        return _cuts_the_price(model, analysis, len(contract.dates)) and not SolvedDate.suits(
+            analysis
         )
 
     def value(self, scene: Scene[RunningScript]) -> Array:
         if self.cuts(scene):
             return super().value(scene)
         plain = jax.lax.stop_gradient(scene.payoff(scene.path()))
-        return plain + slope_only(super().value(scene), 1.0) if scene.has_slopes else plain
+        return (
+            plain + derivative_only(super().value(scene), 1.0) if scene.is_differentiated else plain
+        )
 
     def falls_back(self, scene: Scene[RunningScript]) -> bool:
         """A step's likelihood would take as long to compile as all the rest."""
@@ -90,7 +92,7 @@ class DateByDate(Traced[RunningScript]):
             margins = jnp.where(is_alive, ray.at(arrival.x + offset).jumps, -jnp.inf)
             return (state, is_alive & ~ends), arrival.x, margins
 
-        idle = jnp.full(len(scene.reading.jumps), -jnp.inf)
+        idle = jnp.full(len(scene.analysis.jumps), -jnp.inf)
         return markets.walk(scene, visit, (walk.start, jnp.array(True)), idle)[1].ravel()
 
     def smoothed(self, scene: Scene[RunningScript]) -> tuple[Array, Array]:
@@ -102,7 +104,9 @@ class DateByDate(Traced[RunningScript]):
         _, total, importance, date, edge, share = last.edge
         weight = safe_divide(total, importance)
         again = _Walk(scene.replace(timeline=scene.timeline.never_reversed()))
-        twins = without_slopes(lambda side: again.run(spare, _Twin(date, edge, side)).value, True)
+        twins = without_derivatives(
+            lambda side: again.run(spare, _Twin(date, edge, side)).value, True
+        )
 
         def add_twin(sums: tuple[Array, Array]) -> tuple[Array, Array]:
             side, jump = sums
@@ -112,7 +116,7 @@ class DateByDate(Traced[RunningScript]):
         # Unlike a choice, a loop is skipped by a batch of paths on which nothing can cross.
         start = jnp.where(weight > 0, 0, 2), jnp.zeros(())
         _, jump = jax.lax.while_loop(lambda sums: sums[0] < 2, add_twin, start)
-        return last.value + slope_only(share, weight * jump), last.missed
+        return last.value + derivative_only(share, weight * jump), last.missed
 
 
 def _repeats_a_date(script: Any, first: float) -> bool:
@@ -121,9 +125,9 @@ def _repeats_a_date(script: Any, first: float) -> bool:
     return not is_traced(dates) and bool(np.any((np.diff(dates) == 0) & (dates[1:] >= first)))
 
 
-def _cuts_the_price(model: Dynamics, reading: Reading, dates: int) -> bool:
+def _cuts_the_price(model: Dynamics, analysis: Analysis, dates: int) -> bool:
     """With many dates, or a search on many assets, only derivatives gain more than it costs."""
-    return dates <= _MOST_DATES and (model.assets == 1 or SolvedDate.suits(reading))
+    return dates <= _MOST_DATES and (model.assets == 1 or SolvedDate.suits(analysis))
 
 
 class _Twin(NamedTuple):
@@ -170,15 +174,18 @@ class _Walker(NamedTuple):
 
 class _Walk:
     def __init__(self, scene: Scene[RunningScript]) -> None:
-        self._scene, script, self._reading = scene, scene.contract, scene.reading
+        self._scene, script, self._analysis = scene, scene.contract, scene.analysis
         self.start = script.start(scene.model.assets)
-        self._has_slopes, self._is_solved = scene.has_slopes, SolvedDate.suits(self._reading)
+        self._is_differentiated, self._is_solved = (
+            scene.is_differentiated,
+            SolvedDate.suits(self._analysis),
+        )
         self._advance = jax.jit(script.advance)  # The user's step is traced once for all places.
 
-        *state, _, ends = (each.regularity == Regularity.JUMPS for each in self._reading.outputs)
+        *state, _, ends = (each.regularity == Regularity.JUMPS for each in self._analysis.outputs)
         self._splits_the_draw = ends or any(state)
         # With one cut, a draw that skips the piece on which the trade ends is still continuous.
-        self._draw_jumps = any(state) or (ends and len(self._reading.jumps) > 1)
+        self._draw_jumps = any(state) or (ends and len(self._analysis.jumps) > 1)
 
     def ray(self, state: Any, arrival: Arrival) -> Ray:
         def step(factor: Array, sides: Any = None, bends: Any = None) -> Any:
@@ -195,7 +202,7 @@ class _Walk:
             return *self._plain_step(walker, arrival), None
 
         zero, edge = jnp.zeros(()), None
-        if choice is not None and self._has_slopes and self._draw_jumps:
+        if choice is not None and self._is_differentiated and self._draw_jumps:
             edge = _Edge(choice, zero, zero, jnp.array(0), jnp.array(0), zero)
         start = _Walker(self.start, zero + 1, zero, jnp.array(False), spare, edge)
         return markets.walk(self._scene, visit, start)[0]
@@ -211,11 +218,13 @@ class _Walk:
         ray, uniform = self.ray(state, arrival), quick_cdf(arrival.x)
         date: CutDate
         if self._is_solved:
-            date = SolvedDate(ray, self._reading, uniform)
+            date = SolvedDate(ray, self._analysis, uniform)
         else:
-            date = SearchedDate(ray, self._reading, uniform, self._has_slopes and twin is None)
+            date = SearchedDate(
+                ray, self._analysis, uniform, self._is_differentiated and twin is None
+            )
         value += weight * arrival.date.discount * date.cash()
-        if self._has_slopes:
+        if self._is_differentiated:
             missed |= (date.is_missed() | arrival.is_bare) & (weight > _LEAST_WEIGHT)
         place, mass = arrival.x, jnp.ones(())
         if self._splits_the_draw:
@@ -241,13 +250,13 @@ class _Walk:
             state, _, ends = ray.at(place).outputs
         weight *= mass * ~ends
         # A path that has no piece to go on from may have been given a formula that holds nowhere.
-        if any(each.degree > 1 for each in self._reading.outputs[:-2]):
+        if any(each.degree > 1 for each in self._analysis.outputs[:-2]):
             state = chosen(weight > 0, [walker.state, state])
         return _Walker(state, weight, value, missed, spare, edge), place
 
     def _differences(self, outcomes: list[Outcome]) -> list[Array]:
         """For each edge, whether the state jumps; a little above 0 where that cannot be told."""
-        forms = self._reading.outputs[:-2]
+        forms = self._analysis.outputs[:-2]
         jumping = [k for k, each in enumerate(forms) if each.regularity == Regularity.JUMPS]
         is_told = self._is_solved and not any(forms[k].degree for k in jumping)
         states = (jax.tree.leaves(each.state) for each in outcomes)

@@ -31,7 +31,7 @@ class LastStep(Smoothing[European]):
         option, path = scene.contract, scene.path()
         assert path.drifts is not None and path.exposures is not None
         last = _last_step(scene.timeline)
-        mean, variance = path.levels[last, 0] + path.drifts[last], path.variances[last]
+        mean, variance = path.log_prices[last, 0] + path.drifts[last], path.variances[last]
         if scene.finer is not None:
             coarsening, timeline, shocks = scene.finer
             share = coarsening.shares[-1]

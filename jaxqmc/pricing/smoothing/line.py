@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxqmc._math.numerics import from_zero, normal_cdf, normal_density, safe_divide
 from jaxqmc._timeline.path import Path
-from jaxqmc._tracing.derivatives import slope_only
-from jaxqmc._tracing.reading import FEW_SWITCHES
+from jaxqmc._tracing.analysis import FEW_SWITCHES
+from jaxqmc._tracing.derivatives import derivative_only
 from jaxqmc._tracing.switches import Switched
 from jaxqmc.contracts import Contract
 from jaxqmc.models import Dynamics
@@ -56,20 +56,20 @@ class Line(Traced[Contract]):
     def applies(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         if contract.needs.looks_between_nodes or not super().applies(model, contract, scheme):
             return False
-        reading = contract.reading(model.assets)
-        return bool(reading.jumps or (reading.kinks and contract.is_written))
+        analysis = contract.analysis(model.assets)
+        return bool(analysis.jumps or (analysis.kinks and contract.is_written))
 
     def pays(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
-        reading = contract.reading(model.assets)
-        has_few_kinks = contract.is_called_once and reading.has_few_switches
-        is_worth = reading.jumps or (has_few_kinks and model.has_log_steps(scheme))
+        analysis = contract.analysis(model.assets)
+        has_few_kinks = contract.is_called_once and analysis.has_few_switches
+        is_worth = analysis.jumps or (has_few_kinks and model.has_log_steps(scheme))
         return contract.is_written and bool(is_worth)
 
     def may_cost_more(self, model: Dynamics, contract: Any) -> bool:
         if is_closed_line(model, contract, "exact"):
             return False
         calls = 1 if contract.is_called_once else len(contract.dates)
-        jumps = calls * len(contract.reading(model.assets).jumps)
+        jumps = calls * len(contract.analysis(model.assets).jumps)
         return jumps <= _most_cuts(model.has_log_steps("exact"))
 
     def is_closed(self, scene: Scene) -> bool:
@@ -81,9 +81,11 @@ class Line(Traced[Contract]):
         observer = Observer(scene, scene.model.typical_steps(scene.timeline).forwards)
         return observer if has_closed_form(observer.outline) else None
 
-    def aids(self, scene: Scene) -> dict[str, Array]:
-        aids = {"guide": _guide(scene)}
-        return jax.lax.stop_gradient(aids | super().aids(scene.replace(aids=aids)))
+    def precompute(self, scene: Scene) -> dict[str, Array]:
+        precomputed = {"guide": _guide(scene)}
+        return jax.lax.stop_gradient(
+            precomputed | super().precompute(scene.replace(precomputed=precomputed))
+        )
 
     def direction(self, scene: Scene) -> Array:
         return line_direction(scene)
@@ -101,7 +103,8 @@ class Line(Traced[Contract]):
     def smoothed(self, scene: Scene) -> tuple[Array, Array]:
         observer = self._observer(scene)
         value, missed = self._searched(scene) if observer is None else closed_mean(scene, observer)
-        if scene.has_slopes and not scene.contract.is_written:  # What a reading is not shown.
+        # A built-in payoff has guards on its derivatives, which it hides from the analysis.
+        if scene.is_differentiated and not scene.contract.is_written:
             path = scene.own_path()
             value += scene.payoff(path) - scene.contract.switched(path, scene.extra).outputs
         return value, missed
@@ -115,14 +118,14 @@ class Line(Traced[Contract]):
 
         if self.cuts(scene):
             return _cut(evaluate, x, jax.eval_shape(evaluate, x).jumps.size)
-        if scene.has_slopes:
+        if scene.is_differentiated:
             return _with_one_jump_drawn(evaluate, x, normal_cdf(scene.extra[-1]))
         return evaluate(x).outputs, jnp.array(False)
 
 
 def is_closed_line(model: Dynamics, contract: Contract, scheme: str) -> bool:
     is_lognormal = contract.is_called_once and model.is_lognormal(scheme)
-    return is_lognormal and has_closed_form(contract.reading(model.assets))
+    return is_lognormal and has_closed_form(contract.analysis(model.assets))
 
 
 def _most_cuts(has_log_steps: bool) -> int:
@@ -153,7 +156,7 @@ def _cut(evaluate: Evaluate, x: Array, jumps: int) -> tuple[Array, Array]:
     def at(index: Array, place: Array) -> tuple[Array, Array]:
         is_crossed = ranks[:jumps] < index
         result = evaluate(place, at_jumps.side(is_crossed, place))
-        return result.outputs, at_jumps.is_belied(is_crossed, place, result.jumps).any()
+        return result.outputs, at_jumps.misses_a_root(is_crossed, place, result.jumps).any()
 
     pieces, indices, uniform = stacked_pieces(edges), jnp.arange(count + 1), normal_cdf(x)
     if count > _FEW_CUTS:
@@ -189,11 +192,11 @@ def _with_one_jump_drawn(evaluate: Evaluate, x: Array, uniform: Array) -> tuple[
     # A formula may be NaN just beyond its own side of the root.
     places = cut.place + clearance() * np.array([-1, 1])
     left, right = jax.vmap(value)(jnp.stack([order < index, order <= index]), places)
-    crossing = slope_only(
+    crossing = derivative_only(
         cut.moving(margin).place, weight * normal_density(cut.place) * (left - right)
     )
     plain = evaluate(x)
-    missed = guesses.is_exact & guesses.is_belied(x > guesses.place, x, plain.jumps)
+    missed = guesses.is_exact & guesses.misses_a_root(x > guesses.place, x, plain.jumps)
     return plain.outputs + crossing, missed.any()
 
 
@@ -207,14 +210,14 @@ def _guide(scene: Scene) -> Array:
 
     if not scene.model.has_log_steps(scene.scheme):
         paths = jax.vmap(lambda z: margins_on(scene.replace(shocks=z).own_path()))
-        return unit(_mean_slopes(paths, pilot, gradient_direction(scene)), scene)
+        return unit(_mean_gradient(paths, pilot, gradient_direction(scene)), scene)
     law = scene.model.typical_steps(scene.timeline)
     steps = law.mean + jax.vmap(lambda z: law.moves(z[:, -scene.model.assets :]))(pilot)
-    paths = jax.vmap(lambda each: margins_on(law.forwards.replace(levels=from_zero(each))))
-    return guide_along(_mean_slopes(paths, steps, law.scale), law, scene)
+    paths = jax.vmap(lambda each: margins_on(law.forwards.replace(log_prices=from_zero(each))))
+    return guide_along(_mean_gradient(paths, steps, law.scale), law, scene)
 
 
-def _mean_slopes(margins: Callable[[Array], Array], pilot: Array, rising: Array) -> Array:
+def _mean_gradient(margins: Callable[[Array], Array], pilot: Array, rising: Array) -> Array:
     values, linear = jax.linearize(margins, pilot)
     is_finite = jnp.isfinite(values)
     spreads = jnp.where(is_finite, values, 0.0).std(axis=0)

@@ -30,21 +30,21 @@ class LowerBound(Preintegration):
     def applies(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         if contract.needs.averages_logs or not model.has_one_law:
             return False
-        kinks = contract.reading(model.assets).kinks
+        kinks = contract.analysis(model.assets).kinks
         return super().applies(model, contract, scheme) and any(x.form.is_mixed for x in kinks)
 
-    def aids(self, scene: Scene) -> dict[str, Array]:
+    def precompute(self, scene: Scene) -> dict[str, Array]:
         """Also the columns that follow the integrated direction in the default transform."""
-        aids, target = super().aids(scene), scene.target()
+        precomputed, target = super().precompute(scene), scene.target()
         count = min(1 + len(_WIDTHS), target.dim)
-        direction = self.direction(scene.replace(aids=aids)).ravel()
+        direction = self.direction(scene.replace(precomputed=precomputed)).ravel()
         transform = with_leading_columns(
             jnp.vstack([direction, leading_components(target, count).T])
         )
-        return aids | {"next": transform.apply(jnp.eye(target.dim, count)[:, 1:]).T}
+        return precomputed | {"next": transform.apply(jnp.eye(target.dim, count)[:, 1:]).T}
 
     def value(self, scene: Scene) -> Array:
-        directions = scene.aids["next"]
+        directions = scene.precomputed["next"]
         widths = _WIDTHS[: len(directions)]
         shocks = scene.shocks.ravel()
         normals = matmul(directions, shocks)
@@ -52,8 +52,8 @@ class LowerBound(Preintegration):
             shocks += change * direction
         section = Section.of(scene.replace(shocks=shocks.reshape(scene.shocks.shape)))
 
-        levels = section.law.forwards.levels - section.loading**2 / 2
-        expected = sums_along(section.payoff, levels, section.loading, not scene.tilted)[0]
+        log_prices = section.law.forwards.log_prices - section.loading**2 / 2
+        expected = sums_along(section.payoff, log_prices, section.loading, not scene.tilted)[0]
         boundary = expected.crossing()
         gap = section.integral() - section.margin.beyond(*boundary)
         weight = widening_weight(widths, normals).prod()

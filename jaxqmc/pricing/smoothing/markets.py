@@ -80,14 +80,13 @@ def _lognormal_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle:
     loading = loading_of(direction)
     x = safe_divide(1.0, loading) * by_date(jnp.sum(direction * shocks, axis=1))
     # The prices' growths over the first one's, which no place on the line changes.
-    ratios = None
+    ratios: Any = None
     if scene.model.assets > 1:
         ratios = exp(rows_at(from_zero(moves - moves[:, :1]), nodes))
     has_noise = loading_of(_in_proportion(scene.model.typical_steps(scene.timeline))) > 0
     flags, rests = (has_noise, jnp.append(dates.is_real[1:], False)), by_date(moves[:, 0])
-    legs = Arrival(
-        dates, jnp.arange(len(nodes)), *flags, ratios, rests - x * loading, loading, x, None
-    )  # type: ignore[arg-type]
+    numbers = jnp.arange(len(nodes))
+    legs = Arrival(dates, numbers, *flags, ratios, rests - x * loading, loading, x, None)
 
     def arrive(carry: tuple[Array, Carry], leg: Arrival, has_noise: bool) -> tuple[Any, Any]:
         spot: Any = law.forwards.spot

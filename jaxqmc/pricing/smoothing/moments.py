@@ -59,7 +59,7 @@ class Moments(Preintegration):
         is_known, log_sizes, angles = _known_moments(scene, weights, u)
         # Given the other noise, log(G / forward) is normal. A sum's G gets the sum's mean.
         offset = -log_sizes[-1] if is_a_sum else 0.0
-        mean = dot(law.mean - jnp.diff(typical.forwards.levels, axis=0), weights)
+        mean = dot(law.mean - jnp.diff(typical.forwards.log_prices, axis=0), weights)
         variance = dot(law.scale**2, weights**2)
 
         centre = moneyness + offset
@@ -83,7 +83,7 @@ class Moments(Preintegration):
 def _linearised(option: Option, payoff: OneSwitch, forwards: Path) -> tuple[Array, Array, Array]:
     """(F, K, a): near the forwards, a call's margin is F exp(sum a_j log step_j) - K."""
     constant, weights = payoff.margin
-    signed_forward = dot(weights, payoff.observer.prices(forwards.levels))
+    signed_forward = dot(weights, payoff.observer.prices(forwards.log_prices))
     # Outside 0 to 1, as weights of both signs would have it, a moment can be infinite.
     weights = jax.lax.stop_gradient(
         safe_divide(payoff.observer.slopes(), signed_forward).clip(0, 1)

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._math.numerics import exp, log, safe_divide, stored
+from jaxqmc._tracing.analysis import Analysis
 from jaxqmc._tracing.margins import Switch
-from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.switches import Switched
 from jaxqmc.contracts.script import Outcome
 from jaxqmc.pricing.smoothing.cuts import PROBES, REACH, Cut, Piece, in_order, pieces_between
@@ -67,11 +67,11 @@ class CutDate:
 class SearchedDate(CutDate):
     """For any margins. If the cuts are `moving`, they have their roots' first derivatives."""
 
-    def __init__(self, ray: Ray, reading: Reading, uniform: Array, moving: bool) -> None:
+    def __init__(self, ray: Ray, analysis: Analysis, uniform: Array, moving: bool) -> None:
         def margin(index: int, place: Array) -> Array:
             return ray.at(place).jumps[index]
 
-        margins = [functools.partial(margin, index) for index in range(len(reading.jumps))]
+        margins = [functools.partial(margin, index) for index in range(len(analysis.jumps))]
         cuts = [Cut.estimated(map(each, PROBES)).polished(each) for each in margins]
         self._ray, self._cuts = ray, list(map(Cut.moving, cuts, margins)) if moving else cuts
         edges, self._ranks = in_order([cut.place for cut in self._cuts])
@@ -86,7 +86,7 @@ class SearchedDate(CutDate):
 
     def is_missed(self) -> Array:
         return any_of(
-            cut.is_belied(rank < piece, node, margin)
+            cut.misses_a_root(rank < piece, node, margin)
             for piece, node in enumerate(self.nodes)
             for cut, rank, margin in zip(
                 self._cuts, self._ranks, self._switched(piece, node).jumps, strict=True
@@ -126,13 +126,13 @@ class SolvedDate(CutDate):
     If the cash is affine too, between its kinks, those are cut as well and its mean has a formula.
     """
 
-    def __init__(self, ray: Ray, reading: Reading, uniform: Array) -> None:
-        self._ray, self._reading, self._uniform = ray, reading, uniform
+    def __init__(self, ray: Ray, analysis: Analysis, uniform: Array) -> None:
+        self._ray, self._analysis, self._uniform = ray, analysis, uniform
         ends = (ray.step(np.float64(factor)) for factor in (0, 1))
-        roots = list(map(_Root.of, reading.switches, *([*x.jumps, *x.kinks] for x in ends)))
-        crossed = [k for k, each in enumerate(reading.switches) if each.form.degree]
-        self._has_formula = _has_affine_cash(reading) and len(crossed) <= _MOST_CLOSED_CUTS
-        crossed = crossed if self._has_formula else crossed[: len(reading.jumps)]
+        roots = list(map(_Root.of, analysis.switches, *([*x.jumps, *x.kinks] for x in ends)))
+        crossed = [k for k, each in enumerate(analysis.switches) if each.form.degree]
+        self._has_formula = _has_affine_cash(analysis) and len(crossed) <= _MOST_CLOSED_CUTS
+        crossed = crossed if self._has_formula else crossed[: len(analysis.jumps)]
         heights, ranks = in_order([roots[k].height for k in crossed])
         rank_of = dict(zip(crossed, ranks, strict=True))
         self._roots = [(root, rank_of.get(k, 0)) for k, root in enumerate(roots)]
@@ -141,8 +141,8 @@ class SolvedDate(CutDate):
         self.pieces = pieces_between(stored(edges))
 
     @staticmethod
-    def suits(reading: Reading) -> bool:
-        return all(each.is_affine for each in reading.jumps)
+    def suits(analysis: Analysis) -> bool:
+        return all(each.is_affine for each in analysis.jumps)
 
     @functools.cached_property
     def nodes(self) -> list[Array]:  # type: ignore[override]
@@ -161,7 +161,7 @@ class SolvedDate(CutDate):
         places = range(len(self.pieces))
         constants = stored([self._on(piece, np.float64(0)).cash for piece in places])
         value = sum(x.mass * each for x, each in zip(self.pieces, constants, strict=True))
-        if not self._reading.outputs[-2].degree:
+        if not self._analysis.outputs[-2].degree:
             return value  # type: ignore[return-value]
         # Weighted by the price, the normal is only shifted.
         shifted = pieces_between([each.high - loading for each in self.pieces[:-1]])
@@ -173,16 +173,16 @@ class SolvedDate(CutDate):
         """The formula of one piece, also for prices outside it."""
         flags, jumps = (
             jnp.stack([x.side(rank < piece) for x, rank in self._roots]),
-            len(self._reading.jumps),
+            len(self._analysis.jumps),
         )
         return self._ray.step(
             factor, flags[:jumps], flags[jumps:] if self._has_formula else None
         ).outputs
 
 
-def _has_affine_cash(reading: Reading) -> bool:
-    are_affine = all(each.is_affine for each in reading.kinks if each.form.degree)
-    return are_affine and reading.outputs[-2].degree < 2
+def _has_affine_cash(analysis: Analysis) -> bool:
+    are_affine = all(each.is_affine for each in analysis.kinks if each.form.degree)
+    return are_affine and analysis.outputs[-2].degree < 2
 
 
 def any_of(flags: Iterable[Array]) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqmc._math.numerics import dot
-from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.derivatives import with_nan_derivatives
 from jaxqmc.contracts import Contract
 from jaxqmc.models import Dynamics
 from jaxqmc.models.lognormal import LogSteps
@@ -31,9 +31,9 @@ class Preintegration(Smoothing[Contract]):
 
     def applies(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         is_lognormal = contract.is_called_once and model.is_lognormal(scheme)
-        return is_lognormal and has_one_switch(contract.reading(model.assets))
+        return is_lognormal and has_one_switch(contract.analysis(model.assets))
 
-    def aids(self, scene: Scene) -> dict[str, Array]:
+    def precompute(self, scene: Scene) -> dict[str, Array]:
         return {"guide": lognormal_guide(scene)}
 
     def direction(self, scene: Scene) -> Array:
@@ -62,7 +62,7 @@ class Section(NamedTuple):
         x, loading = dot(shocks, direction), law.loading(direction)
         payoff = OneSwitch.of(scene, scene.model.typical_steps(scene.timeline).forwards)
         compress = scene.model.has_one_law and not scene.tilted
-        sums = sums_along(payoff, law.levels(shocks) - x * loading, loading, compress)
+        sums = sums_along(payoff, law.log_prices(shocks) - x * loading, loading, compress)
         return Section(scene, payoff, law, loading, x, *sums)
 
     def integral(self) -> Array:
@@ -78,20 +78,20 @@ class Section(NamedTuple):
         missed = self.payoff.switch.holds(self.margin.at(self.x)) - counted
         value += missed * self.gain.at(self.x)
         is_missed = shows_a_missed_root(missed != 0, self.x, distance)
-        return spoiled(value, self.scene.reading.whole, when=is_missed)
+        return with_nan_derivatives(value, self.scene.analysis.whole, when=is_missed)
 
     def total(self, gain: Array) -> Array:
         """The payoff's value, from that of its gain. The forwards give the mean of the rest."""
         (constant, weights), scene = self.payoff.rest, self.scene
         forwards = scene.model.typical_steps(scene.timeline).forwards
-        rest = constant + dot(weights, self.payoff.observer.prices(forwards.levels))
+        rest = constant + dot(weights, self.payoff.observer.prices(forwards.log_prices))
         return rest + self.payoff.size * gain
 
 
 def sums_along(
-    payoff: OneSwitch, levels: Array, loading: Array, compress: bool
+    payoff: OneSwitch, log_prices: Array, loading: Array, compress: bool
 ) -> tuple[ExponentialSum, ExponentialSum]:
-    """The margin and the gain, when a path's `levels` move by `loading` times x."""
-    along = payoff.observer.prices(levels), payoff.observer.levels(loading), compress
+    """The margin and the gain, when a path's `log_prices` move by `loading` times x."""
+    along = payoff.observer.prices(log_prices), payoff.observer.log_prices(loading), compress
     margin = ExponentialSum.of(payoff.margin, *along).signed(payoff.way)
     return margin, margin if payoff.gain is None else ExponentialSum.of(payoff.gain, *along)

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxqmc._math.numerics import dot, normal_cdf
 from jaxqmc._timeline.path import Path
-from jaxqmc._tracing.derivatives import spoiled
+from jaxqmc._tracing.analysis import Analysis
+from jaxqmc._tracing.derivatives import with_nan_derivatives
 from jaxqmc._tracing.pruning import pruned
-from jaxqmc._tracing.reading import Reading
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.models import Dynamics
@@ -33,19 +33,19 @@ class RootSplit(Smoothing[Contract]):
     """
 
     def applies(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
-        return self.regularity(model, contract, scheme) > contract.reading(model.assets).whole
+        return self.regularity(model, contract, scheme) > contract.analysis(model.assets).whole
 
     def pays(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         """To find a root, most models have to simulate the whole path again and again."""
         is_cheap = model.has_log_steps(scheme) or (scheme == "exact" and not contract.schedules())
-        return is_cheap or contract.reading(model.assets).whole == Regularity.JUMPS
+        return is_cheap or contract.analysis(model.assets).whole == Regularity.JUMPS
 
     def may_cost_more(self, model: Dynamics, contract: Contract) -> bool:
         return True
 
     def regularity(self, model: Dynamics, contract: Contract, scheme: str) -> Regularity:
-        reading = contract.reading(model.assets)
-        regularity = reading.within if _has_cuts(contract, reading) else reading.whole
+        analysis = contract.analysis(model.assets)
+        regularity = analysis.within if _has_cuts(contract, analysis) else analysis.whole
         scales_with_spot = model.has_log_steps(scheme) or scheme == "exact"
         if regularity == Regularity.SMOOTH_IN_SPOT and not (
             scales_with_spot and not contract.needs.bridges
@@ -53,7 +53,7 @@ class RootSplit(Smoothing[Contract]):
             return Regularity.KINKS
         return regularity
 
-    def aids(self, scene: Scene) -> dict[str, Array]:
+    def precompute(self, scene: Scene) -> dict[str, Array]:
         has_log_steps = scene.model.has_log_steps(scene.scheme)
         return {"guide": (lognormal_guide if has_log_steps else gradient_direction)(scene)}
 
@@ -67,7 +67,7 @@ class RootSplit(Smoothing[Contract]):
             result = scene.contract.switched(path_at(x), scene.extra)
             return jnp.concatenate([result.jumps, result.kinks])
 
-        if not (_has_cuts(scene.contract, scene.reading) and scene.reading.switches):
+        if not (_has_cuts(scene.contract, scene.analysis) and scene.analysis.switches):
             return scene.payoff(path_at(x))
         margins = pruned(read, x)
 
@@ -88,18 +88,18 @@ class RootSplit(Smoothing[Contract]):
         distances = places - crossings[None]
         surprises = sides[None] * jax.vmap(margins)(width * nodes) * distances < 0
         missed = shows_a_missed_root(surprises, places, distances).any()
-        return spoiled(value, scene.reading.whole, when=missed)
+        return with_nan_derivatives(value, scene.analysis.whole, when=missed)
 
 
-def _has_cuts(contract: Contract, reading: Reading) -> bool:
+def _has_cuts(contract: Contract, analysis: Analysis) -> bool:
     """A user's switches may turn back or stand idle, which only a pilot would tell."""
-    return reading.has_few_switches and not contract.is_written
+    return analysis.has_few_switches and not contract.is_written
 
 
 def line_direction(scene: Scene) -> Array:
     if scene.model.has_log_steps(scene.scheme):
         return lognormal_direction(scene, scene.model.typical_steps(scene.timeline))
-    return scene.aids["guide"]
+    return scene.precomputed["guide"]
 
 
 def line_through(scene: Scene) -> tuple[Array, Callable[[Array], Path]]:
@@ -111,5 +111,5 @@ def line_through(scene: Scene) -> tuple[Array, Callable[[Array], Path]]:
     law, shocks = scene.log_steps()
     direction = lognormal_direction(scene, law)
     x = dot(shocks, direction)
-    levels, loading = law.levels(shocks), law.loading(direction)
-    return x, lambda y: scene.detailed(law.path_from(levels + (y - x) * loading))
+    log_prices, loading = law.log_prices(shocks), law.loading(direction)
+    return x, lambda y: scene.detailed(law.path_from(log_prices + (y - x) * loading))

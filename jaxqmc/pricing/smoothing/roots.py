@@ -76,7 +76,8 @@ def rising_root(margin: Margin, limit: Any, after: Array | None = None) -> Array
     limit, after = jax.lax.stop_gradient((jnp.asarray(limit, dtype=float), after))
 
     def solve(margin: Margin, x: Array) -> Array:
-        return searched(margin, Search(x, *[jnp.array(False)] * 2, x), limit, after).place
+        not_yet = jnp.array(False)
+        return searched(margin, Search(x, not_yet, not_yet, x), limit, after).place
 
     def divide(linear: Margin, y: Array) -> Array:
         slope = linear(jnp.ones_like(y))

@@ -36,10 +36,10 @@ class Survival(Smoothing[Barrier]):
         # The last step smooths an average's kink too little to count on.
         return Regularity.KINKS if contract.option.schedules() else Regularity.SMOOTH
 
-    def aids(self, scene: Scene[Barrier]) -> dict[str, Array]:
+    def precompute(self, scene: Scene[Barrier]) -> dict[str, Array]:
         barrier = scene.contract
         plain = scene.replace(contract=barrier.option)
-        return {} if barrier.knocks_out else Preintegration().aids(plain)
+        return {} if barrier.knocks_out else Preintegration().precompute(plain)
 
     def may_cost_more(self, model: Dynamics, contract: Barrier) -> bool:
         return True
@@ -49,7 +49,7 @@ class Survival(Smoothing[Barrier]):
         law, shocks = scene.log_steps()
         # Everything is mirrored, so that the barrier is above.
         side, watched = barrier.side, scene.timeline.placement(barrier.monitoring).watched
-        heights = side * law.forwards.level_of(barrier.level_at_nodes(scene.timeline))
+        heights = side * law.forwards.log_price_of(barrier.level_at_nodes(scene.timeline))
         heights *= jnp.ones(len(watched))
         means, scales = side * law.mean[:, 0], law.scale[:, 0]
         quantile = normal_quantile if scene.tilted else quick_quantile
@@ -72,17 +72,17 @@ class Survival(Smoothing[Barrier]):
         last = jnp.sum(~is_after)
         rows = (means, scales, heights[1:], watched[1:], normal_cdf(side * shocks[:, 0]))
         earlier = tuple(jnp.where(is_after, jnp.zeros_like(row), row)[:-1] for row in rows)
-        level, (levels, stays) = jax.lax.scan(step, jnp.zeros(()), earlier)
+        level, (log_prices, stays) = jax.lax.scan(step, jnp.zeros(()), earlier)
         room = room_for(level, means[last], scales[last], heights[last + 1], watched[last + 1])
         today = (heights[0] > 0) | ~watched[0]
         stays = jnp.concatenate([today[None], stays, normal_cdf(room)[None]])
         moved = side * jnp.pad(is_after, (1, 0))[:, None]
-        levels = side * jnp.concatenate([jnp.zeros(1), levels, level[None]])[:, None]
+        log_prices = side * jnp.concatenate([jnp.zeros(1), log_prices, level[None]])[:, None]
 
         path = scene.model.typical_steps(scene.timeline).forwards
         option = OneSwitch.of(scene.replace(contract=barrier.option), path)
-        levels, loading = levels + moved * means[last], moved * scales[last]
-        margin, payout = sums_along(option, levels, loading, compress=False)
+        log_prices, loading = log_prices + moved * means[last], moved * scales[last]
+        margin, payout = sums_along(option, log_prices, loading, compress=False)
         way, start = margin.crossing()
         # The option is exercised for way * x > start, and survives for x < room.
         low = jnp.where((way < 0) & (start < -room), -room, start)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._math.numerics import safe_divide
-from jaxqmc._tracing.derivatives import spoiled, tied
+from jaxqmc._tracing.derivatives import propagating_nans, with_nan_derivatives
 from jaxqmc._tracing.margins import BARELY
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models import Dynamics
@@ -35,7 +35,7 @@ class Traced(Smoothing[C]):
     has_fallback = True
 
     def applies(self, model: Dynamics, contract: C, scheme: str) -> bool:
-        return contract.reading(model.assets).between > Regularity.JUMPS
+        return contract.analysis(model.assets).between > Regularity.JUMPS
 
     def regularity(self, model: Dynamics, contract: C, scheme: str) -> Regularity:
         return Regularity.KINKS
@@ -56,7 +56,7 @@ class Traced(Smoothing[C]):
         """Whether the trace gives the roots, so that none is searched for."""
         raise NotImplementedError
 
-    def aids(self, scene: Scene[C]) -> dict[str, Any]:
+    def precompute(self, scene: Scene[C]) -> dict[str, Any]:
         if not self._needs_a_pilot(scene):
             return {}
 
@@ -64,7 +64,7 @@ class Traced(Smoothing[C]):
             return self.jumps_at(scene.replace(shocks=shocks), offset)
 
         is_sound = _is_sound(margins, pilot_shocks(scene), self.offsets(scene))
-        is_whole = scene.reading.between == Regularity.SMOOTH
+        is_whole = scene.analysis.between == Regularity.SMOOTH
         return {"is_sound": is_sound, "may_be_flat": ~(is_sound & is_whole & self.cuts(scene))}
 
     def offsets(self, scene: Scene[C]) -> np.ndarray:
@@ -77,11 +77,17 @@ class Traced(Smoothing[C]):
 
         def checked() -> Array:
             value, missed = self.smoothed(scene)
-            return spoiled(value, Regularity.JUMPS, when=missed) if scene.has_slopes else value
+            return (
+                with_nan_derivatives(value, Regularity.JUMPS, when=missed)
+                if scene.is_differentiated
+                else value
+            )
 
         if not self.falls_back(scene):
-            return spoiled(checked(), Regularity.JUMPS, when=~scene.aids["is_sound"])
-        return jax.lax.cond(scene.aids["is_sound"], checked, lambda: _plain(scene))
+            return with_nan_derivatives(
+                checked(), Regularity.JUMPS, when=~scene.precomputed["is_sound"]
+            )
+        return jax.lax.cond(scene.precomputed["is_sound"], checked, lambda: _plain(scene))
 
     def falls_back(self, scene: Scene[C]) -> bool:
         """Whether a pilot that fails leads to the likelihood ratio; if not, derivatives are NaN."""
@@ -89,9 +95,9 @@ class Traced(Smoothing[C]):
 
     def _needs_a_pilot(self, scene: Scene[C]) -> bool:
         """A search for roots that are not there would only slow a price down."""
-        jumps = scene.reading.whole == Regularity.JUMPS
+        jumps = scene.analysis.whole == Regularity.JUMPS
         return jumps and (
-            scene.has_slopes or (self.falls_back(scene) and not self.is_closed(scene))
+            scene.is_differentiated or (self.falls_back(scene) and not self.is_closed(scene))
         )
 
 
@@ -104,13 +110,17 @@ def pilot_shocks(scene: Scene[C]) -> Array:
 
 def _plain(scene: Scene[C]) -> Array:
     """The unsmoothed value, with NaN for the derivatives that a likelihood ratio would miss."""
-    model, contract = scene.model, scene.contract.spoiled()
+    model, contract = scene.model, scene.contract.with_nan_derivatives()
     if not model.has_likelihood(scene.scheme):
-        return tied(Plain().value(scene), spoiled((model, contract), Regularity.JUMPS))
+        return propagating_nans(
+            Plain().value(scene), with_nan_derivatives((model, contract), Regularity.JUMPS)
+        )
     starts = [each is None or each.watched[0] for each in scene.timeline.grid.placements]
     reads_today = jnp.array(starts[: len(contract.schedules())]).any()
-    model = model._with(spot=spoiled(model.spot, Regularity.JUMPS, when=reads_today))
-    return tied(Plain().value(scene.replace(model=model, contract=contract)), (model, contract))
+    model = model._with(spot=with_nan_derivatives(model.spot, Regularity.JUMPS, when=reads_today))
+    return propagating_nans(
+        Plain().value(scene.replace(model=model, contract=contract)), (model, contract)
+    )
 
 
 def _is_sound(margins: Callable[[Array, Array], Array], pilot: Array, offsets: np.ndarray) -> Array:

@@ -51,7 +51,13 @@ def is_proportional(model):
 
 
 def factors_of(model):
-    has_two = model.name in ("Heston", "Bates", "RoughBergomi", "LognormalVol")
+    has_two = model.name in (
+        "Heston",
+        "Bates",
+        "RoughBergomi",
+        "LognormalVol",
+        "SteppedLognormalVol",
+    )
     return 2 if has_two else np.size(model.spot)
 
 
@@ -193,6 +199,7 @@ TWISTED_MODELS = {
     "CrashingBlackScholes": crashing,
     "CrashingMerton": crashing,
     "LognormalVol": lognormal_vol,
+    "SteppedLognormalVol": lognormal_vol,
     "SquareRoot": square_root,
     "SkewedSurface": square_root,
     "SpikedVol": black_scholes,

@@ -15,7 +15,7 @@ from jaxqmc._tracing.switches import Subject
 FEW_SWITCHES = 6
 
 
-class Reading(NamedTuple):
+class Analysis(NamedTuple):
     """An `Outline`, and how many derivatives it leaves.
 
     Attributes:
@@ -46,7 +46,7 @@ class Reading(NamedTuple):
         return len(self.jumps) + len(self.kinks) <= FEW_SWITCHES
 
 
-def read(subject: Subject, *arguments: Any) -> Reading:
+def read(subject: Subject, *arguments: Any) -> Analysis:
     """Only the shapes of `arguments` matter."""
     outline, (leaves, structure) = subject.outline(*arguments), jax.tree.flatten(arguments)
     pairs = list(zip(leaves, subject.forms, strict=True))
@@ -64,6 +64,6 @@ def read(subject: Subject, *arguments: Any) -> Reading:
 
     between = regularity(None)
     has_bends = outline.kinks and between == Regularity.KINKS
-    return Reading(
+    return Analysis(
         *outline, between, regularity(np.zeros(len(outline.kinks), bool)) if has_bends else between
     )

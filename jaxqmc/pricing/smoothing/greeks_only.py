@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxqmc._tracing.derivatives import slope_only
+from jaxqmc._tracing.derivatives import derivative_only
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.models import Dynamics
@@ -15,7 +15,7 @@ from jaxqmc.pricing.smoothing.base import Smoothing
 
 
 @dataclasses.dataclass(frozen=True)
-class SlopesOnly(Smoothing[Contract]):
+class GreeksOnly(Smoothing[Contract]):
     """`smoothing` is not even traced unless there may be derivatives."""
 
     smoothing: Smoothing
@@ -34,9 +34,15 @@ class SlopesOnly(Smoothing[Contract]):
     def uses_likelihood(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
         return self.smoothing.uses_likelihood(model, contract, scheme)
 
-    def aids(self, scene: Scene) -> dict[str, Any]:
-        return (self.smoothing.aids(scene) if scene.has_slopes else {}) | {"may_be_flat": True}
+    def precompute(self, scene: Scene) -> dict[str, Any]:
+        return (self.smoothing.precompute(scene) if scene.is_differentiated else {}) | {
+            "may_be_flat": True
+        }
 
     def value(self, scene: Scene) -> Array:
         plain = jax.lax.stop_gradient(scene.payoff(scene.path()))
-        return plain + slope_only(self.smoothing.value(scene), 1.0) if scene.has_slopes else plain
+        return (
+            plain + derivative_only(self.smoothing.value(scene), 1.0)
+            if scene.is_differentiated
+            else plain
+        )

@@ -26,7 +26,7 @@ _STEP_COUNTS = (13, 17, 19)
 _MIXING = re.compile("cum|scan|while|rev|sort|iota|fft|conv_|reduce_win|pad|gather|scatter|dynamic")
 
 
-class MovesReading(NamedTuple):
+class MovesAnalysis(NamedTuple):
     """What `log_moves` draws, and its regularity in each leaf and then in the durations.
 
     Attributes:
@@ -59,13 +59,13 @@ def trace_of_moves(model: Any, moves: Moves, steps: int = _STEP_COUNTS[0]) -> tu
     return traced, noises[0]
 
 
-def read_moves(model: Any, moves: Moves, fingerprint: Hashable = None) -> MovesReading:
+def read_moves(model: Any, moves: Moves, fingerprint: Hashable = None) -> MovesAnalysis:
     """Only the model's shapes matter. The `fingerprint` tells versions of a user's code apart."""
     return _read(*shapes_of(model), moves, fingerprint)
 
 
 @functools.lru_cache(maxsize=256)
-def _read(structure: Any, shapes: tuple[Any, ...], moves: Moves, _: Hashable) -> MovesReading:
+def _read(structure: Any, shapes: tuple[Any, ...], moves: Moves, _: Hashable) -> MovesAnalysis:
     model = structure.unflatten(shapes)
     traced, noise = trace_of_moves(model, moves)
     seen = regularities(traced.jaxpr)[len(traced.consts) :]
@@ -75,7 +75,7 @@ def _read(structure: Any, shapes: tuple[Any, ...], moves: Moves, _: Hashable) ->
     )
     counts = noise.columns, noise.event_normals, noise.tabulates
     needs_rewriting = rewritten(traced, FOR_MODELS) is not traced
-    return MovesReading(*counts, tuple(seen), remembers, needs_rewriting)
+    return MovesAnalysis(*counts, tuple(seen), remembers, needs_rewriting)
 
 
 def _mixes_steps(jaxpr: Jaxpr, steps: int) -> bool:

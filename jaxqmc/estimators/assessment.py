@@ -16,7 +16,7 @@ from jaxqmc.estimators.tolerance import Tolerance
 _VARIANCE_MARGIN = 0.8  # The variance is itself an estimate.
 
 
-class Reading(NamedTuple):
+class Assessment(NamedTuple):
     """Each field has a last axis of entries: the value's own, then those of any further results.
 
     Attributes:
@@ -38,13 +38,13 @@ class Reading(NamedTuple):
             return np.nan_to_num(self.variances / (_VARIANCE_MARGIN * (aim**2 - taken)))
 
 
-def reading_of(
+def assessment_of(
     hierarchy: Hierarchy,
     runs: Sequence[LevelRun],
     variances: Sequence[np.ndarray],
     tolerance: Tolerance,
     further: Mapping[str, Tolerance],
-) -> Reading:
+) -> Assessment:
     """`further` holds the tolerances on what the hierarchy has `reported`."""
     estimate = packed_estimate(hierarchy, runs, variances)
     judged = judged_entries(hierarchy, runs[0].layout)
@@ -52,19 +52,21 @@ def reading_of(
     gaps = gaps_of(estimate.value)[judged] if hierarchy.has_dual else np.zeros_like(value)
     with np.errstate(invalid="ignore"):
         bound = tolerance.bound(value, runs[0].scale()[judged] if tolerance.of_scale else 0.0)
-    own = Reading(value, estimate.bias[judged], gaps, bound, np.array(variances)[:, judged])
+    own = Assessment(value, estimate.bias[judged], gaps, bound, np.array(variances)[:, judged])
     if not further:
         return own
     reported = hierarchy.reported(labelled(estimate.select(runs[0].layout.unpack), hierarchy))
     others = [
-        _further_reading(each, further[name], hierarchy.bias_decay)
+        _further_assessment(each, further[name], hierarchy.bias_decay)
         for name in further
         for each in jax.tree.leaves(reported[name], is_leaf=lambda x: isinstance(x, Estimate))
     ]
-    return Reading(*(np.concatenate(parts, axis=-1) for parts in zip(own, *others, strict=True)))
+    return Assessment(*(np.concatenate(parts, axis=-1) for parts in zip(own, *others, strict=True)))
 
 
-def _further_reading(estimate: Estimate, tolerance: Tolerance, decay: float | None) -> Reading:
+def _further_assessment(
+    estimate: Estimate, tolerance: Tolerance, decay: float | None
+) -> Assessment:
     def flat(parts: Any) -> np.ndarray:
         return np.concatenate([np.ravel(each) for each in jax.tree.leaves(parts)])
 
@@ -74,4 +76,4 @@ def _further_reading(estimate: Estimate, tolerance: Tolerance, decay: float | No
     # What is exactly 0, such as the slope in an unused term, meets any relative tolerance.
     bound = np.fmax(tolerance.bound(value), np.finfo(float).tiny ** 0.25)
     bound = np.where(np.isfinite(value), bound, np.inf)
-    return Reading(value, np.nan_to_num(bias), gaps, bound, np.square(errors))
+    return Assessment(value, np.nan_to_num(bias), gaps, bound, np.square(errors))
