@@ -56,7 +56,7 @@ def child(name: str) -> None:
 
         return timed_check
 
-    for check in ("_with_price_checked", "_mismatch_of"):
+    for check in ("_start_the_pilot", "_with_price_checked", "_mismatch_of"):
         setattr(verdict, check, timing(getattr(verdict, check)))
     for seed in range(2):
         spent.clear()

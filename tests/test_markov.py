@@ -323,3 +323,69 @@ class Branching(jq.MarkovModel):
 def test_what_cannot_be_priced_is_refused_with_a_remedy(model, contract, words):
     with pytest.raises(ValueError, match=words):
         jq.price(model, contract, key=KEY)
+
+
+class Bachelier(jq.MarkovModel):
+    schemes = ("exact",)
+
+    def step(self, state, t, dt, normals):
+        return state + 20 * dt**0.5 * normals[0]
+
+
+class Discounted(Bachelier):
+    def log_discount(self, state, t):
+        return -0.1 * t
+
+
+@pytest.mark.slow
+def test_the_levels_of_an_exact_step_add_up():
+    method = jq.Multilevel((1024, 1024), transform=jq.Forward())
+    average = jq.price(Bachelier(100, 0.0), jq.Asian(100, 1, "continuous"), method, key=KEY)
+    assert_agrees(average, 20 / (6 * np.pi) ** 0.5, 0.02)
+    prices = jq.Script(lambda state, price, _: (state, price, False), [1, 2])
+    found = jq.price(Discounted(100, 0.0), prices, method, key=KEY)
+    assert_agrees(found, 100 * np.exp([-0.1, -0.2]).sum(), 0.02)
+
+
+class WithShortRate(Lognormal):
+    """Its rate has the price's own noise. Under the forward measure, both stay Gaussian."""
+
+    def initial_state(self):
+        return {"log": jnp.log(self.spot), "rate": 0.0, "discount": 0.0}
+
+    def step(self, state, t, dt, normals):
+        rate = state["rate"] + 0.05 * dt**0.5 * normals[0]
+        discount = state["discount"] - (state["rate"] + rate) * dt / 2
+        return super().step(state, t, dt, normals) | {"rate": rate, "discount": discount}
+
+    def log_discount(self, state, t):
+        return state["discount"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dates", [[4], [1, 2, 3, 4]])
+def test_a_discount_that_moves_with_the_price_leaves_no_bias(dates):
+    coupons = jq.Script(lambda state, price, _: (state, 100.0 * (price > 100), False), dates)
+    trade, t = jq.Digital(100, 4, 100) if len(dates) == 1 else coupons, np.array(dates)
+    mean = -(0.25**2) / 2 * t - 0.25 * 0.05 * t**2 / 2
+    truth = 100 * np.exp(0.05**2 * t**3 / 6) @ stats.norm.cdf(mean / (0.25 * t**0.5))
+    found = jq.price(WithShortRate(100, 0.0, 0.25), trade, key=KEY, atol=0.05)
+    assert_agrees(found, truth, 0.05, slack=0.04)
+
+
+@pytest.mark.slow
+def test_a_price_without_noise_of_its_own_has_no_pathwise_delta():
+    def value(spot):
+        drift, diffusion = (lambda t, x, _: x[0] * np.array([0, 1])), lambda *_: np.array([20, 0])
+        model = jq.SDE(jnp.array([spot, 0]), 0.0, drift, diffusion, prices=lambda x: x[1])
+        return jq.price(model, jq.Digital(100, 1), jq.SingleLevel(256, 8), key=KEY).value
+
+    price, delta = jax.value_and_grad(value)(100.0)
+    assert price == pytest.approx(0.5, abs=0.01) and np.isnan(delta)
+
+
+@pytest.mark.slow
+def test_dates_that_differ_by_rounding_are_both_paid():
+    coupons = jq.Script(lambda state, s, _: (state, 1.0 * (s > 100), False), [0.3, 0.1 * 3])
+    found = jq.price(OWN, coupons, jq.SingleLevel(256, 2), key=KEY)
+    assert_agrees(found, 2 * digital(100, 100, 0.3, 0.03, 0.25), 1e-3)

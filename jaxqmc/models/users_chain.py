@@ -93,9 +93,9 @@ class UsersChain(Adapter, Stepped):
     def has_likelihood(self, scheme: str) -> bool:
         """It holds only the prices, so a jump in any other part of the state would escape it."""
         in_state, in_normals = _regularities(self.stepped, self.observed, self.discounted)
-        is_all_held = (
-            sum(each.size for each in jax.tree.leaves(self.initial.results)) == self.assets
-        )
+        size = sum(each.size for each in jax.tree.leaves(self.initial.results))
+        numbers = range(len(self.observed.arguments[0]))
+        is_all_held = size == self.assets and not any(map(self.observed.reads, numbers))
         is_seen = in_normals > Regularity.JUMPS and (in_state > Regularity.JUMPS or is_all_held)
         return is_seen and self.factors >= self.assets
 
@@ -107,9 +107,7 @@ class UsersChain(Adapter, Stepped):
         numbers, stepped, discounted = jax.tree.leaves(self.model), self.stepped, self.discounted
 
         def advance(step: Step, state: State, normals: Array) -> State:
-            dt = jnp.where(
-                step.dt > 0, step.dt, _INSTANT
-            )  # A grid is padded with steps of no length.
+            dt = jnp.where(step.dt > 0, step.dt, _INSTANT)  # A grid's padding has no length.
             after = _guarded(lambda x: stepped(numbers, x[0], step.t, dt, x[1]), (state, normals))
             return jax.tree.map(functools.partial(jnp.where, step.dt > 0), after, state)
 

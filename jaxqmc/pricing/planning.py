@@ -67,11 +67,13 @@ class Planner:
     policy: Policy | None = None
     is_for_reuse: bool = False  # Its method may then be differentiated.
     smooth: str | bool | None = None  # If set, it overrules the method's.
+    before_sampling: Callable[[Problem], None] = lambda problem: None
 
     def run(self, method: Method | None) -> Run:
         """With the method's own counts if it has them and no tolerance is set; else adaptively."""
         if not self.is_for_reuse and is_fixed(method, bool(self.tolerances)):
             problem, posed = pose(self.model, self.contract, self._overruled(method))
+            self.before_sampling(problem)
             outcome = run_fixed(self.wrap(problem), posed, self.key, self.mesh)
             estimate = outcome.estimate._with(_reasons=price_reasons(problem))
             return Run(problem, outcome._replace(estimate=estimate))
@@ -220,6 +222,7 @@ class Planner:
     ) -> Trial:
         """A run that has taken its first assessment. `posed` saves posing the problem again."""
         problem, filled = posed or self._pose(method)
+        self.before_sampling(problem)
         adds_levels = isinstance(method, Multilevel) and problem.bias_decay is not None
         run = Adaptation(
             self.wrap(problem),

@@ -90,7 +90,8 @@ class Scene(Generic[C]):
     @property
     def _thins(self) -> Finer | None:
         """Exact samples are thinned, since the jumps of a Lévy path do not add up as normals do."""
-        return self.finer if self.scheme == "exact" and not self.contract.needs.bridges else None
+        is_thinned = self.scheme == "exact" and not self.model.is_stepped(self.scheme)
+        return self.finer if is_thinned and not self.contract.needs.bridges else None
 
     def _thinned(self, fine: Path) -> Path:
         assert self.finer is not None

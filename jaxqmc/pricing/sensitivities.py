@@ -1,5 +1,6 @@
 """The integrands whose means are a price and its sensitivities."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -110,21 +111,39 @@ class Adjoints(Sensitivities):
     has_values: ClassVar[bool] = False
 
     def totals(self, level: int, z: Array, total: Callable[[Any], Any]) -> Any:
+        stage = self.inner
+        if stage.has_both_splits:  # An adjoint through the loop over both would be far larger.
+            pair = stage.pair_of_splits(lambda one: self._of_block(one, 0, z, total))
+            found = jax.tree.map(jnp.subtract, *pair)
+        else:
+            found = self._of_block(stage, level, z, total)
+        price = total(found.pop("price"))
+        return {"price": price, **jax.vmap(functools.partial(jax.tree.map, bare_sums))(found)}
+
+    def _of_block(self, stage: Stage, level: int, z: Array, total: Callable) -> dict[str, Any]:
+        """For each replicate: each point's price, and the sums of the derivatives."""
+
         def of_replicate(points: Array) -> dict[str, Any]:
-            def sums(stage: Stage) -> Array:
-                return stage.totals(level, points, total)[0]
+            def of_one(pick: Callable[[Array], Array]) -> dict[str, Any]:
+                def summed(moved: Stage) -> tuple[Array, Array]:
+                    values = pick(moved.values(level, points))
+                    return total(values)[0, 0], values[0]
 
-            def of_one(pick: Array) -> dict[str, Any]:
-                return self._derivatives(lambda stage: jnp.sum(sums(stage) * pick, axis=1))
+                return self._derivatives(stage, summed)
 
-            if self.has_dual:
-                return jax.vmap(of_one, out_axes=-1)(jnp.eye(2))
-            return self._derivatives(sums)
+            if not self.has_dual:
+                return of_one(lambda values: values)
+            return jax.vmap(lambda row: of_one(lambda x: jnp.sum(x * row, axis=-1)), out_axes=-1)(
+                jnp.eye(2)
+            )
 
         return jax.vmap(of_replicate)(z[:, None])
 
-    def _derivatives(self, sums: Callable[[Stage], Array]) -> dict[str, Any]:
-        stage, names = self.inner, set(self.names)
+    def _derivatives(
+        self, stage: Stage, summed: Callable[[Stage], tuple[Array, Array]]
+    ) -> dict[str, Any]:
+        """`summed` gives the sum over a replicate's points, and their values."""
+        names = set(self.names)
         model, spot = stage.model, jnp.asarray(stage.model.spot)
         bumps, regularity = bump_sizes(spot, stage.bump), stage.recipe.regularity_in_spot
 
@@ -133,11 +152,10 @@ class Adjoints(Sensitivities):
             return {"model": moved, "contract": stage.contract, "elapsed": stage.elapsed}
 
         def value(numbers: dict[str, Any]) -> tuple[Array, Array]:
-            price = sums(stage._with(**numbers).guarded_once())
-            return price[0], price
+            return summed(stage._with(**numbers).guarded_once())
 
-        def first_order(spot: Array) -> tuple[Array, tuple[Array, dict[str, Any]]]:
-            gradient, price = jax.grad(value, has_aux=True)(numbers_at(spot))
+        def first_order(spot: Array) -> tuple[Array, tuple[Any, dict[str, Any]]]:
+            price, gradient = jax.value_and_grad(value, has_aux=True)(numbers_at(spot))
             return gradient["model"].spot, (price, without_static_leaves(gradient))
 
         found: dict[str, Any] = {}
@@ -157,4 +175,4 @@ class Adjoints(Sensitivities):
             "decay": gradient["elapsed"],
         }
         found |= {name: each for name, each in (first | gradient).items() if name in names}
-        return {"price": price, **jax.tree.map(bare_sums, found)}
+        return {"price": price[1], **found}

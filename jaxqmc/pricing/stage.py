@@ -1,9 +1,10 @@
 """One level of a trade, as the sampling program sees it: a recipe, and arrays of rounded sizes."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,7 @@ from jaxqmc.pricing.smoothing.greeks_only import GreeksOnly
 from jaxqmc.pricing.tilt import TILT_NORMALS, tilted
 from jaxqmc.transforms import Target
 
+T = TypeVar("T")
 Valuation = Callable[[Scene[Any]], Array]
 
 
@@ -305,8 +307,8 @@ class Stage(Hierarchy):
         def value(scene: Scene) -> Array:
             return scene.with_other_noise(valuation(scene), typical)
 
-        if self.substeps is not None:
-            return self._pair_of_splits(lambda stage: value(stage.scenes(z, favours_jumps=True)[0]))
+        if self.has_both_splits:
+            return self.pair_of_splits(lambda stage: value(stage.scenes(z, favours_jumps=True)[0]))
         fine, *coarse = self.scenes(z, favours_jumps=True)
         if not coarse:
             return (value(fine),) * 2
@@ -320,16 +322,25 @@ class Stage(Hierarchy):
         values = jax.vmap(lambda shocks: value(fine.replace(shocks=shocks)))(both)
         return values.mean(axis=0), value(coarse[0])
 
-    def _pair_of_splits(self, value: Callable[["Stage"], Array]) -> tuple[Array, Array]:
-        """One loop takes the fine path and then the coarse one, so their code compiles once."""
+    @property
+    def has_both_splits(self) -> bool:
+        """Whether it stands for a fine and a coarse path, which differ in their substeps."""
+        return self.substeps is not None and np.ndim(self.substeps.split) == 1
 
-        def member(row: tuple[Array, Any]) -> Array:
+    def pair_of_splits(self, value: Callable[["Stage"], T]) -> tuple[T, T]:
+        """`value` of the fine path's own stage, and of the coarse one's, which is 0 on level 0.
+
+        One loop takes both, so that their code compiles once.
+        """
+
+        def member(row: tuple[Array, Any]) -> T:
             once = jax.jit(lambda: value(self._with_split(*row)))
-            return jax.lax.cond(row[0] > 0, once, lambda: jnp.zeros_like(once.eval_shape()))
+            zeros = functools.partial(jax.tree.map, jnp.zeros_like, once.eval_shape())
+            return jax.lax.cond(row[0] > 0, once, zeros)
 
         assert self.substeps is not None
-        fine, coarse = jax.lax.map(member, (self.substeps.split, self.tables))
-        return fine, coarse
+        both = jax.lax.map(member, (self.substeps.split, self.tables))
+        return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
 
     def _with_split(self, split: Array, tables: Any = None) -> "Stage":
         assert self.substeps is not None

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.programs import run_compiled
+from jaxqmc._core.programs import Call, run_compiled
 from jaxqmc._math.numerics import broadcasting
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.models.users_model import UsersModel
@@ -57,7 +57,13 @@ class PlainPilot:
         self._stage = stage._with(recipe=recipe, grids=stage.grids[:1], substeps=None)
         self._size = self._stage.size(0)
         self._shares = tuple(np.asarray(problem.lengths(self.level), float).tolist())
-        self.sample = self._batch(0)
+
+    def compile_ahead(self) -> None:
+        Call(_values, self._stage, self._draw(0)[0]).compile_ahead()
+
+    @functools.cached_property
+    def sample(self) -> Sample:
+        return self._batch(0)
 
     def contradicting(
         self, values: Callable[[Sample], np.ndarray], claim: float, allowance: float

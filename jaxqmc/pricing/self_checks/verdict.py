@@ -41,9 +41,9 @@ def self_checked(planner: Planner, given: Method | None) -> Run:
     def attempt(smooth: str | bool) -> Run:
         return dataclasses.replace(planner, smooth=smooth).run(given)
 
-    run = planner.run(given)
     if not is_eager():
-        return run
+        return planner.run(given)
+    run = dataclasses.replace(planner, before_sampling=_start_the_pilot).run(given)
     run = _with_price_checked(run, attempt)
     if not _has_derivatives(run) or not np.isfinite(price_in(run.outcome.estimate).value):
         return run
@@ -55,18 +55,36 @@ def self_checked(planner: Planner, given: Method | None) -> Run:
     return _with_findings(run)
 
 
+def _start_the_pilot(problem: Problem) -> None:
+    """It then compiles on a core that is idle while the run's own program is traced."""
+    if _needs_a_pilot(problem):
+        PlainPilot(problem).compile_ahead()
+
+
+def _needs_a_pilot(problem: Problem) -> bool:
+    model, contract = problem.model, problem.contract
+    compares = _is_smoothed(problem) and contract.users_function is not None
+    return (
+        isinstance(model, UsersModel) or compares or (model.is_users_code and contract.is_written)
+    )
+
+
+def _is_smoothed(problem: Problem) -> bool:
+    """Whether it is, in a way that leaves each level's mean that of the plain payoff."""
+    recipe = problem.recipe
+    is_stepped = recipe.smooth == "date-by-date" and problem.model.is_stepped(recipe.scheme)
+    replaces_a_step = is_stepped or recipe.smooth == "last-step"
+    is_plain = recipe.smooth in (False, LIKELIHOOD) or recipe.greeks_only or recipe.branches
+    return not (replaces_a_step or is_plain)
+
+
 def _with_price_checked(run: Run, attempt: Attempt) -> Run:
     problem, price = run.problem, price_in(run.outcome.estimate)
-    model, contract, recipe = problem.model, problem.contract, problem.recipe
-    is_own, is_nan = isinstance(model, UsersModel), not np.isfinite(price.value)
-    is_smoothed = bool(recipe.smooth) and recipe.smooth not in (LIKELIHOOD, "last-step")
-    # Where the last step is replaced by a Gaussian one, the two means differ by the steps' bias.
-    is_smoothed &= not (recipe.smooth == "date-by-date" and model.is_stepped(recipe.scheme))
-    is_smoothed &= not (recipe.greeks_only or recipe.branches)
-    compares = is_smoothed and (is_own or contract.users_function is not None)
-    if not (is_nan or is_own or compares or (model.is_users_code and contract.is_written)):
+    is_own, is_nan = isinstance(problem.model, UsersModel), not np.isfinite(price.value)
+    if not (is_nan or _needs_a_pilot(problem)):
         return run
 
+    is_smoothed = _is_smoothed(problem)
     pilot = PlainPilot(problem)
     sample = pilot.sample
     has_prices = sample.has_prices[sample.is_usual].all()
@@ -80,7 +98,7 @@ def _with_price_checked(run: Run, attempt: Attempt) -> Run:
         return run._replace(outcome=run.outcome.short_of(reason))
     if is_own:
         _check_forward(problem, pilot)
-    if compares and (found := _plain_mean_if_off(price, pilot)):
+    if is_smoothed and (found := _plain_mean_if_off(price, pilot)):
         text = f"the smoothed payoff has the mean {found[0]:.6g}, and the plain one"
         return _warned(attempt(False), f"{text} {found[1]:.6g} ± {found[2]:.2g}")
     return run

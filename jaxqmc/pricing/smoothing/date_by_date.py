@@ -12,6 +12,7 @@ from jax import Array
 from jaxqmc._core.checks import is_traced
 from jaxqmc._math.numerics import safe_divide, stored
 from jaxqmc._math.quick_cdf import quick_cdf
+from jaxqmc._timeline.schedule import SAME_DATE
 from jaxqmc._tracing.analysis import Analysis
 from jaxqmc._tracing.derivatives import derivative_only, without_derivatives
 from jaxqmc._tracing.regularity import Regularity
@@ -122,7 +123,9 @@ class DateByDate(Traced[RunningScript]):
 def _repeats_a_date(script: Any, first: float) -> bool:
     """Whether a date from `first` on is known to be listed twice."""
     dates = script.dates
-    return not is_traced(dates) and bool(np.any((np.diff(dates) == 0) & (dates[1:] >= first)))
+    if is_traced(dates):
+        return False
+    return bool(np.any((np.diff(dates) <= SAME_DATE * dates[-1]) & (dates[1:] >= first)))
 
 
 def _cuts_the_price(model: Dynamics, analysis: Analysis, dates: int) -> bool:

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxqmc._math.numerics import normal_cdf, normal_density, safe_divide, safe_sqrt
 from jaxqmc._timeline.path import Timeline
+from jaxqmc._tracing.derivatives import with_nan_derivatives
 from jaxqmc.contracts import European
 from jaxqmc.models import Dynamics
 from jaxqmc.pricing.scene import Scene
@@ -25,7 +26,9 @@ class LastStep(Smoothing[European]):
 
     def applies(self, model: Dynamics, contract: European, scheme: str) -> bool:
         is_stepped = scheme in _STEPS_OF_THE_PRICE and not model.has_log_steps(scheme)
-        return is_stepped and model.assets == 1 and contract.underlying is None
+        # A stochastic discount would depend on the very noise that is integrated.
+        is_plain = contract.underlying is None and not model.has_stochastic_rate
+        return is_stepped and model.assets == 1 and is_plain
 
     def value(self, scene: Scene[European]) -> Array:
         option, path = scene.contract, scene.path()
@@ -41,7 +44,10 @@ class LastStep(Smoothing[European]):
         score = safe_divide(margin, deviation, jnp.where(margin > 0, FAR, -FAR))
         constant, slope = option.payout_line()
         tilt = option.sign * deviation * normal_density(score)
-        return path.discount * ((constant + slope * mean) * normal_cdf(score) + slope * tilt)
+        value = path.discount * ((constant + slope * mean) * normal_cdf(score) + slope * tilt)
+        # A price that is an integral of the other state, such as an average, has no noise to cut.
+        is_bare = (path.variances.sum() == 0) & (mean > 0) & (scene.timeline.durations[0] > 0)
+        return with_nan_derivatives(value, scene.analysis.whole, when=is_bare)
 
 
 def _last_step(timeline: Timeline) -> Array:

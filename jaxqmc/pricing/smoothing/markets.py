@@ -134,8 +134,8 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: A
         is_bare = (loading == 0) & (sum(map(abs, means)) > 0)
         x, root = stored(_dot(direction, latest)), jnp.sqrt(share)
         level, loading = -loading * root * x, root * loading
-        if chain.log_discount is not None:
-            drawn = chain.log_discount(chain.advance(step, state, normals), step.t + step.dt)
+        if chain.log_discount is not None:  # It must not depend on the noise that is cut.
+            drawn = chain.log_discount(chain.advance(step, state, 0 * normals), step.t + step.dt)
             drawn -= chain.log_discount(chain.start, timeline.times[0])
             date = date._replace(discount=date.discount * jnp.exp(drawn - log_discount))
         arrival = Arrival(date, number, True, has_later, reference, level, loading, x, is_bare)

@@ -46,7 +46,7 @@ class RootSplit(Smoothing[Contract]):
     def regularity(self, model: Dynamics, contract: Contract, scheme: str) -> Regularity:
         analysis = contract.analysis(model.assets)
         regularity = analysis.within if _has_cuts(contract, analysis) else analysis.whole
-        scales_with_spot = model.has_log_steps(scheme) or scheme == "exact"
+        scales_with_spot = model.has_log_steps(scheme)
         if regularity == Regularity.SMOOTH_IN_SPOT and not (
             scales_with_spot and not contract.needs.bridges
         ):
