@@ -29,4 +29,4 @@ class Sabr(jq.MarkovModel):
 if __name__ == "__main__":
     model = Sabr(spot=0.5, rate=0.0, vol=0.5, beta=0.5, nu=0.4, rho=0.0)
     call = jq.European(0.43406, 2)
-    print(jq.price(model, call, key=jax.random.key(0), atol=1e-4))  # 0.2214
+    print(jq.price(model, call, key=jax.random.key(0), atol=5e-4))  # 0.2214

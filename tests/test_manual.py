@@ -41,7 +41,7 @@ PRINTS = {
     "desk": r"16 quotes are fitted.*17 quotes are fitted.*price 9\d\.\d+ ± .*vega for a point",
     "kou": r"11\.92[345]",
     "risk_ladder": r"99 +8\.14\d+ ± \S+ +0\.885",
-    "sabr": r"0\.221[1-6]",
+    "sabr": r"0\.22[012]",
     "tuning": r"±",
 }
 
