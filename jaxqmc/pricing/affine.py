@@ -20,13 +20,14 @@ from jaxqmc.pricing.scene import Scene
 
 
 class Affine(NamedTuple):
-    """constant + sum(weights * prices)."""
+    """The function constant + sum(weights * prices)."""
 
     constant: Array
     weights: Array
 
     @staticmethod
     def of(function: Callable[[Array], Array], zeros: Array) -> "Affine":
+        """Read the coefficients of an affine `function` from its value and gradient at 0."""
         return Affine(*jax.value_and_grad(function)(zeros))
 
 
@@ -43,12 +44,13 @@ class Observer:
         self.zeros = jnp.zeros(self.log_prices.eval_shape(path.log_prices).shape)
 
     def _levels(self, log_prices: Array) -> Array:
-        """The levels that it looks at, which are linear in the path's."""
+        """Return the log prices that the payoff looks at, which are linear in the path's."""
         return observation.observed_log_prices(
             self._payoff, self._path.replace(log_prices=log_prices)
         )
 
     def prices(self, log_prices: Array) -> Array:
+        """Return the prices that the payoff looks at, from the log prices of a whole path."""
         return self._path.price_at(self.log_prices(log_prices))
 
     def switched(self, prices: Array, sides: Any = None, bends: Any = None) -> Switched:
@@ -56,11 +58,14 @@ class Observer:
 
     @functools.cached_property
     def margin(self) -> Affine:
-        """That of a payoff with one switch."""
+        """The affine margin of a payoff that has exactly one switch."""
         return Affine.of(lambda s: jnp.concatenate(self.switched(s)[1:3])[0], self.zeros)
 
     def slopes(self) -> Array:
-        """d margin / d step of a log price, shape (steps, assets); at the forwards, its mean."""
+        """Return the margin's derivative in each step of the log prices, as (steps, assets).
+
+        On the path of the forwards, this is also the mean of that derivative.
+        """
         weights = self.margin.weights
         in_log_prices = jax.grad(lambda log_prices: dot(weights, self.prices(log_prices)))(
             self._path.log_prices
@@ -69,15 +74,15 @@ class Observer:
 
     @functools.cached_property
     def outline(self) -> Outline:
-        """On this grid: a date that it lacks makes a mixture of two prices."""
+        """The payoff's switches on this grid, where a date between nodes mixes two prices."""
         return self._subject.outline(self.zeros)
 
 
 class OneSwitch(NamedTuple):
-    """A payoff that is `rest`, and `size` times `gain` more where `way` times `margin` is positive.
+    """A payoff with one switch, written as rest + size * gain * 1(way * margin > 0).
 
-    At a kink the gain is that product itself, and is left out. Only the margin's constant depends
-    on a strike, so that a batch of strikes can share its paths.
+    `way` is 1 or -1. At a kink the gain is way * margin itself, and `gain` is None. Only the
+    margin's constant depends on a strike, so that a batch of strikes can share its paths.
     """
 
     observer: Observer
@@ -113,6 +118,7 @@ class OneSwitch(NamedTuple):
 
 
 def has_one_switch(analysis: Analysis) -> bool:
+    """Tell whether the payoff has a single affine switch, and is affine on both sides of it."""
     is_alone = len(analysis.switches) == 1 and analysis.switches[0].is_affine
     return is_alone and analysis.outputs[0].degree < 2 and analysis.between > Regularity.JUMPS
 

@@ -1,4 +1,4 @@
-"""From the joint estimate of a price and its sensitivities to an estimate of each Greek."""
+"""Split the joint estimate of a price and its sensitivities into an estimate of each Greek."""
 
 import functools
 import operator
@@ -20,7 +20,7 @@ FIELDS = (*NAMED_GREEKS, "model", "contract")
 
 
 def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> dict[str, Any]:
-    """The fields of `Greeks`, in the shapes of the user's model and contract."""
+    """Return the fields of `Greeks`, in the shapes of the user's model and contract."""
     model, recipe = problem.model, problem.recipe
     price, joint = joint.select(operator.itemgetter("price")), joint._with(_dual=None)
     found: dict[str, Any] = {name: joint.select(operator.itemgetter(name)) for name in joint.value}
@@ -40,6 +40,7 @@ def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> dict
         found["contract"] = _for_each_number(found["contract"], problem.contract.pulled_back)
 
     def explained(name: str, path: tuple[Any, ...], greek: Estimate) -> Estimate:
+        """Set whether a Greek has converged, and attach the reason if it is NaN."""
         is_finite, reasons = _is_finite(greek), joint._reasons
         # Where the price is NaN too, its own reason is the cause.
         if is_traced(is_finite) or (not is_finite and _is_finite(price)):
@@ -58,7 +59,7 @@ def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> dict
 
 
 def _for_each_number(estimate: Estimate, pull_back: Callable[[Any], Any]) -> Any:
-    """A pytree of estimates, from an estimate of a pytree whose entries `pull_back` rescales."""
+    """Turn an estimate of a pytree into a pytree of estimates, rescaled by `pull_back`."""
     estimate = estimate.select(pull_back)
     levels = [(level.mean, level.stderr) for level in estimate.levels]
 

@@ -117,6 +117,7 @@ def _run(
     budget: Budget | None,
     mesh: Mesh | None,
 ) -> list[tuple[Problem, Estimate]]:
+    """Price every trade, in order, and warn once if any has not converged."""
     if not is_eager():
         raise TypeError("A book is sorted on the host: under jit or grad, use jax.vmap of price.")
     pairs = [_checked_trade(place, trade) for place, trade in enumerate(trades)]
@@ -129,6 +130,7 @@ def _run(
         return place, problem, outcome.estimate
 
     def together(table: list[int]) -> Iterator[tuple[int, Problem, Estimate]]:
+        """Price the Europeans at these places on shared paths; redo any NaN on its own."""
         contract, as_table = EuropeanTable.of([pairs[place][1] for place in table])
         trade = checked(pairs[table[0]][0], contract)
         pooled = Budget(budget.cost * len(table), budget.levels, progress=False)
@@ -166,7 +168,7 @@ def _checked_trade(place: int, trade: Any) -> tuple[Dynamics, Contract]:
 
 
 class _Member(NamedTuple):
-    """A trade by its place in the book, with the leaves of its stages."""
+    """A posed trade, with its index in the book and the leaves of its stages."""
 
     place: int
     problem: Problem
@@ -182,7 +184,7 @@ def _with_counts(
     mesh: Mesh | None,
     alone: Callable[[int], tuple[int, Problem, Estimate]],
 ) -> Iterator[tuple[int, Problem, Estimate]]:
-    """Each trade's place and result, in batches of those that share a program.
+    """Yield each trade's index, problem and estimate, batching trades that share a program.
 
     A trade is priced `alone` where a batch would not do: to check a user's code, or to find why a
     result is NaN.
@@ -212,7 +214,10 @@ def _with_counts(
 
 
 def _batches(members: list[_Member], structure: Any) -> Iterator[tuple[list[_Member], list[bool]]]:
-    """Trades of one kind, and which leaves differ: first each ladder of strikes, then the rest."""
+    """Yield batches of trades of one kind, with a flag for each leaf that may differ in them.
+
+    Trades that differ only in the strike get batches of their own, so that they share their paths.
+    """
     paths, _ = jax.tree.flatten_with_path(structure.unflatten(members[0].leaves))
     is_strike = [path[-1] == jax.tree_util.GetAttrKey("strike") for path, _ in paths]
     ladders = collections.defaultdict(list)
@@ -233,6 +238,7 @@ def _batches(members: list[_Member], structure: Any) -> Iterator[tuple[list[_Mem
 def _run_together(
     some: list[_Member], varies: list[bool], structure: Any, key: Array, mesh: Mesh | None
 ) -> list[Estimate]:
+    """Price a batch in one program, padded to a fixed size so that it compiles once."""
     padded = (some[index % len(some)].leaves for index in range(_TRADES_AT_ONCE))
     columns = zip(zip(*padded, strict=True), varies, strict=True)
     stages = structure.unflatten(

@@ -85,6 +85,8 @@ def cash_flows(
 
 
 class _Flows(WithFurtherResults):
+    """A script's price, with each date's cash and whether the trade ends on that date."""
+
     is_differentiated = False
 
     def guarded(self) -> Hierarchy:
@@ -97,5 +99,6 @@ class _Flows(WithFurtherResults):
 
 
 def _rows(scene: Scene[RunningScript]) -> Array:
+    """Return one path's discounted cash, plain cash and endings, of shape (3, dates)."""
     cash, ends = scene.contract.flows(path := scene.path())
     return jnp.stack([cash * scene.contract.discounts_on(path), cash, ends])

@@ -47,9 +47,9 @@ _REGRESSION, _COMPONENTS = Regression(components=24), Components(components=24)
 
 
 def checked(model: Any, contract: Any) -> tuple[Dynamics, Contract]:
-    """The pair, if it is supported, in the form in which programs are looked up.
+    """Check a model and a contract, and return them in the form by which programs are looked up.
 
-    Its leaves are of one type, and the user's functions are replaced by what they compute.
+    All leaves get one float type, and the user's functions are replaced by their traces.
     """
     if not isinstance(model, Model):
         raise bad_argument("model", model, "use a model, such as BlackScholes(100, 0.04, 0.3)")
@@ -74,12 +74,12 @@ def checked(model: Any, contract: Any) -> tuple[Dynamics, Contract]:
 def pose(
     model: Dynamics, contract: Contract, method: Method, least_size: int | None = 1
 ) -> tuple[Problem, Method]:
-    """The problem that `method` sees, and the method with every choice made.
+    """Return the `Problem` that `method` is to sample, and the method with every choice made.
 
     Listed dates are padded to `least_size` steps or more. With None, no grid is padded.
     """
     total_vol = model.total_vol(contract.expiry)
-    if method.smooth == LIKELIHOOD:  # It needs no guard against a table with a step.
+    if method.smooth == LIKELIHOOD:  # A likelihood ratio needs no guard against a table's step.
         contract = traced_contract(model, contract, guards_tables=False)
     strategies = Strategies(model, method.policy) if isinstance(contract, Exercisable) else None
     if method.policy is not None and strategies is None:
@@ -111,12 +111,12 @@ def pose(
     most = transform.most_padded_steps if least_size else 0
     refines = isinstance(method, Multilevel) and recipe.finest is None
     if (profile := model.time_profile()) and not is_traced((model, contract.expiry)):
-        # A plan keeps them, for when it is used on traced numbers.
+        # A plan keeps the breaks, which cannot be found from traced numbers.
         breaks = time_breaks(model, profile, float(contract.expiry))
         method = method._with(_breaks=breaks)
     schedules = _schedules(model, contract, method._breaks if profile else ())
     is_listed = any(listed_dates(each) is not None for each in schedules)
-    if most < math.inf and (refines or not is_listed):  # Its fast form is then the better one.
+    if most < math.inf and (refines or not is_listed):  # The transform is faster unpadded.
         most = 0
     calendar = _calendar(model, contract, schedules, steps, least_size or 1, most)
 
@@ -132,7 +132,10 @@ def pose(
 
 
 def _check_discounting(contract: Contract) -> None:
-    """Under a stochastic rate, a discount factor is known only on the nodes of one's own path."""
+    """Refuse early exercise and separate payment dates under a stochastic rate.
+
+    A discount factor is then known only on the nodes of the simulated path.
+    """
     if isinstance(contract, Exercisable):
         remedy = "early exercise needs a model that discounts by its rate, not by a stochastic one"
         raise bad_argument("contract", type(contract).__name__, remedy)
@@ -144,18 +147,22 @@ def _check_discounting(contract: Contract) -> None:
 
 
 def can_thin(model: Dynamics, contract: Contract) -> bool:
+    """Tell whether coarse levels may be made by dropping some of the contract's dates."""
     return contract.needs.can_thin and not len(model.ex_dates())
 
 
 def traced_contract(model: Dynamics, contract: Contract, guards_tables: bool = True) -> Contract:
-    """The contract, with any function of the user's as it computes right now."""
+    """Return the contract with any user's function replaced by a trace of what it now computes."""
     rewrites = FOR_CONTRACTS if guards_tables else (exact_ratios, finite_roots)
     may_vanish = (worthless_prices,) if pays_cash(model.payouts) else ()
     return contract.traced(model.assets, (*may_vanish, *rewrites))
 
 
 def _default_transform(model: Dynamics, contract: Contract, recipe: Recipe) -> Transform:
-    """Regression on a payoff that jumps is noisy, and takes long to compile."""
+    """Choose the transform for a method that names none.
+
+    Regression is avoided on a payoff that jumps, where it is noisy and slow to compile.
+    """
     if recipe.branches:
         return Forward()
     is_cut = recipe.smoothing.has_fallback and contract.analysis(model.assets).jumps
@@ -165,11 +172,11 @@ def _default_transform(model: Dynamics, contract: Contract, recipe: Recipe) -> T
 def _schedules(
     model: Dynamics, contract: Contract, breaks: tuple[float, ...]
 ) -> tuple[Schedule, ...]:
-    """The contract's, and then the model's own dates if it has any."""
+    """Return the contract's schedules, and then a schedule of the model's own dates, if any."""
     dates = [model.pillars(), np.array(breaks), model.ex_dates()]
     if not any(map(len, dates)):
         return contract.schedules()
-    if contract.needs.looks_between_nodes:  # The drop gets a short step to itself.
+    if contract.needs.looks_between_nodes:  # A dividend's drop gets a short step to itself.
         dates.append(dates[-1] - _INSTANT * contract.expiry)
     xp = array_module(dates)
     joined = xp.concatenate(dates)
@@ -185,7 +192,7 @@ def _calendar(
     least: int,
     most: float,
 ) -> Calendar:
-    """Padded to a size from `least` to `most`, if there is one."""
+    """Build the calendar, padded to a size from `least` to `most` if such a size exists."""
     has_periods = len(schedules) > len(contract.schedules())
     calendar_of = functools.partial(
         Calendar, schedules, contract.expiry, steps, has_periods=has_periods
@@ -200,7 +207,11 @@ def _calendar(
 def _recipe(
     model: Dynamics, contract: Contract, method: Method, total_vol: Any, branches: int | None
 ) -> Recipe:
-    """For the model's first scheme, unless only another one can differentiate the jumps."""
+    """Choose the scheme, the smoothing and whether to use importance sampling.
+
+    The default is the model's first scheme, unless only another one has the likelihood ratio that
+    the derivatives of a jump may need.
+    """
 
     def tilts(above: float) -> bool:
         if method.tilt is not None:
@@ -241,7 +252,7 @@ def _recipe(
 
 
 def _likelihood_sees_all(model: Dynamics, contract: Contract, scheme: str) -> bool:
-    """Whether the payoff jumps, and every number reaches it through the law of later prices."""
+    """Tell whether the payoff jumps, and every parameter acts through the law of later prices."""
     if not isinstance(contract, Payoff) or contract.has_numbers(model.assets):
         return False
     is_later = contract.regularity_today(model.assets) == Regularity.SMOOTH
@@ -249,7 +260,10 @@ def _likelihood_sees_all(model: Dynamics, contract: Contract, scheme: str) -> bo
 
 
 def _antithetic_pays(model: Dynamics, contract: Contract, recipe: Recipe) -> bool:
-    """It cancels Lévy areas, and the first-order effect of the bridges on a smoothed average."""
+    """Tell whether an antithetic fine path is worth its cost.
+
+    It cancels Lévy areas, and the first-order effect of the bridges on a smoothed average.
+    """
     if recipe.scheme == "milstein" and model.factors > 1:
         return not (contract.needs.bridges or recipe.branches)
     return recipe.smoothing.integrates and contract.needs.thins_well

@@ -1,4 +1,4 @@
-"""Derivatives in the spot by differences on common points, where no pathwise one is right."""
+"""Finite differences in the spot on common points, for where pathwise derivatives are wrong."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,11 +16,13 @@ _STANDS_OUT = 4
 
 
 class Stencil(NamedTuple):
-    """From a function at 0, 1 and 2 bumps either way; each field is for the left, centre and right.
+    """Finite differences of a function from its values at 0, 1 and 2 bumps either way.
+
+    Each field has a row for the left three points, the central three and the right three.
 
     Attributes:
-        slopes: The derivative, from the three points on that side: shape (3, assets, ...).
-        bends: The change of the slope over one bump, in the same shape.
+        slopes: The derivative at the spot, from those three points: shape (3, assets, ...).
+        bends: The change of the derivative over one bump, in the same shape.
     """
 
     slopes: Array
@@ -28,10 +30,12 @@ class Stencil(NamedTuple):
 
 
 def bump_share(total_vol: Any, first_share: Any) -> Any:
-    """A share of the spot that is small beside its likely moves, by the maturity and the next date.
+    """Return the bump of a finite difference, as a share of the spot.
+
+    It is small compared with the spot's likely move, both by the maturity and by the next date.
 
     Args:
-        total_vol: The deviation of the log price at the maturity, or 0 if that says nothing.
+        total_vol: The standard deviation of the log price at the maturity, or 0 if unknown.
         first_share: The time to the next date, as a share of the maturity.
     """
     xp = array_module(total_vol, first_share)
@@ -52,7 +56,7 @@ def bump_sizes(spot: Array, share: Any) -> Array:
 def stencil(
     function: Callable[[Array], Array], centre: Array, spot: Array, sizes: Array
 ) -> Stencil:
-    """That of `function`, which is `centre` at `spot`, as each asset in turn is bumped."""
+    """Bump each asset in turn, and return the `Stencil` of `function`; `centre` is its value."""
     bumps = jnp.array([-2.0, -1.0, 1.0, 2.0])[:, None, None] * jnp.diag(sizes)[None]
     values = jax.lax.map(function, spot[None] + bumps.reshape(-1, *spot.shape))
     changes = (values - centre[None]).reshape(4, spot.size, -1) / sizes[None, :, None]
@@ -65,10 +69,11 @@ def stencil(
 
 
 def first_derivative(estimate: Estimate) -> Estimate:
-    """From an estimate of a `Stencil`: the central difference, unless it straddles a break.
+    """Estimate a derivative from an estimate of a `Stencil`, adding the difference's bias.
 
-    The price itself has a kink where the spot meets a barrier, or a strike that today's fixing
-    counts against. The side with the smaller bend is then clear of it.
+    The central difference is used unless it straddles a kink or a jump. The price itself has a kink
+    where the spot meets a barrier, or a strike that today's fixing counts against. The side with
+    the smaller bend is then clear of the kink, and is used instead.
     """
     bends, xp = estimate.value.bends, array_module(estimate)
     side, straddles = _clear_side(estimate)
@@ -86,7 +91,11 @@ def first_derivative(estimate: Estimate) -> Estimate:
 
 
 def second_derivative(estimate: Estimate, sizes: Array) -> Estimate:
-    """From an estimate of a number's `Stencil`: its Hessian, with NaN for what one bump misses."""
+    """Estimate a scalar's Hessian from an estimate of its `Stencil`.
+
+    Cross terms are NaN, since one asset is bumped at a time. So is an entry whose bumps straddle a
+    kink or a jump.
+    """
     left, centre, right = estimate.value.bends
     sizes = sizes.reshape(centre.shape)
     is_known, xp = ~_clear_side(estimate)[1], array_module(estimate)
@@ -100,7 +109,7 @@ def second_derivative(estimate: Estimate, sizes: Array) -> Estimate:
 
 
 def _clear_side(estimate: Estimate) -> tuple[Array, Array]:
-    """Whether the right bends less than the left, and whether the centre bends far more."""
+    """Tell whether the right bends less than the left, and whether the centre bends far more."""
     bends, errors = abs(estimate.value.bends), estimate.stderr.bends
     side, xp = bends[2] < bends[0], array_module(estimate)
     least, error = xp.where(side, bends[2], bends[0]), xp.where(side, errors[2], errors[0])

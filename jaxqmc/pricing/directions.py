@@ -14,9 +14,10 @@ _LEAST_MOVE = 0.05  # Of an asset that the regression direction would move the w
 
 
 def closed_form_vectors(scene: Scene) -> Array | None:
-    """E[X h(X)] for each of the contract's features h: shape (features, steps, factors).
+    """Return the regression vector E[X h(X)] of each of the contract's features h, or None.
 
-    Under a stochastic volatility it is that of the typical one, which serves as well as a pilot's.
+    The shape is (features, steps, factors). A stochastic volatility is replaced by its typical
+    path, which serves as well as a pilot run would.
     """
     if not scene.model.has_log_steps("exact"):
         return None
@@ -29,7 +30,11 @@ def closed_form_vectors(scene: Scene) -> Array | None:
 
 
 def _feature_gradients(scene: Scene, forwards: Path) -> Array | None:
-    """A contract's own, and then those of what it wraps; or its one margin's."""
+    """Return the features' gradients in the steps of the log prices, or None if unknown.
+
+    A payoff with one switch has its margin as its one feature. Any other contract lists its own
+    features, and then those of the option that it wraps.
+    """
     contract = scene.contract
     if _is_an_option(scene):
         return Observer(scene, forwards).slopes()[None]
@@ -45,10 +50,10 @@ def _is_an_option(scene: Scene) -> bool:
 
 
 def lognormal_guide(scene: Scene) -> Array:
-    """What `lognormal_direction` needs that is the same on every path, and has no derivative.
+    """Precompute the part of `lognormal_direction` that all paths share; it has no derivative.
 
-    For one asset that is the margin's slope in each step. For several it is the direction itself:
-    the regression's, adjusted to move every asset the way its weight points.
+    For one asset this guide is the margin's derivative in each step. For several it is the
+    direction itself: the regression vector, adjusted to move every asset the way its weight points.
     """
     law = scene.model.typical_steps(scene.timeline)
     if _is_an_option(scene):
@@ -59,7 +64,7 @@ def lognormal_guide(scene: Scene) -> Array:
 
 
 def guide_along(slopes: Array, law: LogSteps, scene: Scene) -> Array:
-    """The guide for a margin that has these `slopes` in the steps of the log prices."""
+    """Return the guide for a margin whose derivatives in the log prices' steps are `slopes`."""
     if law.mixing is None:
         return slopes
     direction = law.pulled_back(slopes)
@@ -70,13 +75,13 @@ def guide_along(slopes: Array, law: LogSteps, scene: Scene) -> Array:
 
 
 def lognormal_direction(scene: Scene, law: LogSteps) -> Array:
-    """A unit vector among the price shocks, along which the margins should cross 0 only once."""
+    """Return a unit vector of price shocks, along which each margin should cross 0 only once."""
     guide = scene.precomputed["guide"]
     return unit(law.pulled_back(guide), scene) if law.mixing is None else guide
 
 
 def gradient_direction(scene: Scene) -> Array:
-    """A unit vector for any model: the gradient of the last price on the path with no noise."""
+    """Return the unit gradient of the last price on the path with no noise, for any model."""
     if scene.model.factors == 1:
         return unit(jnp.zeros_like(scene.shocks), scene)
 
@@ -88,7 +93,7 @@ def gradient_direction(scene: Scene) -> Array:
 
 
 def unit(direction: Array, scene: Scene) -> Array:
-    """`direction` at length 1; if it is 0, that of the Brownian motions' final values."""
+    """Scale `direction` to length 1; if it is 0, point along the Brownian motions' end values."""
     even = jnp.sqrt(scene.timeline.grid.shares / direction.shape[1])[:, None]
     largest = jax.lax.stop_gradient(jnp.max(abs(direction)))
     scaled = jnp.where(largest > 0, direction / jnp.where(largest > 0, largest, 1.0), even)

@@ -22,10 +22,10 @@ _RANGE_OF_EXPIRIES = 4  # A far shorter expiry needs finer steps, which a long p
 
 
 class EuropeanTable(Wrapper):
-    """The value has an entry for each option. The inner contract only supplies the dates.
+    """A hierarchy with a value for each European option; the inner contract only gives dates.
 
     Attributes:
-        places: Those of the options' expiries, among the inner contract's fixings.
+        places: The index of each option's expiry among the inner contract's fixings.
         signs: 1 for a call, and -1 for a put.
     """
 
@@ -35,7 +35,7 @@ class EuropeanTable(Wrapper):
 
     @staticmethod
     def of(options: Sequence[Any]) -> tuple[Contract, Wrap]:
-        """A contract that has the options' expiries, and what turns its problem into the table."""
+        """Return a contract with the options' expiries, and a wrapper that makes the table."""
         padded = np.resize(np.arange(len(options)), rounded_up(len(options)))
         rows = [(each.maturity, each.strike, each.sign) for each in options]
         maturities, strikes, signs = np.array(rows, float)[padded].T
@@ -53,7 +53,7 @@ class EuropeanTable(Wrapper):
 
 
 def tables_among(trades: Sequence[tuple[Dynamics, Any]]) -> Iterator[list[int]]:
-    """The places of trades that should share their paths: Europeans, under one stepped model."""
+    """Yield the indices of trades that should share paths: Europeans under one stepped model."""
     groups = collections.defaultdict(list)
     for place, (model, contract) in enumerate(trades):
         is_plain = type(contract) is European and not contract.underlying and contract.maturity > 0

@@ -13,7 +13,7 @@ _GIVEN = "as given"
 
 
 def explained(run: Run, given: Method | None) -> Method:
-    """The run's method, which prints its reasons."""
+    """Return the run's method, with the reasons for its choices attached for printing."""
     method = run.outcome.method
     title = f"{type(method).__name__}, with {method.replicates} replicates of {method.points}"
     lines = (f"{name:<11}{text}" for name, text in _rows(run, given))
@@ -21,6 +21,7 @@ def explained(run: Run, given: Method | None) -> Method:
 
 
 def _rows(run: Run, given: Method | None) -> Iterator[tuple[str, str]]:
+    """Yield a label and an explanation for each choice of the plan."""
     problem, outcome, forecasts = run
     method, estimate = outcome.method, outcome.estimate
     yield "scheme", f"{method.scheme}: {_GIVEN if given and given.scheme else _scheme(problem)}"
@@ -62,6 +63,7 @@ def _levels(problem: Problem, outcome: Outcome) -> str:
 
 
 def _unraced(problem: Problem, method: Method, given: Method | None) -> str:
+    """Name the transform of a level on which no transforms were compared, and say why."""
     if given and given.transform:
         return f"{type(given.transform).__name__}, {_GIVEN}"
     if problem.strategies:

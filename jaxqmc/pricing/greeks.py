@@ -57,7 +57,7 @@ class Greeks(Module):
     decay: Estimate | None = None
 
     def __post_init__(self) -> None:
-        """Estimates obey no rules."""
+        """Skip the checks, since estimates have no rules to obey."""
 
     def __str__(self) -> str:
         if is_traced(self):
@@ -104,7 +104,7 @@ def greeks(
 
 
 def as_names(only: Any, tolerated: Iterable[str]) -> tuple[str, ...]:
-    """The fields of `Greeks` that `only` names or that have a tolerance, besides the price."""
+    """Return the fields of `Greeks` that `only` names or that have a tolerance, but no price."""
     names = [only, *tolerated] if isinstance(only, str) else [*only, *tolerated]
     return tuple(
         sorted({as_option("only", name, ("price", *FIELDS)) for name in names} - {"price"})

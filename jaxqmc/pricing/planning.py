@@ -37,7 +37,7 @@ _SAMPLES_FOR_GREEKS, _COST_FOR_GREEKS = 256, 2**25
 _SINGLE_LEVEL = SingleLevel()
 
 Wrap = Callable[[Problem], Hierarchy]
-"""From a problem to what is sampled: itself, or itself with its sensitivities."""
+"""Maps a problem to the hierarchy that is sampled, such as the problem with its sensitivities."""
 
 
 def unwrapped(problem: Problem) -> Hierarchy:
@@ -45,7 +45,10 @@ def unwrapped(problem: Problem) -> Hierarchy:
 
 
 class Run(NamedTuple):
-    """With each method's forecast of its operations, if several were tried."""
+    """A finished run, with the problem that it sampled.
+
+    If several methods were tried, `forecasts` holds the operations that each was expected to take.
+    """
 
     problem: Problem
     outcome: Outcome
@@ -54,7 +57,10 @@ class Run(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Planner:
-    """One pricing. Its choices rest on counts and seeded samples, never on timings."""
+    """The inputs of one pricing, and the logic that chooses and runs its method.
+
+    Its choices rest on operation counts and seeded samples, never on timings.
+    """
 
     model: Dynamics
     contract: Contract
@@ -70,7 +76,7 @@ class Planner:
     before_sampling: Callable[[Problem], None] = lambda problem: None
 
     def run(self, method: Method | None) -> Run:
-        """With the method's own counts if it has them and no tolerance is set; else adaptively."""
+        """Run with the method's counts if it has them and no tolerance is set; else adapt."""
         if not self.is_for_reuse and is_fixed(method, bool(self.tolerances)):
             problem, posed = pose(self.model, self.contract, self._overruled(method))
             self.before_sampling(problem)
@@ -92,7 +98,7 @@ class Planner:
         return self._run(method.with_counts(list(map(max, method.counts or (), least))))
 
     def _with_enough_effort(self, method: Method | None) -> Run:
-        """While the gap to the dual breaks the tolerance, and narrows, raise the effort."""
+        """Raise the policy's effort while the duality gap breaks the tolerance and narrows."""
         best = last = self._run(method)
         left = self.budget.cost
         while best is last and best.outcome.excess_gap:
@@ -107,6 +113,7 @@ class Planner:
         return best
 
     def _run(self, method: Method | None) -> Run:
+        """Run `method` adaptively, or choose a method if it is None."""
         problem, posed = self._pose(method or _SINGLE_LEVEL)
         if method is None:
             return self._best(problem, posed)
@@ -119,7 +126,10 @@ class Planner:
         return _finished(self._trial(method, (problem, posed)))
 
     def _best(self, problem: Problem, one_level: Method) -> Run:
-        """At most tolerances compiling is what takes time, so only a long run has rivals."""
+        """Run the first choice of method, or a rival that is forecast to finish sooner.
+
+        At most tolerances compiling is what takes time, so only a long run tries rivals.
+        """
         method = first_method(problem, self.is_for_reuse or self.wrap is not unwrapped)
         first = self._trial(method, (problem, one_level) if method == _SINGLE_LEVEL else None)
         if not repays_a_rival(first):
@@ -133,7 +143,7 @@ class Planner:
 
     @functools.cached_property
     def _tolerance(self) -> Tolerance:
-        """The price's."""
+        """The tolerance on the price."""
         if self.tolerances:
             return self.tolerances.get("price", _ANY_ERROR)
         if self._scale is None:
@@ -146,6 +156,7 @@ class Planner:
 
     @property
     def _for_the_price(self) -> "Planner":
+        """This planner without the Greeks and their tolerances."""
         own = {name: each for name, each in self.tolerances.items() if name == "price"}
         return dataclasses.replace(self, wrap=unwrapped, tolerances=own)
 
@@ -155,9 +166,10 @@ class Planner:
         return None if scale is None else float(scale)
 
     def _single_level_within_bias(self, method: SingleLevel) -> Run:
-        """Only differences between levels reveal a bias, so a survey of them comes first.
+        """Run a single level of a biased scheme, after a multilevel survey of its bias.
 
-        It chooses the number of steps, or if the method has its own, tells whether they will do.
+        Only differences between levels reveal a bias. The survey chooses the number of steps or, if
+        the method has its own, tells whether they are enough.
         """
         if self._on_greeks:
             remedy = "one level cannot measure a Greek's bias; use Multilevel() or None"
@@ -186,8 +198,11 @@ class Planner:
         return Run(problem, outcome.short_of(shortfall))
 
     def _survey_above(self, method: SingleLevel) -> tuple[Outcome, float]:
-        """Levels from the method's steps up, and their sum: only as accurately as need be."""
-        # Its own transform and points may suit its own dimension alone.
+        """Sample the levels above the method's steps; return that run and the bias it shows.
+
+        The survey's tolerance starts loose, and stops tightening if the bias is clearly too large.
+        """
+        # The method's transform and points are left out: they may suit only its own dimension.
         options = {
             name: getattr(method, name) for name in ("steps", "scheme", "smooth", "tilt", "policy")
         }
@@ -211,6 +226,7 @@ class Planner:
         return pose(self.model, self.contract, self._overruled(method), least_size)
 
     def _overruled(self, method: Any) -> Method:
+        """Return `method` with the planner's own policy and smoothing, where those are set."""
         smooth = method.smooth if self.smooth is None else self.smooth
         return method._with(policy=self.policy or method.policy, smooth=smooth)
 
@@ -220,7 +236,10 @@ class Planner:
     def _trial(
         self, method: Method, posed: Any = None, tolerance: Tolerance | None = None
     ) -> Trial:
-        """A run that has taken its first assessment. `posed` saves posing the problem again."""
+        """Start an adaptive run, up to its first assessment.
+
+        `posed` is the result of `_pose(method)`, if the caller has it already.
+        """
         problem, filled = posed or self._pose(method)
         self.before_sampling(problem)
         adds_levels = isinstance(method, Multilevel) and problem.bias_decay is not None
@@ -242,6 +261,7 @@ class Planner:
 
 
 def _finished(trial: Trial) -> Run:
+    """Run a trial to its end, and put any fitted exercise policy into its method."""
     problem, outcome = trial.problem, trial.run.outcome()
     if problem.strategies:
         policy = problem.strategies.policy(len(outcome.estimate.levels))

@@ -103,7 +103,7 @@ def estimate_of(
     mesh: Mesh | None,
     wrap: Wrap = unwrapped,
 ) -> tuple[Problem, Estimate]:
-    """The estimate of the wrapped problem, with a warning if its price falls short."""
+    """Return the problem and the estimate of its wrapped form; warn if the price falls short."""
     problem, outcome, _ = _run(model, contract, method, key, tolerances, budget, mesh, wrap)
     if is_fixed(method, bool(tolerances)):
         warn_if_too_wide(price_in(outcome.estimate), problem)

@@ -26,11 +26,12 @@ _PARTS_OF_AN_ADJOINT = 16
 
 
 class Findings(NamedTuple):
-    """What an eager run has shown of why a Greek is NaN.
+    """What a run outside of `jit` has found out about why a Greek is NaN.
 
     Attributes:
         is_sound: Whether the smoothing's pilot found that each comparison switches only once.
-        has_finite_derivatives: Tells whether the plain payoff has them. It may have to compile.
+        has_finite_derivatives: Tells whether the plain payoff has finite derivatives. A call may
+            compile a program.
         mismatch: What a self-check found wrong with the derivatives, if anything.
     """
 
@@ -40,15 +41,18 @@ class Findings(NamedTuple):
 
 
 class Problem(Hierarchy):
-    """Level l is the discounted payoff on the l-th grid. Only its stages are ever compiled.
+    """A trade as a hierarchy, whose level l is the discounted payoff on the l-th grid.
+
+    A problem stays on the host. Only its stages, one for each level, are ever compiled.
 
     Attributes:
-        model: As the user gave it.
-        contract: Likewise.
+        model: The model as the user gave it.
+        contract: The contract as the user gave it.
         data: The model's `as_data()`.
         valid: 1, or NaN if a traced input is bad.
-        total_vol: The model's, at the maturity.
-        strategies: For early exercise, those of the levels.
+        total_vol: Roughly the standard deviation of the widest log price at the maturity.
+        strategies: For early exercise, the fitted strategy of each level.
+        has_adjoints: Whether its stages will be differentiated in reverse mode.
     """
 
     model: Dynamics
@@ -63,7 +67,7 @@ class Problem(Hierarchy):
     has_adjoints: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        """The model and the contract have been checked already."""
+        """Skip the checks, which the model and the contract have passed already."""
 
     @property
     def bias_decay(self) -> float | None:
@@ -84,7 +88,7 @@ class Problem(Hierarchy):
 
     @property
     def first_date(self) -> Any:
-        """The years to the contract's first date after today."""
+        """The time in years to the contract's first date after today."""
         maturity = self.contract.expiry
         firsts = [maturity]
         for schedule in self.contract.schedules():
@@ -98,13 +102,16 @@ class Problem(Hierarchy):
 
     @property
     def bump(self) -> Any:
-        """The share of the spot by which a difference moves it."""
+        """The step of a finite difference in the spot, as a share of the spot."""
         maturity, xp = self.contract.expiry, array_module(self.contract, self.total_vol)
         share = self.first_date / xp.where(maturity > 0, maturity, 1.0)
         return bump_share(self.total_vol, share)
 
     def least_paths(self) -> float:
-        """A jump within one short step may decide a payoff, and enough of them must be seen."""
+        """Return how many paths level 0 needs to see enough of the model's jumps.
+
+        A jump within one short step may decide a user's payoff.
+        """
         if not (self.model.event_normals and self.contract.is_written):
             return 0
         shares = self.lengths(0)
@@ -114,7 +121,7 @@ class Problem(Hierarchy):
         return self._with(recipe=dataclasses.replace(self.recipe, has_dual=False))
 
     def size(self, level: int) -> LevelSize:
-        """Counted, not built: it may be far past the limit."""
+        """Count a level's steps and normals without building its grid, which may be huge."""
         parts, stride = self._division(level)
         steps, padded = (-(-n * parts // stride) for n in (self.calendar.steps, self.calendar.size))
         size = self.recipe.size(self.model, self.contract, padded)
@@ -127,6 +134,7 @@ class Problem(Hierarchy):
         return self._grid(level).shares
 
     def staged(self, level: int) -> Stage:
+        """Return a level's `Stage`, and fit any exercise strategy that it still lacks."""
         grids = {each: self._grid(each) for each in (level, level - 1) if each >= 0}
         trade = self.data, self.contract.as_data(iter(self.calendar.slots))
         stage = Stage(*trade, (*grids.values(),), np.zeros(()), self.valid, self.bump, self.recipe)
@@ -145,7 +153,10 @@ class Problem(Hierarchy):
         return self.recipe.regularity
 
     def unseen_size(self) -> Any:
-        """A payoff that is not smoothed is flat in places, and all the points may fall on one."""
+        """Return how much an unseen sample may differ, if all samples so far are equal.
+
+        A payoff that is not smoothed is flat in places, and all the points may fall on a flat part.
+        """
         if self.recipe.regularity > Regularity.KINKS and not self.model.event_normals:
             return 0.0
         spots = sizes_of_spots(self.model)
@@ -153,11 +164,12 @@ class Problem(Hierarchy):
         return (self.total_vol > 0) * (spots.max() if scale is None else scale)
 
     def is_out_of_reach(self) -> Any:
+        """Tell whether the total volatility puts the mean where no point is likely to fall."""
         is_integrated = self.recipe.smoothing.integrates and self.size(0).dim == 1
         return not (self.recipe.tilt or is_integrated) and self.total_vol > TOTAL_VOL_OUT_OF_REACH
 
     def _division(self, level: int) -> tuple[int, int]:
-        """The parts of each of the calendar's steps, and the stride between the nodes kept."""
+        """Return how many parts each calendar step has, and the stride between kept nodes."""
         if self.recipe.has_substeps:
             return 1, 1
         if self.recipe.finest is None:
@@ -165,7 +177,11 @@ class Problem(Hierarchy):
         return 1, min(self.recipe.refinement ** (self.recipe.finest - level), self.calendar.size)
 
     def _substeps(self, level: int) -> Substeps:
-        """Their loops have bounds only if they may be run in reverse. Several levels share one."""
+        """Return the substeps of a level's fine and coarse paths.
+
+        Their loops get static bounds only if reverse mode may run them. Several levels share one
+        bound, and so one program.
+        """
         refinement, bounds = self.recipe.refinement, None
         parts, splits = (refinement ** (level - 1), (refinement, 1)) if level else (1, (1, 0))
         if not is_eager():
@@ -180,7 +196,7 @@ class Problem(Hierarchy):
 
 
 def weak_order(model: Dynamics, contract: Contract, scheme: str) -> float | None:
-    """The power of the time step at which the bias falls; None if there is no bias."""
+    """Return the power of the time step at which the bias falls, or None if there is no bias."""
     if scheme != "exact":
         return model.weak_order
     if contract.needs.bridges > model.bridges_exactly(scheme):
@@ -191,6 +207,9 @@ def weak_order(model: Dynamics, contract: Contract, scheme: str) -> float | None
 
 
 def sizes_of_spots(model: Dynamics) -> Any:
-    """Shape (assets,). A spot of 0 says nothing of a price's size, so it counts as 1."""
+    """Return the size of each asset's price, of shape (assets,).
+
+    A spot of 0 says nothing of a price's size, so it counts as 1.
+    """
     prices = model.prices_today()
     return array_module(prices).where(prices == 0, 1.0, abs(prices)) * np.ones(model.assets)

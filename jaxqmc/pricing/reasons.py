@@ -25,21 +25,24 @@ _TIME_GREEKS = ("theta", "decay")
 
 
 def warn_if_too_wide(price: Estimate, problem: Problem) -> None:
-    """Warn if the spread of the prices has made a run with fixed counts fail."""
+    """Warn if a run with fixed counts has not converged, and the total volatility is high."""
     is_known = not is_traced((price, problem.total_vol))
     if is_known and problem.total_vol > TOTAL_VOL_TO_TILT and not price.converged:
         warn(f"The price is {price}", ConvergenceWarning)
 
 
 def price_reasons(problem: Problem) -> Reasons:
-    """Those that are known before a run. An eager one then looks for the cause of a NaN."""
+    """Return the reasons for a failed price that can be given before a run.
+
+    Outside of `jit`, a self-check later looks for the actual cause of a NaN.
+    """
     far = "the prices spread so far that their mean lies where no point falls; use tilt=True"
     nan = f"a traced input is invalid, or the paths or the payoff give NaN: {_UNDER_TRACING}"
     return Reasons(nan, far + _per_cent_hint(problem.model))
 
 
 def why_no_price(problem: Problem, has_prices: bool, has_payoffs: bool) -> str:
-    """From whether a pilot's prices, and its payoffs, were all finite."""
+    """Explain a NaN price, given whether a pilot's prices and its payoffs were all finite."""
     model, maturity = problem.model, float(problem.contract.expiry)
     if not has_prices and getattr(model, "intensity", 0) * maturity > MOST_JUMPS:
         return f"a path expects over {MOST_JUMPS} jumps; use fewer, and put the rest in the vol"
@@ -64,7 +67,7 @@ def why_no_price(problem: Problem, has_prices: bool, has_payoffs: bool) -> str:
 
 
 def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
-    """The cause of a NaN in a field of `Greeks`, and there for the `number` of that name."""
+    """Explain a NaN in the field `greek` of `Greeks`; `number` names the parameter, if any."""
     model, recipe, findings = problem.model, problem.recipe, problem.findings
     if greek == "vega" and model.vol_field is None:
         if isinstance(model, SDE):
@@ -112,7 +115,7 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
 
 
 def lacks_a_density(problem: Problem) -> str | None:
-    """Why the prices have no density in some step, with the remedy; or None if they have one."""
+    """Say why the prices have no density in some step, with the remedy; None if they have one."""
     model = problem.model
     if _is_singular(model):
         return "a singular correlation leaves an asset no noise of its own; use 0.999 in place of 1"
@@ -152,6 +155,7 @@ def _is_singular(model: Dynamics) -> bool:
 
 
 def _per_cent_hint(model: Dynamics) -> str:
+    """Return a hint if the vol is so high that it may be in per cent, and otherwise ""."""
     vol = model.total_vol(1.0)
     if is_traced(vol) or vol < _VOL_IN_PER_CENT:
         return ""

@@ -21,18 +21,20 @@ _HEAD_START = 1.5  # Forecasts are noisy, and the first choice's variance tends 
 
 
 class Trial(NamedTuple):
+    """An adaptive run of one candidate method, which can be advanced a little at a time."""
+
     name: str
     problem: Problem
     run: Adaptation
 
     def forecast(self, work: float) -> float:
-        """Of all the operations that it will take, once it has taken at least so many."""
+        """Advance the run to at least `work` operations, and forecast its total operations."""
         slowness = self.problem.recipe.smoothing.slowness
         return slowness * float(self.run.advance(work / slowness).work_needed().sum())
 
 
 def first_method(problem: Problem, may_be_differentiated: bool) -> Method:
-    """For a problem as one level poses it."""
+    """Choose the method to try first, from the problem as posed for a single level."""
     model, recipe, intervals = problem.model, problem.recipe, problem.calendar.intervals
     if problem.bias_decay is None:
         return SingleLevel(
@@ -42,22 +44,23 @@ def first_method(problem: Problem, may_be_differentiated: bool) -> Method:
     refinement, steps = 4, 8
     if problem.contract.needs.exercises_continuously:
         steps = 16
-    elif has_substeps and recipe.smooth == "date-by-date":  # It gains most on one step a date.
+    elif has_substeps and recipe.smooth == "date-by-date":  # This gains most on one step a date.
         steps = 1 if intervals >= _FEW_STEPS else _FEW_STEPS
     elif model.coarsest_steps:
         steps = model.coarsest_steps
     elif model.factors == 1 and intervals < _MANY_DATES:  # Where each level costs a compile, few.
         refinement, steps = 4 if has_substeps else 8, 16
-    elif recipe.smooth == "moments":  # They leave so little that a cheaper level saves nothing.
+    elif recipe.smooth == "moments":  # So little variance is left that cheap levels save nothing.
         steps = 32
     method = Multilevel(refinement=refinement, steps=steps)
     return method._with(antithetic=False, _has_substeps=True) if has_substeps else method
 
 
 def _suits_a_line(problem: Problem) -> bool:
-    """A closed form on one line prices sooner than a search for roots, or many steps' survival.
+    """Tell whether the closed form of the "line" smoothing should replace the default one.
 
-    It leaves kinks, so it has no second derivatives.
+    The closed form prices sooner than a search for roots, or than one-step survival over many
+    steps. But it leaves kinks, so it has no second derivatives.
     """
     recipe, has_many = problem.recipe, problem.calendar.size >= _MANY_DATES
     if recipe.tilt or not (recipe.smooth == "root" or (recipe.smooth == "survival" and has_many)):
@@ -67,7 +70,10 @@ def _suits_a_line(problem: Problem) -> bool:
 
 
 def repays_a_rival(first: Trial) -> bool:
-    """Advance it until it is done, or most of it is still to come and that is long."""
+    """Tell whether the first trial will run long enough to be worth compiling a rival.
+
+    The trial is advanced until it is done, or until a long run is forecast with most still to come.
+    """
     work = _FIRST_WORK
     while True:
         if first.run.advance(work / first.problem.recipe.smoothing.slowness).is_done:
@@ -78,7 +84,7 @@ def repays_a_rival(first: Trial) -> bool:
 
 
 def rivals(first: Trial, method: Method, is_for_a_price: bool) -> Iterator[tuple[str, Method]]:
-    """Each changes one choice of `method`, on which the `first` trial runs."""
+    """Yield named alternatives that each change one choice of `method`, the `first` trial's."""
     problem, work = first.problem, first.run.work_needed()
     dates, needs = problem.calendar.intervals, problem.contract.needs
     # Each grid would need a policy of its own; and a rival would undo the one compile of substeps.
@@ -97,9 +103,10 @@ def rivals(first: Trial, method: Method, is_for_a_price: bool) -> Iterator[tuple
 
 
 def contest(trials: list[Trial]) -> tuple[Trial, dict[str, float]]:
-    """The trial that should end soonest; and each one's forecast of its operations.
+    """Return the trial that should end soonest, and each trial's forecast of its operations.
 
-    All get equal work, which doubles while two are close and it is small beside the winner's.
+    All trials get equal work, which doubles while two are close and that work is small compared
+    with the winner's total.
     """
     work, first = _FIRST_WORK, trials[0].name
     forecasts: dict[str, float] = {}

@@ -20,7 +20,7 @@ C = TypeVar("C", bound=Contract)
 
 
 class Finer(NamedTuple):
-    """The fine member of a level's pair, as the coarse member sees it."""
+    """The fine path's grid and shocks, which the coarse scene of the same level refers to."""
 
     coarsening: Coarsening
     timeline: Timeline
@@ -29,11 +29,15 @@ class Finer(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Scene(Generic[C]):
-    """`shocks` has the shape (steps, factors); `extra` holds the contract's own normals.
+    """A model, a contract and one draw of normals on one grid, from which a path is valued.
 
-    `precomputed` is what the smoothing has worked out once for all paths. If the scene is `tilted`,
-    importance sampling may have put its shocks many deviations out. Unless it `is_differentiated`,
-    whatever only derivatives need may be left out.
+    Attributes:
+        shocks: The normals that drive the path, of shape (steps, factors).
+        extra: The contract's own normals, followed by the smoothing's.
+        precomputed: What the smoothing has worked out once for all paths.
+        tilted: Whether importance sampling may have put the shocks many standard deviations out.
+        is_differentiated: If False, whatever only derivatives need may be left out.
+        finer: For a level's coarse scene, the fine path that it is coupled to.
     """
 
     model: Dynamics
@@ -55,7 +59,7 @@ class Scene(Generic[C]):
         return self.contract.analysis(self.model.assets)
 
     def coarsened(self, timeline: Timeline, coarsening: Coarsening, precomputed: Any) -> "Scene":
-        """The same Brownian path on a grid whose nodes are among this one's."""
+        """Return the scene of the same Brownian path on a grid with a subset of these nodes."""
         finer, shocks = (
             Finer(coarsening, self.timeline, self.shocks),
             coarsening.normals(self.shocks),
@@ -63,22 +67,22 @@ class Scene(Generic[C]):
         return self.replace(timeline=timeline, shocks=shocks, precomputed=precomputed, finer=finer)
 
     def target(self) -> Target:
-        """Its steps and factors, as a transform sees them."""
+        """Describe the scene's steps and factors as a `Target` for a transform."""
         steps, model = tuple(range(1, len(self.shocks) + 1)), self.model
         return Target(steps, model.factors, model.factor_gram(), lengths=self.timeline.grid.shares)
 
     def own_path(self) -> Path:
-        """The path that this scene's shocks drive."""
+        """Simulate the path that this scene's own shocks drive."""
         return self.detailed(self.model.simulate(self.timeline, self.shocks, self.scheme))
 
     def path(self) -> Path:
-        """A path with this scene's law, as close to the fine one as it can be."""
+        """Return a path with this scene's law, coupled as closely as possible to any fine path."""
         if self._thins is None:
             return self.own_path()
         return self._thinned(self.model.simulate(*self._thins[1:], self.scheme))
 
     def likelihood_path(self) -> tuple[Path, Array]:
-        """The same path with prices that derivatives leave alone, and its log-likelihood."""
+        """Return `path()` with its prices' derivatives stopped, and its log-likelihood."""
         if self._thins is None:
             path, log_likelihood = self.model.simulate_with_likelihood(
                 self.timeline, self.shocks, self.scheme
@@ -89,7 +93,11 @@ class Scene(Generic[C]):
 
     @property
     def _thins(self) -> Finer | None:
-        """Exact samples are thinned, since the jumps of a Lévy path do not add up as normals do."""
+        """The fine path's data if the coarse path is a subset of its nodes, and otherwise None.
+
+        Exact samples are thinned in this way, since the jumps of a Lévy path do not add up as
+        normals do.
+        """
         is_thinned = self.scheme == "exact" and not self.model.is_stepped(self.scheme)
         return self.finer if is_thinned and not self.contract.needs.bridges else None
 
@@ -103,10 +111,10 @@ class Scene(Generic[C]):
         return self.contract.payoff(path, self.extra)
 
     def with_other_noise(self, value: Array, typical: Any) -> Array:
-        """`value`, weighted for its jumps and with what their number adds to its derivatives.
+        """Return `value` with the jumps' importance weight and likelihood-ratio derivatives.
 
-        A score has the mean 0, so only the gap from any `typical` value need be weighted by it.
-        Derivatives are NaN where the price has no noise of its own to smooth by.
+        A score has the mean 0, so any `typical` value may serve as its baseline. Derivatives are
+        NaN where the price has no noise of its own to smooth by.
         """
         model = self.model
         if model.event_normals:
@@ -121,7 +129,7 @@ class Scene(Generic[C]):
         return with_nan_derivatives(value, self.analysis.whole, when=is_bare)
 
     def log_steps(self) -> tuple[LogSteps, Array]:
-        """The law of the log prices' steps, and the shocks that drive them."""
+        """Return the law of the log prices' steps, and the shocks that drive those steps."""
         own = slice(-self.model.assets, None)
         law = self.model.log_steps(self.timeline, self.shocks, self.scheme)
         if self._thins is None or self.model.has_one_law:
@@ -133,7 +141,7 @@ class Scene(Generic[C]):
         return merged, safe_divide(coarsening.sums(fine.moves(shocks[:, own])), scale)
 
     def detailed(self, path: Path) -> Path:
-        """A coarse path, with its Brownian interpolation to the fine nodes if the contract looks.
+        """Add a Brownian interpolation to a coarse path, if the contract looks between nodes.
 
         The fine path's own noise fills the steps, at the coarse path's volatility, so that the two
         reach nearly the same extremes (Giles and Waterhouse).

@@ -26,13 +26,13 @@ _CHECKED_GREEKS = {"delta", "vega", "model"}
 
 
 def price_in(estimate: Estimate) -> Estimate:
-    """The price alone, where other results stand beside it."""
+    """Return the estimate of the price alone, from one that may hold other results too."""
     is_joint = isinstance(estimate.value, dict)
     return estimate.select(operator.itemgetter("price")) if is_joint else estimate
 
 
 def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
-    """The hierarchy whose value is a dict of the price and these fields of `Greeks`."""
+    """Return the hierarchy whose value is a dict of the price and the Greeks in `names`."""
     model, recipe = problem.model, problem.recipe
     smoothed = recipe.smoothing.regularity(model, problem.contract, recipe.scheme)
     if smoothed == Regularity.JUMPS and not model.has_likelihood(recipe.scheme):
@@ -51,7 +51,7 @@ def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
 
 
 class WithFurtherResults(Wrapper):
-    """A problem or one of its stages, with the further results `names` beside each price."""
+    """A problem or a stage whose value is a dict of the price and further results, `names`."""
 
     names: tuple[str, ...] = static(default=())
 
@@ -65,23 +65,24 @@ class WithFurtherResults(Wrapper):
 
 
 class Sensitivities(WithFurtherResults):
-    """The further results are fields of `Greeks`, or the differences that lead to them."""
+    """A hierarchy whose further results are Greeks, or finite differences that lead to them."""
 
     def reported(self, estimate: Any) -> dict[str, Any]:
         return assembled(estimate, self.inner, self.names)
 
 
 class Tangents(Sensitivities):
-    """A few first derivatives, in forward mode: unlike adjoints, strikes can share their paths."""
+    """Takes a few first derivatives in forward mode, which lets strikes share their paths."""
 
     def values(self, level: int, z: Array) -> dict[str, Array]:
-        """A whole block at once: tangents on a short last axis would take far longer."""
+        """Differentiate a whole block at once: tangents on a short last axis are far slower."""
         return self._slopes(lambda stage: stage.values(level, z))
 
     def correction(self, level: int, z: Array) -> dict[str, Array]:
         return self._slopes(lambda stage: stage.correction(level, z))
 
     def _slopes(self, value_of: Callable[[Stage], Array]) -> dict[str, Array]:
+        """Return `value_of` the stage as "price", with its derivative for each of `names`."""
         model = self.inner.model
 
         def value(numbers: dict[str, Array]) -> Array:
@@ -102,10 +103,11 @@ class Tangents(Sensitivities):
 
 
 class Adjoints(Sensitivities):
-    """Each replicate's sum over a block is differentiated at once, so memory stays that of a block.
+    """Takes derivatives in reverse mode, of each replicate's sum over a block of points.
 
-    Where a kink in the spot remains, "gamma" is the `Stencil` of the pathwise deltas. Where a jump
-    does, "prices" is that of the prices, from which delta and gamma are to be taken.
+    Memory therefore stays that of one block. Where a kink in the spot remains, "gamma" is the
+    `Stencil` of the pathwise deltas. Where a jump remains, "prices" is the `Stencil` of the prices,
+    from which delta and gamma are taken later.
     """
 
     has_values: ClassVar[bool] = False
@@ -121,7 +123,7 @@ class Adjoints(Sensitivities):
         return {"price": price, **jax.vmap(functools.partial(jax.tree.map, bare_sums))(found)}
 
     def _of_block(self, stage: Stage, level: int, z: Array, total: Callable) -> dict[str, Any]:
-        """For each replicate: each point's price, and the sums of the derivatives."""
+        """Return, for each replicate, each point's price and the sums of the derivatives."""
 
         def of_replicate(points: Array) -> dict[str, Any]:
             def of_one(pick: Callable[[Array], Array]) -> dict[str, Any]:
@@ -142,7 +144,10 @@ class Adjoints(Sensitivities):
     def _derivatives(
         self, stage: Stage, summed: Callable[[Stage], tuple[Array, Array]]
     ) -> dict[str, Any]:
-        """`summed` gives the sum over a replicate's points, and their values."""
+        """Return the prices of one replicate's points, and the named derivatives of their sum.
+
+        `summed` maps a stage to that sum and to the points' values.
+        """
         names = set(self.names)
         model, spot = stage.model, jnp.asarray(stage.model.spot)
         bumps, regularity = bump_sizes(spot, stage.bump), stage.recipe.regularity_in_spot

@@ -44,17 +44,17 @@ class Recipe:
 
     Attributes:
         smooth: A key of `SMOOTHINGS`.
-        regularity: That of the smoothed value of a path, as a function of the parameters.
-        regularity_in_spot: That of what a derivative in the spot takes pathwise.
-        uses_likelihood: Whether derivatives are those of the likelihood ratio.
-        tilt: Whether the last of the extra normals shift the shocks.
-        curves_by_likelihood: Whether that ratio can give the second derivatives that the
+        regularity: The regularity of a path's smoothed value, as a function of the parameters.
+        regularity_in_spot: The regularity of the part that is differentiated pathwise in the spot.
+        uses_likelihood: Whether derivatives come from the likelihood ratio.
+        tilt: Whether to use importance sampling. The last extra normals then choose the shift.
+        curves_by_likelihood: Whether the likelihood ratio can give the second derivatives that the
             smoothing cannot.
         refinement: The ratio of steps from one level to the next.
         finest: If set, this level is the contract's schedule and the lower ones thin it out.
         antithetic: Whether a fine value is the average over a path and its mirror image.
-        branches: With early exercise, how many ways each step is tried.
-        has_dual: Whether the dual bound comes beside the value.
+        branches: With early exercise, how many inner samples estimate each step's conditional mean.
+        has_dual: Whether each value comes with the dual bound of early exercise.
         greeks_only: Whether the smoothing is for derivatives alone.
         has_small_blocks: Whether each path takes so long that small blocks pay.
         has_substeps: Whether all levels keep level 0's grid, and take substeps inside its steps.
@@ -87,7 +87,7 @@ class Recipe:
 
 
 def takes_substeps(model: Dynamics, contract: Contract, recipe: Recipe) -> bool:
-    """Whether finer levels can be made of substeps, which nothing but the model's step sees."""
+    """Tell whether finer levels can be made of substeps, which only the model's step sees."""
     is_markov = isinstance(model, Stepped | LocalVol | StochasticVariance)
     is_unseen = not (contract.needs.looks_between_nodes or recipe.branches)
     return is_markov and is_unseen and recipe.scheme != "exact"
@@ -96,25 +96,27 @@ def takes_substeps(model: Dynamics, contract: Contract, recipe: Recipe) -> bool:
 def smoothing_of(
     smooth: str | bool, greeks_only: bool, branches: int | None, has_dual: bool = False
 ) -> Smoothing:
+    """Return the smoothing named `smooth`, wrapped for early exercise or for Greeks alone."""
     if branches:  # Early exercise smooths only derivatives anyway.
         return Exercised(SMOOTHINGS[smooth], branches, has_dual)
     return GreeksOnly(SMOOTHINGS[smooth]) if greeks_only else SMOOTHINGS[smooth]
 
 
 class Stage(Hierarchy):
-    """A `Problem` on one level.
+    """One level of a `Problem`, in the form that the compiled programs take as their argument.
 
     Attributes:
-        model: Its `as_data()`.
-        contract: Likewise.
+        model: The model's `as_data()`.
+        contract: The contract's `as_data()`.
         grids: The fine grid, and above level 0 the coarse one.
-        bump: The share of the spot by which a difference moves it.
-        elapsed: 0: how far today has moved on. The derivative in it is the decay.
+        bump: The step of a finite difference in the spot, as a share of the spot.
+        elapsed: How far today has moved on. It is always 0, and the derivative in it is the decay.
         precomputed: For each grid, what the smoothing has worked out once.
-        is_differentiated: Whether it may be differentiated.
-        curvature: Where its second derivatives come from, if not from its own values.
-        substeps: If set, there is one grid, and this has a split for each of the two paths on it.
-        tables: For each path, what the model has prepared, unless that may be differentiated.
+        is_differentiated: Whether the stage may be differentiated.
+        curvature: Where second derivatives come from, if not from the smoothed values.
+        substeps: If set, the fine and the coarse path share one grid, and differ in these substeps.
+        tables: For each path, the tables that the model has prepared, unless they may be
+            differentiated.
     """
 
     model: Dynamics
@@ -131,7 +133,7 @@ class Stage(Hierarchy):
     tables: tuple[Any, ...] | None = None
 
     def __post_init__(self) -> None:
-        """The model and the contract have been checked already."""
+        """Skip the checks, which the model and the contract have passed already."""
 
     @property
     def has_dual(self) -> bool:
@@ -147,6 +149,7 @@ class Stage(Hierarchy):
         return self.precomputed[0].get("may_be_flat", True)
 
     def set_up(self, level: int) -> "Stage":
+        """Return the stage with the smoothing's constants and the model's tables filled in."""
         zeros = jnp.zeros(self.size(level).dim)
         scenes = jax.lax.stop_gradient(self)._with(substeps=None).scenes(zeros)
         stage = self._with(precomputed=tuple(map(self.recipe.smoothing.precompute, scenes)))
@@ -178,7 +181,10 @@ class Stage(Hierarchy):
         ) if self.recipe.regularity == Regularity.JUMPS else fine, coarse
 
     def pair_by(self, value: Valuation, z: Array) -> tuple[Array, Array]:
-        """The fine and the coarse mean of any function of a scene."""
+        """Apply any function of a scene to the fine and the coarse path of the point `z`.
+
+        The results include any importance weight and antithetic average.
+        """
         return self._tilted_pair(value, z) if self.recipe.tilt else self._pair(value, z)
 
     def target(self, level: int, key: Array) -> Target:
@@ -218,14 +224,14 @@ class Stage(Hierarchy):
         return target if known is None else dataclasses.replace(target, times=known, lengths=None)
 
     def guarded(self) -> "Stage":
-        """The same stage, with NaN for every derivative that autodiff would get wrong."""
+        """Return the stage with NaN for every derivative that autodiff would get wrong."""
         if self.recipe.curves_by_likelihood:
             return self._with(is_differentiated=True, curvature="likelihood")
         has_kinks = self.recipe.regularity == Regularity.KINKS
         return self.guarded_once()._with(curvature="nowhere" if has_kinks else None)
 
     def guarded_once(self) -> "Stage":
-        """The same for the derivatives that `greeks` takes: first ones, and second in the spot."""
+        """Guard only the derivatives that `greeks` takes: first ones, and second in the spot."""
         recipe, spot = self.recipe, self.model.spot
         in_spot = recipe.regularity_in_spot
         if recipe.uses_likelihood:
@@ -242,7 +248,10 @@ class Stage(Hierarchy):
         return stage._with(model=stage.model._with(spot=spot), is_differentiated=True)
 
     def scenes(self, z: Array, favours_jumps: bool = False) -> list[Scene]:
-        """The fine scene, and above level 0 the coarse one."""
+        """Return the fine scene of the normals `z`, and above level 0 the coarse one.
+
+        With substeps there is only one scene, since both paths share a grid.
+        """
         recipe, size = self.recipe, self.size(0)
         shocks = z[: size.driving].reshape(size.steps, -1)
         further = z[size.driving : size.dim - recipe.tilt * TILT_NORMALS]
@@ -286,12 +295,13 @@ class Stage(Hierarchy):
         return [scene, scene.coarsened(coarse[0], Coarsening(lengths, kept), self.precomputed[1])]
 
     def _curved_pair(self, z: Array) -> tuple[Array, Array]:
-        """The smoothed values and first derivatives, and the likelihood ratio's higher ones."""
+        """Return the smoothed pair, with higher derivatives taken from the likelihood ratio."""
         linear, smoothed, plain = linear_in(self), self.recipe.smoothing.value, Plain().value
         parts = linear._pair(smoothed, z), self._pair(plain, z), linear._pair(plain, z)
         return jax.tree.map(lambda value, a, b: value + (a - b), *parts)
 
     def _tilted_pair(self, value: Valuation, z: Array) -> tuple[Array, Array]:
+        """Return the fine and the coarse value under importance sampling."""
         scene = self.scenes(z)[0]
         integrated = self._direction(scene) if self.recipe.smoothing.integrates else None
         shocks, weight = tilted(scene, integrated, z[-TILT_NORMALS:])
@@ -299,6 +309,7 @@ class Stage(Hierarchy):
         return weight * fine, weight * coarse
 
     def _pair(self, valuation: Valuation, z: Array) -> tuple[Array, Array]:
+        """Return the fine and the coarse value of `z` as it is, with no shift of the shocks."""
         typical: Any = 0.0
         if self.is_differentiated and self.model.event_normals:
             still = jax.lax.stop_gradient(self)._with(is_differentiated=False, substeps=None)
@@ -324,13 +335,13 @@ class Stage(Hierarchy):
 
     @property
     def has_both_splits(self) -> bool:
-        """Whether it stands for a fine and a coarse path, which differ in their substeps."""
+        """Whether the stage holds both a fine and a coarse path, which differ in substeps."""
         return self.substeps is not None and np.ndim(self.substeps.split) == 1
 
     def pair_of_splits(self, value: Callable[["Stage"], T]) -> tuple[T, T]:
-        """`value` of the fine path's own stage, and of the coarse one's, which is 0 on level 0.
+        """Return `value` of the fine path's stage, and of the coarse path's (0 on level 0).
 
-        One loop takes both, so that their code compiles once.
+        One loop takes both paths, so that their code compiles once.
         """
 
         def member(row: tuple[Array, Any]) -> T:
@@ -347,7 +358,7 @@ class Stage(Hierarchy):
         return self._with(substeps=self.substeps._with(split=split), tables=tables)
 
     def _direction(self, scene: Scene) -> Array | None:
-        """The smoothing's direction, among the shocks of all factors."""
+        """Return the smoothing's direction, padded to the shocks of all factors."""
         direction = self.recipe.smoothing.direction(scene)
         if direction is None:
             return None
@@ -355,7 +366,7 @@ class Stage(Hierarchy):
 
 
 def _on_fine_grid(vectors: Array | None, scene: Scene) -> Array | None:
-    """Vectors among a scene's shocks, as flat vectors among the level's fine normals."""
+    """Express vectors in a scene's shocks as flat vectors in the level's fine normals."""
     if vectors is not None and scene.finer is not None:
         coarsening = scene.finer.coarsening
         vectors = vectors[:, coarsening.parent] * coarsening.shares[None, :, None] ** 0.5

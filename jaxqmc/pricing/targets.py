@@ -68,12 +68,14 @@ def target_of(
 
 
 class _Level(Module):
+    """One level's integrand, or its derivative in the model's `field`, as a pytree."""
+
     stage: Stage
     level: int = static()
     field: str | None = static(default=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle holds the user's functions, and not their traces."""
+        """Trace the user's functions again, since a pickle holds them without their traces."""
         stage = state["stage"]
         model = as_dynamics(stage.model)
         stage = stage._with(model=model, contract=traced_contract(model, stage.contract))
@@ -109,6 +111,7 @@ class _Level(Module):
 
 
 def _rename(stored: Any, **names: str) -> None:
+    """Rename the fields of an unpickled object in place; each keyword is old="new"."""
     fields = vars(stored)
     fields.update({new: fields.pop(old) for old, new in names.items() if old in fields})
 

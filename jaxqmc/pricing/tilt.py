@@ -1,10 +1,10 @@
-"""Move some of the points to where a volatile price has its mass.
+"""Importance sampling, which moves some of the points to where a volatile price has its mass.
 
-A lognormal price whose logarithm has the deviation s gets its mean from s deviations out, where
-for a large s no point falls. Under the measure that has that price as its numeraire, the shocks
-are shifted just so far. Each point takes one asset's shift up to one horizon, or none, and is
-weighted by the density of the whole mixture. That bounds any payoff that grows no faster than the
-prices, and leaves every mean as it was, whatever the shifts are.
+A lognormal price whose logarithm has the standard deviation s gets its mean from s deviations out,
+where for a large s no point falls. Under the measure that has that price as its numeraire, the
+shocks are shifted by just that much. Each point takes one asset's shift up to one horizon, or none,
+and is weighted by the density of the whole mixture. The weight bounds any payoff that grows no
+faster than the prices, and leaves every mean as it was, whatever the shifts are.
 """
 
 import dataclasses
@@ -19,20 +19,21 @@ from jaxqmc._timeline.path import Timeline
 from jaxqmc.pricing.scene import Scene
 
 TILT_NORMALS = 2
-"""One chooses the horizon, and the other the asset."""
+"""The extra normals of importance sampling: one chooses the horizon, and the other the asset."""
 TOTAL_VOL_TO_TILT = 2.0
 TOTAL_VOL_TO_TILT_IF_PLAIN = 1.0
 """A smoothing reaches into the tail by itself. Without one, error bars fall short sooner."""
 TOTAL_VOL_OUT_OF_REACH = 2.5
-"""Without a tilt, a tenth of such a price's mean then lies beyond ten thousand points."""
+"""Above this, a tenth of a price's mean lies beyond the reach of ten thousand unshifted points."""
 _HORIZONS = np.linspace(0, 1, 18)  # Shares of the maturity.
 _CHANCES = np.array([8, *[1] * 16, 8]) / 32
 
 
 def tilted(scene: Scene, integrated: Array | None, normals: Array) -> tuple[Array, Array]:
-    """The scene's shocks, shifted as `normals` choose, and their weight.
+    """Return the scene's shocks, shifted as `normals` choose, and their importance weight.
 
-    The `integrated` direction, of the shocks' shape, needs no points and so takes no shift.
+    `integrated` has the shape of the shocks. The smoothing integrates that direction exactly, so it
+    takes no shift.
     """
     grid, times = jax.lax.stop_gradient((scene.timeline.grid, scene.timeline.times))
     # The shifts must not depend on the draw, so every jump's normal is 0.
@@ -50,7 +51,7 @@ def tilted(scene: Scene, integrated: Array | None, normals: Array) -> tuple[Arra
     shocks = scene.shocks + shift - jnp.sum(shift * direction) * direction
 
     def products(vector: Array, power: int = 1) -> Array:
-        """Each shift's product with `vector`: (assets, horizons)."""
+        """Return each shift's dot product with `vector`, of shape (assets, horizons)."""
         return matmul(jnp.sum(loadings * vector, axis=2), before.T**power)
 
     along = products(direction[None])
@@ -60,7 +61,7 @@ def tilted(scene: Scene, integrated: Array | None, normals: Array) -> tuple[Arra
 
 
 def _loadings(scene: Scene, timeline: Timeline) -> Array:
-    """How each last log price moves with the shocks, when they are 0: (assets, steps, factors)."""
+    """Return each last log price's gradient in the shocks at 0, as (assets, steps, factors)."""
     model = jax.lax.stop_gradient(scene.model)
     timeline = dataclasses.replace(timeline, prepared=model.prepared(timeline))
 

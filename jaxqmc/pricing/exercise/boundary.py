@@ -77,6 +77,7 @@ def exercise_boundary(model: Model, contract: Any, method: Method | None = None)
 
 @broadcasting
 def _search(stage: Stage) -> tuple[Array, ...]:
+    """Return each node's time, the ends of its exercise range, and whether to report the node."""
     scene = stage.scenes(jnp.zeros(stage.size(0).dim))[0]
     contract, path, assets = scene.contract, scene.own_path(), scene.model.assets
     player = Player(contract, scene.precomputed["strategy"].on(scene.timeline.grid.places[3]))
@@ -107,6 +108,10 @@ def _search(stage: Stage) -> tuple[Array, ...]:
 
 
 def _first_root(lead: Array, prices: Array, side: int) -> Array:
+    """Interpolate the price at which `lead` first turns positive.
+
+    The result is `side` times infinity if `lead` starts positive, and NaN if it never is.
+    """
     first = jnp.argmax(lead > 0)
     share = safe_divide(lead[first], lead[first] - lead[first - 1])
     root = prices[first] + share * (prices[first - 1] - prices[first])

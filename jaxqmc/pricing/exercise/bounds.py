@@ -1,9 +1,9 @@
 """One path's value under a strategy, and how much more foresight would have made of it.
 
-The strategy's guesses V_k give a martingale, whose steps are cash + V_(k+1) less its mean one node
-earlier. Taken from the payment, it leaves only the errors of the guesses, so it is a control
-variate. And the best choice in hindsight, less the same martingale, is the dual bound of Rogers
-and of Haugh and Kogan. Both hold whatever the guesses are.
+The strategy's value estimates V_k give a martingale, whose steps are cash + V_(k+1) less its mean
+one node earlier. Subtracted from the payment, the martingale leaves only the errors of the
+estimates, so it is a control variate. And the best choice in hindsight, less the same martingale,
+is the dual bound of Rogers and of Haugh and Kogan. Both hold whatever the estimates are.
 """
 
 import functools
@@ -26,8 +26,8 @@ class _Tally(NamedTuple):
     Attributes:
         is_alive: Whether the script itself has not ended.
         kept: The chance that nobody has exercised yet.
-        total: The cash and the guessed value, less the martingale.
-        realised: The same for the exercises so far, each by its chance.
+        total: The cash so far and the estimated value, less the martingale.
+        realised: What each exercise so far would total, less the martingale, summed by its chance.
         best: The best of those exercises, for whoever decides, times their side.
     """
 
@@ -40,9 +40,10 @@ class _Tally(NamedTuple):
 
 
 def value_and_dual(scene: Scene[Exercisable], branches: int, holds_amounts: bool) -> Array:
-    """Shape (2,). On every path, the dual is at least as good for whoever decides.
+    """Return one path's value under the strategy and its dual bound, of shape (2,).
 
-    If it `holds_amounts`, the value's only derivatives are those of the chances of exercise.
+    On every path, the dual is at least as good for whoever decides. With `holds_amounts`, the
+    amounts' derivatives are stopped, so that only the chances of exercise give the value any.
     """
     model, contract, path = scene.model, scene.contract, scene.own_path()
     player, side = Player(contract, scene.precomputed["strategy"]), contract.side
@@ -98,7 +99,7 @@ def value_and_dual(scene: Scene[Exercisable], branches: int, holds_amounts: bool
 
 
 def guessed_today(scene: Scene[Exercisable]) -> tuple[Array, Array]:
-    """Today's cash and guessed value, and the chance that the trade goes no further."""
+    """Return today's cash plus estimated value, and the chance that the trade ends today."""
     contract, path, strategy = scene.contract, scene.own_path(), scene.precomputed["strategy"]
     node, estimator = jax.tree.map(lambda x: x[0], (contract.nodes(path), strategy.rows))
     state, cash, ends = contract.arrive(contract.start(scene.model.assets), path.prices[0], node)

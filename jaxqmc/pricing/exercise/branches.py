@@ -18,11 +18,11 @@ _WIDTH = 1.2
 
 
 def branch_normals(seed: Array, count: int, factors: int, dim: int) -> tuple[Array, Any]:
-    """Normals of the shape (count, dim), and weights whose sum has the mean 1.
+    """Return normals of the shape (count, dim), and weights whose sum has the mean 1.
 
-    With few `factors`, those columns are logistic and weighted. That makes the integrand periodic,
-    and a lattice is then all but exact on its smooth part. Otherwise the points come in antithetic
-    pairs, which is exact on the linear part.
+    With few `factors`, their columns are drawn from a logistic law and weighted back. That makes
+    the integrand periodic, and a lattice is then all but exact on its smooth part. Otherwise the
+    points come in antithetic pairs, which is exact on the linear part.
     """
     shift = hashed_words(seed, np.arange(dim))
     if factors > _FEW_FACTORS:
@@ -37,12 +37,13 @@ def branch_normals(seed: Array, count: int, factors: int, dim: int) -> tuple[Arr
 
 
 def _lattice(count: int, dim: int) -> np.ndarray:
+    """Return a rank-1 lattice of `count` points, as 32-bit words."""
     generator = np.array(default_generator().components[:dim])
     return (np.outer(np.arange(count), generator) % count * (2**32 // count)).astype(np.uint32)
 
 
 def _net(count: int, dim: int) -> np.ndarray:
-    """The first Sobol' points."""
+    """Return the first `count` Sobol' points, as 32-bit words."""
     words = np.zeros((1, dim), np.uint32)
     for column in direction_numbers(dim)[: count.bit_length() - 1]:
         words = np.vstack([words, words ^ column])

@@ -1,4 +1,4 @@
-"""What a policy looks at, unless the user says."""
+"""The features that a policy looks at, unless the user gives others."""
 
 from typing import Any
 
@@ -16,13 +16,17 @@ _MOST_NAMED = 8  # With more assets, only their ranks and their sums count.
 def default_features(
     contract: Exercisable, spots: Array, prices: Array, hidden: Array, state: Any
 ) -> list[Array]:
-    """The underlying first. `prices` and `spots` have the shape (assets,)."""
+    """List the features: those of the prices, then the model's and the script's other state.
+
+    The underlying comes first. `prices` and `spots` have the shape (assets,).
+    """
     of_prices = list(prices) if len(prices) == 1 else _of_several(contract, spots, prices)
     of_state = [each for leaf in jax.tree.leaves(state) for each in jnp.ravel(leaf)]
     return [*(each / contract.unit for each in of_prices), *hidden, *of_state]
 
 
 def _of_several(contract: Exercisable, spots: Array, prices: Array) -> list[Array]:
+    """List the features of several prices, with those that drive the payoff first."""
     underlying, each = contract.underlying, list(prices)  # type: ignore[attr-defined]
     if isinstance(underlying, BestOf):
         leading = _largest(each, _RANKS)
@@ -39,7 +43,7 @@ def _of_several(contract: Exercisable, spots: Array, prices: Array) -> list[Arra
 
 
 def _largest(values: list[Array], count: int) -> list[Array]:
-    """In falling order, by insertion: XLA sorts short rows slowly."""
+    """Return the `count` largest values, falling, by insertion: XLA sorts short rows slowly."""
     kept: list[Array] = []
     for value in values:
         for place, other in enumerate(kept):

@@ -29,7 +29,7 @@ _LEAST_WIDTH = 1e-6
 
 @broadcasting
 def fit_strategy(stage: Any, policy: Policy) -> Strategy:
-    """For a `Stage` of one grid, on paths that no key changes."""
+    """Fit a strategy for a `Stage` of one grid, on paths that no key changes."""
     dim = stage.size(0).dim
     (scene,) = stage.scenes(jnp.zeros(dim))
     model, contract, typical = scene.model, scene.contract, scene.own_path()
@@ -51,6 +51,7 @@ def fit_strategy(stage: Any, policy: Policy) -> Strategy:
     ahead = functools.partial(looking_ahead, player, model, transition, sizes.branches)
 
     def fitted(later: Estimator, rows: tuple[Any, ...]) -> Estimator:
+        """Fit one node's continuation value, starting from the next node's estimator."""
         index, row, node, next_node, positions, seen, is_alive = rows
         x, money, step = (seen - centre) * gain, player.money(node), Step(row, next_node, later)
         seeds = hashed_words(hashed_words(_SEED, index), np.arange(sizes.paths))
@@ -84,7 +85,11 @@ def _design(
     sizes: Sizes,
     transition: Transition,
 ) -> tuple[Position, Array, Array]:
-    """Positions (nodes, paths, ...), a rough size of each path's payments, and who is alive."""
+    """Simulate the training paths.
+
+    The results are their positions, of shape (nodes, paths, ...), a rough size of each path's
+    payments, and whether the trade is still alive on each node.
+    """
     contract, assets = scene.contract, scene.model.assets
     width = dim + scene.own_path().states.shape[1]
     normals = inversion(hashed_words(~_SEED, jnp.arange(sizes.paths * width))).reshape(-1, width)
@@ -110,7 +115,7 @@ def _design(
 
 
 def _scatter(ends: Array, normals: Array, assets: int) -> Array:
-    """The logarithm of a factor on each whole path, so that the first nodes too cover a range.
+    """Return a random log factor for each whole path, so that the first nodes too cover a range.
 
     One path in four is spread evenly as far as any price ends up. A network cannot be trusted
     outside its points, and a branch may go a long way.

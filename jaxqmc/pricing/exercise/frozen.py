@@ -18,7 +18,7 @@ from jaxqmc.pricing.scene import Scene
 
 
 def as_script(scene: Scene[Exercisable]) -> Scene[RunningScript]:
-    """The same scene, with a script that has a date on every node."""
+    """Return the scene with its contract and strategy as one script, dated on every node."""
     contract, path, strategy = scene.contract, scene.own_path(), scene.precomputed["strategy"]
     nodes, count = contract.nodes(path), len(path.log_prices)
     rows, of_rows = _named("row", (nodes, strategy.rows, path.states[:, scene.model.assets :]))
@@ -46,10 +46,12 @@ def as_script(scene: Scene[Exercisable]) -> Scene[RunningScript]:
 
 @dataclasses.dataclass(frozen=True)
 class _Step:
-    """Its state is the script's, the chance that nobody has cancelled, and what is owed if so.
+    """The step of a script that includes the strategy's decisions, with no derivatives in them.
 
-    That is paid a date late. A smoothing may take a date's cash and its next state at different
-    places, and a held decision is right only if what it gains and what it gives up move together.
+    The state is the script's own, the chance that nobody has cancelled, and the reward that is owed
+    for cancelling. That reward is paid a date late: a smoothing may take a date's cash and its next
+    state at different places, and a fixed decision is right only if what it gains and what it gives
+    up move together.
     """
 
     of_terms: Any
@@ -59,7 +61,7 @@ class _Step:
 
     @property
     def arguments(self) -> tuple[Any, ...]:
-        """The types of the state, where a `TracedFunction` has them."""
+        """The types of the state, in the form in which a `TracedFunction` gives them."""
         return (self.of_state.unflatten(self.state_types),)
 
     def __call__(self, state: Any, prices: Array, named: dict[str, Array]) -> tuple[Any, ...]:
@@ -80,9 +82,11 @@ def _types_of(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
 
 
 def _named(prefix: str, tree: Any) -> tuple[dict[str, Array], Any]:
+    """Flatten a pytree into a dict of arrays, as a script's terms are; also give its structure."""
     leaves, structure = jax.tree.flatten(tree)
     return {f"{prefix}{place}": jnp.asarray(leaf) for place, leaf in enumerate(leaves)}, structure
 
 
 def _unnamed(prefix: str, structure: Any, named: dict[str, Array]) -> Any:
+    """Rebuild the pytree that `_named` flattened."""
     return structure.unflatten(named[f"{prefix}{place}"] for place in range(structure.num_leaves))

@@ -1,4 +1,4 @@
-"""A trade, a model's transition and a strategy: what is done on a node, and what comes next."""
+"""The decision to exercise on a node, and the expected value one step later."""
 
 from typing import Any, NamedTuple
 
@@ -27,7 +27,7 @@ class Position(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """The guessed value of going on, the reward for not doing so, and the chance of taking that."""
+    """The estimated continuation value, the reward for exercise, and the chance of exercise."""
 
     holding: Array
     reward: Array
@@ -39,13 +39,13 @@ class Choice(NamedTuple):
 
 
 class Player(NamedTuple):
-    """Decides on a batch of positions at once."""
+    """A contract and a strategy, which decide on exercise for a batch of positions at once."""
 
     contract: Exercisable
     strategy: Strategy
 
     def features(self, positions: Position) -> Array:
-        """Shape (count, inputs)."""
+        """Return the user's or the default features of each position, as (count, inputs)."""
         spots, own = self.strategy.spots, self.strategy.features
 
         def of(position: Position) -> Array:
@@ -59,19 +59,21 @@ class Player(NamedTuple):
         return jax.vmap(of)(positions)
 
     def inputs(self, positions: Position) -> Array:
+        """Return the features, centred and scaled for the networks."""
         found, centre = self.features(positions), self.strategy.centre
         if found.shape[1:] != centre.shape:
             raise other_trade(f"{len(centre)} features, and this one has {found.shape[1]}")
         return (found - centre) * self.strategy.gain
 
     def money(self, node: Node) -> Array:
-        """Today's worth of a network's result of 1."""
+        """Return the factor that turns a network's result on `node` into today's money."""
         return self.strategy.size * self.contract.unit * node.discount
 
     def choice(self, positions: Position, node: Node, estimator: Estimator) -> Choice:
-        """Where it is too close to call, the exercise is left to chance, which is averaged out.
+        """Compare the reward with the continuation value at each position.
 
-        That is a policy like any other, and its value has no jump for a derivative to miss.
+        Where the two are too close to call, exercise is left to chance, which is averaged out. That
+        is a policy like any other, and its value has no jump for a derivative to miss.
         """
         money, prices = self.money(node), positions.market[:, : len(self.strategy.spots)]
         holding = jnp.where(node.goes_on, money * estimator.network(self.inputs(positions)), 0.0)
@@ -82,7 +84,7 @@ class Player(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The transition's row, and the node that it leads to with its estimator."""
+    """One step of the model's transition, with the node that it leads to and its estimator."""
 
     row: Any
     node: Node
@@ -99,7 +101,7 @@ def looking_ahead(
     seed: Array,
     guess: Array,
 ) -> Array:
-    """An unbiased estimate of E[cash + value] one step on. A good `guess` lowers its noise."""
+    """Estimate E[cash + value] one step on, without bias. A good `guess` lowers the noise."""
     dim = model.factors + model.event_normals
     normals, weights = branch_normals(seed, branches, model.factors, dim)
     markets, ratios = transition.step(step.row, position.market, normals)

@@ -19,12 +19,12 @@ _FIRST_DAMPING = 3.0
 # A round that gains little counts as three that fail. Every third, a hinge is reseeded.
 _PATIENCE, _PATIENCE_IF_WORSE = 6, 24
 _SHARPNESSES = 6
-# Large weights cancel on the points alone. Beside them, their error would grow from node to node.
+# Large weights cancel only on the training points. Elsewhere their error grows from node to node.
 _LARGE_WEIGHT = 5.0
 
 
 class Network(NamedTuple):
-    """f(x) = outer . [hinge([x, 1] inner), x, 1], for inputs x of about unit size.
+    """The function outer . [hinge([x, 1] inner), x, 1], for inputs x of about unit size.
 
     Attributes:
         inner: Shape (inputs + 1, units).
@@ -36,7 +36,10 @@ class Network(NamedTuple):
 
     @staticmethod
     def flat(inputs: int, units: int) -> "Network":
-        """0 everywhere, with its hinges spread out. The first input is taken to matter most."""
+        """Return a network that is 0 everywhere, with its hinges spread out.
+
+        The first input is taken to matter most.
+        """
         directions = np.random.default_rng(0).normal(size=(inputs, units))
         directions[0] += np.sqrt(inputs)
         directions /= np.linalg.norm(directions, axis=0)
@@ -44,7 +47,7 @@ class Network(NamedTuple):
         return Network(jnp.asarray(inner, float), jnp.zeros(units + inputs + 1))
 
     def __call__(self, x: Array) -> Array:
-        """From the shape (count, inputs) to (count,)."""
+        """Evaluate the network on inputs of shape (count, inputs), giving shape (count,)."""
         units = self.inner.shape[1]
         straight = matmul(x, self.outer[units:-1]) + self.outer[-1]
         return matmul(_hinge(_places(x, self.inner)), self.outer[:units]) + straight
@@ -52,9 +55,10 @@ class Network(NamedTuple):
     def fitted(
         self, x: Array, y: Array, weights: Array, enough: float, usual: Array
     ) -> tuple["Network", Array]:
-        """A nearby network with less root-mean-square error, down to `enough`; and that error.
+        """Fit the network to `y`, starting from its own weights; return it and its error.
 
-        It tries for longer while the error is well above the `usual` one.
+        The fit stops at a root-mean-square error of `enough`, or when it stalls. It tries for
+        longer while the error is well above the `usual` one.
         """
         data = _Data(x, y, jnp.sqrt(weights / weights.sum()), (enough / _LARGE_WEIGHT) ** 2)
 
@@ -90,7 +94,7 @@ class Network(NamedTuple):
 
 
 class _Data(NamedTuple):
-    """Inputs and targets, the roots of their weights, and the penalty on a squared `outer`."""
+    """A fit's inputs, targets, square roots of weights, and ridge penalty on `outer`."""
 
     x: Array
     y: Array
@@ -98,14 +102,17 @@ class _Data(NamedTuple):
     decay: Any
 
     def settled(self, network: Network) -> tuple[Network, Array]:
-        """With the best `outer` for its hinges; and what it still misses, weighted."""
+        """Solve for the best `outer`; return that network and its weighted residuals."""
         columns = self._columns(network)
         missed = self.roots * self.y - matmul(columns, network.outer)
         change = _solved(columns, matmul(missed, columns) - self.decay * network.outer, self.decay)
         return network._replace(outer=network.outer + change), missed - matmul(columns, change)
 
     def stepped(self, network: Network, missed: Array, damping: Array) -> Network:
-        """By Gauss and Newton. A sharp hinge has large numbers, so each is damped by its size."""
+        """Take a damped Gauss-Newton step on all weights, given the residuals `missed`.
+
+        A sharp hinge has large weights, so each hinge's damping is relative to its size.
+        """
         inner, outer = network
         rises = self.roots[:, None] * ramp(_places(self.x, inner)) * outer[: inner.shape[1]]
         of_inner = (_with_ones(self.x)[:, :, None] * rises[:, None]).reshape(len(rises), -1)
@@ -118,7 +125,10 @@ class _Data(NamedTuple):
         )
 
     def reseeded(self, network: Network, missed: Array, attempt: Array) -> Network:
-        """With a hinge of little use moved to a bad point: no gradient leads to a new corner."""
+        """Move the least useful hinge to a badly fitted point.
+
+        No gradient would lead a hinge to a new corner.
+        """
         (inner, outer), columns, units = network, self._columns(network), network.inner.shape[1]
         inverse = _solved(columns, jnp.eye(outer.size))
         spare = jnp.argmin((outer**2 / jnp.diag(inverse))[:units])
@@ -132,12 +142,13 @@ class _Data(NamedTuple):
         return Network(inner.at[:, spare].set(offered[:, best]), outer.at[spare].set(0))
 
     def _columns(self, network: Network) -> Array:
+        """Return the weighted design matrix of the regression for `outer`."""
         hinges = _hinge(_places(self.x, network.inner))
         return self.roots[:, None] * jnp.hstack([hinges, _with_ones(self.x)])
 
 
 def _solved(columns: Array, right: Array, dampings: Any = 0.0) -> Array:
-    """The normal equations, with a ridge above their rounding; or 0, if even that fails."""
+    """Solve the normal equations, with a ridge above their rounding; give 0 if even that fails."""
     gram = matmul(columns.T, columns)
     ridge = max(32 * float(jnp.finfo(gram.dtype).eps), 1e-11) * (jnp.diag(gram) + 1e-4)
     root = jax.scipy.linalg.cho_factor(gram + jnp.diag(dampings + ridge))
@@ -145,6 +156,7 @@ def _solved(columns: Array, right: Array, dampings: Any = 0.0) -> Array:
 
 
 def _places(x: Array, inner: Array) -> Array:
+    """Return the argument of each hinge at each input, of shape (count, units)."""
     return matmul(x, inner[:-1]) + inner[-1]
 
 
@@ -153,14 +165,14 @@ def _with_ones(x: Array) -> Array:
 
 
 def ramp(u: Array) -> Array:
-    """From 0 below -1 to 1 above 1, with no corner."""
+    """Rise from 0 below -1 to 1 above 1, with a continuous derivative."""
     inside = jnp.clip(u, -1, 1)
     return 0.5 + inside * (0.75 - 0.25 * inside**2)
 
 
 @jax.custom_jvp
 def _hinge(u: Array) -> Array:
-    """The integral of `ramp`: max(u, 0) with its corner rounded."""
+    """Return the integral of `ramp`, which is max(u, 0) with its corner rounded."""
     inside = jnp.clip(u, -1, 1)
     return 3 / 16 + inside / 2 + inside**2 * (3 / 8 - inside**2 / 16) + jnp.maximum(u - 1, 0)
 

@@ -17,7 +17,10 @@ Features = Callable[[Array, Array, Any], Any]
 
 
 class Sizes(NamedTuple):
-    """A fit's hinges, its paths, the branches of each step, and the relative error that will do."""
+    """The sizes of a fit: hinges, training paths, branches of each step, and target error.
+
+    The error `enough` is relative to the size of the payments.
+    """
 
     units: int
     paths: int
@@ -26,10 +29,11 @@ class Sizes(NamedTuple):
 
 
 class Estimator(NamedTuple):
-    """One node's guess at the value of going on; or all the nodes', stacked.
+    """One node's estimate of the continuation value; or those of all nodes, stacked.
 
     Attributes:
-        width: Within so much of the reward, the guess cannot tell which is better.
+        width: The fit's error. Within this distance of the reward, the estimate cannot tell whether
+            to exercise.
     """
 
     network: Network
@@ -41,10 +45,10 @@ class Strategy(Module):
 
     Attributes:
         times: The nodes, as shares of the maturity.
-        rows: Their estimators.
+        rows: The estimator of each node.
         spots: The prices that the assets' performances are ranked by.
-        centre: What is taken from the features before they meet a network.
-        gain: What they are then multiplied by.
+        centre: What is subtracted from the features before they enter a network.
+        gain: What the centred features are then multiplied by.
         size: What the networks' results are multiplied by.
     """
 
@@ -57,7 +61,7 @@ class Strategy(Module):
     features: Features | None = static()
 
     def on(self, times: Array) -> "Strategy":
-        """For another grid, whose every node takes the nearest one's estimator."""
+        """Return the strategy for another grid, each node taking the nearest one's estimator."""
         nearest = jnp.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
         nearest = jnp.minimum(nearest, jnp.maximum(jnp.sum(self.times < self.times[-1]) - 1, 0))
         (inner, outer), width = self.rows
@@ -98,11 +102,11 @@ class Policy(Module):
         self._set(effort=as_count("effort", self.effort, least=0, most=MOST_EFFORT))
 
     def branches(self, normals: int) -> int:
-        """For a step of so many normals."""
+        """Return how many inner samples to take of a step that has `normals` normals."""
         return (16 if normals == 1 else 64) * 4**self.effort
 
     def sizes(self, normals: int, inputs: int) -> Sizes:
-        """For a step of so many normals, and a network of so many inputs."""
+        """Return the sizes of a fit, for `normals` normals a step and `inputs` features."""
         units = (8 if inputs == 1 else 16) + 4 * self.effort
         paths = (256 if inputs == 1 else 1024 if inputs <= 3 else 4096) * 2**self.effort
         branches = min(self.branches(normals), 64 * 2**self.effort)
@@ -110,5 +114,6 @@ class Policy(Module):
 
 
 def other_trade(difference: str) -> ValueError:
+    """Return the error for a policy that was fitted to a different trade."""
     remedy = f"it was fitted to a trade with {difference}; plan this trade, or use policy=None"
     return bad_argument("policy", "Policy(...)", remedy)

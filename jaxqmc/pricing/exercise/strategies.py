@@ -12,6 +12,8 @@ from jaxqmc.pricing.exercise.policy import Policy, Strategy, other_trade
 
 
 class Strategies:
+    """The exercise strategies of one trade by level, taken from the policy or fitted on demand."""
+
     def __init__(self, model: Dynamics, policy: Any) -> None:
         if not model.is_markov:
             remedy = (
@@ -28,7 +30,7 @@ class Strategies:
         self.branches = self._policy.branches(model.factors + model.event_normals)
 
     def on(self, level: int, stage: Any) -> Strategy:
-        """`stage` has that level's grid alone."""
+        """Return a level's strategy, fitted if need be on `stage`, which has its grid alone."""
         if level not in self._found:
             policy = self._policy._with(_strategies=())
             stage = jax.tree.map(_stopped, stage)
@@ -36,7 +38,7 @@ class Strategies:
         return self._found[level]
 
     def policy(self, levels: int) -> Policy:
-        """With the strategies of so many levels in it."""
+        """Return the policy, holding the fitted strategies of the first `levels` levels."""
         return self._policy._with(_strategies=tuple(self._found[n] for n in range(levels)))
 
 

@@ -17,11 +17,12 @@ from jaxqmc.pricing.smoothing.base import Smoothing
 
 @dataclasses.dataclass(frozen=True)
 class Exercised(Smoothing[Exercisable]):
-    """The controlled value is continuous unless the script itself jumps.
+    """Values a path with early exercise, with the strategy's martingale as a control variate.
 
-    If it does, the derivatives are those of the script under its strategy, by `smoothing`, with
-    each decision held. That is exact for the best policy. What moving this policy's decisions would
-    add goes to the dual, and so into each Greek's bias.
+    That value is continuous unless the script itself jumps. If it does, the derivatives are those
+    of the script under its strategy, by `smoothing`, with each decision fixed. That is exact for
+    the best policy. What moving this policy's decisions would add goes to the dual, and so into
+    each Greek's bias.
     """
 
     smoothing: Smoothing
@@ -64,6 +65,7 @@ class Exercised(Smoothing[Exercisable]):
 
 
 def _derivatives_of(value: Array) -> Array:
+    """Return 0, with the derivatives of `value`."""
     return value - jax.lax.stop_gradient(value)
 
 

@@ -26,7 +26,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Mismatch(NamedTuple):
-    """What was moved, and the change in the price beside the one that the derivatives predict."""
+    """The name of what was bumped, the change in the price, and the derivatives' prediction."""
 
     moved: str
     change: float
@@ -46,7 +46,10 @@ class _Move(NamedTuple):
 
 
 def find_mismatch(problem: Problem, run: LevelRun) -> Mismatch | None:
-    """A sign that the derivatives in the results of `run` are wrong, or None."""
+    """Return evidence that the derivatives in the results of `run` are wrong, or None.
+
+    A gap counts only if it shows again with half of the bump, on fresh points if there are any.
+    """
     replicates = run.method.replicates
     if replicates < _LEAST_REPLICATES:
         return None
@@ -69,7 +72,10 @@ def find_mismatch(problem: Problem, run: LevelRun) -> Mismatch | None:
 def _gap(
     run: LevelRun, stage: Any, moves: list[_Move], size: float, points: range
 ) -> tuple[float, float] | None:
-    """The change in the price and the predicted one, if they differ alike on both sides."""
+    """Return the actual and the predicted change in the price under `size` times the bumps.
+
+    The result is None unless the two differ significantly, and with one sign, on both sides.
+    """
     price = np.ravel(run.layout.places["price"])  # With early exercise, the dual comes second.
 
     def price_and_derivative(times: float) -> tuple[np.ndarray, np.ndarray]:
@@ -104,14 +110,14 @@ def _gap(
 
 
 def _directions(problem: Problem, stage: Any, run: LevelRun) -> Iterator[tuple[str, list[_Move]]]:
-    """The spot alone, and then all the other numbers together whose derivatives are at hand."""
+    """Yield the bumps to test: the spot alone, then all other numbers with known derivatives."""
     model, places = stage.model, run.layout.places
     is_known = np.isfinite(run.means()).all(axis=0)
     deviation = float(problem.total_vol) or _MOST_MOVE
     share = float(np.clip(_MOVE_IN_DEVIATIONS * deviation, _LEAST_MOVE, _MOST_MOVE))
 
     def move(leaf: np.ndarray, entries: Any, share: float, otherwise: float = 0.0) -> _Move:
-        """Each entry moves by its own share, so that a ratio of two of them moves too."""
+        """Bump each entry by a different share, so that a ratio of two entries moves too."""
         entries = np.asarray(entries)
         first = entries.reshape(leaf.size, -1)[:, 0] if leaf.size else entries.ravel()
         uneven = (1 - 0.6 * ((first - first[:1] * (leaf is model.spot)) * _GOLDEN % 1)) * share
@@ -149,7 +155,7 @@ def _directions(problem: Problem, stage: Any, run: LevelRun) -> Iterator[tuple[s
 
 
 def _leaves(tree: Any, places: Any) -> Iterator[tuple[set[str], np.ndarray, Any]]:
-    """Each leaf, with the names of the fields that lead to it, and its place in the results."""
+    """Yield the field names that lead to each leaf, the leaf, and its indices in the results."""
     leaves = jax.tree.leaves_with_path(without_static_leaves(tree))
     for (path, leaf), entries in zip(leaves, jax.tree.leaves(places), strict=True):
         yield {getattr(key, "name", "") for key in path}, leaf, entries

@@ -25,13 +25,13 @@ _DOUBT, _CERTAINTY = 3, 6  # In standard errors.
 
 
 class Sample(NamedTuple):
-    """Each field has an entry for each path.
+    """The results of a pilot. Each field has an entry for each path.
 
     Attributes:
         payoffs: The discounted payoff.
         growths: The mean of the last price over its forward, given all noise but its own.
         has_prices: Whether all of the path's prices are finite.
-        weights: Those that make up for the wide paths.
+        weights: The importance weights that make up for drawing some paths wider.
         is_usual: Whether the path is not one of the wide ones.
     """
 
@@ -42,13 +42,13 @@ class Sample(NamedTuple):
     is_usual: np.ndarray
 
     def mean_of(self, values: np.ndarray) -> tuple[float, float]:
-        """The weighted mean, and its standard error."""
+        """Return the weighted mean of `values`, and its standard error."""
         mean = np.average(values, weights=self.weights)
         return float(mean), float(np.std(self.weights * (values - mean)) / len(values) ** 0.5)
 
 
 class PlainPilot:
-    """Samples of the first `level` that has all the dates. They are the same, whatever the key."""
+    """Plain Monte Carlo on the first `level` that has all the dates; no key changes its paths."""
 
     def __init__(self, problem: Problem) -> None:
         self.level = problem.recipe.finest or 0
@@ -68,7 +68,10 @@ class PlainPilot:
     def contradicting(
         self, values: Callable[[Sample], np.ndarray], claim: float, allowance: float
     ) -> tuple[float, float] | None:
-        """The pilot's mean and standard error, if it shows beyond doubt that `claim` is wrong."""
+        """Return the pilot's mean and standard error if they refute `claim`, and else None.
+
+        A first batch that raises a doubt is followed by many more, which must leave none.
+        """
 
         def mean_if_off(sample: Sample, errors: float) -> tuple[float, float] | None:
             with np.errstate(all="ignore"):
@@ -81,7 +84,7 @@ class PlainPilot:
         return mean_if_off(Sample(*map(np.concatenate, zip(*batches, strict=True))), _CERTAINTY)
 
     def has_finite_derivatives(self) -> bool:
-        """Whether the plain payoff's derivative in the spot is finite on every usual path."""
+        """Tell whether the plain payoff's delta is finite on every path that is not widened."""
         normals, _, is_usual = self._draw(0)
         return bool(np.isfinite(run_compiled(_deltas, self._stage, normals))[is_usual].all())
 
@@ -102,7 +105,10 @@ def _dtype() -> np.dtype:
 def _normals(
     seed: int, shares: tuple[float, ...], driving: int, dim: int, dtype: np.dtype
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A quarter are wide in the Brownian motions' last values, and a quarter in the first step."""
+    """Return pseudo-random normals, their importance weights, and which are not widened.
+
+    A quarter are widened in the Brownian motions' last values, and a quarter in the first step.
+    """
     count = int(np.clip(_NUMBERS // dim, _LEAST_PATHS, _MOST_PATHS))
     normals = np.random.default_rng(seed).standard_normal((count, dim))
     shocks = normals[:, :driving].reshape(count, len(shares), -1).copy()
@@ -135,6 +141,7 @@ def _deltas(stage: Stage, normals: Array) -> Array:
 
 
 def _of_one_path(scene: Scene) -> Array:
+    """Return one path's payoff, its growth as in `Sample`, and 1 if a price is not finite."""
     path, growth = scene.path(), jnp.ones(())
     if isinstance(scene.model, UsersModel):
         law = scene.log_steps()[0]

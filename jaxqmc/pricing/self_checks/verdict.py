@@ -32,10 +32,10 @@ _ROUNDING = 1e-5
 
 
 def self_checked(planner: Planner, given: Method | None) -> Run:
-    """The planner's run if it passes the checks, and otherwise a safer one, or NaN with a reason.
+    """Return the planner's run if it passes the checks; else a safer run, or NaN with a reason.
 
-    If the `given` method leaves the smoothing open, another one may also fill in a Greek that the
-    first could not give.
+    If the `given` method leaves the smoothing open, the likelihood ratio may also be tried, for a
+    Greek that the first run could not give.
     """
 
     def attempt(smooth: str | bool) -> Run:
@@ -56,12 +56,13 @@ def self_checked(planner: Planner, given: Method | None) -> Run:
 
 
 def _start_the_pilot(problem: Problem) -> None:
-    """It then compiles on a core that is idle while the run's own program is traced."""
+    """Start to compile any pilot now, on a core that is idle while the main program is traced."""
     if _needs_a_pilot(problem):
         PlainPilot(problem).compile_ahead()
 
 
 def _needs_a_pilot(problem: Problem) -> bool:
+    """Tell whether there is code of the user's that a plain pilot can check."""
     model, contract = problem.model, problem.contract
     compares = _is_smoothed(problem) and contract.users_function is not None
     return (
@@ -70,7 +71,7 @@ def _needs_a_pilot(problem: Problem) -> bool:
 
 
 def _is_smoothed(problem: Problem) -> bool:
-    """Whether it is, in a way that leaves each level's mean that of the plain payoff."""
+    """Tell whether the price is smoothed in a way that keeps the plain payoff's mean per level."""
     recipe = problem.recipe
     is_stepped = recipe.smooth == "date-by-date" and problem.model.is_stepped(recipe.scheme)
     replaces_a_step = is_stepped or recipe.smooth == "last-step"
@@ -79,6 +80,7 @@ def _is_smoothed(problem: Problem) -> bool:
 
 
 def _with_price_checked(run: Run, attempt: Attempt) -> Run:
+    """Check the price against a plain pilot: explain a NaN, or drop a smoothing that fails."""
     problem, price = run.problem, price_in(run.outcome.estimate)
     is_own, is_nan = isinstance(problem.model, UsersModel), not np.isfinite(price.value)
     if not (is_nan or _needs_a_pilot(problem)):
@@ -105,7 +107,10 @@ def _with_price_checked(run: Run, attempt: Attempt) -> Run:
 
 
 def _plain_mean_if_off(price: Estimate, pilot: PlainPilot) -> tuple[float, ...] | None:
-    """The run's mean on the pilot's level, and the pilot's with its error, if they disagree."""
+    """Return the run's mean, the pilot's mean and its error if the two disagree; else None.
+
+    The run's levels are summed up to the pilot's level.
+    """
     levels, payoffs = price.levels[: pilot.level + 1], pilot.sample.payoffs
     mean, error = float(sum(x.mean for x in levels)), np.linalg.norm([x.stderr for x in levels])
     largest = float(np.max(abs(payoffs), where=pilot.sample.is_usual, initial=0.0))
@@ -120,6 +125,7 @@ def _plain_mean_if_off(price: Estimate, pilot: PlainPilot) -> tuple[float, ...] 
 
 
 def _check_forward(problem: Problem, pilot: PlainPilot) -> None:
+    """Warn if the mean of the last price under a user's model is not its forward."""
     share = _SHARE_OF_THE_VARIANCE[problem.recipe.scheme == "exact"]
     allowance = share * min(float(problem.total_vol) ** 2, 1) + _ROUNDING
     if found := pilot.contradicting(lambda sample: sample.growths, 1.0, allowance):
@@ -138,6 +144,7 @@ def _mismatch_of(run: Run) -> Mismatch | None:
 
 
 def _after_mismatch(run: Run, mismatch: Mismatch, attempt: Attempt | None) -> Run:
+    """Warn of wrong derivatives; use the likelihood ratio if it passes, or else make them NaN."""
     moved, change, predicted = mismatch
     found = (
         f"a bump of {moved} moves the price by {change:.3g}, and the derivatives "
@@ -173,7 +180,7 @@ def _has_likelihood_to_try(run: Run, given: Method | None) -> bool:
 
 
 def _missing(run: Run) -> int:
-    """How many of the Greeks that a likelihood ratio could give are NaN."""
+    """Count the Greeks that are NaN, among those that a likelihood ratio could give."""
     results = run.outcome.estimate.value
     names = {"delta", "rho"} | ({"vega"} if run.problem.model.vol_field else set())
     if "prices" in results:  # Delta is then a difference.
@@ -182,7 +189,7 @@ def _missing(run: Run) -> int:
 
 
 def _with_findings(run: Run) -> Run:
-    """With what only the run can tell of why a Greek is NaN."""
+    """Attach to the run's problem the `Findings` that explain a NaN Greek, if there is one."""
     if _is_finite(run.outcome.estimate.value):
         return run
     precomputed = run.outcome.first_level.hierarchy.inner.precomputed[0]  # type: ignore[union-attr]

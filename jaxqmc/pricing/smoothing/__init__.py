@@ -37,7 +37,10 @@ SMOOTHINGS: dict[str | bool, Smoothing] = {
 def choose_smoothing(
     model: Dynamics, contract: Contract, scheme: str, smooth: object, tilted: bool
 ) -> str | bool:
-    """The key in `SMOOTHINGS` that a method's `smooth` stands for."""
+    """Return the key in `SMOOTHINGS` that a method's `smooth` stands for.
+
+    If the choice is left open, the first usable smoothing in the order of `SMOOTHINGS` wins.
+    """
     one_of("smooth", smooth, (None, True, GREEKS_ONLY, *SMOOTHINGS))
     smooth = None if smooth == GREEKS_ONLY else smooth
     if isinstance(contract, Exercisable):  # Only the jumps of its script are left to smooth.

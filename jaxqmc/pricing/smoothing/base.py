@@ -1,4 +1,4 @@
-"""What a smoothing offers, and the one that does nothing."""
+"""The interface of a smoothing, and the two smoothings that leave the payoff as it is."""
 
 from typing import Any, ClassVar, Generic
 
@@ -16,20 +16,20 @@ _WIDENING = 1.6
 
 
 class Smoothing(Generic[C]):
-    """A function of one draw whose mean is the price."""
+    """A way to value one draw of normals, such that the mean over all draws is the price."""
 
     takes: ClassVar[Any] = Contract
-    """The kind of contract that it is for."""
+    """The type of contract that the smoothing is for."""
     bears_a_tilt: ClassVar[bool] = True
-    """Whether it works on shocks that are many deviations out."""
+    """Whether it works under importance sampling, which puts shocks far into the tails."""
     has_control: ClassVar[bool] = False
-    """Whether it adds a known mean that is large beside its samples, which a tilt would scatter."""
+    """Whether it adds a control variate's large known mean, which importance weights make noisy."""
     extra_normals: ClassVar[int] = 0
-    """How many it takes for itself: the last of a scene's `extra`."""
+    """How many normals it takes for itself, from the end of a scene's `extra`."""
     integrates: ClassVar[bool] = False
-    """Whether `value` does not depend on the draw's place along `direction`."""
+    """Whether `value` integrates `direction` out, and so ignores the draw's coordinate on it."""
     slowness: ClassVar[float] = 1.0
-    """How long its operations take, beside those of a plain path."""
+    """How long its operations take, relative to those of a plain path."""
     has_fallback: ClassVar[bool] = False
     """Whether a pilot may choose the plain payoff and its likelihood ratio instead."""
 
@@ -37,34 +37,35 @@ class Smoothing(Generic[C]):
         return isinstance(contract, self.takes) and self.applies(model, contract, scheme)
 
     def applies(self, model: Dynamics, contract: C, scheme: str) -> bool:
-        """Whether it suits this contract, which is of the kind that it takes."""
+        """Tell whether the smoothing can value this contract, which is of the type `takes`."""
         return True
 
     def pays(self, model: Dynamics, contract: C, scheme: str) -> bool:
-        """Whether, where it applies, it is worth its cost."""
+        """Tell whether the smoothing is worth its cost, given that it applies."""
         return True
 
     def may_cost_more(self, model: Dynamics, contract: C) -> bool:
-        """Whether the plain payoff may well reach a price sooner, so that a pilot should tell."""
+        """Tell whether the plain payoff may reach a price sooner, so that both are worth a try."""
         return False
 
     def value(self, scene: Scene) -> Array:
+        """Return the smoothed, discounted payoff of the scene's draw."""
         raise NotImplementedError
 
     def regularity(self, model: Dynamics, contract: C, scheme: str) -> Regularity:
-        """That of `value`, as a function of the model's paths."""
+        """Return the regularity of `value`, as a function of the model's paths."""
         return Regularity.SMOOTH
 
     def uses_likelihood(self, model: Dynamics, contract: C, scheme: str) -> bool:
-        """Whether derivatives leave the later prices alone, and move their density instead."""
+        """Tell whether derivatives come from the likelihood ratio, with later prices fixed."""
         return False
 
     def precompute(self, scene: Scene) -> dict[str, Array]:
-        """What `value` needs that no draw changes: worked out once, and never differentiated."""
+        """Return what `value` needs that no draw changes. It is never differentiated."""
         return {}
 
     def direction(self, scene: Scene) -> Array | None:
-        """The direction among the shocks that `value` integrates over, if there is one."""
+        """Return the direction among the shocks that `value` integrates over, or None."""
         return None
 
 
@@ -96,11 +97,14 @@ class Likelihood(Plain):
 
 
 def widening(scene: Scene) -> float:
-    """The width at which to draw a normal. With few others, its tails would make the error."""
+    """Return the standard deviation with which to draw a normal, for importance sampling.
+
+    It is above 1 only for one step of at most two normals, whose tails would dominate the error.
+    """
     is_lone = scene.finer is None and len(scene.shocks) == 1 and scene.shocks.size <= 2
     return _WIDENING if is_lone and not scene.tilted else 1.0
 
 
 def widening_weight(width: float | np.ndarray, x: Array) -> Array:
-    """The weight that makes `width * x` count as a standard normal."""
+    """Return the importance weight that makes `width * x` count as a standard normal."""
     return width * jnp.exp((1 - width**2) * x**2 / 2)

@@ -19,7 +19,10 @@ from jaxqmc.pricing.smoothing.exponential_sum import FAR, ExponentialSum
 
 
 def has_closed_form(outline: Any) -> bool:
-    """For an outline or an analysis. The extreme of several sums has no formula for its root."""
+    """Tell whether an `Outline` or an `Analysis` shows a payoff that `closed_mean` can value.
+
+    The maximum or minimum of several sums of prices has no formula for its root.
+    """
     switches = outline.jumps + outline.kinks
     if len(switches) > FEW_SWITCHES or outline.outputs[0].degree > 1:
         return False
@@ -27,10 +30,10 @@ def has_closed_form(outline: Any) -> bool:
 
 
 def closed_mean(scene: Scene, observer: Observer) -> tuple[Array, Array]:
-    """The mean, and whether a jump's root was missed.
+    """Return the payoff's mean along the line, and whether a jump's root was missed.
 
     On each piece the payoff is affine, so it needs only the normal's mass and the prices' moments.
-    The draw's own place makes up for any side that the roots get wrong.
+    A correction at the draw's own place makes up for any side that the roots get wrong.
     """
     law, shocks = scene.log_steps()
     direction = lognormal_direction(scene, law)
@@ -71,7 +74,7 @@ def closed_mean(scene: Scene, observer: Observer) -> tuple[Array, Array]:
 
 
 def _cuts(scene: Scene, observer: Observer, logs: Array, slopes: Array, means: Array) -> list[Cut]:
-    """For the prices exp(logs + slopes * x), which have these `means`."""
+    """Return a cut for each switch, for the prices exp(logs + slopes * x) with these `means`."""
 
     def entries(prices: Array) -> list[Array]:
         return [row for block in observer.switched(prices).entries for row in block]
@@ -97,9 +100,10 @@ def _cuts(scene: Scene, observer: Observer, logs: Array, slopes: Array, means: A
 def _root_of_singles(
     switch: Switch, constants: Array, weights: Array, logs: Array, slopes: Array, means: Array
 ) -> tuple[Array, Array]:
-    """The place, and the sign after it, for entries that are each affine in one price.
+    """Return the root and the sign after it, for a margin whose entries each have one price.
 
-    `logs` and `slopes` are those of the entries' prices, times their `weights`.
+    Each entry is affine in its price. `logs` and `slopes` are the log prices at x = 0 and their
+    derivatives in x, both times the entries' `weights`.
     """
     sign = switch.extreme or 1
     can_vanish = (constants * weights < 0) & jnp.isfinite(constants)

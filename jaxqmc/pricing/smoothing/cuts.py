@@ -24,11 +24,11 @@ PROBES = (-REACH, -REACH / 3, REACH / 3, REACH)
 
 
 class Cut(NamedTuple):
-    """One place where a margin changes sign; or -REACH if its ends have one sign.
+    """The place where a margin changes sign, or -REACH if it has one sign at both ends.
 
     Attributes:
-        after: Its sign to the right.
-        is_root: Whether it passes through 0 there. It may instead jump, at another's root.
+        after: The margin's sign to the right of the place.
+        is_root: Whether the margin passes through 0 there. It may instead jump, at another's root.
         is_exact: Whether the place needs no polishing.
         beside: A place next to the root at which the margin is not flat.
     """
@@ -41,7 +41,10 @@ class Cut(NamedTuple):
 
     @staticmethod
     def estimated(probed: Any) -> "Cut":
-        """From a + b exp(c y) through a margin's values at `PROBES`. For one price it is exact."""
+        """Estimate the cut by fitting a + b exp(c y) to a margin's values at `PROBES`.
+
+        The fit is exact for a margin that is affine in one lognormal price.
+        """
         m0, m1, m2, m3 = jax.lax.stop_gradient(tuple(probed))
         crosses, per_step = (m0 > 0) != (m3 > 0), 1 / (m2 - m1)
         before, beyond, reach = (m1 - m0) * per_step, (m3 - m2) * per_step, -m1 * per_step
@@ -54,26 +57,26 @@ class Cut(NamedTuple):
         return Cut(place, jnp.where(m3 > 0, 1.0, -1.0), crosses, is_exact | ~crosses, place)
 
     def polished(self, margin: Margin) -> "Cut":
-        """With a search for the root, unless the estimate is exact."""
+        """Refine the cut by a search for the root, unless the estimate is exact."""
         start = Search(self.place, self.is_exact, self.is_root, self.beside)
         found = searched(lambda x: self.after * margin(x), start, REACH, flat_below=2 * BARELY)
         beside = found.place + jnp.clip(found.last - found.place, -clearance(), clearance())
         return Cut(found.place, self.after, found.has_met, found.is_done, beside)
 
     def moving(self, margin: Margin) -> "Cut":
-        """With the first derivatives of its root, which cost nothing unless they are asked for."""
+        """Give the place its root's first derivatives, which cost nothing unless asked for."""
         value, slope = jax.jvp(margin, (self.beside,), (jnp.ones_like(self.place),))
         factor = safe_divide(-1.0, jnp.where(self.is_root, slope, 0.0))
         move = derivative_only(jnp.where(self.is_root, value, 0.0), factor)
         return self._replace(place=self.place + move)
 
     def side(self, is_crossed: Array, place: Array) -> Array:
-        """The margin's sign at a `place` too near for its value to tell, and elsewhere 0."""
+        """Return the margin's sign at a `place` too near the root to compute it; elsewhere 0."""
         is_near = self.is_root & (abs(place - self.place) < close())
         return jnp.where(is_near, jnp.where(is_crossed, self.after, -self.after), 0.0)
 
     def misses_a_root(self, is_crossed: Array, place: Array, margin: Array) -> Array:
-        """Whether the margin at `place` has a sign that shows a root to have been missed."""
+        """Tell whether the sign of `margin` at `place` shows that a root was missed."""
         is_wrong = (margin > 0) != (is_crossed == (self.after > 0))
         return shows_a_missed_root(is_wrong, place, place - self.place)
 
@@ -106,37 +109,40 @@ class Piece(NamedTuple):
 
     @staticmethod
     def between(low: "Edge", high: "Edge") -> "Piece":
-        """Its mass is taken from the nearer tail, whose digits are not lost next to 1."""
+        """Return the piece between two edges, its mass taken from the nearer tail for accuracy."""
         mass = jnp.where(low.place > 0, low.above - high.above, high.below - low.below)
         return Piece(low.place, high.place, low.below, high.above, stored(mass))
 
     @property
     def middle(self) -> Array:
-        """A place that no draw decides, as near to 0 as is safely inside."""
+        """A place that does not depend on the draw, as near to 0 as is safely inside."""
         low, high = jax.lax.stop_gradient((self.low, self.high))
         room = jnp.minimum((high - low) / 2, 0.5)
         return jnp.clip(0.0, low + room, high - room)
 
     def place_after(self, mass: Array) -> Array:
-        """Where so much of its mass lies to the left. Only rounding could put that outside."""
+        """Return the place that has `mass` of the piece to its left, kept inside the piece."""
         left, right = self.below + mass, self.above + (self.mass - mass)
         is_left = left < right
         x = jnp.where(is_left, 1, -1) * quick_quantile(stored(jnp.where(is_left, left, right)))
         return stored(self.within(x))
 
     def within(self, x: Array) -> Array:
-        """`x`, kept so far inside that rounding cannot put its prices beyond a cut."""
+        """Clip `x` so far inside the piece that rounding cannot put its prices beyond a cut."""
         room = jnp.minimum(clearance(), (self.high - self.low) / 2)
         return x + jax.lax.stop_gradient(jnp.clip(x, self.low + room, self.high - room) - x)
 
     def unless_empty(self, value: Array) -> Array:
-        """`value`, but 0 for NaN on a piece with no room, whose formula may hold nowhere."""
+        """Return `value`, but 0 for NaN on an empty piece, whose formula may hold nowhere."""
         is_empty = self.high - self.low <= 2 * clearance()
         return jnp.where(is_empty & jnp.isnan(value), 0.0, value)
 
 
 def in_order(places: Sequence[Array]) -> tuple[list[Any], list[Any]]:
-    """A few places, sorted; and each one's rank. All pairs are compared: XLA sorts rows slowly."""
+    """Return a few places in sorted order, and the rank of each.
+
+    All pairs are compared, since XLA sorts short rows slowly.
+    """
     ranks = [
         sum(other <= own for other in places[:k]) + sum(other < own for other in places[k + 1 :])
         for k, own in enumerate(places)
@@ -148,26 +154,30 @@ def in_order(places: Sequence[Array]) -> tuple[list[Any], list[Any]]:
 
 
 def pieces_between(edges: Sequence[Array]) -> list[Piece]:
+    """Return the pieces into which the sorted `edges` cut the line."""
     every = [_FIRST_EDGE, *map(Edge.at, edges), _LAST_EDGE]
     return list(itertools.starmap(Piece.between, itertools.pairwise(every)))
 
 
 def stacked_in_order(places: Array) -> tuple[Array, Array]:
-    """`in_order` for a vector, whose length then adds nothing to the time to compile."""
+    """Sort a vector as `in_order` does a list; its length adds nothing to the compile time."""
     order, others, own = np.arange(len(places)), places[None], places[:, None]
     ranks = jnp.where(order[None] < order[:, None], others <= own, others < own).sum(axis=1)
     return jnp.where(ranks[None] == order[:, None], others, 0.0).sum(axis=1), ranks
 
 
 def stacked_pieces(edges: Array) -> Piece:
-    """`pieces_between` for a vector. Each field of the result has an entry for each piece."""
+    """Cut the line at a sorted vector of edges. Each field has an entry for each piece."""
     parts = zip(Edge.at(edges), _FIRST_EDGE, _LAST_EDGE, strict=True)
     every = [jnp.pad(part, 1, constant_values=ends) for part, *ends in parts]
     return Piece.between(Edge(*(x[:-1] for x in every)), Edge(*(x[1:] for x in every)))
 
 
 def drawn(importance: Array, uniform: Array) -> tuple[Array, Array]:
-    """An index in proportion to `importance`, and 1 over its chance; 0 if there is none."""
+    """Draw an index in proportion to `importance`; return it and 1 over its chance.
+
+    That weight is 0 if no index has any importance.
+    """
     importance = jax.lax.stop_gradient(importance)
     totals = jnp.cumsum(importance)
     index = jnp.minimum(jnp.sum(totals <= uniform * totals[-1]), len(totals) - 1)
@@ -175,7 +185,7 @@ def drawn(importance: Array, uniform: Array) -> tuple[Array, Array]:
 
 
 def chosen(index: Any, options: Sequence[Any]) -> Any:
-    """`options[index]`, for a short list of pytrees."""
+    """Return `options[index]`, for a traced index into a short list of pytrees."""
 
     def pick(*leaves: Array) -> Array:
         result = leaves[0]
@@ -187,5 +197,5 @@ def chosen(index: Any, options: Sequence[Any]) -> Any:
 
 
 def clearance() -> float:
-    """A distance from a root at which the margin's sign is no longer in doubt."""
+    """Return a distance from a root at which rounding cannot change the margin's sign."""
     return 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4

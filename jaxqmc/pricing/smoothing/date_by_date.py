@@ -32,13 +32,13 @@ _LEAST_WEIGHT = 1e-8
 
 
 class DateByDate(Traced[RunningScript]):
-    """On each date, one normal scales all prices alike, and its line is cut at the step's jumps.
+    """Smooths each date along the normal that scales all prices alike, cut at the step's jumps.
 
-    The cash is averaged over the pieces. The path goes on from a draw among the pieces on which
-    the trade does, weighted by their mass, as in Glasserman and Staum's one-step survival.
+    The cash is averaged over the pieces. The path goes on from a draw among the pieces on which the
+    trade survives, weighted by their mass, as in Glasserman and Staum's one-step survival.
 
-    What is left jumps only where that draw passes from one piece to the next, with another state.
-    For the derivatives, one such edge is drawn, and the rest of the trade is run from either side.
+    The result jumps only where that draw passes from one piece to the next, with another state. For
+    the derivatives, one such edge is drawn, and the rest of the trade is run from either side.
     """
 
     takes = Script
@@ -54,7 +54,10 @@ class DateByDate(Traced[RunningScript]):
         return can_cut and has_noise and super().applies(model, contract, scheme)
 
     def pays(self, model: Dynamics, contract: Any, scheme: str) -> bool:
-        """A repeated date has no noise of its own to cut, and one line serves for both."""
+        """Tell whether no date is repeated: a repeat has no noise of its own to cut.
+
+        The `Line` smoothing then serves both dates with one line.
+        """
         return not _repeats_a_date(contract, first=np.finfo(float).tiny)
 
     def is_closed(self, scene: Scene[RunningScript]) -> bool:
@@ -81,7 +84,10 @@ class DateByDate(Traced[RunningScript]):
         )
 
     def falls_back(self, scene: Scene[RunningScript]) -> bool:
-        """A step's likelihood would take as long to compile as all the rest."""
+        """Tell whether a failed pilot leads to the likelihood ratio: not for a stepped model.
+
+        A stepped model's likelihood would take as long to compile as all the rest.
+        """
         return not scene.model.is_stepped(scene.scheme)
 
     def jumps_at(self, scene: Scene[RunningScript], offset: Array) -> Array:
@@ -114,14 +120,14 @@ class DateByDate(Traced[RunningScript]):
             found = twins(side > 0)
             return side + 1, jump + jnp.where(side > 0, -found, found)
 
-        # Unlike a choice, a loop is skipped by a batch of paths on which nothing can cross.
+        # Unlike a `cond`, a loop is skipped by a batch of paths on which nothing can cross.
         start = jnp.where(weight > 0, 0, 2), jnp.zeros(())
         _, jump = jax.lax.while_loop(lambda sums: sums[0] < 2, add_twin, start)
         return last.value + derivative_only(share, weight * jump), last.missed
 
 
 def _repeats_a_date(script: Any, first: float) -> bool:
-    """Whether a date from `first` on is known to be listed twice."""
+    """Tell whether a date from `first` on is known to be listed twice."""
     dates = script.dates
     if is_traced(dates):
         return False
@@ -129,12 +135,15 @@ def _repeats_a_date(script: Any, first: float) -> bool:
 
 
 def _cuts_the_price(model: Dynamics, analysis: Analysis, dates: int) -> bool:
-    """With many dates, or a search on many assets, only derivatives gain more than it costs."""
+    """Tell whether to smooth the price as well as its derivatives.
+
+    With many dates, or a root search on several assets, only derivatives gain more than it costs.
+    """
     return dates <= _MOST_DATES and (model.assets == 1 or SolvedDate.suits(analysis))
 
 
 class _Twin(NamedTuple):
-    """A walk whose draw on one date is just left or right of an edge between two pieces."""
+    """Forces a walk's draw on one date to lie just left or right of an edge between pieces."""
 
     date: Array
     edge: Array
@@ -142,9 +151,13 @@ class _Twin(NamedTuple):
 
 
 class _Edge(NamedTuple):
-    """One edge between pieces, drawn by `importance` from all so far, whose `total` that is.
+    """One edge between pieces, drawn in proportion to its importance from all edges so far.
 
-    It ends a `piece` of its `date`, and `share` is that of the draws which lie to its left.
+    Attributes:
+        uniform: The uniform for the next draw.
+        total: The sum of the importances of all edges so far.
+        piece: The piece of the edge's `date` that ends at the edge.
+        share: The share of that date's draws that lie to the left of the edge.
     """
 
     uniform: Array
@@ -155,7 +168,10 @@ class _Edge(NamedTuple):
     share: Array
 
     def or_one_of(self, importances: list[Array], date: Array, onward: "_Onward") -> "_Edge":
-        """Reservoir sampling, which needs no record of the earlier dates."""
+        """Keep this edge or draw one of a new date's, by reservoir sampling.
+
+        No record of the earlier dates is then needed.
+        """
         options = [self.total, *jax.lax.stop_gradient(importances)]
         index, uniform = _redrawn(options, self.uniform)
         share = safe_divide(chosen(index, onward.before), onward.total)
@@ -165,7 +181,16 @@ class _Edge(NamedTuple):
 
 
 class _Walker(NamedTuple):
-    """`spare` is a uniform, for the rare draws that one x cannot make."""
+    """What one path carries from date to date.
+
+    Attributes:
+        state: The script's state.
+        weight: The chance that the trade has survived so far.
+        value: The discounted cash so far.
+        missed: Whether a root was missed, so that derivatives would be wrong.
+        spare: A uniform, for the rare draws that a date's one normal cannot make.
+        edge: The edge that is drawn for the derivatives, if they need one.
+    """
 
     state: Any
     weight: Array
@@ -176,6 +201,8 @@ class _Walker(NamedTuple):
 
 
 class _Walk:
+    """Runs a script along one path, and smooths each date in turn."""
+
     def __init__(self, scene: Scene[RunningScript]) -> None:
         self._scene, script, self._analysis = scene, scene.contract, scene.analysis
         self.start = script.start(scene.model.assets)
@@ -191,13 +218,15 @@ class _Walk:
         self._draw_jumps = any(state) or (ends and len(self._analysis.jumps) > 1)
 
     def ray(self, state: Any, arrival: Arrival) -> Ray:
+        """Return the script's step from `state`, as a function of the place on the date's line."""
+
         def step(factor: Array, sides: Any = None, bends: Any = None) -> Any:
             return self._advance(state, arrival.reference * factor, arrival.date, sides, bends)
 
         return Ray(step, arrival.level, arrival.loading)
 
     def run(self, spare: Array, twin: _Twin | None = None, choice: Array | None = None) -> _Walker:
-        """To the last date. With the uniform `choice`, an edge is drawn if derivatives need one."""
+        """Walk to the last date. The uniform `choice` draws an edge, if derivatives need one."""
 
         def visit(walker: _Walker, arrival: Arrival) -> tuple[_Walker, Array, None]:
             if arrival.has_noise:
@@ -211,12 +240,16 @@ class _Walk:
         return markets.walk(self._scene, visit, start)[0]
 
     def _plain_step(self, walker: _Walker, arrival: Arrival) -> tuple[_Walker, Array]:
-        """On a date without noise, such as today, a price may be exactly on a level."""
+        """Take the step unsmoothed, on a date without noise such as today.
+
+        A price may then be exactly on a barrier.
+        """
         state, cash, ends = self.ray(walker.state, arrival).at(arrival.x).outputs
         value = walker.value + walker.weight * arrival.date.discount * cash
         return walker._replace(state=state, weight=walker.weight * ~ends, value=value), arrival.x
 
     def _step(self, walker: _Walker, arrival: Arrival, twin: _Twin | None) -> tuple[_Walker, Array]:
+        """Add one date's mean cash; return the new walker and the place that it goes on from."""
         state, weight, value, missed, spare, edge = walker
         ray, uniform = self.ray(state, arrival), quick_cdf(arrival.x)
         date: CutDate
@@ -258,7 +291,10 @@ class _Walk:
         return _Walker(state, weight, value, missed, spare, edge), place
 
     def _differences(self, outcomes: list[Outcome]) -> list[Array]:
-        """For each edge, whether the state jumps; a little above 0 where that cannot be told."""
+        """Return for each edge 1 if the state jumps there, and 0 if not.
+
+        A little is added where that cannot be told for sure, so that every edge can be drawn.
+        """
         forms = self._analysis.outputs[:-2]
         jumping = [k for k, each in enumerate(forms) if each.regularity == Regularity.JUMPS]
         is_told = self._is_solved and not any(forms[k].degree for k in jumping)
@@ -279,7 +315,7 @@ class _Onward:
         *self.before, self.total = jnp.zeros(()), *stored(list(itertools.accumulate(masses)))
 
     def draw(self, uniform: Array) -> tuple[Array, Array]:
-        """The piece and the place of this quantile."""
+        """Return the piece and the place at the quantile `uniform` of the surviving mass."""
         target, index = uniform * self.total, jnp.array(0)
         for later, (going, before) in enumerate(zip(self._goes_on, self.before, strict=True)):
             index = jnp.where(going & (before <= target), later, index)
@@ -287,7 +323,10 @@ class _Onward:
         return index, piece.place_after(target - before)
 
     def beside(self, edge: Array, is_right: Array) -> tuple[Array, Array]:
-        """The end of the piece before an edge, or the start of the next piece that goes on."""
+        """Return the piece and the place just left or right of `edge`.
+
+        That is the end of the piece before the edge, or the start of the next piece that goes on.
+        """
         index = edge
         for later, going in reversed(list(enumerate(self._goes_on))):
             index = jnp.where(is_right & going & (later > edge), later, index)
@@ -295,12 +334,15 @@ class _Onward:
         return index, piece.within(jnp.where(is_right, piece.low, piece.high))
 
     def strays(self, sampled: list[Any]) -> list[Array]:
-        """Past a missed root, a piece that seems to end may go on in part. Its node stands in."""
+        """Return the mass of each piece that should end the trade, but whose node goes on.
+
+        Past a missed root, such a piece may go on in part. Its node then stands for the piece.
+        """
         rows = zip(self._pieces, self._goes_on, sampled, strict=True)
         return [jax.lax.stop_gradient(x.mass) * ~(going | each.ends) for x, going, each in rows]
 
     def flows(self, differences: list[Array]) -> list[Array]:
-        """For each edge, a guess at how much crosses it, where the two sides differ."""
+        """Guess how much mass crosses each edge whose two sides differ, as its importance."""
         flows, per_total = [], safe_divide(1.0, self.total)
         for edge, before in enumerate(self.before[1:]):
             below, goes_on = self._pieces[edge + 1].below, self._goes_on[edge:]
@@ -311,7 +353,10 @@ class _Onward:
 
 
 def _redrawn(masses: list[Array], uniform: Array) -> tuple[Array, Array]:
-    """An index by these masses, often 0 for certain; and a uniform that is fresh again."""
+    """Draw an index in proportion to `masses`, and return it with a uniform that can be reused.
+
+    Often only the first mass is positive, and `uniform` then comes back unchanged.
+    """
     *before, total = itertools.accumulate(masses, initial=jnp.zeros(()))
     target, index = uniform * total, jnp.array(0)
     for later in range(1, len(masses)):

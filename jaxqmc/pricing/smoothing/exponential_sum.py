@@ -15,11 +15,11 @@ _NODES = 12
 _ROOT_LIMIT = 12.0
 _RETURN_LIMIT = 8.0
 FAR = 40.0
-"""So many deviations out that no mass is left, even in float64."""
+"""A number of standard deviations beyond which a normal has no mass, even in float64."""
 
 
 class ExponentialSum(NamedTuple):
-    """constant + sum((gains - losses) * exp(slopes * x - slopes^2 / 2))."""
+    """The function constant + sum((gains - losses) * exp(slopes * x - slopes^2 / 2)) of x."""
 
     gains: Array
     losses: Array
@@ -28,7 +28,7 @@ class ExponentialSum(NamedTuple):
 
     @staticmethod
     def of(line: Affine, prices: Array, slopes: Array, compress: bool) -> "ExponentialSum":
-        """`line` of prices * exp(slopes * x).
+        """Return the affine function `line` of prices * exp(slopes * x), as a sum in x.
 
         With `compress`, a long sum becomes 12 terms, by interpolation in the slope. That pays when
         all paths have the same slopes. The relative error is below 1e-10 while the slopes span less
@@ -46,33 +46,33 @@ class ExponentialSum(NamedTuple):
         return ExponentialSum(sums[:_NODES], sums[_NODES:], nodes, line.constant)
 
     def signed(self, sign: Array) -> "ExponentialSum":
-        """Times 1 or -1."""
+        """Return the sum times `sign`, which is 1 or -1."""
         gains = jnp.where(sign > 0, self.gains, self.losses)
         losses = jnp.where(sign > 0, self.losses, self.gains)
         return ExponentialSum(gains, losses, self.slopes, sign * self.constant)
 
     @property
     def mean(self) -> Array:
-        """Over a standard normal x."""
+        """The sum's mean over a standard normal x."""
         return self.constant + jnp.sum(self.gains - self.losses)
 
     def at(self, x: Array) -> Array:
         return self.constant + jnp.sum((self.gains - self.losses) * self._growth(x))
 
     def log_ratio(self, x: Array) -> Array:
-        """log(positive part / negative part): it has the sum's sign, and is nearly linear."""
+        """Return log(positive part / negative part): nearly linear, and of the sum's sign."""
         growth, least = self._growth(x), 1e-18
         gain = jnp.sum(self.gains * growth) + jnp.where(self.constant < 0, 0.0, self.constant)
         loss = jnp.sum(self.losses * growth) - jnp.where(self.constant < 0, self.constant, 0.0)
         return jnp.log(jnp.maximum(gain, least) / jnp.maximum(loss, least))
 
     def beyond(self, side: Array, start: Any) -> Array:
-        """The integral against the normal density, over side * x > start."""
+        """Integrate the sum against the normal density, over side * x > start."""
         tails = normal_cdf(side * self.slopes - start)
         return self.constant * normal_cdf(-start) + jnp.sum((self.gains - self.losses) * tails)
 
     def crossing(self) -> tuple[Array, Array]:
-        """(side, start), such that the sum is positive for side * x > start if it is monotone."""
+        """Return (side, start), such that a monotone sum is positive for side * x > start."""
         fixed, zero = jax.lax.stop_gradient(self), jnp.zeros(())
         slope = jax.jvp(fixed.log_ratio, (zero,), (zero + 1,))[1]
         mean_slope = jnp.sum((fixed.gains - fixed.losses) * fixed.slopes)
@@ -82,7 +82,11 @@ class ExponentialSum(NamedTuple):
         return side, jnp.where(abs(root) >= limit, jnp.sign(root) * (FAR + limit), root)
 
     def return_crossing(self, side: Array, start: Array) -> tuple[Array, Array]:
-        """(way, start), such that `crossing` has the sign wrong for way * side * x > start."""
+        """Find a second root, after `crossing` has given `side` and `start`.
+
+        The result is (way, start), such that `crossing` has the sign wrong for way * side * x >
+        start.
+        """
         way = jnp.where(jax.lax.stop_gradient(self).log_ratio(side * _RETURN_LIMIT) > 0, -1.0, 1.0)
         way = jnp.where(start > _RETURN_LIMIT, -1.0, way)
         root = rising_root(
@@ -96,7 +100,7 @@ class ExponentialSum(NamedTuple):
 
 
 def _lagrange_basis(slopes: Array) -> tuple[Array, Array]:
-    """Chebyshev nodes around the slopes, and each node's polynomial at each slope."""
+    """Return Chebyshev nodes around the slopes, and their Lagrange polynomials at each slope."""
     fixed = jax.lax.stop_gradient(slopes)
     centre, radius = (fixed.max() + fixed.min()) / 2, (fixed.max() - fixed.min()) / 2 + 0.01
     nodes = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)

@@ -9,7 +9,7 @@ from jaxqmc.pricing.smoothing.base import Smoothing, widening, widening_weight
 
 
 class Extremum(Smoothing[Lookback]):
-    """Quadrature over the distribution of the bridges' maximum, in place of a sample of it."""
+    """Integrates over the law of the Brownian bridges' extreme, instead of sampling it."""
 
     takes = Lookback
 

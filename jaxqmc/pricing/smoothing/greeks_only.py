@@ -16,7 +16,7 @@ from jaxqmc.pricing.smoothing.base import Smoothing
 
 @dataclasses.dataclass(frozen=True)
 class GreeksOnly(Smoothing[Contract]):
-    """`smoothing` is not even traced unless there may be derivatives."""
+    """Gives the plain payoff the derivatives of `smoothing`, which is traced only if needed."""
 
     smoothing: Smoothing
 

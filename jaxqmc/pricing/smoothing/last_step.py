@@ -17,7 +17,7 @@ _STEPS_OF_THE_PRICE = ("euler", "milstein", "quadratic")
 
 
 class LastStep(Smoothing[European]):
-    """The last step is Euler's, so the last price is Gaussian given the rest (Giles).
+    """Takes the last step by Euler, so that the last price is Gaussian given the rest (Giles).
 
     A coarse path is given the fine path's shocks as well, up to the last fine step.
     """
@@ -51,5 +51,5 @@ class LastStep(Smoothing[European]):
 
 
 def _last_step(timeline: Timeline) -> Array:
-    """The place of the last one that is not padding."""
+    """Return the index of the last step that is not padding."""
     return jnp.maximum(timeline.is_real.sum() - 1, 0)

@@ -39,15 +39,17 @@ _FEW_CUTS, _WIDTH = 3, 1.5
 _LEAST_IMPORTANCE = 1e-3
 
 Evaluate = Callable[..., Switched]
-"""From a place on the line, and perhaps the jumps' sides, to the payoff and its margins."""
+"""Maps a place on the line, and optionally the jumps' sides, to the payoff and its margins."""
 
 
 class Line(Traced[Contract]):
-    """The line is cut at the jumps, and at the kinks if they are few. Each piece takes one node,
-    unless the trace shows that it has a closed form.
+    """Cuts one line through the normals at the payoff's jumps, and at its kinks if they are few.
 
-    Where the jumps are too many, the payoff stays plain and one of them is drawn. What crosses it
-    makes up the derivatives, so their cost too grows only in proportion to the dates.
+    Each piece is sampled at one node, unless the trace shows that it has a closed form.
+
+    Where the jumps are too many, the payoff stays plain and one jump is drawn at random. The mass
+    that crosses that jump completes the derivatives, so their cost too grows only in proportion to
+    the dates.
     """
 
     extra_normals = 1
@@ -76,6 +78,7 @@ class Line(Traced[Contract]):
         return self._observer(scene) is not None
 
     def _observer(self, scene: Scene) -> Observer | None:
+        """Return the payoff's `Observer` if the line has a closed form on this grid, or None."""
         if not is_closed_line(scene.model, scene.contract, scene.scheme):
             return None
         observer = Observer(scene, scene.model.typical_steps(scene.timeline).forwards)
@@ -110,6 +113,7 @@ class Line(Traced[Contract]):
         return value, missed
 
     def _searched(self, scene: Scene) -> tuple[Array, Array]:
+        """Return the value by a search for the roots, and whether a root was missed."""
         x, path_at = line_through(scene)
 
         @jax.jit  # The user's function is traced once for all the places.
@@ -124,6 +128,7 @@ class Line(Traced[Contract]):
 
 
 def is_closed_line(model: Dynamics, contract: Contract, scheme: str) -> bool:
+    """Tell whether the payoff's mean along the line has a closed form under this model."""
     is_lognormal = contract.is_called_once and model.is_lognormal(scheme)
     return is_lognormal and has_closed_form(contract.analysis(model.assets))
 
@@ -133,11 +138,13 @@ def _most_cuts(has_log_steps: bool) -> int:
 
 
 def _cut_margins(result: Switched) -> Array:
+    """Return the margins to cut at: the jumps', and the kinks' too if switches are few."""
     has_few = result.jumps.size + result.kinks.size <= FEW_SWITCHES
     return jnp.concatenate([result.jumps, result.kinks]) if has_few else result.jumps
 
 
 def _cut(evaluate: Evaluate, x: Array, jumps: int) -> tuple[Array, Array]:
+    """Integrate over the pieces between the roots; also tell whether a jump's root was missed."""
     probed = jax.vmap(lambda place: _cut_margins(evaluate(place)))(jnp.array(PROBES))
     count = probed.shape[1]
     if count == 0:
@@ -162,7 +169,7 @@ def _cut(evaluate: Evaluate, x: Array, jumps: int) -> tuple[Array, Array]:
     if count > _FEW_CUTS:
         values, missed = jax.vmap(at)(indices, pieces.place_after(uniform * pieces.mass))
         return jnp.sum(pieces.mass * pieces.unless_empty(values)), missed.any()
-    # Here the tails of x would make the error. So it is drawn wider, for the part that it changes.
+    # With few cuts the tails of x dominate the error, so the part that depends on x is drawn wider.
     wide = stacked_pieces(edges / _WIDTH)
     nodes = wide.place_after(uniform * wide.mass)
     places = jnp.concatenate([pieces.middle, _WIDTH * nodes])
@@ -173,6 +180,10 @@ def _cut(evaluate: Evaluate, x: Array, jumps: int) -> tuple[Array, Array]:
 
 
 def _with_one_jump_drawn(evaluate: Evaluate, x: Array, uniform: Array) -> tuple[Array, Array]:
+    """Return the plain payoff with the jumps' derivatives added, and whether a root was missed.
+
+    One jump, drawn by the normal density at its root, stands for all of them.
+    """
     guesses = Cut.estimated(jax.vmap(lambda place: evaluate(place).jumps)(jnp.array(PROBES)))
     importance = normal_density(guesses.place) + ~guesses.is_exact * _LEAST_IMPORTANCE
     index, weight = drawn(guesses.is_root * importance, uniform)
@@ -201,7 +212,7 @@ def _with_one_jump_drawn(evaluate: Evaluate, x: Array, uniform: Array) -> tuple[
 
 
 def _guide(scene: Scene) -> Array:
-    """The mean gradient of the margins, at one scale and each signed to rise with the prices."""
+    """Return the line's guide, from the margins' mean gradient over a pilot."""
     pilot, contract = pilot_shocks(scene), scene.contract
 
     def margins_on(path: Path) -> Array:
@@ -218,6 +229,10 @@ def _guide(scene: Scene) -> Array:
 
 
 def _mean_gradient(margins: Callable[[Array], Array], pilot: Array, rising: Array) -> Array:
+    """Return the mean gradient over `pilot` of a weighted sum of the margins.
+
+    Each margin is scaled to unit standard deviation, and signed to grow along `rising`.
+    """
     values, linear = jax.linearize(margins, pilot)
     is_finite = jnp.isfinite(values)
     spreads = jnp.where(is_finite, values, 0.0).std(axis=0)

@@ -17,12 +17,13 @@ _WIDTHS = np.array([2.0, 1.3])
 
 
 class LowerBound(Preintegration):
-    """For one kink in a sum of prices, where all paths' steps have the same variances.
+    """Preintegration with Curran's lower bound as a control variate.
 
-    To exercise past one fixed x has a known value (Curran, 1994). The best boundary is close to the
-    fixed one, and the value is flat in it, so the gap between the two is small. That gap grows as
-    up to the fourth power of the next directions, whose tails would skew the replicates: they are
-    drawn wider, and weighted back.
+    It is for one kink in a sum of prices, where all paths' steps have the same variances. To
+    exercise past one fixed x has a known value (Curran, 1994). The best boundary is close to the
+    fixed one, and the value is flat in the boundary, so the gap between the two values is small.
+    That gap grows as up to the fourth power of the next directions, whose tails would skew the
+    replicates: they are drawn wider, and weighted back.
     """
 
     has_control = True
@@ -34,7 +35,7 @@ class LowerBound(Preintegration):
         return super().applies(model, contract, scheme) and any(x.form.is_mixed for x in kinks)
 
     def precompute(self, scene: Scene) -> dict[str, Array]:
-        """Also the columns that follow the integrated direction in the default transform."""
+        """Add the columns that follow the integrated direction in the default transform."""
         precomputed, target = super().precompute(scene), scene.target()
         count = min(1 + len(_WIDTHS), target.dim)
         direction = self.direction(scene.replace(precomputed=precomputed)).ravel()

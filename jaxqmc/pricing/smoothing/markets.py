@@ -1,6 +1,6 @@
 """How the prices reach each of a script's dates, for the smoothing that cuts them there.
 
-On a date, the prices lie on a line along which they all move in proportion. A market says where
+On a date, the prices lie on a line along which they all move in proportion. A walk finds where
 that line is, lets the smoothing choose a place on it, and goes on from there.
 """
 
@@ -28,10 +28,10 @@ Carry = TypeVar("Carry")
 
 
 class Arrival(NamedTuple):
-    """At the place y on the line, the prices are `reference` times exp(level + loading * y).
+    """The line of prices on one date: at the place y, reference * exp(level + loading * y).
 
     Attributes:
-        number: The date's place among those that are visited.
+        number: The date's index among those that are visited.
         has_noise: Whether any path has a line there; today, none has.
         has_later: Whether another date follows.
         x: The draw's own place, which is a standard normal.
@@ -50,20 +50,20 @@ class Arrival(NamedTuple):
 
 
 Visit = Callable[[Carry, Arrival], tuple[Carry, Array, Any]]
-"""Deals with one date, and gives what it carries on, the place to go on from, and any results."""
+"""Handles one date, and returns the new carry, the place to go on from, and any results."""
 
 
 def walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: Any = None) -> tuple:
-    """Visit the dates in turn; give the last carry, and the stacked results.
+    """Call `visit` on each date in turn; return the last carry, and the stacked results.
 
-    Those are `idle` for the padding, and for any node that is no date.
+    The result is `idle` for the padding, and for any node that is not a date.
     """
     is_stepped = scene.model.is_stepped(scene.scheme)
     return (_stepped_walk if is_stepped else _lognormal_walk)(scene, visit, start, idle)
 
 
 def _lognormal_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: Any) -> tuple:
-    """All the noise between two dates moves the prices along one line, or across it."""
+    """Walk a lognormal model, splitting all noise between two dates along and across the line."""
     script, (law, shocks) = scene.contract, scene.log_steps()
     nodes, dates = script.nodes(scene.timeline), script.calendar(scene.timeline)
     owners = jnp.searchsorted(nodes, np.arange(1, len(shocks) + 1))
@@ -106,10 +106,11 @@ def _lognormal_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle:
 
 
 def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: Any) -> tuple:
-    """Only the last step before a date is cut, and the script sees that one as lognormal.
+    """Walk a stepped model, cutting only the last step before each date.
 
-    That is an error of the order of the step, which the levels measure with the scheme's own. It
-    does not build up, since the model goes on from its own step on the same normals.
+    The script sees that step as lognormal. The error is of the order of the step, and the levels
+    measure it with the scheme's own. It does not build up, since the model goes on from its own
+    step on the same normals.
 
     A coarse path is cut only along the fine path's last substep, and is given the noise before it.
     That leaves its mean as it is, and brings the two values far closer together (Giles).
@@ -163,10 +164,11 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: A
 
 
 def _line_of(law: LocalLaw, normals: Array) -> tuple[list[Array], Array, list[Array]]:
-    """For lognormal prices with this law: their growths over the mean, a loading and a direction.
+    """Return the growths over the mean, the loading and the direction of one lognormal step.
 
-    The direction is a unit vector among the normals, or 0 if none moves all prices in proportion.
-    Vectors are lists here, since a short last axis on a block of paths is slow.
+    The step's prices are lognormal ones that approximate `law`. The direction is a unit vector
+    among the normals, or 0 if none moves all prices in proportion. Vectors are lists here, since a
+    short last axis on a block of paths is slow.
     """
     inverse = jax.vmap(Orthogonalised.of(law.mixing).solved)(jnp.eye(len(law.mixing))).T
     growths, wanted, sizes = [], [], []
@@ -189,9 +191,9 @@ def _dot(a: Any, b: Any) -> Array:
 
 
 def _in_proportion(law: LogSteps) -> Array:
-    """For each step, the shocks that move every log price by their own squared length.
+    """Return for each step the shocks v that move every log price by the same amount, |v|^2.
 
-    They are 0 if there are none, as when only some of the assets have noise.
+    They are 0 if there are no such shocks, as when only some of the assets have noise.
     """
     if law.mixing is None:
         return law.scale
@@ -205,11 +207,15 @@ def _row(tree: Any, index: int | slice) -> Any:
 
 
 def _scan(step: Callable[[Any, Any], Any], start: Any, rows: Any, shocks: Array) -> Any:
+    """Run `jax.lax.scan` with a carry that is batched like `shocks` from the start."""
     # Under vmap, a carry that only comes to be batched has the loop traced again.
     start = jax.tree.map(lambda x: jnp.where(False, shocks[0, 0].astype(x.dtype), x), start)
     return jax.lax.scan(step, start, rows)
 
 
 def _recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Reverse mode stores only its arguments. Inside a choice, XLA then fuses both passes."""
+    """Checkpoint `function`, so that reverse mode stores only its arguments.
+
+    Inside a `cond` or a `switch`, XLA then fuses the forward and the backward pass.
+    """
     return jax.checkpoint(function, prevent_cse=False)

@@ -25,12 +25,12 @@ _LEAST = 1e-9
 
 
 class Moments(Preintegration):
-    """Preintegration, less a short Fourier series of a like payoff, plus that series' exact mean.
+    """Preintegration, less a short Fourier series of a similar payoff, plus its exact mean.
 
-    The like payoff is on G: the last price, or the geometric average that is closest to the
+    The similar payoff is on G: the last price, or the geometric average that is closest to the
     contract's. The series is the midpoint rule for Lewis's integral, min(G, K) = the integral over
-    u > 0 of K Re (G / K)^(1/2 + iu) / (pi (u^2 + 1/4)). What it misses is sampled, so a poor
-    series adds no bias; what it captures has neither variance nor time-step bias.
+    u > 0 of K Re (G / K)^(1/2 + iu) / (pi (u^2 + 1/4)). What it misses is sampled, so a poor series
+    adds no bias; what it captures has neither variance nor time-step bias.
     """
 
     has_control = True
@@ -46,6 +46,7 @@ class Moments(Preintegration):
         return section.total(section.integral() - self._control(scene, section))
 
     def _control(self, scene: Scene[Option], section: Section) -> Array:
+        """Return the control variate on this path, less its exact mean."""
         model, option, law, margin = scene.model, scene.contract, section.law, section.margin
         typical = model.typical_steps(scene.timeline)
         forward, strike, weights = _linearised(option, section.payoff, typical.forwards)
@@ -81,7 +82,7 @@ class Moments(Preintegration):
 
 
 def _linearised(option: Option, payoff: OneSwitch, forwards: Path) -> tuple[Array, Array, Array]:
-    """(F, K, a): near the forwards, a call's margin is F exp(sum a_j log step_j) - K."""
+    """Return (F, K, a): near the forwards, a call's margin is F exp(sum a_j log step_j) - K."""
     constant, weights = payoff.margin
     signed_forward = dot(weights, payoff.observer.prices(forwards.log_prices))
     # Outside 0 to 1, as weights of both signs would have it, a moment can be infinite.
@@ -93,9 +94,10 @@ def _linearised(option: Option, payoff: OneSwitch, forwards: Path) -> tuple[Arra
 
 
 def _known_moments(scene: Scene[Option], weights: Array, u: Array) -> tuple[Array, Array, Array]:
-    """1, and the real and imaginary parts of the log moments at the powers 1/2 + iu, and at 1.
+    """Return 1 as a flag, and the real and imaginary parts of the log moments.
 
-    A TPU has no complex128. There all are 0 in float64, and the control is left out.
+    The moments are at the powers 1/2 + iu, and last at 1. A TPU has no complex128, so there in
+    float64 all three results are 0, and the control is left out.
     """
 
     def known() -> tuple[Array, Array, Array]:
@@ -111,7 +113,7 @@ def _known_moments(scene: Scene[Option], weights: Array, u: Array) -> tuple[Arra
 
 
 def _log_moments(scene: Scene[Option], weights: Array, powers: Array) -> Array:
-    """log E exp(power sum a_j log step_j), for weights a that change only at the fixings."""
+    """Return log E exp(power sum a_j log step_j), for weights a that change only at fixings."""
     times, schedules = scene.timeline.times, scene.contract.schedules()
     nodes = scene.timeline.nodes_for(*schedules) if schedules else np.array([len(weights)])
     edges = jnp.arange(len(times)) if nodes is None else jnp.pad(nodes, (1, 0))

@@ -19,15 +19,15 @@ from jaxqmc._tracing.switches import Switched
 from jaxqmc.contracts.script import Outcome
 from jaxqmc.pricing.smoothing.cuts import PROBES, REACH, Cut, Piece, in_order, pieces_between
 
-_NO_ROOT = -1e3  # A logarithm.
+_NO_ROOT = -1e3  # The log factor that stands for a margin without a root.
 _STEEP = 1e12  # In place of 1 / 0.
 _MOST_CLOSED_CUTS = 8
 
 
 class Ray(NamedTuple):
-    """At the place y, the prices are some reference times exp(level + loading * y).
+    """A script's step along a date's line, where the prices scale by exp(level + loading * y).
 
-    `step` takes that factor, and perhaps sides for the jumps and for the kinks.
+    `step` takes that factor, and optionally the sides to impose on the jumps and on the kinks.
     """
 
     step: Callable[..., Switched]
@@ -45,27 +45,33 @@ class CutDate:
     nodes: list[Array]
 
     def at(self, piece: Any, place: Array) -> Outcome:
+        """Return the step's outcome at a `place` in the piece with this index."""
         raise NotImplementedError
 
     def typical(self, piece: int) -> Outcome:
-        """One that no draw decides."""
+        """Return an outcome of this piece that does not depend on the draw."""
         raise NotImplementedError
 
     def cash(self) -> Array:
+        """Return the date's cash, averaged over the pieces by their mass."""
         pairs = zip(self.pieces, self.sampled, strict=True)
         return sum(x.mass * x.unless_empty(each.cash) for x, each in pairs)  # type: ignore[return-value]
 
     def is_missed(self) -> Array:
-        """Whether a margin's sign shows a root that is not among the cuts."""
+        """Tell whether a margin's sign shows a root that is not among the cuts."""
         return jnp.array(False)
 
     @functools.cached_property
     def sampled(self) -> list[Outcome]:
+        """The step's outcome at each piece's node."""
         return list(itertools.starmap(self.at, enumerate(self.nodes)))
 
 
 class SearchedDate(CutDate):
-    """For any margins. If the cuts are `moving`, they have their roots' first derivatives."""
+    """A date whose cuts are found by a root search, which works for any margins.
+
+    If `moving` is set, the cuts carry their roots' first derivatives.
+    """
 
     def __init__(self, ray: Ray, analysis: Analysis, uniform: Array, moving: bool) -> None:
         def margin(index: int, place: Array) -> Array:
@@ -101,13 +107,14 @@ class SearchedDate(CutDate):
 
 
 class _Root(NamedTuple):
-    """Of a margin that is affine in the factor on the prices. `height` is that one's logarithm."""
+    """The root of a margin that is affine in the prices' common factor; `height` is its log."""
 
     height: Array
     is_rising: Array
 
     @staticmethod
     def of(switch: Switch, at_zero: Array, at_one: Array) -> "_Root":
+        """Solve for the root from the margin's values at the factors 0 and 1."""
         is_finite = jnp.isfinite(at_zero) & jnp.isfinite(at_one)
         start = stored(jnp.where(is_finite, at_zero, 0.0))
         slope = stored(jnp.where(is_finite, at_one, 0.0) - start)
@@ -117,13 +124,15 @@ class _Root(NamedTuple):
         return _Root(height, jnp.where(exists, slope > 0, switch.holds(at_one)))
 
     def side(self, is_crossed: Array) -> Array:
+        """Tell whether the switch's condition holds, before or after the root is crossed."""
         return (is_crossed | (self.height == _NO_ROOT)) == self.is_rising
 
 
 class SolvedDate(CutDate):
-    """For margins that are affine in the prices. Paths share any root that the state leaves alone.
+    """A date whose margins are affine in the prices, so that their roots have a formula.
 
-    If the cash is affine too, between its kinks, those are cut as well and its mean has a formula.
+    Paths share any root that does not depend on the state. If the cash is affine too, between its
+    kinks, then the kinks are cut as well and the mean cash has a formula.
     """
 
     def __init__(self, ray: Ray, analysis: Analysis, uniform: Array) -> None:
@@ -170,7 +179,7 @@ class SolvedDate(CutDate):
         return value + stored(exp(level + loading**2 / 2)) * stored(linear)
 
     def _on(self, piece: Any, factor: Any) -> Outcome:
-        """The formula of one piece, also for prices outside it."""
+        """Evaluate one piece's formula at `factor`, which may lie outside the piece."""
         flags, jumps = (
             jnp.stack([x.side(rank < piece) for x, rank in self._roots]),
             len(self._analysis.jumps),

@@ -19,12 +19,13 @@ from jaxqmc.pricing.smoothing.roots import shows_a_missed_root
 
 
 class Preintegration(Smoothing[Contract]):
-    """For a lognormal model, and a payoff that is affine in prices on both sides of one switch.
+    """Integrates the payoff along the leading direction x in closed form.
 
-    Along the leading direction x, the margin and the payoff are then sums of exponentials, with
-    closed-form integrals on each side of the margin's root. A spread's margin may cross 0 twice.
-    Should it do so yet again, the sampled x makes up the difference, so there is no bias; but
-    derivatives that would miss that crossing are NaN.
+    It needs a lognormal model, and a payoff that is affine in prices on both sides of one switch.
+    The margin and the payoff are then sums of exponentials in x, with closed-form integrals on each
+    side of the margin's root. A spread's margin may cross 0 twice. Should it do so yet again, the
+    sampled x makes up the difference, so there is no bias; but derivatives that would miss that
+    crossing are NaN.
     """
 
     integrates = True
@@ -66,7 +67,7 @@ class Section(NamedTuple):
         return Section(scene, payoff, law, loading, x, *sums)
 
     def integral(self) -> Array:
-        """The mean along the line of the gain, where the margin is positive."""
+        """Integrate the gain along the line, over the part where the margin is positive."""
         side, start = self.margin.crossing()
         value, distance = self.gain.beyond(side, start), side * self.x - start
         counted = (distance > 0).astype(float)
@@ -81,7 +82,7 @@ class Section(NamedTuple):
         return with_nan_derivatives(value, self.scene.analysis.whole, when=is_missed)
 
     def total(self, gain: Array) -> Array:
-        """The payoff's value, from that of its gain. The forwards give the mean of the rest."""
+        """Return the payoff's value, given its gain's. The forwards give the mean of the rest."""
         (constant, weights), scene = self.payoff.rest, self.scene
         forwards = scene.model.typical_steps(scene.timeline).forwards
         rest = constant + dot(weights, self.payoff.observer.prices(forwards.log_prices))
@@ -91,7 +92,7 @@ class Section(NamedTuple):
 def sums_along(
     payoff: OneSwitch, log_prices: Array, loading: Array, compress: bool
 ) -> tuple[ExponentialSum, ExponentialSum]:
-    """The margin and the gain, when a path's `log_prices` move by `loading` times x."""
+    """Return the margin and the gain as sums in x, for the path `log_prices + loading * x`."""
     along = payoff.observer.prices(log_prices), payoff.observer.log_prices(loading), compress
     margin = ExponentialSum.of(payoff.margin, *along).signed(payoff.way)
     return margin, margin if payoff.gain is None else ExponentialSum.of(payoff.gain, *along)

@@ -25,7 +25,7 @@ _SECANT = 5.0
 
 
 class RootSplit(Smoothing[Contract]):
-    """Root finding and quadrature, for any model.
+    """Finds the margins' roots along one line and samples each piece, under any model.
 
     Each piece has one node, at the quantile that the leading coordinate samples. Such a rule is
     unbiased wherever the cuts fall. A root that is missed shows in the signs of the margins at the
@@ -92,18 +92,22 @@ class RootSplit(Smoothing[Contract]):
 
 
 def _has_cuts(contract: Contract, analysis: Analysis) -> bool:
-    """A user's switches may turn back or stand idle, which only a pilot would tell."""
+    """Tell whether the contract is built in, and has few enough switches to cut at.
+
+    A user's margin may cross 0 twice along the line or not move with it, which only a pilot tells.
+    """
     return analysis.has_few_switches and not contract.is_written
 
 
 def line_direction(scene: Scene) -> Array:
+    """Return the unit vector among the shocks along which the line runs."""
     if scene.model.has_log_steps(scene.scheme):
         return lognormal_direction(scene, scene.model.typical_steps(scene.timeline))
     return scene.precomputed["guide"]
 
 
 def line_through(scene: Scene) -> tuple[Array, Callable[[Array], Path]]:
-    """The draw's coordinate along the direction, and the path for any other value of it."""
+    """Return the draw's coordinate on the line, and a function from any coordinate to its path."""
     if not scene.model.has_log_steps(scene.scheme):
         direction = line_direction(scene)
         x = dot(scene.shocks, direction)

@@ -13,7 +13,7 @@ _MOST_STEPS = 40
 _MATTERS_WITHIN = 5.5  # Deviations. The mass beyond is 4e-8.
 
 Margin = Callable[[Array], Array]
-"""From places on the line to the values there, entry by entry."""
+"""Maps places on the line to a margin's values there, entry by entry."""
 
 
 class Search(NamedTuple):
@@ -35,9 +35,10 @@ def searched(
 ) -> Search:
     """Find where `margin` turns positive between `low` and `limit`, or else the nearer end.
 
-    The bracket follows the margin's signs alone, so a slope that is 0, falling or NaN costs only
-    time. A margin whose size is `flat_below` counts as flat, as that of a capped value and its cap
-    is on one side. The search then ends on the other side, where the root has its derivatives.
+    The bracket follows the margin's signs alone, so a derivative that is 0, negative or NaN costs
+    only time. A margin no larger in size than `flat_below` counts as flat, as the difference
+    between a capped value and its cap is on one side. The search then ends on the other side, where
+    the root has its derivatives.
     """
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -69,7 +70,7 @@ def searched(
 
 
 def rising_root(margin: Margin, limit: Any, after: Array | None = None) -> Array:
-    """What is `searched` for between -limit and limit, with derivatives of every order.
+    """Return where `margin` turns positive within ±`limit`, with derivatives of every order.
 
     The search starts at 0, or at `limit` for a root that is known to lie `after` some point.
     """
@@ -88,10 +89,13 @@ def rising_root(margin: Margin, limit: Any, after: Array | None = None) -> Array
 
 
 def shows_a_missed_root(is_surprise: Array, x: Array, distance: Array) -> Array:
-    """Whether a sign that the roots do not predict, `distance` from the nearest, is evidence."""
+    """Tell whether an unexpected sign of a margin at `x` shows that a root was missed.
+
+    It does not if `distance`, to the nearest root, is tiny, or if `x` is too far out to matter.
+    """
     return is_surprise & (abs(distance) > 8 * close()) & (abs(x) < _MATTERS_WITHIN)
 
 
 def close() -> float:
-    """Newton's next step after one this small is near the rounding."""
+    """Return the root finder's tolerance: Newton's next step would be near the rounding error."""
     return 1e-5 if jnp.result_type(float) == jnp.float64 else 2e-3

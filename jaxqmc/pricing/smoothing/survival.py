@@ -57,6 +57,7 @@ class Survival(Smoothing[Barrier]):
         def room_for(
             level: Array, mean: Array, scale: Array, height: Array, is_watched: Array
         ) -> Array:
+            """Return the largest normal with which a step stays below the barrier."""
             gap = height - level - mean
             room = safe_divide(gap, scale, jnp.where(gap > 0, FAR, -FAR))
             return jnp.where(is_watched, jnp.clip(room, -FAR, FAR), FAR)

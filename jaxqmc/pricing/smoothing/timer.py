@@ -17,11 +17,12 @@ _BUDGET, _REST = 2.0, 0.2  # Shares of the expected variance.
 
 
 class Timer(Preintegration):
-    """Preintegration, less a call that runs until the vol's own noise has used up a variance.
+    """Preintegration, with a timer option as a control variate.
 
-    Black's price with the variance that is left is a martingale (McCrickerd and Pakkanen), if each
-    step's variance is known at its start. Once none is left, its delta stays. The control jumps,
-    so derivatives leave it out.
+    The option runs until the vol's own noise has used up a budget of variance. Black's price with
+    the variance that is left is a martingale (McCrickerd and Pakkanen), if each step's variance is
+    known at its start. Once the budget is spent, the delta stays fixed. The control jumps, so
+    derivatives leave it out.
     """
 
     has_control = True
@@ -35,6 +36,7 @@ class Timer(Preintegration):
 
 
 def _control(scene: Scene[Option]) -> Array:
+    """Return the timer option's discounted gain on this path, whose mean is 0."""
     option, forwards = scene.contract, scene.log_steps()[0].forwards
     typical = scene.model.typical_steps(scene.timeline).forwards
     assert forwards.exposures is not None and typical.exposures is not None
@@ -45,7 +47,7 @@ def _control(scene: Scene[Option]) -> Array:
     runs = running_sum(variances) <= budget
 
     def black(forward: Array, variance: Array) -> tuple[Array, Array]:
-        """The price and its delta."""
+        """Return Black's undiscounted price, and its delta in the forward."""
         deviation = jnp.maximum(safe_sqrt(variance), 1e-9)
         d = jnp.log(forward / jnp.maximum(option.strike, 1e-30)) / deviation + deviation / 2
         delta, paid = (option.sign * normal_cdf(option.sign * x) for x in (d, d - deviation))

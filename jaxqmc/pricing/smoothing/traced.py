@@ -1,4 +1,4 @@
-"""What the two smoothings of any payoff share: a pilot that tells whether they can be trusted."""
+"""The base of `Line` and `DateByDate`, with a pilot that tells whether they can be trusted."""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,8 +27,8 @@ class Traced(Smoothing[C]):
     """Cuts a line at the switches that a trace shows. The price is unbiased wherever they fall.
 
     Derivatives also need each jump to cross the line, and only once. If a pilot shows otherwise,
-    the plain payoff and its likelihood ratio are used. A root that only the run itself finds to be
-    missed makes them NaN.
+    the plain payoff and its likelihood ratio are used. If only the run itself finds a missed root,
+    the derivatives are NaN.
     """
 
     bears_a_tilt = False  # Its nodes do not reach as far.
@@ -41,19 +41,19 @@ class Traced(Smoothing[C]):
         return Regularity.KINKS
 
     def cuts(self, scene: Scene[C]) -> bool:
-        """Whether the price is smoothed, or only its derivatives are."""
+        """Tell whether the price itself is smoothed, and not only its derivatives."""
         raise NotImplementedError
 
     def smoothed(self, scene: Scene[C]) -> tuple[Array, Array]:
-        """The value, and whether a jump's root was missed."""
+        """Return the smoothed value, and whether a jump's root was missed."""
         raise NotImplementedError
 
     def jumps_at(self, scene: Scene[C], offset: Array) -> Array:
-        """The jumps' margins on this scene's path, each with its own line moved by `offset`."""
+        """Return the jumps' margins on the scene's path, each moved `offset` along its line."""
         raise NotImplementedError
 
     def is_closed(self, scene: Scene[C]) -> bool:
-        """Whether the trace gives the roots, so that none is searched for."""
+        """Tell whether the trace gives the roots by a formula, so that no search is needed."""
         raise NotImplementedError
 
     def precompute(self, scene: Scene[C]) -> dict[str, Any]:
@@ -68,7 +68,7 @@ class Traced(Smoothing[C]):
         return {"is_sound": is_sound, "may_be_flat": ~(is_sound & is_whole & self.cuts(scene))}
 
     def offsets(self, scene: Scene[C]) -> np.ndarray:
-        """The places at which the pilot looks for a margin that turns back."""
+        """Return the offsets along the line at which the pilot looks for a second root."""
         return _OFFSETS
 
     def value(self, scene: Scene[C]) -> Array:
@@ -90,11 +90,15 @@ class Traced(Smoothing[C]):
         return jax.lax.cond(scene.precomputed["is_sound"], checked, lambda: _plain(scene))
 
     def falls_back(self, scene: Scene[C]) -> bool:
-        """Whether a pilot that fails leads to the likelihood ratio; if not, derivatives are NaN."""
+        """Tell whether a failed pilot leads to the likelihood ratio, not to NaN derivatives."""
         return True
 
     def _needs_a_pilot(self, scene: Scene[C]) -> bool:
-        """A search for roots that are not there would only slow a price down."""
+        """Tell whether the payoff jumps, and a pilot's verdict would change anything.
+
+        Derivatives always need the verdict. A price needs it only to skip a search for roots that
+        are not there.
+        """
         jumps = scene.analysis.whole == Regularity.JUMPS
         return jumps and (
             scene.is_differentiated or (self.falls_back(scene) and not self.is_closed(scene))
@@ -102,14 +106,14 @@ class Traced(Smoothing[C]):
 
 
 def pilot_shocks(scene: Scene[C]) -> Array:
-    """Always the same, so that the integrand does not depend on the key."""
+    """Return the pilot's shocks, from a fixed seed so that no key changes the integrand."""
     count = int(np.clip(_PILOT_NUMBERS // scene.shocks.size, _LEAST_PILOT_PATHS, _PILOT_PATHS))
     key = jax.random.key(0, impl="threefry2x32")
     return random_floats(jax.random.normal, key, (count, *scene.shocks.shape))
 
 
 def _plain(scene: Scene[C]) -> Array:
-    """The unsmoothed value, with NaN for the derivatives that a likelihood ratio would miss."""
+    """Return the unsmoothed value, with NaN for derivatives that a likelihood ratio would miss."""
     model, contract = scene.model, scene.contract.with_nan_derivatives()
     if not model.has_likelihood(scene.scheme):
         return propagating_nans(
@@ -124,7 +128,11 @@ def _plain(scene: Scene[C]) -> Array:
 
 
 def _is_sound(margins: Callable[[Array, Array], Array], pilot: Array, offsets: np.ndarray) -> Array:
-    """Whether no margin turns back along its line, and none switches where the line is idle."""
+    """Tell whether the line suits every margin on the pilot's paths.
+
+    It does not if a margin changes sign twice along the line, or if a margin changes sign from path
+    to path while the line cannot take it through 0.
+    """
     is_wide = np.arange(len(pilot)) % 2 == 1
     shocks = pilot * np.where(is_wide, _WIDE, 1.0)[:, None, None]
     others = jnp.roll(pilot, 1, axis=0)
