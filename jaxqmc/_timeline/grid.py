@@ -25,7 +25,7 @@ _WIDE = 5  # With so many factors, padding costs more than compiling.
 
 
 def rounded_up(count: int, factors: int = 1, is_listed: bool = True) -> int:
-    """One of a few sizes. Past those that are listed there are four to an octave."""
+    """Round a count up to one of a few sizes. Past the listed sizes there are four to an octave."""
     sizes = _SIZES_IF_WIDE if factors >= _WIDE else _SIZES if is_listed else _SIZES_OF_COUNTS
     if count <= sizes[-1]:
         return next(size for size in sizes if size >= count)
@@ -57,7 +57,8 @@ class Grid(Module):
             its lead, which is 1 from the first date on and 0 today; and its nominal time, as a
             share of the present maturity.
         placements: One for each schedule; None for a continuous one.
-        lengths: If asked for, one step of each distinct kind, and each step's place among those.
+        lengths: If asked for, the index of one step of each distinct length, and for each step the
+            position of its length among those.
         known_times: The steps' nominal ends, for a transform that cannot take them as data.
     """
 
@@ -75,12 +76,12 @@ class Grid(Module):
 
     @property
     def shares(self) -> Any:
-        """Each step's share of the whole, which is 0 on the padding. It has no derivative."""
+        """Each step's share of the maturity, which is 0 on the padding. It has no derivative."""
         nominal = _frozen(self.places[3])
         return nominal[1:] - nominal[:-1]
 
     def times(self, maturity: Any, elapsed: Any = 0.0) -> Any:
-        """The nodes' times, once today has moved on by `elapsed` and every date has stayed."""
+        """Return the nodes' times, after today moves on by `elapsed` while the dates stay put."""
         fixed, share, lead, _ = self.places
         return fixed + share * maturity + (1 - lead) * elapsed
 
@@ -89,18 +90,19 @@ class Calendar:
     """All of a contract's dates in order, from which each level's grid is made.
 
     Args:
-        schedules: The contract's.
+        schedules: The contract's schedules.
         maturity: Years to the last node.
         steps: No step on level 0 is longer than 1 / steps of the maturity.
-        factors: The model's normals a step; None if the grids must not be padded.
+        factors: The number of normals that the model takes a step; None if grids must not be
+            padded.
         least: The least size for listed dates.
         has_periods: Whether the last schedule is the model's own. Its steps are then alike only
             within one of those periods.
         booked: The maturity that the contract was built with, if it is known.
 
     Attributes:
-        size: The steps on level 0, padding included.
-        steps: The same without the padding; for traced dates, the most that there can be.
+        size: The number of steps on level 0, padding included.
+        steps: The number of steps without padding; for traced dates, the most that there can be.
         slots: What each schedule becomes in the sampling program.
         fits: Whether the dates fit the size. Only a traced maturity that has left the booked one,
             under a transform that allows no padding, can outgrow it.
@@ -155,7 +157,7 @@ class Calendar:
         self._counts, self._is_listed, self._has_periods = tuple(counts), is_listed, has_periods
 
     def grid(self, parts: int = 1, stride: int = 1, with_lengths: bool = False) -> Grid:
-        """Level 0's grid with each step in `parts`, or with only every `stride`-th node."""
+        """Return level 0's grid with each step cut into `parts`, or only every `stride`-th node."""
         shape = {"size": self.size, "parts": parts, "stride": stride}
         grid = on_host_or_traced(_grid, self._order, counts=self._counts, slots=self.slots, **shape)
         if with_lengths:
@@ -168,6 +170,7 @@ class Calendar:
         return grid._with(known_times=tuple(times.tolist()))
 
     def _distinct_lengths(self, grid: Grid) -> tuple[Any, Any]:
+        """Return the grid's `lengths`, so that steps of one length can share a table."""
         if is_traced(grid):
             return (np.arange(grid.steps),) * 2
         lengths = np.diff(grid.places[:3]).round(12)
@@ -180,15 +183,19 @@ class Calendar:
 
 
 class _Order(NamedTuple):
-    """Today, the maturity and every schedule's dates, in time: `places` is as in `Grid`."""
+    """Today, the maturity and every schedule's dates, sorted by time. `places` is as in `Grid`."""
 
     places: Any
-    ends: Any  # The node of each, on level 0.
-    nodes: Any  # The same, in the order in which they were given.
+    ends: Any  # Each sorted date's node on level 0.
+    nodes: Any  # Each date's node, in the order in which the dates were given.
 
 
 def _in_order(fixed: Any, share: Any, maturity: Any, *, steps: int, xp: Any) -> _Order:
-    """A listed date that falls on the maturity moves with it, as does a model's later one."""
+    """Sort the dates, and give each its node on level 0.
+
+    A listed date that falls on the maturity moves with the maturity, as does a later date of the
+    model's.
+    """
     horizon = _frozen(xp.where(maturity > 0, maturity, 1.0))
     at_end = (fixed >= horizon * (1 - SAME_DATE)) | (fixed > maturity)
     fixed, share = xp.where(at_end, 0.0, fixed), xp.where(at_end, 1.0, share)
@@ -202,6 +209,7 @@ def _in_order(fixed: Any, share: Any, maturity: Any, *, steps: int, xp: Any) -> 
 
 
 def _places(order: _Order, *, size: int, parts: int, stride: int, xp: Any) -> Any:
+    """Return a grid's `places`, by interpolating evenly between the sorted dates."""
     ends = order.ends * parts
     node = xp.minimum(np.append(np.arange(0, size * parts, stride), size * parts), ends[-1])
     after = xp.searchsorted(ends, node)
@@ -239,7 +247,7 @@ def _grid(
 
 @functools.cache
 def _resolution(dtype: Any) -> float:
-    """Dates that are closer than this share of the maturity are one."""
+    """Return the share of the maturity within which two dates count as one."""
     return max(1e-9, 4 * float(jnp.finfo(dtype).eps))
 
 

@@ -22,7 +22,7 @@ class Timeline:
     On a grid that has been thinned, a missing date is interpolated between its neighbours if
     `interpolates`, and otherwise takes the next node's price, as in Irrgeher and Leobacher.
     `events` holds the normals that place a model's jumps, which are the same on every grid.
-    If it `favours_jumps`, rare ones are drawn more often than their due, and need a weight.
+    If it `favours_jumps`, rare jumps are importance sampled, and so need a weight.
     `prepared` is what the model has worked out for these times, for all its paths to share.
     A stepped model takes any `substeps` inside each step, and gives the law of the bridges between
     the nodes only if it `is_bridged`.
@@ -47,7 +47,7 @@ class Timeline:
         return self.grid.shares > 0
 
     def never_reversed(self) -> "Timeline":
-        """For paths that reverse mode will not go through, whose loops then need no bounds."""
+        """Drop the bounds on the substeps' loops, for paths that need no reverse mode."""
         substeps = self.substeps and self.substeps._with(bounds=None)
         return dataclasses.replace(self, substeps=substeps)
 
@@ -58,14 +58,18 @@ class Timeline:
         return placement if self.interpolates else placement._replace(lag=None)
 
     def nodes_for(self, schedule: Schedule) -> Array | None:
-        """The nodes of its slots, of which the last is the maturity; None where all are as few."""
+        """Return the node of each of the schedule's slots, of which the last is the maturity.
+
+        Return None where all nodes should be used: if the schedule is continuous, is interpolated,
+        or has no fewer slots than the grid has nodes.
+        """
         if schedule == "continuous":
             return None
         nodes, _, _, lag = self.placement(schedule)
         return nodes if lag is None and len(nodes) <= self.grid.steps else None
 
     def spread(self, schedule: Schedule, weights: Array) -> Array:
-        """Weights on the schedule's slots, as weights on all the nodes."""
+        """Convert weights on the schedule's slots to weights on all the nodes."""
         nodes, _, _, lag = self.placement(schedule)
         if lag is not None:
             nodes = jnp.concatenate([nodes, jnp.maximum(nodes - 1, 0)])
@@ -89,8 +93,9 @@ class Path:
         hidden: The rest of the model's Markov state, such as a variance: (steps + 1, count).
         deflators: Under a stochastic rate, each node's discount factor over that by `rate`.
         may_vanish: Whether a price can become 0, which its logarithm shows as `WORTHLESS`.
-        quote: If set, it answers `price_at`: so a reader learns which prices a payoff looks at.
-        log_prices_are_read: Whether a reader follows the log prices, and not quoted prices.
+        quote: If set, it replaces `price_at`, so that an analysis learns which prices a payoff
+            uses.
+        log_prices_are_read: Whether the analysis follows the log prices, and not the quoted prices.
     """
 
     timeline: Timeline
@@ -133,12 +138,12 @@ class Path:
 
     @property
     def is_read(self) -> bool:
-        """Whether the payoff's trace is being read, so that guards would only hide it."""
+        """Whether the payoff's trace is being analysed, which derivative guards would obscure."""
         return self.quote is not None
 
     @property
     def is_only_quoted(self) -> bool:
-        """Whether a payoff has to ask for every price, since its reader sees no log price move."""
+        """Whether a payoff must use `price_at`, since the analysis does not follow log prices."""
         return self.is_read and not self.log_prices_are_read
 
     @property
@@ -146,6 +151,7 @@ class Path:
         return self.detail or self
 
     def price_at(self, level: Array) -> Array:
+        """Return the prices that `level`, one or more entries of `log_prices`, stands for."""
         if self.quote is not None:
             return self.quote(jnp.asarray(level))
         if self.spot is None:
@@ -154,14 +160,14 @@ class Path:
         return jnp.where(level < 0.9 * WORTHLESS, 0.0, prices) if self.may_vanish else prices
 
     def log_price_of(self, price: Any) -> Array:
-        """This price as an entry of `log_prices`, on a path of one asset."""
+        """Convert a price to an entry of `log_prices`, on a path of one asset."""
         if self.spot is None:
             return jnp.asarray(price)
         level = jnp.log(jnp.maximum(exact_divide(price, self.spot[0]), 1e-30))
         return jnp.where(price == 0, 0.9 * WORTHLESS, level) if self.may_vanish else level
 
     def on_dates(self, schedule: Schedule) -> Array:
-        """The prices on the schedule's dates, shape (dates, assets)."""
+        """Return the prices on the schedule's dates, shape (dates, assets)."""
         nodes, _, _, lag = self.timeline.placement(schedule)
         nodes = nodes[: date_count(schedule)]
         prices = self.price_at(rows_at(self.log_prices, nodes))

@@ -25,7 +25,7 @@ SAME_DATE = 1e-6  # Relative to the maturity, and wide enough for dates that wer
 
 @dataclasses.dataclass(frozen=True)
 class Slot:
-    """Stands for the dates of a grid's `placements[index]`, padded to `size`."""
+    """A placeholder for the dates of a grid's `placements[index]`, padded to `size`."""
 
     index: int
     size: int
@@ -38,6 +38,7 @@ Pillars = tuple[float, ...] | Leaf
 
 
 def as_pillars(name: str, value: Any, remedy: str, least: int = 1) -> Pillars:
+    """Check the dates of market data, and return them as a tuple, or a `Leaf` if traced."""
     refuse_too_many(name, value)
     refuse_dates(name, value)
     dates = value.value if isinstance(value, Leaf) else plain(value)
@@ -49,6 +50,7 @@ def as_pillars(name: str, value: Any, remedy: str, least: int = 1) -> Pillars:
 
 
 def as_schedule(name: str, value: Any, least: int = 1) -> Schedule:
+    """Check a user's count, list of dates or "continuous", and return it as a `Schedule`."""
     refuse_too_many(name, value)
     refuse_dates(name, value)
     value = plain(value)
@@ -72,7 +74,7 @@ def as_schedule(name: str, value: Any, least: int = 1) -> Schedule:
 
 
 def listed_dates(schedule: Schedule | None) -> Any:
-    """The dates as an array, or None if they are not listed."""
+    """Return the schedule's dates as an array, or None if they are not listed."""
     if isinstance(schedule, Leaf):
         return schedule.value
     return np.array(schedule, float) if isinstance(schedule, tuple) else None
@@ -98,6 +100,7 @@ def schedule_rules(name: str, schedule: Schedule, maturity: Any) -> Iterator[Rul
 
 
 def may_start_today(schedule: Schedule) -> bool:
+    """Tell whether the schedule may include today. Only a count or concrete dates rule it out."""
     if isinstance(schedule, tuple):
         return 0 in schedule[:1]
     return not isinstance(schedule, int)

@@ -17,7 +17,7 @@ from jaxqmc.contracts.base import Contract, Needs, Option
 
 
 class _Past(NamedTuple):
-    """What is left of past fixings: their weighted sum, and the equal weights' share to come."""
+    """The weighted sum of the past fixings, and the share of equal weights still to come."""
 
     total: Any
     share_to_come: Any
@@ -134,7 +134,7 @@ class Asian(Option):
         return max(len(self.past_fixings) + date_count(self.fixings), 1)
 
     def _past_terms(self) -> tuple[Any, Any]:
-        """The past fixings' weights, and the prices or the logarithms that they multiply."""
+        """Return the past fixings' weights, and the prices or log prices that they multiply."""
         xp, past = array_module(self.past_fixings), len(self.past_fixings)
         weights = np.full(past, 1 / self._count) if self.weights is None else self.weights[:past]
         prices = xp.asarray(self.past_fixings, dtype=float)
@@ -153,14 +153,15 @@ class Asian(Option):
 
     @staticmethod
     def _bridges_deviation(path: Path) -> Array:
-        """Of the Gaussian part of the average that the trapezoid rule misses.
+        """Return the standard deviation of the part of the average that the trapezoid rule misses.
 
-        With it, a coarse path that is interpolated to the fine nodes keeps its own level's law.
+        That part is Gaussian. With it, a coarse path that is interpolated to the fine nodes keeps
+        its own level's law.
         """
         return safe_sqrt(dot(path.timeline.grid.shares**2 / 12, path.variances))
 
     def _weights(self, timeline: Timeline) -> tuple[Array | None, Array, Array]:
-        """The nodes that count or None for all, their weights, and the past's part of the sum."""
+        """Return the averaged nodes (None for all), their weights, and the past fixings' sum."""
         nodes, (known, share) = timeline.nodes_for(self.fixings), self.past_fixings
         if self.fixings == "continuous":
             halves = safe_divide(timeline.durations, timeline.times[-1], timeline.grid.shares) / 2
@@ -172,5 +173,5 @@ class Asian(Option):
 
 
 def _logs(prices: Array) -> Array:
-    """A price of 0 makes the average 0."""
+    """Return the log prices, with -1e30 for a price of 0, which makes the geometric average 0."""
     return jnp.where(prices <= 0, -1e30, jnp.log(jnp.where(prices <= 0, 1.0, prices)))

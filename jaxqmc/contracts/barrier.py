@@ -121,7 +121,7 @@ class Barrier(Contract):
         return super().pulled_back(gradient._with(option=option, level=level))
 
     def level_at_nodes(self, timeline: Timeline) -> Array:
-        """One number, or one for each node: the tightest of its dates'."""
+        """Return the barrier as one number, or for each node the tightest of that node's dates."""
         if not np.ndim(self.level):
             return self.level
         nodes, equal, watched, _ = timeline.placement(self.monitoring)
@@ -166,8 +166,8 @@ class Barrier(Contract):
         inner = self._inner_payoff(path, self._inner_extra(path, extra))
         if not self._is_continuous:
             return self._watched(inner, path)
-        # A bridge's chance has a kink at each end. Those of two that meet multiply into none,
-        # which leaves the last. It is shown to a reader here, where it needs none of the detail.
+        # A bridge's survival probability has a kink at each end. Where two bridges meet, their
+        # product has none, which leaves the last. The trace is shown that one here, without detail.
         end = jnp.maximum(self._room(path)[-1], 0) if path.is_read else None
         bridged = functools.partial(self._bridged, extra=extra, end=end)
         if path.detail is None or not self.option.needs.looks_between_nodes:
@@ -181,7 +181,10 @@ class Barrier(Contract):
         return bridged(inner, bare) + change
 
     def _inner_payoff(self, path: Path, extra: Array) -> Array:
-        """A user's switches are not cut as if they were ours, since no pilot would check them."""
+        """Return the inner option's payoff, hiding a user's jumps and kinks from the analysis.
+
+        They must not be smoothed as if they were the library's, since no pilot would check them.
+        """
         if not (path.is_read and self.option.is_written):
             return self.option.payoff(path, extra)
 
@@ -191,6 +194,7 @@ class Barrier(Contract):
         return taken_as(self.option.analysis(path.log_prices.shape[1]).whole, payoff, path.prices)
 
     def _watched(self, inner: Array, path: Path) -> Array:
+        """Return the payoff under discrete monitoring, given the option's payoff `inner`."""
         room, discounts = self._watched_room(path), jnp.exp(path.log_discounts)
         if self._has_rebate and self.knocks_out:  # It jumps whenever the date of the hit changes.
             return self._value(inner, (room > 0).astype(float), discounts, path)
@@ -205,6 +209,7 @@ class Barrier(Contract):
         )
 
     def _bridged(self, inner: Array, path: Path, extra: Array, end: Array | None) -> Array:
+        """Return the payoff under continuous monitoring, by the bridges' survival probabilities."""
         room = self._room(path)
         regularity = Regularity.SMOOTH if self.window is None else Regularity.KINKS
         after = room[1:] if end is None else jnp.append(room[1:-1], end)
@@ -225,14 +230,17 @@ class Barrier(Contract):
 
     @staticmethod
     def survival(stays: Array, discounts: Any) -> tuple[Array, Array]:
-        """From each period's chance of no hit: that of none, and the value of 1 paid at the hit."""
+        """Return the probability of no hit, and the value of 1 paid at the hit.
+
+        `stays` holds each period's probability of no hit.
+        """
         alive = running_product(jnp.concatenate([jnp.ones(1), stays]))
         return alive[-1], jnp.sum(alive[:-1] * (1 - stays) * discounts)
 
     def combine(
         self, plain: Any, unhit: Array, survival: Array, at_hit: Array, discount: Array
     ) -> Array:
-        """The value, from the option's value on all paths and on those that never hit."""
+        """Return the value, from the option's value on all paths and on those that never hit."""
         if self.knocks_out:
             return unhit + self.rebate * at_hit
         return plain - unhit + self.rebate * discount * survival
@@ -255,7 +263,10 @@ class Barrier(Contract):
         return extra[: self.option.extra_normals(path.finest.timeline.grid.steps)]
 
     def _room(self, path: Path) -> Array:
-        """How far each node is on the safe side: in levels if it can be, which takes no exp."""
+        """Return each node's distance from the barrier, which is positive on the safe side.
+
+        It is measured in log prices where possible, which saves an exponential.
+        """
         level = self.level_at_nodes(path.timeline)
         if self.underlying is None and not path.is_only_quoted:
             return self.side * (path.log_price_of(level) - path.log_prices[:, 0])
@@ -267,7 +278,7 @@ class Barrier(Contract):
 
     @staticmethod
     def _hit_discounts(path: Path, room: Array, normal: Array) -> Array:
-        """The discount factor from the time of a hit within each step."""
+        """Return the discount factor from the time of a hit within each step."""
         early, late, odds = hitting_times(
             jnp.maximum(room[:-1], 0), room[1:], path.variances, normal
         )

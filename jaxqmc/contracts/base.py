@@ -1,4 +1,4 @@
-"""What every contract offers: its dates and its payoff. The rest is read from that one's trace."""
+"""What every contract offers: its dates and its payoff, whose trace gives the rest."""
 
 import dataclasses
 import functools
@@ -37,10 +37,10 @@ class Needs(NamedTuple):
     """What a contract asks of a model and a grid, besides prices on its dates.
 
     Attributes:
-        bridges: How many of its parts watch for extremes between the nodes.
-        averages_continuously: Whether it integrates the price between them.
+        bridges: How many parts of the contract watch for extremes between the nodes.
+        averages_continuously: Whether the contract integrates the price between the nodes.
         can_thin: Whether it has a meaning on a grid that lacks some of its dates.
-        averages_logs: Whether it asks for a price at an average of the levels.
+        averages_logs: Whether it asks for the price at an average of log prices.
         thins_well: Whether dropping dates changes the payoff so little that coarser levels pay.
         exercises_continuously: Whether it may be exercised between the nodes.
     """
@@ -60,7 +60,7 @@ class Needs(NamedTuple):
 class Contract(Module):
     """A claim on a path. `payoff` and `maturity` are enough; the rest lets it be priced faster.
 
-    Only its `as_data()` meets a path.
+    Only the form that `as_data()` returns is evaluated on a path.
     """
 
     _horizon: float | None = static(default=None, init=False, repr=False)
@@ -68,7 +68,7 @@ class Contract(Module):
 
     schedule_fields: ClassVar[tuple[str, ...]] = ()
     is_written: ClassVar[bool] = False
-    """Whether it is a user's code, whose switches may cross a line of rising prices anyhow."""
+    """Whether it is a user's code, whose jumps and kinks may lie anywhere as the prices rise."""
     is_called_once: ClassVar[bool] = True
     """Whether its `analysis` is that of the whole payoff, and not of one date's step."""
 
@@ -83,29 +83,32 @@ class Contract(Module):
         return self._horizon
 
     def payoff(self, path: Path, extra: Array) -> Array:
-        """Today's value of what is paid on this path. `extra` holds `extra_normals` normals."""
+        """Return the discounted payoff on this path. `extra` holds `extra_normals` normals."""
         raise NotImplementedError
 
     def schedules(self) -> tuple[Schedule, ...]:
-        """The dates that the grid must hold, besides today and the maturity."""
+        """Return the schedules whose dates the grid must hold, besides today and the maturity."""
         return tuple(getattr(self, name) for name in self.schedule_fields)
 
     def as_data(self, slots: Iterator[Schedule]) -> "Contract":
-        """The form in which nothing that a trade is booked with is static.
+        """Return a copy with the booked terms as data, so that a new trade compiles nothing.
 
-        `slots` stand for its `schedules`, in their order.
+        `slots` stand for the contract's `schedules`, in their order.
         """
         own = {name: next(slots) for name in self.schedule_fields}
         return self._with(_horizon=None, _is_data=True, **own)
 
     def pulled_back(self, gradient: "Contract") -> "Contract":
-        """Derivatives in the numbers of `as_data()`, as its own: each a multiple of one."""
+        """Convert a gradient with respect to `as_data()` to one with respect to this contract.
+
+        Each derivative in the result is a multiple of a single derivative in `gradient`.
+        """
         return gradient._with_statics_of(self)
 
     def discounted(self, timeline: Timeline, log_discounts: Callable[[Array], Array]) -> "Contract":
-        """With the discount factors of any payments that fall off the grid.
+        """Return a copy that holds the discount factors of any payments that fall off the grid.
 
-        `log_discounts` gives those from the first of some times to each of them.
+        `log_discounts` maps times to the log discount factors from the first time to each.
         """
         return self
 
@@ -115,32 +118,34 @@ class Contract(Module):
             yield from schedule_rules(name, getattr(self, name), self.expiry)
 
     def _book_dates(self, least: int = 1) -> None:
+        """Normalise the schedules, and record the maturity that listed dates were booked with."""
         self._set(**{n: as_schedule(n, getattr(self, n), least) for n in self.schedule_fields})
         is_listed = any(isinstance(each, tuple) for each in self.schedules())
         if is_listed and not is_traced(self.expiry) and np.ptp(self.expiry) == 0:
             self._set(_horizon=float(np.max(self.expiry)))
 
     def rebooked(self) -> "Contract":
-        """As if built from its present numbers, which a tree operation may have changed."""
+        """Return the contract as if built from its present numbers, which a tree map may change."""
         return self
 
     def traced(self, assets: int, rewrites: tuple[Rewrite, ...]) -> "Contract":
-        """With a `TracedFunction` in place of any function of the user's."""
+        """Return a copy with a `TracedFunction` in place of any function of the user's."""
         return self
 
     @property
     def users_function(self) -> Any:
-        """The function that a user has written for it, or None."""
+        """The function that a user has written for this contract, or None."""
         return None
 
     def scale(self, spots: Any) -> Any:
-        """The size of its payments, from those of the assets' prices; None if it is not known."""
+        """Return the typical size of the payments, for prices of size `spots`; None if unknown."""
         return None
 
     def check_shapes(self, assets: int) -> None:
         """Refuse a batch of contracts, or one that does not fit this many assets."""
 
     def extra_normals(self, steps: int) -> int:
+        """Return how many normals the payoff takes, besides those that drive the path."""
         return 0
 
     @property
@@ -148,32 +153,33 @@ class Contract(Module):
         return Needs()
 
     def analysis(self, assets: int) -> Analysis:
-        """What the trace of its payoff shows."""
+        """Return what the payoff's trace shows of its jumps, kinks and regularity."""
         data = self if self._is_data else self.as_data(_roomy_slots(self.schedules()))
         leaves, structure = jax.tree.flatten(data)
         return _read(structure, tuple(getattr(each, "shape", ()) for each in leaves), assets)
 
     def switched(self, path: Path, extra: Array, sides: Array | None = None) -> Switched:
-        """The payoff, with the margins of all its switches."""
+        """Return the payoff, with the switching functions (margins) of all its jumps and kinks."""
         subject, log_prices = observation.of_log_prices(
             functools.partial(self.payoff, extra=extra), path
         )
         return subject.switched(*log_prices, sides=sides)
 
     def regularity_today(self, assets: int) -> Regularity:
-        """That of the payoff in today's price, when all later prices are held."""
+        """Return the payoff's regularity in today's price, when all later prices are held fixed."""
         reads_today = any(map(may_start_today, self.schedules()))
         return self.analysis(assets).whole if reads_today else Regularity.SMOOTH
 
     def features(self, path: Path, extra: Array) -> list[Array]:
-        """The few functions of the path on which the payoff depends, most important first."""
+        """Return the few functions of the path that the payoff depends on, most important first."""
         result = self.switched(path, extra)
         return [*result.jumps, *result.kinks]
 
     def feature_gradients(self, forwards: Path) -> Array | None:
-        """E[d feature / d step of a log price], (features, steps, assets), if a formula gives it.
+        """Return E[d feature / d step of a log price], (features, steps, assets), or None.
 
-        The model is lognormal, with the expected prices and the variances of `forwards`.
+        It is None unless a formula gives it. The model is taken to be lognormal, with the expected
+        prices and the variances of `forwards`.
         """
         return None
 
@@ -187,7 +193,7 @@ class Contract(Module):
         return getattr(self, "underlying", None) or OnlyAsset()
 
     def with_nan_derivatives(self) -> "Contract":
-        """A copy with NaN for the derivative in every number but the maturity."""
+        """Return a copy with NaN for the derivative in every number but the maturity."""
         return with_nan_derivatives(self, Regularity.JUMPS)._with(maturity=self.expiry)
 
 
@@ -244,7 +250,7 @@ class Option(Contract):
 
 
 def _roomy_slots(schedules: tuple[Schedule, ...]) -> Iterator[Schedule]:
-    """Of a few sizes, so that trades share their analyses."""
+    """Yield a slot for each schedule, in one of a few sizes, so that trades share analyses."""
     for index, each in enumerate(schedules):
         size = rounded_up(max(date_count(each), _LEAST_DATES_READ)) + 1
         yield "continuous" if isinstance(each, str) else Slot(index, size)
@@ -252,6 +258,8 @@ def _roomy_slots(schedules: tuple[Schedule, ...]) -> Iterator[Schedule]:
 
 @functools.lru_cache(maxsize=256)
 def _read(structure: Any, shapes: tuple[tuple[int, ...], ...], assets: int) -> Analysis:
+    """Analyse the payoff of a contract with this structure and these shapes, on a blank path."""
+
     def analysis_of(contract: Contract) -> Analysis:
         path = observation.blank_path(contract.schedules(), assets)
         extra = jnp.zeros(contract.extra_normals(len(path.log_prices)))

@@ -20,7 +20,7 @@ class European(Option):
     """
 
     def payout_line(self) -> tuple[Any, Any]:
-        """(a, b), such that a + b S_T is paid on exercise."""
+        """Return (a, b), such that a + b S_T is paid on exercise."""
         return -self.sign * self.strike, self.sign
 
     def payoff(self, path: Path, extra: Array) -> Array:

@@ -24,7 +24,10 @@ from jaxqmc.contracts.underlying import Underlying
 
 
 class Node(NamedTuple):
-    """One node of a grid, or all of them stacked. `terms` are the contract's own."""
+    """One node of a grid, or all of them stacked, as a trade with early exercise sees it.
+
+    A node `goes_on` if it is before the maturity. `terms` holds any data of the contract's own.
+    """
 
     may_exercise: Array
     goes_on: Array
@@ -33,9 +36,10 @@ class Node(NamedTuple):
 
 
 class Exercisable(Contract):
-    """On each node the trade first `arrive`s, and may then be given up for a `reward`.
+    """A trade that one side may end early.
 
-    Amounts are in today's money, and are what the holder gets.
+    On each node, `arrive` first pays that date's cash. The trade may then be given up for a
+    `reward`. Amounts are discounted to today, and are what the holder gets.
     """
 
     @property
@@ -50,25 +54,27 @@ class Exercisable(Contract):
 
     @property
     def unit(self) -> Any:
-        """A price in whose multiples a policy is kept, so that it suits nearby terms."""
+        """The price unit in which an exercise policy is stored, so that it suits nearby terms."""
         return 1.0
 
     def nodes(self, path: Path) -> Node:
-        """All of them. Only the timeline and the discounts of `path` count."""
+        """Return all the nodes, stacked. Only the timeline and the discounts of `path` are used."""
         raise NotImplementedError
 
     def start(self, assets: int) -> Any:
-        """The state before today."""
+        """Return the trade's state before today."""
         return None
 
     def arrive(self, state: Any, prices: Array, node: Node) -> Outcome:
+        """Return the state, the discounted cash and whether the trade ends, on reaching a node."""
         return Outcome(state, jnp.zeros(()), jnp.array(False))
 
     def reward(self, prices: Array, node: Node) -> Array:
+        """Return the discounted amount that exercise at this node pays the holder."""
         raise NotImplementedError
 
     def analysis(self, assets: int) -> Analysis:
-        """Whoever decides is indifferent at the boundary, so a decision adds only a kink."""
+        """Return the regularity. Exercise adds only a kink, as the values meet at the boundary."""
         own = self.running.analysis(assets).whole if self.running else Regularity.KINKS
         regularity = min(own, Regularity.KINKS)
         return Analysis((UNKNOWN,), (), (), regularity, regularity)
@@ -226,7 +232,7 @@ class Cancellable(Exercisable):
 
     def nodes(self, path: Path) -> Node:
         def on_nodes(slot: Any, rows: Any) -> tuple[Array, Any]:
-            """Whether each node has a date, and the row of its own or of the next one."""
+            """Return whether each node has a date, and the row of that date or of the next one."""
             placement = path.timeline.placement(slot)
             places = jnp.searchsorted(placement.nodes, np.arange(len(path.log_discounts)))
             places = jnp.minimum(places, jnp.sum(placement.equal > 0) - 1)
@@ -258,6 +264,6 @@ class Cancellable(Exercisable):
 
 
 def _goes_on(timeline: Timeline) -> Array:
-    """Whether each node is before the maturity, and not its padding."""
+    """Tell for each node whether it is before the maturity, and so not padding either."""
     nominal = timeline.grid.places[3]
     return nominal < nominal[-1]

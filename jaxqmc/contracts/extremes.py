@@ -1,6 +1,6 @@
 """The maximum of a Brownian motion: between two nodes, and as a feature of the whole path.
 
-For a minimum, negate the levels.
+For a minimum, negate the log prices.
 """
 
 from typing import Any
@@ -17,21 +17,26 @@ _REACH = 6.0  # Standard deviations.
 
 
 def chance_below(before: Array, after: Array, variance: Array) -> Array:
-    """The chance that a bridge stays under a level, from how far under it its two ends are."""
+    """Return the probability that a bridge stays under a barrier.
+
+    `before` and `after` are the distances of the bridge's two ends below the barrier.
+    """
     is_below = (before > 0) & (after > 0)
     exponent = safe_divide(2 * jnp.where(is_below, before * after, 0.0), variance, 100.0)
     return jnp.where(is_below, -jnp.expm1(-exponent), 0.0)
 
 
 def sampled_maximum(before: Array, after: Array, variance: Array, normal: Array) -> Array:
-    """The maximum of a bridge between two levels, by inversion of its distribution."""
+    """Sample the maximum of a bridge from `before` to `after`, by inverting its distribution."""
     return (before + after + safe_sqrt((after - before) ** 2 - 2 * variance * log_ndtr(normal))) / 2
 
 
 def hitting_times(
     before: Array, after: Array, variance: Array, normal: Array
 ) -> tuple[Array, Array, Array]:
-    """When a bridge that hits a level first does so: two shares of the step, and the first's odds.
+    """Sample the first hitting time of a bridge that hits a barrier, as a share of the step.
+
+    Return two candidate times, and the probability of the first.
 
     The ratio of the times before and after the hit is inverse Gaussian. Both roots of the sampler
     of Michael, Schucany and Haas are kept, with their weights, so the result is smooth.
@@ -44,13 +49,13 @@ def hitting_times(
 
 
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on (0, 1)."""
+    """Return the Gauss-Legendre nodes and weights on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
 
 def hitting_gradient(forwards: Path, side: Any, heights: Array) -> Array:
-    """d P(side * log(S / spot) reaches a height) / d step, of shape (heights, steps).
+    """Return d P(side * log(S / spot) reaches a height) / d step, of shape (heights, steps).
 
     This is the regression vector in the appendix of Irrgeher and Leobacher (2012), in the form of
     Clark and Ocone: a path that has not yet hit, and is y below, gains -dg/dy, where g is its
@@ -80,7 +85,7 @@ def hitting_gradient(forwards: Path, side: Any, heights: Array) -> Array:
 
 
 def maximum_gradient(forwards: Path, side: Any, floor: Array) -> Array:
-    """E[d max(side * S over the path, the price at the height `floor`) / d step], shape (steps,).
+    """Return E[d max(side * S over the path, the price at height `floor`) / d step], (steps,).
 
     A function h of the maximum is the integral of h' times the indicators of hitting each height.
     """

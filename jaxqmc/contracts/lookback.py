@@ -86,7 +86,7 @@ class Lookback(Option):
         return (slopes - (self._strike(forwards) if self.strike is None else 0))[None, :, None]
 
     def expected_payoff(self, path: Path) -> Array:
-        """The mean of a continuous lookback's payoff, over the bridges between the nodes."""
+        """Return a continuous lookback's payoff, averaged over the bridges between the nodes."""
         fine = path.finest
         log_prices = self.side * fine.log_prices[:, 0]
         reached = self._at_least_floor(self._price(fine, largest(log_prices)))
@@ -103,7 +103,7 @@ class Lookback(Option):
 
     @property
     def _floor(self) -> Any:
-        """What the path has to beat, if anything."""
+        """The larger of side * strike and side * extremum, which the path has to beat; or None."""
         known = [self.side * each for each in (self.strike, self.extremum) if each is not None]
         return jnp.max(jnp.array(known)) if known else None
 
@@ -125,6 +125,7 @@ class Lookback(Option):
         return self.side * path.price_at(self.side * level[None])[0]
 
     def _highest(self, path: Path, extra: Array) -> Array:
+        """Return the maximum of side * price, sampled between the nodes if it is continuous."""
         if not self.needs.bridges:
             watched = path.timeline.placement(self.monitoring).watched
             seen = jnp.where(watched, self.side * self.asset.of(path.prices), -jnp.inf)

@@ -1,4 +1,4 @@
-"""A payoff as a function that can be read: of a path's levels, or of the prices it looks at."""
+"""A payoff as a function to analyse: of a path's log prices, or of the prices that it looks at."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -19,7 +19,10 @@ PathFunction = Callable[[Path], Array]
 
 
 def of_log_prices(payoff: PathFunction, path: Path) -> tuple[Subject, list[Array]]:
-    """`payoff` as a function of the levels of a path and of its detail; and those levels."""
+    """Return `payoff` as a function of the log prices of a path and of its `detail`.
+
+    Also return those log prices, which are the function's arguments.
+    """
     paths = [path] if path.detail is None else [path, path.detail]
     quote = functools.partial(taken_as, Regularity.SMOOTH, path.price_at)
 
@@ -34,7 +37,7 @@ def of_log_prices(payoff: PathFunction, path: Path) -> tuple[Subject, list[Array
 
 
 def observed_log_prices(payoff: PathFunction, path: Path) -> Array:
-    """The levels at which `payoff` asks for prices, in its order: shape (count, assets)."""
+    """Return the log prices at which `payoff` asks for prices, in its order: (count, assets)."""
     asked = []
 
     def quote(level: Array) -> Array:
@@ -46,7 +49,7 @@ def observed_log_prices(payoff: PathFunction, path: Path) -> Array:
 
 
 def of_prices(payoff: PathFunction, path: Path, in_proportion: bool = False) -> Subject:
-    """`payoff` as a function of the prices at its `observed_log_prices`."""
+    """Return `payoff` as a function of the prices at its `observed_log_prices`."""
 
     def function(prices: Array) -> Array:
         def quote(level: Array) -> Array:
@@ -60,7 +63,7 @@ def of_prices(payoff: PathFunction, path: Path, in_proportion: bool = False) -> 
 
 
 def blank_path(schedules: Sequence[Schedule], assets: int) -> Path:
-    """A lognormal path of the right shapes for these slots, whose numbers mean nothing."""
+    """Return a lognormal path of the right shapes for these slots, whose numbers mean nothing."""
     sizes = [each.size if isinstance(each, Slot) else 1 for each in schedules]
     nodes = max([1, *sizes]) + 1
     placements = (

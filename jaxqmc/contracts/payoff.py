@@ -74,7 +74,7 @@ class Payoff(written.Written):
         yield from written.number_rules("terms", self.terms)
 
     def as_data(self, slots: Iterator[Schedule]) -> Contract:
-        """`fn` must see no padding, so the number of its dates stays static."""
+        """Return the payoff as data, but with a static count of dates: `fn` must see no padding."""
         slot = next(slots)
         assert isinstance(slot, Slot)
         return super().as_data(iter([Slot(slot.index, date_count(self.fixings))]))
@@ -110,7 +110,7 @@ class Payoff(written.Written):
         return analysis._replace(between=between, within=within, may_jump=self.jumps is not False)
 
     def has_numbers(self, assets: int) -> bool:
-        """Whether it has terms or weights, or its function closes over a traced number."""
+        """Tell whether the payoff has terms or weights, or `fn` closes over a traced number."""
         return bool(jax.tree.leaves((self.terms, self.underlying))) or self._read(assets)[1]
 
     def payoff(self, path: Path, extra: Array) -> Array:
@@ -130,7 +130,7 @@ class Payoff(written.Written):
 
 @functools.lru_cache(maxsize=256)
 def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Analysis, bool]:
-    """The analysis of a payoff and prices of these shapes, and whether it closes over a tracer."""
+    """Analyse a payoff on prices of these shapes, and tell whether it closes over a tracer."""
     arguments = structure.unflatten(shapes)
     traced = jax.make_jaxpr(Payoff._amount)(*arguments)
     subject = Subject(Payoff._amount, [FIXED] * (len(shapes) - 1) + [PRICE])

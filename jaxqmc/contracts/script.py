@@ -125,7 +125,7 @@ class Script(written.Written):
         return None if is_ready_made else own_function(self.step)
 
     def analysis(self, assets: int) -> Analysis:
-        """That of one step, as all of its prices move in proportion."""
+        """Return the analysis of one date's step, as all of its prices move in proportion."""
         return self.as_data(iter([Slot(0, 2)])).analysis(assets)
 
     def as_data(self, slots: Iterator[Schedule]) -> "RunningScript":
@@ -153,18 +153,20 @@ class Date(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The result of one date's step: the next state, the cash, and whether the trade ends."""
+
     state: Any
     cash: Array
     ends: Array
 
 
 class RunningScript(written.Written):
-    """A script as data, with its rows padded.
+    """A script in the form that `as_data()` gives, with its rows for each date padded.
 
     Attributes:
         step: A `TracedFunction`, or the like: its `arguments` start with the state's types.
         lags: The years from each date to its payment.
-        discounts: For each date, the factor from its payment, once it is `discounted`.
+        discounts: The discount factor from each date's payment; None until `discounted` sets it.
     """
 
     step: Callable[..., Any] = static()
@@ -210,11 +212,11 @@ class RunningScript(written.Written):
         return timeline.placement(self.slot).nodes[:-1]
 
     def calendar(self, timeline: Timeline) -> Date:
-        """All the dates, stacked."""
+        """Return all the dates, stacked along a leading axis."""
         return Date(self.per_date, self.discounts, timeline.placement(self.slot).equal[:-1] > 0)
 
     def start(self, assets: int) -> Any:
-        """The first state, in the types that the step returns."""
+        """Return the first state, in the types that the step returns."""
         return jax.tree.map(
             lambda x, like: _as_type(x, like.dtype), self.state, self._read(assets)[1]
         )
@@ -222,13 +224,13 @@ class RunningScript(written.Written):
     def advance(
         self, state: Any, prices: Array, date: Date, sides: Any = None, bends: Any = None
     ) -> Switched:
-        """One date's `Outcome` for prices of shape (assets,), with its switches."""
+        """Return one date's `Outcome` for prices of shape (assets,), with its jumps and kinks."""
         forms = [*_as_held(self.analysis(len(prices))), PRICE]
         step = Subject(functools.partial(self.outcome, row=date.row), forms, in_proportion=True)
         return step.switched(state, prices, sides=sides, bends=bends)._replace(entries=())
 
     def flows(self, path: Path) -> tuple[Array, Array]:
-        """Each date's cash, before discounting, and whether the trade ends on it."""
+        """Return each date's cash, before discounting, and whether the trade ends on that date."""
 
         def outcomes(prices: Array) -> Array:
             def step(state: Any, row: tuple[Array, Date]) -> tuple[Any, Array]:
@@ -258,7 +260,7 @@ class RunningScript(written.Written):
         return Switched(paid, jumps, kinks)
 
     def discounts_on(self, path: Path) -> Array:
-        """For each date, the factor from its payment on this path."""
+        """Return the discount factor from each date's payment, on this path."""
         if path.deflators is None:
             return self.discounts
         return self.discounts * rows_at(path.deflators, self.nodes(path.timeline))
@@ -282,6 +284,7 @@ class RunningScript(written.Written):
 
 
 def _is_alive(ends: Array, dates: Date) -> Array:
+    """Tell for each date whether it is not padding, and the trade has not ended before it."""
     return dates.is_real & (np.arange(len(ends)) <= jnp.argmax(jnp.append(ends, True)))
 
 
@@ -291,7 +294,7 @@ def _as_type(stored: Any, dtype: Any) -> Array:
 
 @functools.lru_cache(maxsize=256)
 def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Analysis, Any]:
-    """The analysis of a step on arguments of these shapes, and the types of its state."""
+    """Return the analysis of a step on arguments of these shapes, and the types of its state."""
     script, prices, row = structure.unflatten(shapes)
     state = script.step.arguments[0]
     fixed, held = ([FIXED] * len(jax.tree.leaves(each)) for each in (script, state))
@@ -304,7 +307,7 @@ def _read(structure: Any, shapes: tuple[Any, ...]) -> tuple[Analysis, Any]:
 
 
 def _as_held(analysis: Any) -> list[Form]:
-    """The forms of the state, as the next date sees it."""
+    """Return the `Form` of each leaf of the state, as the next date sees it."""
     return [HELD if each.moves else FIXED for each in analysis.outputs[:-2]]
 
 
@@ -314,7 +317,10 @@ def _traced_step(
     assets: int,
     rewrites: tuple[Rewrite, ...],
 ) -> TracedFunction:
-    """The step traced on a state in types that it keeps: a 0 to which cash is added is a float."""
+    """Trace the step, promoting the state's types until the step keeps them.
+
+    For example, an integer 0 to which cash is added becomes a float.
+    """
     leaves, structure = jax.tree.flatten(script.state)
     dtypes = [jnp.result_type({"b": bool, "i": int, "f": float}[kind]) for kind in kinds[0]]
     prices = observed_shape((assets,), script.underlying)
@@ -334,7 +340,7 @@ def _traced_step(
 
 
 def _checked(returned: Any, state: Any, step: Callable[..., Any]) -> list[Any]:
-    """The leaves of the next state, if the step has returned what it should."""
+    """Check what the step has returned, and return the leaves of the next state."""
 
     def described(tree: Any) -> Any:
         return jax.tree.map(

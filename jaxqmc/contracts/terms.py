@@ -15,7 +15,7 @@ from jaxqmc.contracts.underlying import Underlying
 
 
 def observed_shape(shape: tuple[int, ...], underlying: Underlying | None) -> jax.ShapeDtypeStruct:
-    """That of the prices which a user's function sees, from one whose last axis is the assets."""
+    """Return the shape of the prices that a user's function sees, from a shape (..., assets)."""
     is_one_price = underlying is not None or shape[-1] == 1
     return jax.ShapeDtypeStruct(shape[:-1] if is_one_price else shape, jnp.result_type(float))
 
@@ -27,7 +27,7 @@ def traced_with_terms(
     kinds: tuple[str, ...],
     rewrites: tuple[Rewrite, ...],
 ) -> TracedFunction:
-    """The trace of a function whose last argument holds the terms, which have these `kinds`.
+    """Trace a function whose last argument holds the terms, which have these `kinds`.
 
     A term that was given as a whole number is passed as a float, so that it has a Greek. Only one
     that the function needs as an integer, such as an index, is passed as one.

@@ -18,15 +18,15 @@ class Underlying(Module):
     linear: ClassVar[bool] = False
 
     def of(self, prices: Array) -> Array:
-        """From the shape (..., assets) to (...)."""
+        """Reduce prices of shape (..., assets) to the underlying's price, of shape (...)."""
         raise NotImplementedError
 
     def coefficients(self, assets: int) -> Array:
-        """The weights of a linear underlying; for another, the way in which each asset moves it."""
+        """Return a linear underlying's weights; otherwise, the direction each asset moves it in."""
         return jnp.ones(assets)
 
     def scale(self, spots: Any) -> Any:
-        """The size of its price, when the assets' prices are of the sizes `spots`."""
+        """Return the size of the underlying's price, for asset prices of the sizes `spots`."""
         return spots.max()
 
     def check_assets(self, assets: int) -> None:
@@ -34,7 +34,7 @@ class Underlying(Module):
 
 
 class OnlyAsset(Underlying):
-    """What `underlying=None` stands for."""
+    """The single asset of a model, which `underlying=None` stands for."""
 
     linear: ClassVar[bool] = True
 

@@ -25,12 +25,12 @@ class Written(Contract):
         return [self.payoff(path, extra)]
 
     def called(self, function: Callable[[Array], Array], prices: Array) -> Array:
-        """`function` of prices (dates, assets), with NaN for derivatives that miss a jump."""
+        """Call `function` on prices (dates, assets), with NaN for derivatives that miss a jump."""
         is_continuous = self.analysis(prices.shape[1]).whole > Regularity.JUMPS
         return call_guarded(function, prices, False if is_continuous else None)
 
     def observed(self, prices: Array) -> Array:
-        """From the shape (..., assets) to what the user's function is given."""
+        """Convert prices of shape (..., assets) to what the user's function is given."""
         underlying = self.underlying  # type: ignore[attr-defined]
         if underlying is not None:
             return underlying.of(prices)
@@ -38,13 +38,13 @@ class Written(Contract):
 
 
 def kinds_of(tree: Any) -> tuple[str, ...]:
-    """Each leaf's kind, "b", "i" or "f". All are stored as floats, which `jax.grad` takes."""
+    """Return each leaf's kind: "b", "i" or "f". All are stored as floats, for `jax.grad`."""
     kinds = (jnp.result_type(leaf).kind for leaf in jax.tree.leaves(tree))
     return tuple({"b": "b", "i": "i", "u": "i"}.get(kind, "f") for kind in kinds)
 
 
 def as_arrays(name: str, value: Any) -> Any:
-    """A number, or a list or array of them, with its own kind."""
+    """Check a number, or a list or array of them, and return it as an array of its own dtype."""
     value = plain(value)
     if is_traced(value):
         return jnp.asarray(value)
@@ -70,6 +70,8 @@ def as_terms(name: str, terms: Any) -> dict[str, Any]:
 
 
 def stored(tree: Any) -> Any:
+    """Convert every leaf to floats, the form in which terms are stored."""
+
     def as_float(leaf: Any) -> Any:
         return leaf.astype(float) if leaf.ndim or is_traced(leaf) else float(leaf)
 
@@ -77,7 +79,7 @@ def stored(tree: Any) -> Any:
 
 
 def with_flags(tree: Any, kinds: tuple[str, ...]) -> Any:
-    """Stored terms as the user's function sees them: flags as flags, and all else as floats."""
+    """Return stored terms as the user's function sees them: flags as bools, the rest as floats."""
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(leaves, kinds, strict=True)
     return jax.tree.unflatten(structure, [x > 0.5 if kind == "b" else x for x, kind in pairs])

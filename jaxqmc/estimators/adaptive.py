@@ -34,11 +34,11 @@ _LEAST_REPLICATES = 4
 _FINE_STEPS = 128  # One correction this fine shows the bias; coarser ones take two.
 _SEARCH_COST = 2**24  # How long to look for what the samples so far may have missed.
 _SEARCH_PATHS = 2**20
-_LEAST_PATHS_IF_LOPSIDED, _LEAST_NUMBERS_IF_LOPSIDED = 2**15, 2**20  # Larger ones may yet come.
+_LEAST_PATHS_IF_LOPSIDED, _LEAST_NUMBERS_IF_LOPSIDED = 2**15, 2**20  # Outliers may yet come.
 _VAGUE = 0.1  # A standard error, as a share of the value.
-_DISTRUST = 25  # The factor on a variance that a few samples make up.
+_DISTRUST = 25  # The safety factor on a variance that a few samples dominate.
 _DISTRUST_OF_ONE_ASSESSMENT = 4
-_ERRORS_IN_A_GAP = 6  # Beside a gap that breaks the tolerance, more samples would tell little.
+_ERRORS_IN_A_GAP = 6  # Beside a gap of so many standard errors, more samples would tell little.
 _TO_NARROW = "ask for less, or give the method a Policy with features or an effort of your own"
 
 
@@ -52,7 +52,7 @@ class Adaptation:
 
     Attributes:
         further: Tolerances on the hierarchy's `reported` results.
-        may_race: Whether a level that will need many samples tries other transforms.
+        may_race: Whether a level that will need many samples compares other transforms on pilots.
         most_points: A limit on the points of a block.
     """
 
@@ -87,7 +87,7 @@ class Adaptation:
                 break
 
     def advance(self, most_work: float = math.inf) -> "Adaptation":
-        """Go on until it `is_done`, or has taken so many operations."""
+        """Sample until the run `is_done`, or has taken `most_work` operations."""
         with self._progress:
             while not self.is_done:
                 if self._has_stepped and most_work < math.inf and self.work() >= most_work:
@@ -103,18 +103,19 @@ class Adaptation:
         return sum(run.work_of(run.samples) for run in self._runs)
 
     def work_needed(self) -> np.ndarray:
-        """A forecast of each level's operations in the end."""
+        """Forecast the operations that each level will have taken when the run ends."""
         needed = forecast(self._runs, self._assessment(LevelRun.typical_variance).excess())
         return np.array([run.work_of(n) for run, n in zip(self._runs, needed, strict=True)])
 
     def cost(self) -> float:
-        """All the time steps so far, those of the pilots too."""
+        """Return the number of time steps simulated so far, including the pilots'."""
         own = sum(run.cost_of(run.samples) for run in self._runs)
         return own + sum(each.cost for each in self._races.values())
 
     def outcome(self) -> Outcome:
+        """Finish the run, and return its estimate with a method that reproduces it."""
         runs, method = self.advance()._runs, self.method
-        # A variance that was distrusted in the decision to stop is reported so too.
+        # A variance that was inflated for the decision to stop is reported inflated too.
         variances = [np.where(r.is_lopsided(), _DISTRUST, 1) * r.cautious_variance() for r in runs]
         estimate = packed_estimate(self.hierarchy, runs, variances)
         estimate = estimate._with(converged=np.True_).select(runs[0].layout.unpack)
@@ -132,7 +133,7 @@ class Adaptation:
         ).short_of(self._shortfall)
 
     def _step(self) -> bool:
-        """Add samples or a level, or else tell that the run is over."""
+        """Add samples or a level and return True, or return False if the run is over."""
         assessment, own = self._assessment(_trusted_variance), self._judged.sum()
         if not np.isfinite(
             assessment.value[:own] + assessment.variances[:, :own].sum(axis=0)
@@ -175,6 +176,7 @@ class Adaptation:
         return False
 
     def _refine(self) -> bool:
+        """Add a finer level, or stop the run if no more levels are allowed."""
         count = len(self._runs)
         if count >= self.budget.levels or self.hierarchy.size(count).dim > MAX_DIMENSION:
             return self._stop(f"the bias is still too large after {count} levels")
@@ -184,7 +186,7 @@ class Adaptation:
     def _next_samples(
         self, assessment: Assessment, aim: np.ndarray
     ) -> tuple[dict[int, int], str | None]:
-        """The levels to extend and their new counts; or else why no count would do."""
+        """Return the new count of each level to extend, and the reason if no count would do."""
         runs, first, own = self._runs, self._runs[0], self._judged.sum()
         lopsided = np.zeros(assessment.variances.shape, bool)
         lopsided[:, :own] = [run.is_lopsided()[self._judged] for run in runs]
@@ -219,7 +221,10 @@ class Adaptation:
         return wanted, None
 
     def _races_now(self, level: int) -> bool:
-        """A run tries one other transform on its first points, and may race several later."""
+        """Compare transforms on this level if that is due, and tell whether it was.
+
+        A level tries one other transform on its first points, and may race several later.
+        """
         run, dims = self._runs[level], [each.size.driving for each in self._runs]
         earlier = self._races.get(level)
         is_settled = earlier and (earlier.winner or len(earlier.ratios) > 2)
@@ -267,6 +272,7 @@ class Adaptation:
         return level == 0 or least <= self.budget.cost - self.cost()
 
     def _add_level(self, run: LevelRun | None = None, levels_to_come: int = 1) -> str | None:
+        """Start the next level within its share of the budget; return the reason if that fails."""
         level, share = len(self._runs), (self.budget.cost - self.cost()) / levels_to_come
         if not self._can_afford(level):
             return self._out_of_budget
@@ -278,6 +284,7 @@ class Adaptation:
         return self._out_of_budget if run.samples < 2 and run.cost_of(2) > share else None
 
     def _past_budget(self, wanted: dict[int, int]) -> str | None:
+        """Return why the `wanted` counts exceed the points or the budget, or None if they fit."""
         capacity, runs = self.method.points.capacity, self._runs
         if max(wanted.values(), default=0) > capacity:
             return f"the {capacity} points ran out; use more replicates"
@@ -291,5 +298,5 @@ class Adaptation:
 
 
 def _trusted_variance(run: LevelRun) -> np.ndarray:
-    """One assessment may be a lucky one, so it ends a run only by a wide margin."""
+    """Return a level's variance, inflated if it rests on one assessment, which may be lucky."""
     return run.cautious_variance() * (_DISTRUST_OF_ONE_ASSESSMENT if run.assessments == 1 else 1)

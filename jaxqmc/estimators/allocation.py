@@ -1,4 +1,4 @@
-"""Where more samples would do most, and how many will be needed."""
+"""Decide which levels get more samples, and forecast how many they will need."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from jaxqmc.estimators.level_run import LevelRun
 
 
 def doubling(runs: list[LevelRun], variances: np.ndarray) -> dict[int, int]:
-    """Double the level that removes the most variance for its cost, unless there is no need.
+    """Return a doubled count for the level with the most variance for its cost, if one is needed.
 
     `variances` has the shape (levels, entries), and is in units of what is allowed.
     """
@@ -18,7 +18,10 @@ def doubling(runs: list[LevelRun], variances: np.ndarray) -> dict[int, int]:
 
 
 def optimal_allocation(runs: list[LevelRun], variances: np.ndarray) -> dict[int, int]:
-    """N_l in proportion to sqrt(V_l / C_l), approached in steps while V_l is still uncertain."""
+    """Return new counts, with N_l in proportion to sqrt(V_l / C_l) as in Giles's allocation.
+
+    The counts are approached in steps, since V_l is still uncertain.
+    """
     variances = variances.max(axis=1)
     if variances.sum() <= 1:
         return {}
@@ -33,7 +36,7 @@ def optimal_allocation(runs: list[LevelRun], variances: np.ndarray) -> dict[int,
 
 
 def forecast(runs: list[LevelRun], variances: np.ndarray) -> np.ndarray:
-    """Each level's final count, if its variance falls at the usual rate and the cost is least."""
+    """Forecast each level's final count, at least cost, if variances fall at level 0's rate."""
     worst, rate = variances[:, np.argmax(variances.sum(axis=0))], runs[0].rate
     costs = np.array([run.cost_of(run.samples) for run in runs], float)
     shares = (worst * costs**rate) ** (1 / (1 + rate))

@@ -17,10 +17,13 @@ _VARIANCE_MARGIN = 0.8  # The variance is itself an estimate.
 
 
 class Assessment(NamedTuple):
-    """Each field has a last axis of entries: the value's own, then those of any further results.
+    """The current values, biases and variances, and the `bound` that the tolerance sets on each.
+
+    Each field has a last axis of entries: first the value's own, then those of any further results.
 
     Attributes:
-        gaps: The part of the bias that finer levels would leave: a dual's gap, or a bump's bias.
+        gaps: The part of the bias that finer levels would leave: a duality gap, or the bias of a
+            finite difference.
         variances: Shape (levels, entries).
     """
 
@@ -31,7 +34,10 @@ class Assessment(NamedTuple):
     variances: np.ndarray
 
     def excess(self, aim: np.ndarray | None = None) -> np.ndarray:
-        """The variances, in units of what the bias leaves of `aim`: by default, the bound."""
+        """Return the variances, in units of the variance that is allowed.
+
+        The allowance is what the bias leaves of the squared error `aim`, by default the bound.
+        """
         aim = self.bound if aim is None else aim
         taken = np.fmin((2 * self.bias) ** 2, aim**2 / 2)  # The bias is an estimate.
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -45,7 +51,7 @@ def assessment_of(
     tolerance: Tolerance,
     further: Mapping[str, Tolerance],
 ) -> Assessment:
-    """`further` holds the tolerances on what the hierarchy has `reported`."""
+    """Assess the runs. `further` holds the tolerances on the hierarchy's `reported` results."""
     estimate = packed_estimate(hierarchy, runs, variances)
     judged = judged_entries(hierarchy, runs[0].layout)
     value = estimate.value[judged]
@@ -67,13 +73,15 @@ def assessment_of(
 def _further_assessment(
     estimate: Estimate, tolerance: Tolerance, decay: float | None
 ) -> Assessment:
+    """Assess one of the further results, such as a Greek, against its own tolerance."""
+
     def flat(parts: Any) -> np.ndarray:
         return np.concatenate([np.ravel(each) for each in jax.tree.leaves(parts)])
 
     value, bias = flat(estimate.value), flat(estimate.bias)
     means, errors = zip(*((flat(x.mean), flat(x.stderr)) for x in estimate.levels), strict=True)
     gaps = np.fmax(bias - remaining_bias(means, errors, decay, np), 0)
-    # What is exactly 0, such as the slope in an unused term, meets any relative tolerance.
+    # What is exactly 0, such as the derivative in an unused term, meets any relative tolerance.
     bound = np.fmax(tolerance.bound(value), np.finfo(float).tiny ** 0.25)
     bound = np.where(np.isfinite(value), bound, np.inf)
     return Assessment(value, np.nan_to_num(bias), gaps, bound, np.square(errors))

@@ -1,4 +1,4 @@
-"""Transforms that may suit a level better, from its integrand's slopes. All is done by NumPy."""
+"""Candidate bases for a level's transform, some from the integrand's gradients. All in NumPy."""
 
 import collections
 
@@ -12,7 +12,7 @@ def step_basis(lengths: np.ndarray, count: int) -> np.ndarray:
 
 
 def bridge_basis(lengths: np.ndarray, count: int) -> np.ndarray:
-    """Rows that give the last value of a Brownian motion, and then halve its spans."""
+    """Return orthonormal rows in Brownian bridge order: the last value, and then midpoints."""
     roots = np.sqrt(lengths)
     rows, spans = [roots], collections.deque([(0, len(lengths))])
     while spans and len(rows) < count:
@@ -27,23 +27,24 @@ def bridge_basis(lengths: np.ndarray, count: int) -> np.ndarray:
 
 
 def leading_columns(reflections: LowRankUpdate) -> np.ndarray:
-    """One for each reflection, as rows and up to their signs."""
+    """Return the transform's first columns, one for each reflection, as rows and up to sign."""
     left, right = np.asarray(reflections.left, float), np.asarray(reflections.right, float)
     count = min(left.shape)
     return np.eye(count, left.shape[1]) - right[:, :count].T @ left
 
 
 def principal_directions(slopes: np.ndarray) -> np.ndarray:
-    """Orthonormal rows, in the order in which the rows of `slopes` vary along them."""
+    """Return the principal directions of the gradients `slopes`, as rows, the largest first."""
     return np.linalg.svd(slopes, full_matrices=False)[2]
 
 
 def by_energy(basis: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Sort the rows of `basis` by the squared size of the gradients along them, largest first."""
     return basis[np.argsort(-np.sum((slopes @ basis.T) ** 2, axis=0), kind="stable")]
 
 
 def reflections_like(like: LowRankUpdate, directions: np.ndarray) -> LowRankUpdate:
-    """With the shapes of `like`, and as many of `directions` as fit for its first columns."""
+    """Return reflections shaped as `like`, whose first columns are as many `directions` as fit."""
     (count, dim), dtype = like.left.shape, like.left.dtype
     packed, scales = np.linalg.qr(directions[:count].T, mode="raw")
     vectors = np.triu(packed, 1)[: len(scales)] + np.eye(len(scales), packed.shape[1])

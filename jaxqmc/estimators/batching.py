@@ -17,9 +17,9 @@ _LEAST_CHUNK = 8  # Members of one chunk share whatever work does not differ bet
 
 
 def on_automatic_axes(run: Callable[..., Any]) -> Callable[..., Any]:
-    """`run`, with the compiler laying out any inputs that lie on explicit axes.
+    """Wrap `run`, so that the compiler lays out any inputs that are sharded on explicit axes.
 
-    On those, each gather would have to name its layout, and so would a user's own functions.
+    On explicit axes each gather would have to name its layout, and so would a user's own functions.
     """
 
     @functools.wraps(run)
@@ -37,7 +37,9 @@ def on_automatic_axes(run: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
-    """`compute()`, which holds blocks of `numbers` numbers, but under `vmap` a chunk at a time.
+    """Return `compute()`, but under `vmap` take the batch a chunk at a time.
+
+    `numbers` is the size of the blocks that one member of the batch holds.
 
     A custom batching rule cannot be differentiated in reverse, so derivatives bypass it.
     """
@@ -48,7 +50,7 @@ def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, inputs))()
 
     def of_chosen(inputs: list[Any], chosen: list[bool]) -> tuple[Callable, list[Any]]:
-        """`plain` as a function of the chosen inputs alone, and those inputs."""
+        """Return `plain` as a function of the chosen inputs alone, and those inputs."""
 
         def partial(values: list[Any]) -> list[Any]:
             given = iter(values)
@@ -79,7 +81,7 @@ def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
 
 
 def _map_in_chunks(function: Callable, batch: list[Any], size: int, most: int) -> list[Any]:
-    """`vmap(function)(batch)`, with each device taking its own part of the batch in chunks."""
+    """Return `vmap(function)(batch)`, with each device taking its part of the batch in chunks."""
     if jax.export.is_symbolic_dim(size):  # An export's batch, whose size is not yet known.
         return _in_equal_chunks(function, batch, size, most)
     if size <= most:
@@ -94,7 +96,7 @@ def _map_in_chunks(function: Callable, batch: list[Any], size: int, most: int) -
 
 
 def _in_equal_chunks(function: Callable, batch: list[Any], size: Any, most: int) -> list[Any]:
-    """Padding the last chunk spares compiling a second shape."""
+    """Map `function` over chunks of the batch. Padding the last avoids compiling a second shape."""
     chunks = (size - 1) // most + 1
     width = (size - 1) // chunks + 1
     members = jnp.arange(chunks * width).reshape(chunks, width) % size

@@ -29,7 +29,7 @@ class BlockShape(NamedTuple):
 
 
 def block_shape(dim: int, replicates: int, samples: int) -> BlockShape:
-    """The shape for a run whose replicates each take `samples` points at a time."""
+    """Return the block shape for a run whose replicates each take `samples` points at a time."""
     if replicates * dim > _MOST_RANDOMISED:
         remedy = f"in {dim} dimensions use at most {_MOST_RANDOMISED // dim}, and more samples"
         raise bad_argument("replicates", replicates, remedy)
@@ -40,7 +40,7 @@ def block_shape(dim: int, replicates: int, samples: int) -> BlockShape:
 
 
 def first_samples(dim: int, replicates: int, has_small_blocks: bool) -> int:
-    """The points that a replicate starts an adaptive run with: a CPU's block, on any platform."""
+    """Return a replicate's first count in an adaptive run: one CPU block, on any platform."""
     paths = _paths_in_a_block(dim, on_cpu=True) // (_SMALL_BLOCKS_IN_ONE if has_small_blocks else 1)
     points = max(paths // replicates, _LEAST_POINTS)
     return 1 << (points - 1).bit_length()
@@ -62,7 +62,7 @@ def sum_blocks(
     """Sum `totals(words, indices)` over a run of blocks, for every replicate.
 
     Args:
-        totals: From words (replicates, points, dim), or whatever else the generators give, and
+        totals: Maps words (replicates, points, dim), or whatever else the generators give, and
             their indices (points,) to a pytree with the leading axis (replicates,).
         generators: Each replicate's points, stacked along a leading axis.
         shape: The shape of one block.
@@ -107,7 +107,7 @@ def sum_blocks(
 
 
 def flat_mesh(mesh: Any) -> Mesh | None:
-    """The same devices along one automatic axis, so that results mix with any other array."""
+    """Return the mesh's devices on one automatic axis, so that results mix with any array."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -121,7 +121,7 @@ def flat_mesh(mesh: Any) -> Mesh | None:
 
 
 def _compensated_sum(term: Callable[[Array], Any], count: int | Array) -> Any:
-    """Kahan's sum of term(0), ..., term(count - 1), which does not drift in float32."""
+    """Return Kahan's sum of term(0), ..., term(count - 1), which does not drift in float32."""
 
     def add(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
         total, lost = state

@@ -31,10 +31,10 @@ def coarsen(x: Array, refinement: int = 2) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Coarsening:
-    """Two nested grids, which may be uneven.
+    """A fine grid and a coarse one that is nested in it. Their steps may be uneven.
 
     Attributes:
-        lengths: Those of the fine steps, which may be 0, and may be traced.
+        lengths: The lengths of the fine steps, which may be 0, and may be traced.
         kept: The indices of the nodes that the coarse grid keeps, both ends included. All its steps
             but the last have the same number of parts.
     """
@@ -60,26 +60,26 @@ class Coarsening:
         return self.shares.cumsum() - self.parent
 
     def normals(self, fine: Array) -> Array:
-        """Coarse standard normals from fine ones, along the leading axis."""
+        """Return the coarse standard normals that the fine ones give, along the leading axis."""
         return self.sums(along_leading(self.shares**0.5, fine) * fine)
 
     def sums(self, fine: Any) -> Any:
-        """Those over each coarse step, along the leading axis."""
+        """Sum the fine values over each coarse step, along the leading axis."""
         parts, count = int(self.kept[1]), len(self.kept) - 1
         padding = [(0, parts * count - len(fine))] + [(0, 0)] * (fine.ndim - 1)
         whole = array_module(fine).pad(fine, padding) if padding[0][1] else fine
         return whole.reshape(count, parts, *fine.shape[1:]).sum(axis=1)
 
     def mirrored(self, fine: Array) -> Array:
-        """The fine normals in reverse order within each coarse step, whose parts are even."""
+        """Reverse the fine normals within each coarse step, whose parts must be of equal length."""
         start, stop = self.kept[self.parent], self.kept[self.parent + 1]
         return fine[start + stop - 1 - np.arange(len(fine))]
 
     def reflected(self, fine: Array) -> Array:
-        """The fine normals with the same coarse ones, and the opposite bridge in between."""
+        """Return fine normals with the same coarse normals, and the opposite Brownian bridge."""
         return 2 * along_leading(self.shares**0.5, fine) * self.normals(fine)[self.parent] - fine
 
     def bridge(self, fine: Array) -> Array:
-        """The Brownian bridge at the end of each fine step, in coarse standard deviations."""
+        """Return the Brownian bridge at each fine step's end, in coarse standard deviations."""
         weights = along_leading(self.shares**0.5, fine)
         return running_sum(weights * (fine - weights * self.normals(fine)[self.parent]))

@@ -1,4 +1,4 @@
-"""From the levels' means to an estimate, by NumPy or `jax.numpy` as `xp`."""
+"""Combine the levels' means into an estimate. `xp` is NumPy or `jax.numpy`."""
 
 import functools
 import operator
@@ -22,7 +22,7 @@ def combine_levels(
     unseen_size: Any,
     xp: Any,
 ) -> Estimate:
-    """The estimate from each level's replicate means and standard error, still to be `labelled`.
+    """Combine each level's replicate means and standard error; the result is not yet `labelled`.
 
     `judged` has the structure of the integrand, and tells which of its entries count.
     """
@@ -52,19 +52,22 @@ def combine_levels(
 
 
 def gaps_of(pairs: Any) -> Any:
-    """For each entry, how far it is from the other of its pair: a value and its dual."""
+    """Return each entry's distance from the other of its pair: a value and its dual bound."""
     rows = pairs.reshape(-1, 2)
     return abs(rows - rows[:, ::-1]).reshape(pairs.shape)
 
 
 def with_gaps(estimate: Estimate) -> Estimate:
-    """The truth lies between a value and its dual, so their gap is a bias."""
+    """Add the duality gap to the bias, since the truth lies between a value and its dual bound."""
     gaps = jax.tree.map(gaps_of, estimate.value)
     return estimate._with(bias=jax.tree.map(operator.add, estimate.bias, gaps))
 
 
 def labelled(estimate: Estimate, hierarchy: Hierarchy) -> Estimate:
-    """With its levels' steps and its cost, which a program for padded sizes does not know."""
+    """Fill in the levels' steps and the cost, which a program for padded sizes does not know.
+
+    Any dual bound is also split off from the value.
+    """
     if hierarchy.has_dual:
         own, dual = (estimate.select(functools.partial(_column, place)) for place in (0, 1))
         estimate = own._with(_dual=(dual.value, dual.stderr))
@@ -80,5 +83,5 @@ def _column(place: int, parts: Any) -> Any:
 
 
 def on_device(results: Any) -> Any:
-    """Results as JAX arrays, wherever they were worked out."""
+    """Return the results as JAX arrays, wherever they were computed."""
     return jax.device_put(results)

@@ -20,7 +20,7 @@ class Controls(Module):
     coordinates: int = static()
 
     def subtract_from(self, sums: Any, x: Array, sum_points: Callable[[Array], Array]) -> Any:
-        """`sums` less the polynomial's sums on the block `x` of shape (replicates, points, dim)."""
+        """Return `sums` less the polynomial's sums on the block `x` (replicates, points, dim)."""
         totals = sum_points(_hermite(x[..., : self.coordinates]))
         return jax.tree.map(
             lambda part, weights: part.at[:, 0].add(-contract_leading(totals, weights)),
@@ -30,7 +30,7 @@ class Controls(Module):
 
 
 def fit_controls(batch: Callable[[Array], Any], dim: int, coordinates: int, key: Array) -> Controls:
-    """The least-squares fit to `batch`, from points (count, dim) to values (count, ...)."""
+    """Fit controls by least squares to `batch`, which maps (count, dim) points to (count, ...)."""
     coordinates = min(coordinates, dim)
     count = max(256, 1 << (2 * coordinates**2).bit_length())
     x = Sobol().normal(key, count, dim)
@@ -43,6 +43,6 @@ def fit_controls(batch: Callable[[Array], Any], dim: int, coordinates: int, key:
 
 
 def _hermite(x: Array) -> Array:
-    """x_i, and x_i x_j - [i = j] for i <= j, along the last axis."""
+    """Return the Hermite polynomials x_i, and x_i x_j - [i = j] for i <= j, along the last axis."""
     first, second = np.triu_indices(x.shape[-1])
     return jnp.concatenate([x, x[..., first] * x[..., second] - (first == second)], axis=-1)

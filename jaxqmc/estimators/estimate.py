@@ -12,9 +12,10 @@ from jaxqmc._core.pytree import Module, static
 
 
 class Reasons(NamedTuple):
-    """What an estimate says if it is NaN, and if it is finite but has not converged.
+    """The messages that an estimate prints if it is NaN, and if it is finite but not converged.
 
-    All are equal, so that estimates with different ones still have one pytree structure.
+    All instances compare equal, so that estimates with different messages have one pytree
+    structure.
     """
 
     nan: str = "the integrand gave NaN or infinity"
@@ -142,7 +143,7 @@ class Estimate(Module):
 
 
 def _describe(value: Any, stderr: Any) -> str:
-    """Values to the second digit of their standard errors."""
+    """Format values with their standard errors, to the second digit of each error."""
 
     def one(value: float, stderr: float) -> str:
         size = abs(value)

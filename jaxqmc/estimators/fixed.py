@@ -73,16 +73,16 @@ def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | Non
 @on_automatic_axes
 @broadcasting
 def average_stages(stages: Stages, method: Method, key: Array, mesh: Mesh | None) -> Estimate:
-    """The whole estimate as one program, still to be `labelled`."""
+    """Compute the whole estimate in one program. The result is not yet `labelled`."""
     counts, frozen = method.counts or (), jax.lax.stop_gradient(stages)
     dims = [stage.size(level).room for level, stage in enumerate(stages.levels)]
     shares = [-(-samples // (1 if mesh is None else mesh.size)) for samples in counts]
     shapes = [block_shape(dim, method.replicates, n) for dim, n in zip(dims, shares, strict=True)]
 
     def mean_powers(level: int) -> tuple[Any, Any]:
-        """And whether the level may be flat."""
+        """Return a level's `power_sums` over its count, and whether it `may_be_flat`."""
         samples, shape, validity = counts[level], shapes[level], frozen.levels[level].validity()
-        # A choice on the way back would turn the NaN of an invalid result into a slope of 0.
+        # In reverse mode, a `where` would turn an invalid result's NaN into a derivative of 0.
         stage = with_nan_derivatives(
             stages.levels[level], Regularity.JUMPS, jnp.isnan(validity)
         ).guarded()

@@ -15,10 +15,11 @@ _ROOM_OF_A_BRANCH = 48
 
 
 class LevelSize(NamedTuple):
-    """A level's time steps, the normals that drive them and any padding, and further normals.
+    """The size of one level: its time steps, its `driving` normals and its `extra` normals.
 
-    Each step may also be tried in many `branches`, which take time and room but no normals. A
-    level `has_small_blocks` if few points are likely to do, and each takes long.
+    The driving normals include those of any padding. Each step may also be tried in many
+    `branches`, which take time and memory but no normals. A level `has_small_blocks` if few points
+    are likely to do, and each takes long.
     """
 
     steps: int
@@ -38,20 +39,20 @@ class LevelSize(NamedTuple):
 
     @property
     def effort(self) -> int:
-        """Roughly a point's time: a normal that is drawn and transformed counts as two steps."""
+        """Roughly the time for one point. A normal, drawn and transformed, counts as two steps."""
         return self.cost + 2 * self.driving
 
     @property
     def room(self) -> int:
-        """The numbers that one point holds at a time."""
+        """The memory for one point: how many numbers it holds at a time."""
         return max(self.dim, _ROOM_OF_A_BRANCH * (self.branches - 1))
 
 
 class Hierarchy(Module):
     """Approximations P_0, P_1, ... to an integrand, each a function of standard normals.
 
-    A level goes through three hands: `staged` on the host, `set_up` in a program that runs once,
-    and then `pair` for each point.
+    A level is evaluated in three phases: `staged` on the host, `set_up` in a program that runs
+    once, and then `pair` for each point. The result of `staged` is called a stage.
     """
 
     judged: ClassVar[str | None] = None
@@ -66,30 +67,30 @@ class Hierarchy(Module):
 
     @property
     def has_dual(self) -> bool:
-        """Whether each part has a last axis of 2: a value, and a bound beyond the truth."""
+        """Whether each part has a last axis of 2: a value, and a dual bound across the truth."""
         return False
 
     def size(self, level: int) -> LevelSize:
         raise NotImplementedError
 
     def lengths(self, level: int) -> Any:
-        """Those of the level's time steps, if it `has_time`, with 0 for the padding."""
+        """Return the lengths of the level's time steps, with 0 for padding, if it `has_time`."""
         raise NotImplementedError
 
     def reported(self, estimate: Any) -> dict[str, Any]:
-        """The further results by name, each a pytree of estimates, from that of the value."""
+        """Derive the further results from the value's estimate: a pytree of estimates by name."""
         return {}
 
     def staged(self, level: int) -> "Hierarchy":
-        """What this level's programs take. Its structure and its shapes are their identity."""
+        """Return what this level's programs take. They are cached by its structure and shapes."""
         return self
 
     def first_alike(self, level: int) -> int:
-        """For a stage: the lowest level whose programs it shares."""
+        """Return the lowest level whose compiled programs this stage shares."""
         return level
 
     def stream(self) -> Any:
-        """For a stage that shares its programs: a number that tells its points from the others'."""
+        """Return a number for the key, so that stages that share programs get different points."""
         return None
 
     @property
@@ -98,63 +99,65 @@ class Hierarchy(Module):
         return False
 
     def set_up(self, level: int) -> "Hierarchy":
-        """A stage with whatever it can work out before any point is drawn."""
+        """Return this stage with whatever can be precomputed before any point is drawn."""
         return self
 
     def pair(self, level: int, z: Array) -> tuple[Any, Any]:
-        """P_l and P_(l-1) at one point of shape (dim,). The second is ignored on level 0."""
+        """Return P_l and P_(l-1) at one point of shape (dim,). The second is ignored on level 0."""
         raise NotImplementedError
 
     def target(self, level: int, key: Array) -> Target:
-        """What a transform on this level is fitted to."""
+        """Return the `Target` that a transform on this level is fitted to."""
         raise NotImplementedError
 
     def regularity_on(self, level: int) -> Regularity:
-        """That of the level's integrand."""
+        """Return the regularity of the level's integrand."""
         return Regularity.SMOOTH
 
     def unseen_size(self) -> Any:
-        """How much a sample may differ from the others, if all that were drawn are alike."""
+        """Return how far a new sample may differ from the others, if all so far are equal."""
         return 0.0
 
     def least_paths(self) -> float:
-        """How many paths an adaptive run should see on level 0, if they are cheap enough."""
+        """Return how many paths an adaptive run should see on level 0, if they are cheap enough."""
         return 0
 
     def may_be_flat(self) -> Any:
-        """Once `set_up`: False if samples that are all alike can only mean an exact integral."""
+        """Tell, after `set_up`, whether all samples may be equal without the result being exact."""
         return True
 
     def is_out_of_reach(self) -> Any:
-        """Whether the mean is known to lie where the points do not fall."""
+        """Tell whether the integral's mass is known to lie where the points do not fall."""
         return False
 
     def guarded(self) -> "Hierarchy":
-        """The hierarchy to differentiate."""
+        """Return the hierarchy with NaN for the derivatives that autodiff would get wrong."""
         return self
 
     def validity(self) -> Array | float:
-        """A factor on every result: 1, or NaN for bad input that was traced."""
+        """Return a factor on every result: 1, or NaN for bad input that was traced."""
         return 1.0
 
     def correction(self, level: int, z: Array) -> Any:
+        """Return P_l - P_(l-1) at one point, or P_0 on level 0."""
         fine, coarse = self.pair(level, z)
         return jax.tree.map(jnp.subtract, fine, coarse) if level else fine
 
     def totals(self, level: int, z: Array, total: Callable[[Any], Any]) -> Any:
-        """`total` of the corrections on a block `z` of shape (replicates, points, dim).
+        """Apply `total` to the corrections on a block `z` of shape (replicates, points, dim).
 
         `total` takes arrays of shape (replicates, points, ...), and gives their `power_sums`.
         """
         return total(self.values(level, z))
 
     def values(self, level: int, z: Array) -> Any:
+        """Return the correction at each point of a block `z` of shape (replicates, points, dim)."""
         values = jax.vmap(lambda point: self.correction(level, point))(jax.lax.collapse(z, 0, 2))
         return jax.tree.map(lambda part: part.reshape(z.shape[:2] + part.shape[1:]), values)
 
 
 class Wrapper(Hierarchy):
-    """The levels of `inner`, with another value at each point."""
+    """A hierarchy that has the levels of `inner`, but computes another value at each point."""
 
     inner: Any
 
@@ -211,7 +214,7 @@ class Wrapper(Hierarchy):
 
 
 def judged_parts(hierarchy: Hierarchy, value: Any) -> Any:
-    """`value`, with whether a tolerance applies to it in place of each part."""
+    """Return the structure of `value`, with a flag on each part: whether a tolerance applies."""
     if hierarchy.judged is None:
         return jax.tree.map(lambda _: True, value)
     return jax.tree.map(lambda _: False, value) | {hierarchy.judged: True}

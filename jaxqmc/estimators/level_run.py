@@ -44,16 +44,17 @@ _MANY_REPLICATES = 64  # For these, randomising all of a sequence's digits takes
 class LevelRun:
     """A level that compiles once, and is then extended to any number of samples.
 
-    Its statistics are arrays with one number for each entry of the integrand.
+    Its statistics are arrays with one number for each entry of the integrand. Each extension
+    estimates the variance anew, which is called an assessment.
 
     Args:
         most_samples: A replicate's count, if it is known beforehand.
         most_points: A limit on the points of a block, for runs that are likely to be short.
-        is_adaptive: Whether it will `start`.
+        is_adaptive: Whether the run will begin with `start`.
 
     Attributes:
         samples: A replicate's points so far.
-        reach: The most that it can have.
+        reach: The most points that a replicate can have.
         stride: Counts that are multiples of this take whole blocks on a CPU.
     """
 
@@ -120,31 +121,38 @@ class LevelRun:
 
     @property
     def transform(self) -> Transform:
-        """As it was fitted."""
+        """The level's transform, as it was fitted."""
         return self._sampler.transform
 
     @property
     def hierarchy(self) -> Hierarchy:
-        """The level as it was set up."""
+        """The level's stage, as it was set up."""
         return self._sampler.hierarchy
 
     def means_of(self, hierarchy: Hierarchy, points: range) -> np.ndarray:
-        """Each replicate's means on these points, for a `hierarchy` that has only other numbers."""
+        """Return each replicate's means on these points, for a `hierarchy` with other numbers.
+
+        The hierarchy must have the same structure and shapes as this run's.
+        """
         run = copy.copy(self)
         run._sampler = self._sampler._with(hierarchy=hierarchy)
         return np.asarray(run._sum(points.start, points.stop).sums, float)[:, 0] / len(points)
 
     def under(self, transform: Transform) -> "LevelRun":
-        """A new run on the same points. If the transform has the same form, so has the program."""
+        """Return a new run on the same points under `transform`.
+
+        A transform of the same structure and shapes reuses the compiled program.
+        """
         run = copy.copy(self)
         run._sampler = self._sampler._with(transform=transform)
         run._clear()
         return run
 
     def changes(self, steps: np.ndarray, points: int) -> np.ndarray:
-        """What each of `steps` (count, dim) adds to the values: shape (count, points, entries).
+        """Return how the values change as the normals are shifted by each of `steps` (count, dim).
 
-        Every replicate is given the first one's points, and a step of its own.
+        The shape is (count, points, entries). Every replicate is given the first one's points, and
+        a shift of its own.
         """
         sampler, replicates = self._sampler, self.method.replicates
         alike = jax.tree.map(lambda x: np.asarray(x)[[0] * replicates], sampler.generators)
@@ -173,7 +181,7 @@ class LevelRun:
         return self._summing(self._sampler, span).run()
 
     def start(self, allowance: float) -> None:
-        """Draw the first points, with room for as many again in `allowance`; or else only one."""
+        """Draw the first points, leaving room in `allowance` for as many again; at least one."""
         while self.stride > 1 and self.cost_of(2 * self.stride) > allowance:
             self.stride //= 2
         self.extend_to(self.stride)
@@ -203,7 +211,7 @@ class LevelRun:
             self._history.append((samples, skewed_error(self._powers, samples, np) ** 2))
 
     def _spans_to(self, samples: int) -> list[tuple[int, int]]:
-        """The points that are still to come, as the start and the stop of each call."""
+        """Split the points that are still to come into calls, each a (start, stop) pair."""
         numbers = self.block * self.method.replicates * max(self.size.dim, self.size.cost, 16)
         least, most = (self._devices * max(x // numbers, 1) for x in _NUMBERS_PER_CALL)
         blocks = -(-(samples - self.samples) // self.block)
@@ -216,20 +224,21 @@ class LevelRun:
         return packed.layout, np.asarray(packed.sums, float)
 
     def means(self) -> np.ndarray:
-        """Each replicate's, along the leading axis."""
+        """Return each replicate's means, along the leading axis."""
         return self._powers[:, 0]
 
     def means_on(self, samples: int) -> np.ndarray:
-        """The same on the first `samples` points, for a run that has only ever doubled."""
+        """Return each replicate's means on its first `samples` points; the run must only double."""
         while self.samples < samples:
             self.extend_to(max(2 * self.samples, 1))
         return self._means[samples]
 
     def cost_of(self, samples: int) -> int:
+        """Return the cost in time steps of `samples` points in every replicate."""
         return samples * self.method.replicates * self.size.cost
 
     def work_of(self, samples: float) -> float:
-        """The same in operations, which tells a smoothed path from a plain one."""
+        """Return the cost in operations, which unlike time steps shows what smoothing adds."""
         return samples * self._work_of_a_sample
 
     @functools.cached_property
@@ -238,11 +247,12 @@ class LevelRun:
 
     @property
     def assessments(self) -> int:
+        """The number of times that the run has been extended, and its variance estimated."""
         return len(self._history)
 
     @property
     def rate(self) -> float:
-        """The power of the count at which the variance falls: the usual one, until it shows."""
+        """The exponent r in variance ~ count^-r: a blend of the usual rate and the observed one."""
         if self.method.points.independent:
             return 1.0
         last = self._history[-_ASSESSMENTS_OF_A_RATE:]
@@ -253,19 +263,20 @@ class LevelRun:
         return float(np.clip(np.nan_to_num(rate, nan=_USUAL_RATE), 1, 2))
 
     def typical_variance(self) -> np.ndarray:
-        """The variance by the last few assessments. One alone is too noisy to rank runs by."""
+        """Return the variance by the last few assessments. One is too noisy to rank runs by."""
         last, rate = self._history[-_ASSESSMENTS_COMPARED:], self.rate
         scaled = [variance * (count / self.samples) ** rate for count, variance in last]
         return np.prod(np.power(scaled, 1 / len(last)), axis=0)
 
     def latest_variance(self) -> np.ndarray:
-        """That of the level's mean."""
+        """Return the variance of the level's mean, by the last assessment."""
         return self._history[-1][1]
 
     def cautious_variance(self) -> np.ndarray:
-        """The same, but no less than the previous assessment allows.
+        """Return the latest variance, but no less than the previous assessment makes plausible.
 
-        Stopping at the first low assessment would select the lucky ones, and guard the error bars.
+        Stopping at the first low assessment would select the lucky ones, and make the error bars
+        too narrow.
         """
         (before, earlier), (now, latest) = self._history[-2:][0], self._history[-1]
         fastest_rate = 1 if self.method.points.independent else 2
@@ -280,11 +291,11 @@ class LevelRun:
         return variance
 
     def is_lopsided(self) -> np.ndarray:
-        """Whether so few samples make up the variance that it may be far too small."""
+        """Tell whether so few samples dominate the variance that it may be far too small."""
         return lopsidedness(self._powers, self.samples, np) > _LOPSIDED
 
     def may_hide_something(self, entries: np.ndarray) -> bool:
-        """Whether all samples of these entries were alike, though others need not be."""
+        """Tell whether all samples of these entries were equal, though further ones may differ."""
         flat = size_of_deviations(self._powers, np) <= 4 * rounding_of(self.means()[0])
         return (
             bool(flat[entries].all())
@@ -293,18 +304,21 @@ class LevelRun:
         )
 
     def scale(self) -> np.ndarray:
-        """The size of the integrand's larger values."""
+        """Return the size of the integrand's larger values."""
         return abs(self.means()[0]) + 2 * size_of_deviations(self._powers, np)
 
 
 def sum_span(sampler: LevelSampler, span: Array, mesh: Mesh | None) -> Packed:
-    """`span` holds the first block, the number of blocks, and the first and last point to count."""
+    """Return the packed power sums over a range of points.
+
+    `span` holds the first block, the number of blocks, and the first and last point to count.
+    """
     first, blocks = span[:2].astype(np.int32)
     return sampler.sums(first, blocks, mesh, span[2:], finish=Packed.of)
 
 
 def judged_entries(hierarchy: Hierarchy, layout: Layout) -> np.ndarray:
-    """Whether a tolerance applies to each entry."""
+    """Return a flag for each packed entry: whether a tolerance applies to it."""
     return layout.pack(
         judged_parts(hierarchy, layout.structure.unflatten(range(len(layout.shapes))))
     )
@@ -313,7 +327,7 @@ def judged_entries(hierarchy: Hierarchy, layout: Layout) -> np.ndarray:
 def packed_estimate(
     hierarchy: Hierarchy, runs: Sequence[LevelRun], variances: Sequence[np.ndarray]
 ) -> Estimate:
-    """The estimate of all entries as one array."""
+    """Combine the runs into one estimate, with all entries packed in one array."""
     counts, means = [run.samples for run in runs], [run.means() for run in runs]
     judged = judged_entries(hierarchy, runs[0].layout)
     unseen = np.asarray(hierarchy.unseen_size()) * runs[0].may_be_flat

@@ -19,7 +19,7 @@ MAX_STEPS = 2**20
 
 
 class Remarks(tuple[str, ...]):
-    """Lines to print. All are equal, so that other words compile nothing."""
+    """Lines to print. All instances compare equal, so that a change of words recompiles nothing."""
 
     __eq__, __ne__, __hash__ = Reasons.__eq__, Reasons.__ne__, Reasons.__hash__  # type: ignore[assignment]
 
@@ -162,6 +162,6 @@ def check_method(method: Any) -> None:
 
 
 def is_fixed(method: Method | None, has_tolerance: bool) -> bool:
-    """Whether the method's own counts decide the run, with no tolerance to meet."""
+    """Tell whether the method's own counts decide the run, with no tolerance to meet."""
     check_method(method)
     return method is not None and method.counts is not None and not has_tolerance

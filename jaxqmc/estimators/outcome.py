@@ -13,11 +13,11 @@ from jaxqmc.estimators.tolerance import ConvergenceWarning
 
 
 class Outcome(NamedTuple):
-    """An estimate, the method that gives it again, why it fell short, and the error allowed.
+    """An estimate, a method that reproduces it, why it fell short, and the error allowed.
 
-    If a gap to the dual is what broke the tolerance, `excess_gap` is its ratio to what would do.
-    `races` tells for each level how its transform was chosen, if any were compared. A run on
-    the host keeps its `first_level`, which can be sampled again.
+    If the duality gap is what broke the tolerance, `excess_gap` is its ratio to the gap allowed.
+    `races` tells for each level how its transform was chosen, if any were compared. A run on the
+    host keeps its `first_level`, which can be sampled again.
     """
 
     estimate: Estimate
@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
     first_level: LevelRun | None = None
 
     def short_of(self, shortfall: str | None) -> "Outcome":
-        """The same outcome, which has failed for this reason unless it is None."""
+        """Return the outcome marked as failed for the reason `shortfall`, or unchanged for None."""
         if shortfall is None:
             return self
         reasons = Reasons(shortfall, shortfall)

@@ -18,12 +18,12 @@ class Layout(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]
 
     def pack(self, parts: Any) -> np.ndarray:
-        """One number for each part, repeated for each of its entries."""
+        """Repeat one number for each part over that part's entries, to give one flat array."""
         return np.repeat(jax.tree.leaves(parts), [math.prod(shape) for shape in self.shapes])
 
     @property
     def places(self) -> Any:
-        """The value, with the place of each entry in the packed array."""
+        """The value's structure, filled with each entry's index in the packed array."""
         return self.unpack(np.arange(sum(map(math.prod, self.shapes))))
 
     def unpack(self, entries: np.ndarray) -> Any:

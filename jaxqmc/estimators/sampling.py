@@ -24,8 +24,8 @@ from jaxqmc.transforms.validity import validity_of
 class LevelSampler(Module):
     """A level with its transform fitted and its replicates randomised, ready to be summed.
 
-    With `shifts`, of shape (replicates, dim), it adds those to its normals and tells each point's
-    value too. So the program that sums can also take differences, and no other need be compiled.
+    With `shifts`, of shape (replicates, dim), it adds those to its normals and returns each point's
+    value too. So the program that sums can also take finite differences, with no more compilation.
     """
 
     hierarchy: Hierarchy
@@ -47,7 +47,7 @@ class LevelSampler(Module):
         kept: Any = None,
         finish: Callable[[Any, Any], Any] = lambda sums, _: sums,
     ) -> Any:
-        """Each replicate's `power_sums` over these blocks.
+        """Return each replicate's `power_sums` over these blocks.
 
         `kept` holds the first and the last index that count, as uint32; by default all do. Each
         block's sums pass through `finish`, with its values if there are `shifts`.
@@ -84,7 +84,7 @@ class LevelSampler(Module):
         return self.hierarchy.size(self.level).dim
 
     def transformed(self, x: Array) -> Array:
-        """The transform acts on the driving normals, and leaves the extra ones behind them."""
+        """Transform the driving normals, and leave the extra ones after them as they are."""
         driving = self.hierarchy.size(self.level).driving
         z = self.transform.apply_to_rows(x[:, :driving])
         return z if driving == self.dim else jnp.hstack([z, x[:, driving:]])
@@ -137,7 +137,7 @@ def check_dimension(hierarchy: Hierarchy, level: int) -> None:
 
 
 def as_key(key: Any) -> Array:
-    """A typed key, from a typed or a legacy one."""
+    """Return a typed key, from a typed or a legacy one."""
     dtype, shape = getattr(key, "dtype", None), jnp.shape(key)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key

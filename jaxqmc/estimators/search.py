@@ -1,4 +1,4 @@
-"""Race transforms on one level. They are data to its program, so nothing more is compiled."""
+"""Compare transforms by pilot runs on one level. They are data, so nothing more is compiled."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,7 +21,11 @@ _CLOSE = 2.0  # Pilots whose variances are within this ratio may well be in the 
 
 
 class Race(NamedTuple):
-    """The winner's run and name, each variance over the first one's, and the losers' cost."""
+    """The result of comparing transforms on one level.
+
+    It holds the winner's run, the winner's name (None if the first choice stays), each variance
+    over the first choice's, and the cost of the losing pilots.
+    """
 
     run: LevelRun
     winner: str | None
@@ -36,12 +40,12 @@ class Race(NamedTuple):
 
 
 def first_choice(method: Method) -> str:
-    """The name of the transform that a run begins with."""
+    """Return the name of the transform that a run begins with."""
     return type(getattr(method.transform, "otherwise", method.transform)).__name__.lower()
 
 
 def is_time_to_race(run: LevelRun, needed: float) -> bool:
-    """Whether a run that will need so many samples has drawn a pilot's, and would repay others."""
+    """Tell whether a run has drawn enough for a pilot, and `needed` samples would repay a race."""
     if _reflections_of(run) is None:
         return False
     probes = max(run.block, _PROBED_POINTS) * -(-_probed(run) // run.method.replicates)
@@ -50,11 +54,12 @@ def is_time_to_race(run: LevelRun, needed: float) -> bool:
 
 
 def repays_the_forward_order(run: LevelRun, needed: float) -> bool:
+    """Tell whether a run that needs `needed` samples would repay one pilot of the forward order."""
     return _reflections_of(run) is not None and needed >= _FORWARD_PILOTS_IN_A_RUN * run.samples
 
 
 def try_the_forward_order(run: LevelRun, excess: Callable[[LevelRun], float]) -> Race:
-    """One pilot of the forward order, which is all but exact on a sum over the steps."""
+    """Race the run against the forward order, which is all but exact on a sum over the steps."""
     rival = _doubled_to(_with_columns(run, np.eye(1)), run.samples)
     ratio = excess(rival) / own if (own := excess(run)) else 1.0
     ratios = {first_choice(run.method): 1.0, "forward": ratio}
@@ -64,7 +69,10 @@ def try_the_forward_order(run: LevelRun, excess: Callable[[LevelRun], float]) ->
 
 
 def race(run: LevelRun, lengths: np.ndarray, excess: Callable[[LevelRun], float]) -> Race:
-    """`excess` is a run's variance in units of what is allowed."""
+    """Run a pilot for each candidate transform, and keep the one with the least variance.
+
+    `excess` gives a run's variance in units of what is allowed.
+    """
     like, incumbent = _reflections_of(run), first_choice(run.method)
     runs = {incumbent: run}
     assert like is not None
@@ -88,7 +96,7 @@ def race(run: LevelRun, lengths: np.ndarray, excess: Callable[[LevelRun], float]
 
 
 def _candidates(run: LevelRun, like: LowRankUpdate, lengths: np.ndarray) -> dict[str, np.ndarray]:
-    """The first columns of each, as rows without the padding."""
+    """Return each candidate transform's first columns by name, as rows without the padding."""
     factors, lengths = run.size.driving // len(lengths), lengths[lengths > 0]
     count = max(len(like.left), _PROBED_DIRECTIONS // factors)
     steps, bridge = (each(lengths, count) for each in (bases.step_basis, bases.bridge_basis))
@@ -106,7 +114,7 @@ def _candidates(run: LevelRun, like: LowRankUpdate, lengths: np.ndarray) -> dict
 
 
 def _slopes(run: LevelRun, directions: np.ndarray) -> np.ndarray:
-    """Gradients by differences, as rows, within the span of the first `directions`."""
+    """Return finite-difference gradients, as rows, within the span of the first `directions`."""
     basis = np.linalg.qr(directions[: _probed(run)].T)[0].T
     steps = np.pad(_STEP * basis, [(0, 0), (0, run.size.dim - basis.shape[1])])
     changes = np.nan_to_num(run.changes(steps, _PROBED_POINTS), posinf=0.0, neginf=0.0)
@@ -115,15 +123,18 @@ def _slopes(run: LevelRun, directions: np.ndarray) -> np.ndarray:
 
 
 def _probed(run: LevelRun) -> int:
+    """Return the number of directions in which finite differences are taken."""
     return min(run.size.driving, _PROBED_DIRECTIONS) if run.can_probe else 0
 
 
 def _reflections_of(run: LevelRun) -> LowRankUpdate | None:
+    """Return the reflections that end the run's transform, which a race replaces, or None."""
     last = run.transform.parts[-1] if isinstance(run.transform, Compose) else None
     return last if isinstance(last, LowRankUpdate) else None
 
 
 def _with_columns(run: LevelRun, directions: np.ndarray) -> LevelRun:
+    """Return a new run whose reflections have `directions` as their first columns."""
     base, like = run.transform.parts  # type: ignore[attr-defined]
     return run.under(Compose((base, bases.reflections_like(like, directions))))
 

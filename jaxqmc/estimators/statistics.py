@@ -15,7 +15,7 @@ _SLOWEST_DECAY = 1 / 8  # As a power of the expected one.
 
 
 def power_sums(values: Array, sum_points: Callable[[Array], Array]) -> Array:
-    """From (replicates, points, ...) to (replicates, 3, ...): the sums of v, d^2 and |d|^3.
+    """Return the sums of v, d^2 and |d|^3, from (replicates, points, ...) to (replicates, 3, ...).
 
     Here d is a value v less the mean of its block, so that float32 keeps its digits. It is taken
     in units of `_UNIT`, and capped, so that the cubes of large notionals stay finite.
@@ -29,12 +29,12 @@ def power_sums(values: Array, sum_points: Callable[[Array], Array]) -> Array:
 
 
 def bare_sums(total: Array) -> Array:
-    """One replicate's power sums, of shape (3, ...), where only the total is known."""
+    """Return one replicate's power sums, of shape (3, ...), where only the total is known."""
     return jnp.stack([total, jnp.zeros_like(total), jnp.zeros_like(total)])
 
 
 def standard_error(means: Any, xp: Any) -> Any:
-    """The standard error of the average of independent `means`, along the leading axis."""
+    """Return the standard error of the average of independent `means`, along the leading axis."""
     if len(means) == 1:
         return xp.full_like(means[0], xp.nan)
     deviations, scale = _scaled_deviations(means, xp)
@@ -43,10 +43,10 @@ def standard_error(means: Any, xp: Any) -> Any:
 
 
 def skewed_error(powers: Any, samples: int, xp: Any) -> Any:
-    """The standard error from each replicate's mean powers, widened for the estimate's skew.
+    """Return the standard error from each replicate's mean powers, widened for skewness.
 
-    A skewed estimate is usually short of the truth, and with a small spread. Its skew shows in the
-    replicates, beyond their noise, or sooner in the single samples.
+    A skewed estimate usually falls short of the truth, with too small a spread. The skew shows in
+    the replicates' means, beyond their noise, or sooner in the single samples.
     """
     means = powers[:, 0]
     deviations, scale = _scaled_deviations(means, xp)
@@ -57,7 +57,7 @@ def skewed_error(powers: Any, samples: int, xp: Any) -> Any:
 
 
 def lopsidedness(powers: Any, samples: int, xp: Any) -> Any:
-    """About 1 / sqrt(k) if k samples make up the variance, and 0 if the samples are normal.
+    """Return about 1 / sqrt(k) if k samples dominate the variance, and 0 for normal samples.
 
     It is Lyapunov's ratio, sum |d|^3 / (sum d^2)^(3/2), less its value for normal samples.
     """
@@ -68,7 +68,10 @@ def lopsidedness(powers: Any, samples: int, xp: Any) -> Any:
 
 
 def size_of_deviations(powers: Any, xp: Any) -> Any:
-    """That of the deviations that make up the variance: for a rare payment, the payment."""
+    """Return the size of the deviations that dominate the variance: E|d|^3 / E d^2.
+
+    For a rare payment, that is about the payment.
+    """
     squares, cubes = powers[:, 1].mean(axis=0), powers[:, 2].mean(axis=0)
     return _UNIT * cubes / xp.where(squares > 0, squares, 1)
 
@@ -78,9 +81,10 @@ def rounding_of(value: Any) -> Any:
 
 
 def with_floor(stderr: Any, value: Any, unseen: Any, xp: Any) -> Any:
-    """A sampled value's error is no less than the rounding that all of its replicates share.
+    """Raise a standard error to the rounding error that all the replicates share.
 
-    If they agree to within that, it is `unseen`: what one more sample could have changed.
+    If the replicates agree to within rounding, the error is at least `unseen`: what one more sample
+    could have changed. An error of exactly 0 is raised only to `unseen`.
     """
     rounding = rounding_of(value)
     floored = xp.where((stderr > 0) & (stderr < rounding), rounding, stderr)
@@ -90,9 +94,9 @@ def with_floor(stderr: Any, value: Any, unseen: Any, xp: Any) -> Any:
 def remaining_bias(
     means: Sequence[Any], errors: Sequence[Any], decay: float | None, xp: Any
 ) -> Any:
-    """The size of the corrections past the last level, taken to fall geometrically.
+    """Estimate the sum of the corrections past the last level, taken to fall geometrically.
 
-    They fall by `decay` a level, or more slowly if the last two say so beyond their noise. The
+    They fall by `decay` a level, or more slowly if the last two show that beyond their noise. The
     larger of those two counts, in case one is near zero by chance. One correction alone shows no
     rate, so it is taken to fall at half the expected order.
     """
@@ -112,7 +116,10 @@ def remaining_bias(
 
 
 def _scaled_deviations(means: Any, xp: Any) -> tuple[Any, Any]:
-    """Scaling keeps the powers of tiny prices from flushing to zero in float32."""
+    """Return the deviations from the mean over the largest of them, and that scale.
+
+    Scaling keeps the powers of tiny prices from flushing to zero in float32.
+    """
     deviations = means - means.mean(axis=0, keepdims=True)
     scale = xp.abs(deviations).max(axis=0)
     return deviations / xp.where(scale == 0, 1, scale)[None], scale

@@ -94,7 +94,7 @@ Error = float | Mapping[str, float] | None
 
 
 def tolerances_by_name(atol: Error, rtol: Error, names: Sequence[str]) -> dict[str, Tolerance]:
-    """For those of `names` that are given one. A lone number is for the first."""
+    """Return a `Tolerance` for each of `names` that has one. A lone number is for the first."""
     both: list[dict[str, Any]] = []
     for argument, given in [("atol", atol), ("rtol", rtol)]:
         if not isinstance(given, Mapping):
@@ -109,7 +109,7 @@ def tolerances_by_name(atol: Error, rtol: Error, names: Sequence[str]) -> dict[s
 
 
 def require_concrete() -> None:
-    """An adaptive run reads its own results, which a traced one cannot."""
+    """Raise under jit, vmap or grad, since an adaptive run has to read its own results."""
     if not is_eager():
         raise TypeError(
             "A tolerance cannot be met under jit, vmap or grad: the run's shape depends on its "

@@ -1,4 +1,4 @@
-"""What the pricer's forms of users' models share."""
+"""The base class of the wrappers that present a user's model to the pricer."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ def _forwarded(name: str) -> Any:
 
 
 class Adapter(Dynamics):
-    """Holds the user's object, so that none of its names can collide with the pricer's."""
+    """A wrapper around a user's model, so that its names cannot collide with the pricer's."""
 
     model: Model
 
@@ -30,7 +30,7 @@ class Adapter(Dynamics):
         """The model has been checked already."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A trace cannot be pickled. Whoever opens the model adapts it again."""
+        """Pickle only the user's model. A trace cannot be pickled, and is made again on use."""
         return self.model._with, ()
 
     def rules(self) -> Iterator[Rule]:

@@ -115,6 +115,7 @@ class BlackScholes(Correlated):
         return jnp.mean(self.vol.values, axis=0) if isinstance(self.vol, Curve) else self.vol
 
     def _mixing(self, timeline: Timeline, scale: Array) -> Array | None:
+        """Return a root of the correlation, or one for each step; None for a single asset."""
         if self.assets == 1:
             return None
         if not (isinstance(self.vol, Curve) and shape_at_a_time(self.vol)):

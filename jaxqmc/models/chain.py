@@ -1,4 +1,4 @@
-"""A model as one Markov step, and what follows from it: paths, bridges and exercise branches."""
+"""A model as one Markov step, from which paths, bridges and exercise branches are derived."""
 
 import dataclasses
 from collections.abc import Callable
@@ -23,8 +23,8 @@ class Step(NamedTuple):
     """One step in time: a step of the grid, or a substep of one.
 
     Attributes:
-        row: What the model has prepared for that step of the grid.
-        number: For a substep that ends before the grid's node, its number; otherwise None.
+        row: The data that the model has prepared for this step of the grid.
+        number: The index of a substep that ends before the grid's next node; otherwise None.
     """
 
     row: Any
@@ -34,15 +34,16 @@ class Step(NamedTuple):
 
     @property
     def is_last(self) -> bool:
-        """Whether it ends on the grid's node, where a dividend may be paid."""
+        """Whether the step ends on a node of the grid, where a dividend may be paid."""
         return self.number is None
 
 
 class LocalLaw(NamedTuple):
-    """To first order in the normals, a step's next prices are mean + scale * (mixing @ normals).
+    """A Gaussian approximation to the prices after one step.
 
-    `mean` and `scale` have an entry for each asset, and may be lists. Where all paths have the same
-    `mixing`, of shape (assets, factors), it is inverted once for them all.
+    To first order in the normals, the prices are mean + scale * (mixing @ normals). `mean` and
+    `scale` have an entry for each asset, and may be lists. Where all paths have the same `mixing`,
+    of shape (assets, factors), it is inverted once for them all.
     """
 
     mean: Any
@@ -55,7 +56,7 @@ class LocalLaw(NamedTuple):
 
     @property
     def exposure(self) -> Array:
-        """Each price's move for a unit of each normal."""
+        """The move of each price for a unit of each normal, shape (assets, factors)."""
         return jnp.asarray(self.scale)[:, None] * self.mixing
 
 
@@ -64,15 +65,16 @@ class Chain:
     """A Markov model on one timeline.
 
     Attributes:
-        frame: A path with the timeline and the discounts of `rate`. If it has a `spot`, the prices
-            stay above 0 or vanish for good, and are bridged in their logarithms.
+        frame: A template path, with the timeline and the discount factors from `rate`. If it has a
+            `spot`, the prices stay above 0 or are absorbed at 0, and Brownian bridges are of log
+            prices.
         rows: A pytree with a row for each step of the grid.
-        advance: From a step, a state and normals (factors,) to the next state.
-        prices: From a state and its time to prices (assets,).
-        law: From a step and a state to their `LocalLaw`; by default, by differentiating `advance`.
-        state_of: From prices and their time to the state, if they are all that it holds.
-        log_discount: From a state and its time, if that is not the frame's.
-        is_floored: Whether contracts see 0 in place of a price below it.
+        advance: Maps a step, a state and normals (factors,) to the next state.
+        prices: Maps a state and its time to prices (assets,).
+        law: Maps a step and a state to their `LocalLaw`. By default `advance` is differentiated.
+        state_of: Maps prices and their time to the state; None if the state holds more than prices.
+        log_discount: Maps a state and its time to the log discount factor; None to use the frame's.
+        is_floored: Whether contracts see 0 in place of a negative price.
     """
 
     frame: Path
@@ -88,12 +90,12 @@ class Chain:
 
     @property
     def steps(self) -> Step:
-        """Those of the grid, stacked."""
+        """All the steps of the grid, stacked along a leading axis."""
         timeline = self.frame.timeline
         return Step(self.rows, timeline.times[:-1], timeline.durations)
 
     def path(self, shocks: Array) -> Path:
-        """The path that `shocks`, of shape (steps, factors), drive."""
+        """Return the path that is driven by `shocks`, of shape (steps, factors)."""
 
         def across(state: State, row: tuple[Step, Array, Array]) -> tuple[State, Any]:
             step, last = self.approach(state, *row)
@@ -106,7 +108,7 @@ class Chain:
     def approach(
         self, state: State, step: Step, shock: Array, index: Array
     ) -> tuple[Step, LastSubstep]:
-        """Go through a step of the grid, up to its last substep."""
+        """Take all substeps of a grid step but the last; return that last one and its inputs."""
         substeps = self.frame.timeline.substeps
         if substeps is None:
             return step, LastSubstep(state, shock, shock)
@@ -119,13 +121,14 @@ class Chain:
         return last, substeps.within(step.dt).all_but_the_last(substep, state, shock, index)
 
     def seen(self, state: State, t: Array) -> Array:
-        """The prices as contracts see them."""
+        """Return the prices as contracts see them: floored at 0 if the chain `is_floored`."""
         return jnp.maximum(self.prices(state, t), 0) if self.is_floored else self.prices(state, t)
 
     def next_prices(self, step: Step, state: State, normals: Array) -> Array:
         return self.prices(self.advance(step, state, normals), step.t + step.dt)
 
     def local_law(self, step: Step, state: State) -> LocalLaw:
+        """Return the model's own `law` of a step, or else derive one by differentiating it."""
         if self.law is not None:
             return self.law(step, state)
 
@@ -140,10 +143,12 @@ class Chain:
         return LocalLaw.of(prices[0] + bends.sum(axis=0) / 2, slopes.T)
 
     def bridge(self, before: Array, step: Step, last: LastSubstep) -> tuple[Array, Array] | None:
-        """The expected move from the prices `before`, and the exposures to the noise that is left.
+        """Return a step's expected move from the prices `before`, and its exposures to the noise.
 
-        That is all of a step's noise, or with substeps the fine path's last. Only a contract that
-        looks between the nodes, or a smoothing of the last step, needs them.
+        Without substeps that is all of the step's noise. With them, it is the noise of the fine
+        path's last substep, and the rest is taken as given. Only a contract that looks between the
+        nodes, or a smoothing of the last step, needs the result. It is None otherwise, and for
+        several assets.
         """
         if not self.frame.timeline.is_bridged or len(before) > 1:
             return None
@@ -153,7 +158,7 @@ class Chain:
         return move, root * (exposure if self.frame.spot is None else safe_divide(exposure, mean))
 
     def path_through(self, later: State, bridges: tuple[Array, Array] | None) -> Path:
-        """From the states on the nodes after today's, stacked, and the steps' `bridge`s."""
+        """Build a path from the stacked states after today's, and each step's `bridge`."""
         frame, times = self.frame, self.frame.timeline.times
         states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), self.start, later)
         log_prices = jax.vmap(self.seen)(states, times)
@@ -171,7 +176,7 @@ class Chain:
         return path.replace(log_discounts=logs, deflators=jnp.exp(logs - frame.log_discounts))
 
     def transition(self) -> Transition:
-        """The steps, on the flat states that early exercise works with."""
+        """Return the chain as a `Transition`, on the flat states that early exercise uses."""
         assets, unflat = len(self.prices(self.start, self.steps.t[0])), ravel_pytree(self.start)[1]
 
         def state_in(market: Array, t: Array) -> State:

@@ -1,4 +1,4 @@
-"""What models of several correlated assets share."""
+"""The base class of the models of several correlated assets."""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -16,7 +16,7 @@ from jaxqmc.models.dynamics import Dynamics
 
 
 class Correlated(Dynamics):
-    """One Brownian motion for each asset."""
+    """A model that is driven by one Brownian motion for each asset."""
 
     vol: Any = number()
     dividend: Any = number(default=0.0)

@@ -15,7 +15,7 @@ _SLACK = 1e-6  # Enough for a matrix that has been through float32.
 
 
 def as_matrix(correlation: Any, assets: int) -> Array:
-    """None is independence, and one number is the correlation of every pair."""
+    """Return the correlation as a matrix. None is independence; one number serves every pair."""
     identity = jnp.eye(assets)
     if correlation is None:
         return identity
@@ -43,18 +43,19 @@ def correlation_rules(correlation: Any, assets: int) -> Iterator[Rule]:
         yield rule(abs(diagonal - 1) <= _SLACK, "its diagonal must be 1")
         if xp is np:
             yield rule(np.linalg.eigvalsh(matrix) >= -_SLACK * matrix.shape[-1], definite)
-        else:  # The root itself is asked, since a payoff's comparisons would swallow its NaN.
+        else:  # Check the root itself, since a payoff's comparisons would swallow its NaN.
             root_of = jnp.vectorize(correlation_root, signature="(n,n)->(n,n)")
             yield rule(jnp.isfinite(root_of(as_matrix(matrix, assets))), definite)
 
 
 @jax.jit  # Traced once, however many times a program asks for it.
 def correlation_root(correlation: Array, overlap: Array | None = None, blur: Any = 0.0) -> Array:
-    """A lower triangular root of a matrix that the rules accept, and NaN for one far from those.
+    """Return a lower triangular root of a valid correlation, or NaN for one far from valid.
 
     Args:
         correlation: Shape (assets, assets). Where it is singular, derivatives in it are NaN.
-        overlap: A factor on it for each step, shape (steps, assets, assets): a root for each.
+        overlap: An entrywise factor on the correlation for each step, shape (steps, assets,
+            assets). The result then has a root for each step.
         blur: How far rounding may have moved the entries of `overlap`.
     """
     slack = len(correlation) * (2 * _SLACK + blur)

@@ -17,7 +17,7 @@ from jaxqmc._timeline.schedule import Pillars, as_pillars, listed_dates
 _INCREASING = "use a sequence of increasing year fractions above 0"
 _NEVER = 1e30
 FEW_PILLARS = 128
-"""Up to so many, a table of every time against every pillar is quicker than a search."""
+"""Up to this many pillars, comparing every time with every pillar is quicker than a search."""
 
 
 class TermStructure(Module):
@@ -25,15 +25,15 @@ class TermStructure(Module):
 
     @property
     def shape_at_a_time(self) -> tuple[int, ...]:
-        """() if it serves every asset alike, and otherwise (assets,)."""
+        """The shape of the data at one time: () if all assets share it, or else (assets,)."""
         raise NotImplementedError
 
     def as_data(self) -> Self:
-        """The same, padded to one of a few sizes, and with its dates as a leaf."""
+        """Return a copy that is padded to one of a few sizes, with its dates as a pytree leaf."""
         raise NotImplementedError
 
     def pulled_back(self, gradient: Any) -> Self:
-        """Derivatives in the numbers of `as_data()`, as those in its own."""
+        """Convert a gradient with respect to `as_data()` to one with respect to this object."""
         raise NotImplementedError
 
 
@@ -85,7 +85,7 @@ class Curve(TermStructure):
 
     @staticmethod
     def _of_each_asset(name: str, parts: Sequence[Any]) -> Any:
-        """One curve on the union of the times, from each asset's own curve or number."""
+        """Merge each asset's curve or number into one curve, on the union of their times."""
         for each in parts:
             if isinstance(each, TermStructure) and not isinstance(each, Curve):
                 return each._of_each_asset(name, parts)  # type: ignore[attr-defined]
@@ -138,7 +138,7 @@ class Curve(TermStructure):
 
 
 class QuotedCurve(Curve):
-    """A curve whose leaf holds the market's quotes, so that they get the sensitivities."""
+    """A curve whose leaf holds the market's quotes, so that sensitivities are to the quotes."""
 
     quotes: Array = number()
     kind: str = static()
@@ -165,6 +165,7 @@ class QuotedCurve(Curve):
         return self._slopes() ** (0.5 if self.kind == "vols" else 1)
 
     def _slopes(self) -> Any:
+        """Return the forward rate, or for vols the forward variance, in each bucket."""
         xp, quotes = array_module(self), self.quotes
         times = listed_dates(self.times).reshape(-1, *[1] * (quotes.ndim - 1))
         if self.kind == "factors":
@@ -181,12 +182,12 @@ def padded_size(count: int) -> int:
 
 
 def values_of(parameter: Any) -> Any:
-    """The instantaneous values of a parameter that may be a curve."""
+    """Return the instantaneous values of a parameter that may be a curve."""
     return parameter.values if isinstance(parameter, Curve) else parameter
 
 
 def given_of(parameter: Any) -> Any:
-    """The numbers in a parameter that may be a curve: its values, or its quotes."""
+    """Return the numbers that a parameter was made from: for a curve, its values or quotes."""
     return parameter.given if isinstance(parameter, Curve) else parameter
 
 
@@ -197,14 +198,14 @@ def shape_at_a_time(parameter: Any) -> tuple[int, ...]:
 
 
 def mapped(function: Any, parameter: Any) -> Any:
-    """The parameter with `function` applied to its values, which may have a leading axis."""
+    """Apply `function` to a parameter's values, which for a curve have a leading axis of time."""
     if isinstance(parameter, Curve):
         return _PLAIN._with(times=parameter.times, values=function(parameter.values))
     return function(parameter)
 
 
 def integral_to(parameter: Any, times: Any) -> Any:
-    """The integral of a number or a curve from `times[0]` to each time, shape (times, ...)."""
+    """Integrate a number or a curve from `times[0]` to each time, giving shape (times, ...)."""
     if not isinstance(parameter, Curve):
         return (times - times[0]).reshape((-1,) + (1,) * np.ndim(parameter)) * parameter
     t, xp, pillars = times[:, None], array_module(parameter, times), listed_dates(parameter.times)
@@ -219,7 +220,7 @@ def integral_to(parameter: Any, times: Any) -> Any:
 
 
 def _integral_by_search(ends: Any, values: Any, times: Any, xp: Any) -> Any:
-    """The whole buckets before each time and the part of its own, in linear memory."""
+    """Integrate in linear memory: add the whole buckets before each time and part of its own."""
     starts, column = xp.append(0.0, ends[:-1]), (-1,) + (1,) * (values.ndim - 1)
     areas = xp.where(ends < _NEVER, ends - starts, 0.0).reshape(column) * values
     before = np.cumsum(areas, axis=0) - areas if xp is np else from_zero(areas)
@@ -229,7 +230,7 @@ def _integral_by_search(ends: Any, values: Any, times: Any, xp: Any) -> Any:
 
 
 def integrals(parameter: Any, times: Array) -> Array:
-    """The integral over each step of `times`, shape (steps, ...)."""
+    """Integrate a number or a curve over each step of `times`, giving shape (steps, ...)."""
     return jnp.diff(integral_to(parameter, times), axis=0)
 
 

@@ -1,8 +1,8 @@
 """A scheme for a local vol: over each step, the price is a displaced lognormal.
 
-It grows by 1 + v (exp(c z - c^2 / 2) - 1) / c, where v and c match the step's variance and skew.
-That has the weak order 2 and the strong order 1. The forward is exact, a flat vol is exact, and the
-step has a density.
+The price over its forward is multiplied by 1 + v (exp(c z - c^2 / 2) - 1) / c, where z is normal
+and v and c match the step's variance and skew. The scheme has weak order 2 and strong order 1. The
+forward is exact, a flat vol is exact, and the step has a density.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,11 +16,11 @@ from jaxqmc._math.numerics import log, safe_divide
 from jaxqmc._timeline.path import Path
 from jaxqmc.models.chain import Chain, LocalLaw, Step
 
-_MOST_DEVIATION, MOST_SKEW = 3.0, 0.5  # Of one step. Finer steps come within them.
-_LEAST = 1e-13  # A smaller share of its forward is looked up as this one.
+_MOST_DEVIATION, MOST_SKEW = 3.0, 0.5  # Caps for one step; finer steps stay below them.
+_LEAST = 1e-13  # The floor on price / forward where the vol is looked up.
 
 Lookup = Callable[[Any, Step, Array], tuple[Array, Array]]
-"""From an asset's row of a step, the step, and log(price / forward), to v and c."""
+"""Maps an asset's table row for a step, the step, and log(price / forward) to v and c."""
 
 
 def displaced_chain(
@@ -31,19 +31,20 @@ def displaced_chain(
     mixing: Array,
     cash: Array | None,
 ) -> Chain:
-    """The state holds each price over its forward. One at or below 0 has vanished for good.
+    """Return the `Chain` of the displaced lognormal scheme.
 
-    It is a list, since a short last axis on a block of paths is slow.
+    The state holds each price over its forward, and a price at or below 0 is absorbed. The state is
+    a list, since a short last axis on a block of paths is slow.
 
     Args:
-        forwards: From a time to the forwards (assets,), had no cash been paid.
-        tables: Each asset's rows, for its lookup.
+        forwards: Maps a time to the forwards (assets,), before any cash dividend.
+        tables: Each asset's table, with a row for each step, for its lookup.
         mixing: A lower triangular root of the correlation.
-        cash: What leaves each price at the end of each step, as a share of its forward.
+        cash: The cash dividend at the end of each step, as a share of the asset's forward.
     """
 
     def laws(step: Step, state: list[Array]) -> Iterator[tuple[Array, Array, Array, Any]]:
-        """For each asset: what is left of it, v and c, and its cash."""
+        """Yield each asset's price over its forward (0 if absorbed), v, c and cash dividend."""
         rows, paid = step.row
         for asset, (lookup, row, share) in enumerate(zip(lookups, rows, state, strict=True)):
             is_gone = share <= 0
@@ -77,7 +78,10 @@ def displaced_chain(
 
 
 def probed_law(vol: Callable[[Array], Array], root: Array, level: Array) -> tuple[Array, Array]:
-    """v and c for a step of the length root^2, from the vol here and a deviation to either side."""
+    """Return v and c for a step of length root^2, from the log price `level`.
+
+    The vol is evaluated at `level`, and one standard deviation to either side.
+    """
 
     def deviation(level: Array) -> Array:
         return jnp.minimum(root * vol(level), _MOST_DEVIATION)
@@ -90,7 +94,7 @@ def probed_law(vol: Callable[[Array], Array], root: Array, level: Array) -> tupl
 
 @jax.custom_jvp
 def _bent(c: Array, z: Array) -> Array:
-    """(exp(c z - c^2 / 2) - 1) / c, whose mean is 0 for any c. One next to 0 is moved off it."""
+    """Return (exp(c z - c^2 / 2) - 1) / c, which has mean 0 for any c. A c near 0 is raised."""
     least = jnp.finfo(z.dtype).eps ** 0.4
     c = jnp.where(abs(c) < least, least, c)
     return (jnp.exp(c * (z - c / 2)) - 1) / c
@@ -98,7 +102,7 @@ def _bent(c: Array, z: Array) -> Array:
 
 @_bent.defjvp
 def _bent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """By hand, so that the adjoint stores two numbers a step and not twenty."""
+    """Differentiate `_bent` by hand, so that the adjoint stores two numbers a step, not twenty."""
     (c, z), bent = primals, _bent(*primals)
     is_small, in_z = abs(c) < 1e-3, 1 + c * bent
     series = (z**2 - 1) / 2 + c * (z**3 / 3 - z) + c**2 * (z**4 - 6 * z**2 + 3) / 8

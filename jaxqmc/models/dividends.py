@@ -101,7 +101,7 @@ class Dividends(TermStructure):
         return self._with(dividend_yield=slope, **changes)
 
     def paid_by(self, times: Array, rows: Any) -> Array:
-        """The sum of the `rows` of the ex-dates after `times[0]`, up to each of the times."""
+        """Sum the `rows` of the ex-dates after `times[0]`, up to each of the times."""
         # A grid may have merged an ex-date with a date just before it.
         slack = 2 * SAME_DATE * jnp.max(times)
         dates, rows = listed_dates(self.times), jnp.asarray(rows)
@@ -126,7 +126,7 @@ class Dividends(TermStructure):
 
 
 def of_each_asset(parts: Sequence[Any]) -> Dividends:
-    """One `Dividends` for several assets, from each one's own or its yield."""
+    """Merge each asset's own `Dividends`, or its yield, into one `Dividends` for all assets."""
     own = [each if isinstance(each, Dividends) else Dividends((), (), None, each) for each in parts]
     if any(each.shape_at_a_time for each in own):
         remedy = "list each asset's own, with one column; or give one Dividends for all"
@@ -163,7 +163,10 @@ def pays_cash(dividend: Any) -> bool:
 
 
 def log_share_paid(dividend: Any, times: Array) -> Array:
-    """How far all but the cash lowers the log forward, shape (times, 1) or (times, assets)."""
+    """Return how far yields and proportional dividends lower the log forward by each time.
+
+    The shape is (times, 1) or (times, assets).
+    """
     if not isinstance(dividend, Dividends):
         return integral_to(dividend, times).reshape(len(times), -1)
     paid = log_share_paid(dividend.dividend_yield, times)
@@ -174,9 +177,10 @@ def log_share_paid(dividend: Any, times: Array) -> Array:
 
 
 def log_prices_after_cash(log_prices: Array, cash: Array) -> Array:
-    """Log prices over the spot, (steps + 1, assets), once `cash` over the spot has left them.
+    """Return log(price / spot), shape (steps + 1, assets), after the dividends `cash` / spot.
 
-    A price that moves in proportion to itself loses each payment's share of it for good.
+    The price moves in proportion to itself, so each payment removes a fixed share of all later
+    prices.
     """
     left = 1 - from_zero(cash * exp(-jnp.maximum(log_prices[1:], WORTHLESS)))
     return jnp.where(left > 0, log_prices + jnp.log(jnp.where(left > 0, left, 1.0)), WORTHLESS)

@@ -28,12 +28,12 @@ from jaxqmc.models.transition import Transition, moved
 
 
 class Dynamics(Model):
-    """All that the pricer asks of a model. By default, it follows from `log_moves`."""
+    """The interface that the pricer uses for every model. Its defaults derive from `log_moves`."""
 
     has_bridges: ClassVar[bool] = False
     """Whether a price is near a Brownian bridge between two nodes, of a known variance."""
     has_moments: ClassVar[bool] = False
-    """Whether it offers `log_moments`."""
+    """Whether the model implements `log_moments`."""
     knows_step_variances: ClassVar[bool] = False
     """Whether the first factor moves the log price by an exposure that is known beforehand."""
 
@@ -42,29 +42,29 @@ class Dynamics(Model):
         check_one_model(self)
 
     def traced(self) -> Self:
-        """With a `TracedFunction` in place of each function of the user's."""
+        """Return a copy with a `TracedFunction` in place of each function of the user's."""
         return self
 
     @property
     def is_users_code(self) -> bool:
-        """Whether a user has written any part of its steps."""
+        """Whether a user has written any part of the model's steps."""
         return False
 
     @property
     def has_stochastic_rate(self) -> bool:
-        """Whether its paths discount by something other than `rate`."""
+        """Whether paths are discounted by something other than `rate`."""
         return False
 
     def prices_today(self) -> Any:
-        """A number, or a vector for several assets; by NumPy unless a number is traced."""
+        """Return today's price, or a vector for several assets; in NumPy unless it is traced."""
         return self.spot
 
     def time_profile(self) -> Profile | None:
-        """The coefficients that a user's code gives, if they may change sharply in time."""
+        """Return a user's coefficients as a function of time, if they may change sharply in it."""
         return None
 
     def drawn_moves(self, noise: Noise) -> tuple[Array, Array]:
-        """The part of the steps' means and variances that is drawn from `noise`."""
+        """Return the part of each step's mean and variance that is drawn from `noise`."""
         return self.log_moves(noise)
 
     @property
@@ -78,12 +78,12 @@ class Dynamics(Model):
 
     @property
     def event_normals(self) -> int:
-        """The further normals that place its jumps."""
+        """The number of further normals that a path takes to draw its jumps."""
         return self._analysis.event_normals
 
     @property
     def tabulates_steps(self) -> bool:
-        """Whether it prepares each length of step, and so wants the grid's `lengths`."""
+        """Whether the model makes a table for each step length, and so needs `Grid.lengths`."""
         return self._analysis.tabulates
 
     @property
@@ -92,42 +92,46 @@ class Dynamics(Model):
 
     @property
     def vol_field(self) -> str | None:
-        """The one field from whose sensitivity `vega` is made."""
+        """The name of the field whose sensitivity gives `vega`, or None."""
         return "vol" if hasattr(self, "vol") else None
 
     def vega(self, gradient: Any) -> Any:
-        """The sensitivity to volatility, from a model whose leaves hold the sensitivities."""
+        """Return the sensitivity to volatility, from a model whose leaves hold the gradient."""
         if self.vol_field is None:
             return jnp.nan * gradient.spot
         return given_of(getattr(gradient, self.vol_field))
 
     def ex_dates(self) -> Any:
-        """The dates on which the price drops."""
+        """Return the dates on which a dividend makes the price drop."""
         is_dated = isinstance(self.payouts, Dividends)
         return listed_dates(self.payouts.times) if is_dated else np.zeros(0)
 
     def pillars(self) -> Any:
-        """The other dates that a grid must hold."""
+        """Return the dates, other than ex-dates, that the model needs as nodes of a grid."""
         return np.zeros(0)
 
     def as_data(self, is_differentiated: bool) -> Self:
-        """The form in which no date is static. Derivatives may need more to be worked out."""
+        """Return a copy whose dates are arrays, so that new dates need no new compilation.
+
+        If it `is_differentiated`, the copy also holds whatever its derivatives need.
+        """
         return self._with(**{name: each.as_data() for name, each in self._term_structures()})
 
     def pulled_back(self, gradient: Any) -> Self:
-        """Derivatives in the numbers of `as_data()`, as those in its own."""
+        """Convert a gradient with respect to `as_data()` to one with respect to this model."""
         own = {name: x.pulled_back(getattr(gradient, name)) for name, x in self._term_structures()}
         return gradient._with(**without_static_leaves(own))
 
     def total_vol(self, maturity: Any) -> Any:
-        """Roughly the deviation of the widest log price, by NumPy unless a number is traced.
+        """Return roughly the largest standard deviation of a log price at the maturity.
 
-        It is 0 for a price whose tail is lighter than a lognormal one.
+        The result is 0 for a price whose tail is lighter than a lognormal one. It is computed in
+        NumPy unless a number is traced.
         """
         return typical_deviation(self, maturity)
 
     def regularity(self, scheme: str) -> Regularity:
-        """That of a path under this scheme in the numbers, before any cash dividend."""
+        """Return how smooth this scheme's path is in the parameters, ignoring cash dividends."""
         return Regularity.SMOOTH  # `log_moves` is guarded number by number.
 
     @property
@@ -137,61 +141,61 @@ class Dynamics(Model):
 
     @property
     def coarsest_steps(self) -> int | None:
-        """The steps on which levels should start, if the usual number does not suit."""
+        """The number of steps on level 0, or None if the usual number suits."""
         return None
 
     def has_likelihood(self, scheme: str) -> bool:
-        """Whether `simulate_with_likelihood` works under this scheme."""
+        """Tell whether `simulate_with_likelihood` works under this scheme."""
         return True
 
     def is_stepped(self, scheme: str) -> bool:
-        """Whether this scheme's paths are those of `chain`."""
+        """Tell whether this scheme's paths come from `chain`."""
         return False
 
     def has_log_steps(self, scheme: str) -> bool:
-        """Whether this scheme's paths are those of `log_steps`."""
+        """Tell whether this scheme's paths come from `log_steps`."""
         return not self.is_stepped(scheme)
 
     def is_lognormal(self, scheme: str) -> bool:
-        """Whether the prices are lognormal, once all noise but their own is given."""
+        """Tell whether the prices are lognormal, conditional on all noise but their own."""
         return self.has_log_steps(scheme) and not pays_cash(self.payouts)
 
     @property
     def has_one_law(self) -> bool:
-        """Whether there is no noise but the prices' own."""
+        """Whether the prices' own normals are the only noise, so that all paths share one law."""
         return self.factors == self.assets and not self.event_normals
 
     @property
     def diffuses(self) -> bool:
-        """Whether every step has noise to smooth by. On a gamma clock, most have next to none."""
+        """Whether every step has Gaussian noise to smooth with. Most gamma steps have little."""
         return not self._analysis.tabulates
 
     @property
     def is_markov(self) -> bool:
-        """Whether it offers a `transition`."""
+        """Whether the model offers a `transition`, which early exercise needs."""
         return not self._analysis.remembers
 
     def lacks_own_noise(self, timeline: Timeline) -> Any:
-        """Whether the price has none in a step without jumps, though other noise moves it."""
+        """Tell whether other noise moves the price, but a step without jumps has no variance."""
         if not (self._analysis.columns or self.event_normals):
             return False
         _, variances = self.drawn_moves(QuietNoise(timeline.durations))
         return jnp.any((variances == 0) & (timeline.durations > 0))
 
     def bridges_exactly(self, scheme: str) -> bool:
-        """Whether the path between two nodes is exactly a Brownian bridge."""
+        """Tell whether the path between two nodes is exactly a Brownian bridge."""
         return False
 
     def factor_gram(self) -> Array | None:
-        """L'L, for the matrix L from the factors to the log prices, if it is not the identity."""
+        """Return L'L, where L maps the factors to the log prices; None for the identity."""
         return None
 
     def prepared(self, timeline: Timeline) -> Any:
-        """What no draw changes. A smoothing simulates many times, and would repeat it."""
+        """Precompute what all paths share, which a smoothing's many simulations would repeat."""
         return None
 
     def simulate(self, timeline: Timeline, shocks: Array, scheme: str) -> Path:
-        """The path that `shocks`, of shape (steps, factors), drive."""
+        """Return the path that is driven by `shocks`, of shape (steps, factors)."""
         if self.is_stepped(scheme):
             return self.chain(timeline, scheme).path(shocks)
         return self.log_steps(timeline, shocks, scheme).path(shocks[:, -self.assets :])
@@ -199,16 +203,20 @@ class Dynamics(Model):
     def simulate_with_likelihood(
         self, timeline: Timeline, shocks: Array, scheme: str
     ) -> tuple[Path, Array]:
-        """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
+        """Return the path and its log-likelihood, for likelihood ratio derivatives.
+
+        The path is that of `simulate`, but its prices are held fixed under differentiation.
+        """
         if self.is_stepped(scheme):
             return likelihood_path(self.chain(timeline, scheme), shocks)
         return self.log_steps(timeline, shocks, scheme).likelihood_path(shocks[:, -self.assets :])
 
     def chain(self, timeline: Timeline, scheme: str) -> Chain:
-        """The model as one Markov step, under a scheme that `is_stepped`."""
+        """Return the model as one Markov step, under a scheme that `is_stepped`."""
         raise NotImplementedError
 
     def transition(self, timeline: Timeline, scheme: str) -> Transition:
+        """Return each step as a map from one state to many next states, for early exercise."""
         if self.is_stepped(scheme):
             return self.chain(timeline, scheme).transition()
 
@@ -222,12 +230,12 @@ class Dynamics(Model):
         return Transition(self._market_rows(timeline), step)
 
     def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
-        """The law of the steps, given the other factors' columns of `shocks`."""
+        """Return the law of the log price's steps, given the other factors' columns of `shocks`."""
         mean, variance = self._guarded_moves(DrawnNoise(timeline, shocks))
         return self._law(timeline, mean[:, None], safe_sqrt(variance)[:, None])
 
     def typical_steps(self, timeline: Timeline) -> LogSteps:
-        """A law with the right forwards that needs no shocks, for choosing directions."""
+        """Return a law that has the right forwards and needs no shocks, to choose directions by."""
 
         def total(shocks: Array) -> tuple[Array, Array]:
             mean, variance = self.drawn_moves(Noise(timeline.durations, shocks))
@@ -239,13 +247,13 @@ class Dynamics(Model):
         return self._law(timeline, -(scale**2) / 2, scale, exposures)
 
     def weigh_events(self, timeline: Timeline, shocks: Array) -> tuple[Array, Array]:
-        """The jumps' log-likelihood, and the weight that makes up for drawing rare ones often."""
+        """Return the jumps' log-likelihood, and the importance sampling weight for rare jumps."""
         noise = DrawnNoise(timeline, shocks)
         self._guarded_moves(noise)
         return noise.log_likelihood, noise.weights
 
     def log_moments(self, powers: Array, durations: Array) -> Array:
-        """log E of the product, over successive periods, of (growth of S / its forward)^power.
+        """Return log E of the product, over the periods, of (growth of S / its forward)^power.
 
         `powers` is complex, of shape (periods, cases), with real parts from 0 to 1.
         """
@@ -255,28 +263,29 @@ class Dynamics(Model):
         return -integral_to(self.rate, timeline.times)
 
     def log_growth(self, times: Array) -> Array:
-        """log(forward / spot) before any cash dividend, shape (times, assets)."""
+        """Return log(forward / spot) before any cash dividend, shape (times, assets)."""
         growth = integral_to(self.rate, times)[:, None] - log_share_paid(self.payouts, times)
         return growth * jnp.ones((1, self.assets))
 
     def _forwards(self, timeline: Timeline, exposures: Array | None = None) -> Path:
+        """Return the path of the forwards, before any cash dividend."""
         spot, growth = self.spot * jnp.ones(self.assets), self.log_growth(timeline.times)
         path = Path(timeline, growth, self.log_discounts(timeline), spot, exposures)
         return path.replace(may_vanish=pays_cash(self.payouts))
 
     def _frame(self, timeline: Timeline) -> Path:
-        """For a `Chain` whose prices may have either sign."""
+        """Return the `frame` for a `Chain` whose prices may have either sign."""
         return Path(timeline, jnp.zeros(0), self.log_discounts(timeline))
 
     def _cash(self, timeline: Timeline) -> Array | None:
-        """What is paid at the end of each step, over the spot: shape (steps, assets)."""
+        """Return the cash dividend at the end of each step, over the spot: (steps, assets)."""
         if not pays_cash(self.payouts):
             return None
         paid = jnp.diff(self.payouts.paid_by(timeline.times, self.payouts.amounts), axis=0)
         return paid.reshape(len(paid), -1) / (self.spot * jnp.ones((1, self.assets)))
 
     def _market_rows(self, timeline: Timeline) -> tuple[Array, Array, Array | None]:
-        """Each step's duration, its growth of the log forwards, and its cash."""
+        """Return each step's duration, growth of the log forwards, and cash dividend."""
         growth, cash = jnp.diff(self.log_growth(timeline.times), axis=0), self._cash(timeline)
         return timeline.durations, growth, None if cash is None else cash * self.spot
 
@@ -288,13 +297,13 @@ class Dynamics(Model):
         exposures: Array | None = None,
         mixing: Array | None = None,
     ) -> LogSteps:
-        """From the steps of log(price / forward)."""
+        """Build `LogSteps` from the mean and the scale of each step of log(price / forward)."""
         forwards = self._forwards(timeline, exposures)
         mean += jnp.diff(forwards.log_prices, axis=0)
         return LogSteps(forwards, mean, scale, mixing, self._cash(timeline))
 
     def _guarded_moves(self, noise: Noise) -> tuple[Array, Array]:
-        """`log_moves`, with NaN for each number's derivatives that its trace does not allow."""
+        """Return `drawn_moves`, with NaN for the derivatives that autodiff would get wrong."""
         leaves, structure = jax.tree.flatten(self)
         seen = self._analysis.regularities
         *leaves, noise.durations = numbers = list(
@@ -309,7 +318,7 @@ class Dynamics(Model):
 
     @property
     def _analysis(self) -> MovesAnalysis:
-        """That of a model which draws from `Noise`; the others have nothing to read."""
+        """The analysis of `drawn_moves`; an empty one if the model does not draw from `Noise`."""
         return MovesAnalysis()
 
 

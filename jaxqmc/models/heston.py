@@ -52,7 +52,10 @@ class StochasticVariance(Dynamics):
         return 2 * jnp.sqrt(self.v0) * gradient.v0
 
     def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
-        """Given the variance's path the price's step is exact, so only that takes any substeps."""
+        """Simulate the variance, and return the law of the log price's steps given its path.
+
+        That conditional step is exact, so only the variance takes substeps.
+        """
         substeps = timeline.substeps
         durations = timeline.durations / (1 if substeps is None else substeps.count)
 
@@ -95,7 +98,7 @@ class StochasticVariance(Dynamics):
         return self._given(timeline, jnp.where(timeline.is_real, variance, 0.0), 0.0, 1.0)
 
     def log_moments(self, powers: Array, durations: Array) -> Array:
-        """Heston's Riccati equation, solved backwards through the periods; xi may be 0."""
+        """Solve Heston's Riccati equation backwards through the periods; xi may be 0."""
         spans, size = durations[:, None], powers * (1 - powers)
         pull = self.kappa - self._rho * self.xi * powers
         pull += (abs(pull) < 1e-9) * 2e-9
@@ -105,7 +108,7 @@ class StochasticVariance(Dynamics):
         reached, limit = reverting_span(root, spans), size / (root + pull)
 
         def period(slope: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            """The slope in v at a period's start, from that at its end."""
+            """Carry the coefficient of v from the end of a period to its start."""
             root, reached, limit = row
             gap = slope + limit
             area = gap * reached
@@ -121,6 +124,11 @@ class StochasticVariance(Dynamics):
         return short_of_one(self.rho)
 
     def _given(self, timeline: Timeline, variance: Array, known: Any, own_share: Any) -> LogSteps:
+        """Return the law of the steps, given each one's integrated `variance`.
+
+        `known` is the move that the variance's noise explains, and `own_share` is the share of the
+        standard deviation that is left to the price's own noise.
+        """
         deviation = safe_sqrt(variance)[:, None]
         exposures = deviation * jnp.array([[self._rho, jnp.sqrt(1 - self._rho**2)]])
         return self._law(
@@ -128,15 +136,15 @@ class StochasticVariance(Dynamics):
         )
 
     def _jumps(self, noise: Noise) -> Any:
-        """What they add to each step of the log price."""
+        """Return what jumps add to each step of the log price."""
         return 0.0
 
     def _step(self, v: Array, row: tuple[Array, ...], scheme: str) -> tuple[Array, Any]:
-        """The next v, and the step's own integrals of v dt and of sqrt(v) dB."""
+        """Return the next v, and the integrals of v dt and of sqrt(v) dB over the step."""
         return (self._euler_step if scheme == "euler" else self._quadratic_step)(v, row)
 
     def _quadratic_step(self, v: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        """The equation for v ties both integrals to the step's surprise."""
+        """Take a "quadratic" step. Both integrals follow from v's deviation from its mean."""
         duration, span, shock = row
         step = square_root_step(v, self.kappa, self.theta, self.xi, span, shock)
         surprise = step.deviation * step.innovation

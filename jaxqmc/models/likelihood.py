@@ -1,7 +1,8 @@
-"""The likelihood of a chain's path, for derivatives of a payoff that jumps.
+"""The likelihood of a chain's path, for likelihood ratio derivatives of a payoff that jumps.
 
-Each step's normals are moved with the model's numbers, just so that its next prices stay where they
-are. The payoff then has no derivative of its own, and all of it is in the normals' density.
+Each step's normals are made to depend on the model's parameters, in such a way that the next prices
+stay fixed. The payoff then has no derivative in those parameters, and the whole sensitivity is in
+the density.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ _ORDERS = 2  # Each correction of the normals makes one more derivative exact.
 
 
 def likelihood_path(chain: Chain, shocks: Array) -> tuple[Path, Array]:
-    """The path of `shocks`, with prices that derivatives leave alone, and its log-likelihood."""
+    """Return the path, with its prices held fixed under differentiation, and its log-likelihood."""
 
     def advance(step: Step, both: tuple[State, Array], drawn: Array) -> tuple[State, Array]:
         normals, log_density = _held_normals(chain, step, both[0], drawn)
@@ -38,7 +39,10 @@ def likelihood_path(chain: Chain, shocks: Array) -> tuple[Path, Array]:
 
 
 def _held_normals(chain: Chain, step: Step, state: State, drawn: Array) -> tuple[Array, Array]:
-    """Normals that equal those `drawn`, and the log of the density of the prices that they give."""
+    """Return normals that hold the next prices fixed, and the log density of those prices.
+
+    The normals equal `drawn` in value, and differ only in their derivatives.
+    """
 
     def prices(normals: Array) -> Array:
         return chain.next_prices(step, state, normals)
@@ -60,7 +64,7 @@ def _held_normals(chain: Chain, step: Step, state: State, drawn: Array) -> tuple
     pivots = with_jacobian(normals)[1].pivots
     log_density = -jnp.sum(normals**2) / 2 - jnp.sum(jnp.log(jnp.where(pivots > 0, pivots, 1.0)))
 
-    # A price without noise of its own has no density, which only one that has vanished can spare.
+    # A price without noise of its own has no density. That is harmless only once it is absorbed.
     has_vanished = chain.frame.spot is not None and chain.prices(state, step.t) <= 0
     is_bare = jnp.any((pivots <= 0) & ~jnp.asarray(has_vanished)) & (step.dt > 0)
     return normals, propagating_nans(

@@ -32,7 +32,7 @@ from jaxqmc.models.surface.loss import Quotes
 from jaxqmc.models.time_breaks import Profile
 from jaxqmc.models.vol_lookups import FittedSurface, Setting, VolFunction
 
-_FAR = 4  # Strikes that are all so many times the spot, or so few, are in other units.
+_FAR = 4  # Strikes that are all this factor away from the spot must be in other units.
 
 
 class LocalVol(Correlated):
@@ -107,11 +107,11 @@ class LocalVol(Correlated):
 
     @property
     def coarsest_steps(self) -> int:
-        """Few do for a smooth vol, but one that is fitted to quotes may be very uneven."""
+        """The steps on level 0: few for a smooth function, more for an uneven fitted surface."""
         return 32 if self.tabulates_steps else 4
 
     def pillars(self) -> Any:
-        """A surface's local vol changes at its expiries."""
+        """Return the surfaces' expiries, at which the local vol changes."""
         dates = [listed_dates(x.expiries)[:-1] for x in self._vols if isinstance(x, VolSurface)]
         return array_module(dates).concatenate([np.zeros(0), *dates])
 
@@ -153,7 +153,7 @@ class LocalVol(Correlated):
         return True
 
     def prepared(self, timeline: Timeline) -> list[Any]:
-        """Each asset's table, which has a row for each step."""
+        """Return each asset's lookup table, which has a row for each step."""
         cash, substeps = self._cash_shares(timeline), timeline.substeps
         middles = (timeline.times[1:] + timeline.times[:-1]) / 2
         durations = timeline.durations / (1 if substeps is None else substeps.count)
@@ -184,11 +184,12 @@ class LocalVol(Correlated):
         return displaced_chain(frame, forwards, lookups, timeline.prepared, mixing, cash)
 
     def _cash_shares(self, timeline: Timeline) -> Array | None:
-        """What is paid at the end of each step, as a share of the forward."""
+        """Return the cash dividend at the end of each step, as a share of the forward."""
         cash = self._cash(timeline)
         return None if cash is None else cash * jnp.exp(-self.log_growth(timeline.times)[1:])
 
     def _quotes(self, asset: int) -> Quotes:
+        """Return one asset's quotes, with the market data that a fit to them needs."""
         surface = self._vols[asset]
         is_quoted = surface.vols == surface.vols
         vols = array_module(surface).where(is_quoted, surface.vols, 0.2)
@@ -221,10 +222,12 @@ class LocalVol(Correlated):
         return self.vol if isinstance(self.vol, list) else [self.vol]
 
     def _like_vol(self, each: list[Any]) -> Any:
+        """Return the list `each` if `vol` is a list, and otherwise its only entry."""
         return each if isinstance(self.vol, list) else each[0]
 
 
 def _vols_at(model: LocalVol, t: Array) -> Array:
+    """Return the user's vols at time `t`, at a few prices around the spot: a `Profile`."""
     pairs = zip(model._vols, model.spot * jnp.ones(model.assets), strict=True)
     functions = [(each, spot) for each, spot in pairs if isinstance(each, VolFunction)]
     return jnp.stack([vol(t, spot * x) for vol, spot in functions for x in (0.7, 1, 1.4)])

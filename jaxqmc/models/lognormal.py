@@ -23,12 +23,12 @@ class LogSteps:
 
     Attributes:
         forwards: The path of expected prices, before any cash dividend. A drawn path differs from
-            it in its levels alone.
+            it only in its log prices.
         mean: Shape (steps, assets).
         scale: Shape (steps, assets).
         mixing: A lower triangular root of the correlation, (assets, assets) or one for each step;
             None for one asset.
-        cash: What leaves the prices at the end of each step, over the spot; None for nothing.
+        cash: The cash dividend at the end of each step, over the spot; None if there is none.
     """
 
     forwards: Path
@@ -41,7 +41,7 @@ class LogSteps:
         return self.scale * self.mixed(shocks)
 
     def log_prices(self, shocks: Array) -> Array:
-        """Those of the path, had no cash been paid."""
+        """Return the path's log prices, before any cash dividend."""
         return from_zero(self.mean + self.moves(shocks))
 
     def path(self, shocks: Array) -> Path:
@@ -52,7 +52,7 @@ class LogSteps:
         return self.forwards.replace(log_prices=paid)
 
     def likelihood_path(self, shocks: Array) -> tuple[Path, Array]:
-        """The same path, but with prices that derivatives leave alone, and its log-likelihood."""
+        """Return the path, with prices held fixed under differentiation, and its log-likelihood."""
         drawn = self.mean + self.moves(shocks)
         path, moves, counts, stretch = Held.of(self.path(shocks), drawn, self.cash)
         mixed = safe_divide(moves - self.mean, self.scale)
@@ -67,10 +67,11 @@ class LogSteps:
         return path, propagating_nans(stretch - jnp.sum(implied**2 / 2 + jnp.log(widths)), nothing)
 
     def loading(self, direction: Array) -> Array:
-        """How far each log price moves when the shocks move by `direction`."""
+        """Return how far each log price moves when the shocks move by `direction`."""
         return from_zero(self.moves(direction))
 
     def mixed(self, shocks: Array) -> Array:
+        """Return the correlated normals that the independent `shocks` give."""
         if self.mixing is None:
             return shocks
         if self.mixing.ndim == 2:
@@ -78,15 +79,16 @@ class LogSteps:
         return jnp.sum(self.mixing * shocks[:, None, :], axis=2)
 
     def unmixed(self, mixed: Array) -> Array:
-        """The shocks that give `mixed`, as far as a singular correlation allows."""
+        """Return the shocks that give `mixed`, as far as a singular correlation allows."""
         return mixed if self.mixing is None else unmixed(self.mixing, mixed)
 
     def pulled_back(self, slopes: Array) -> Array:
-        """A gradient with respect to the steps, as one with respect to the shocks."""
+        """Convert a gradient with respect to the steps to one with respect to the shocks."""
         return jax.linear_transpose(self.moves, self.mean)(slopes)[0]
 
 
 def unmixed(mixing: Array, mixed: Array) -> Array:
+    """Solve mixing @ shocks = mixed on each step, with 0 for a shock whose pivot is 0."""
     is_free = jnp.diagonal(mixing, axis1=-2, axis2=-1) > 0
     regular = mixing + jnp.where(is_free[..., None], 0, jnp.eye(mixed.shape[1]))
     if mixing.ndim == 2:
@@ -95,15 +97,15 @@ def unmixed(mixing: Array, mixed: Array) -> Array:
 
 
 class Held(NamedTuple):
-    """A path with a spot, whose later prices have no derivatives.
+    """A path whose prices after today are held fixed under differentiation, for likelihood ratios.
 
-    The price that is held is the one after any cash, even if that is below 0. So the chance of
-    becoming worthless has its derivatives too.
+    The path must have a spot. The price that is held is the one after any cash dividend, even if
+    that is below 0, so that the probability of becoming worthless is differentiated too.
 
     Attributes:
         moves: The steps of the log prices before the cash, as the held prices imply them.
-        counts: Whether each has a density, which a step from a worthless price has not.
-        stretch: What the cash adds to the log-likelihood of those steps.
+        counts: Whether each step has a density. A step from a worthless price has none.
+        stretch: The log Jacobian that cash dividends add to the log-likelihood of those steps.
     """
 
     path: Path
@@ -127,5 +129,8 @@ class Held(NamedTuple):
 
 
 def short_of_one(rho: Any) -> Array:
-    """The price keeps a little noise of its own: with none to smooth by, gamma would read 0."""
+    """Clip a correlation to just inside (-1, 1), without changing its derivative.
+
+    The price then keeps a little noise of its own. With none to smooth by, gamma would read 0.
+    """
     return rho + jax.lax.stop_gradient(jnp.clip(rho, -_MOST_RHO, _MOST_RHO) - rho)

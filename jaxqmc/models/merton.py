@@ -18,7 +18,7 @@ from jaxqmc.models.noise import DrawnNoise, Noise
 
 
 class _NormalJumps:
-    """Jumps of the log price, with the drift that makes up for them."""
+    """Normal jumps of the log price, with the drift that compensates for them."""
 
     intensity: Any
     jump_mean: Any
@@ -33,12 +33,12 @@ class _NormalJumps:
         return self.intensity * jnp.expm1(power * (self.jump_mean + power * self.jump_vol**2 / 2))
 
     def _jump_moments(self, powers: Array) -> Array:
-        """For a year."""
+        """Return the compensated jumps' part of `log_moments`, for one year."""
         return self._cumulant(powers) - powers * self._cumulant(1)
 
     @property
     def _jump_variance(self) -> Any:
-        """For a year. A fall counts for no more than the whole price."""
+        """The jumps' variance in a year. A mean fall counts for no more than the whole price."""
         mean = (self.jump_mean + abs(self.jump_mean + 1) - 1) / 2
         return self.intensity * (mean**2 + self.jump_vol**2)
 
@@ -103,7 +103,7 @@ class Bates(StochasticVariance, _NormalJumps):
         return (super().total_vol(maturity) ** 2 + self._jump_variance * maturity) ** 0.5
 
     def drawn_moves(self, noise: Noise) -> tuple[Array, Array]:
-        """Those of the jumps alone. Their sizes are drawn, so that all levels share them."""
+        """Return the moves of the jumps alone. Sizes are drawn, so that all levels share them."""
         sums = noise.jumps(self.intensity, lambda u: jnp.stack([1, normal_quantile(u)]))
         jumps = self.jump_mean * sums[:, 0] + self.jump_vol * sums[:, 1]
         return jumps - self._cumulant(1) * noise.durations, jnp.zeros_like(jumps)

@@ -1,4 +1,4 @@
-"""What the trace of a model's `log_moves` shows."""
+"""Analyse the trace of a model's `log_moves`: what it draws, and how smooth it is."""
 
 import functools
 import re
@@ -30,8 +30,8 @@ class MovesAnalysis(NamedTuple):
     """What `log_moves` draws, and its regularity in each leaf and then in the durations.
 
     Attributes:
-        remembers: Whether a step may depend on another step, or on its own place among them.
-        needs_rewriting: Whether it has an operation that `FOR_MODELS` replaces.
+        remembers: Whether a step may depend on another step, or on its own index.
+        needs_rewriting: Whether the trace has an operation that `FOR_MODELS` replaces.
     """
 
     columns: int = 0
@@ -43,7 +43,7 @@ class MovesAnalysis(NamedTuple):
 
 
 def trace_of_moves(model: Any, moves: Moves, steps: int = _STEP_COUNTS[0]) -> tuple[Any, Noise]:
-    """A new trace on so many steps, and the noise, which has counted what was drawn from it."""
+    """Trace `moves` afresh on `steps` steps; also return the `Noise` that counted its draws."""
     structure, shapes = shapes_of(model)
     durations, noises = jax.ShapeDtypeStruct((steps,), jnp.result_type(float)), []
 
@@ -60,7 +60,10 @@ def trace_of_moves(model: Any, moves: Moves, steps: int = _STEP_COUNTS[0]) -> tu
 
 
 def read_moves(model: Any, moves: Moves, fingerprint: Hashable = None) -> MovesAnalysis:
-    """Only the model's shapes matter. The `fingerprint` tells versions of a user's code apart."""
+    """Return the analysis of `moves`, which is cached by the shapes of the model's leaves.
+
+    The `fingerprint` tells versions of a user's code apart.
+    """
     return _read(*shapes_of(model), moves, fingerprint)
 
 
@@ -79,7 +82,7 @@ def _read(structure: Any, shapes: tuple[Any, ...], moves: Moves, _: Hashable) ->
 
 
 def _mixes_steps(jaxpr: Jaxpr, steps: int) -> bool:
-    """Whether any operation does more along the axis of the steps than repeat itself."""
+    """Tell whether any operation does more along the axis of the steps than act elementwise."""
 
     def axes(variables: Any) -> int:
         return max((each.aval.shape.count(steps) for each in variables), default=0)
@@ -96,4 +99,5 @@ def _mixes_steps(jaxpr: Jaxpr, steps: int) -> bool:
 
 @jax.jit
 def typical_deviation(model: Any, maturity: Any) -> Array:
+    """Return the log price's standard deviation at the maturity, given typical other noise."""
     return jnp.sqrt(model.drawn_moves(Noise(jnp.full(16, maturity / 16)))[1].sum())

@@ -55,7 +55,7 @@ class NIG(Dynamics):
         return 2 * self.delta / jnp.sqrt(self._variance) * gradient.delta
 
     def prepared(self, timeline: Timeline) -> Array:
-        """Steps of one length share a table."""
+        """Return a quantile table for each distinct step length."""
         assert timeline.grid.lengths is not None
         scales = self._scales(timeline)[timeline.grid.lengths[0]]
         return jax.vmap(quantile_table, (None, None, 0))(self.alpha, self.beta, scales)

@@ -21,7 +21,7 @@ from jaxqmc.models.quantiles import DEPTH, tabulated
 
 @jax.jit
 def quantile_table(alpha: ArrayLike, beta: ArrayLike, delta: ArrayLike) -> Array:
-    """The table that `from_normal` reads: x(z) = F^-1(Phi(z)) as a cubic on each cell of a grid.
+    """Tabulate x(z) = F^-1(Phi(z)) for `from_normal`, as a cubic on each cell of a grid.
 
     The parameters are scalars, with |beta| < alpha and delta >= 0; others give NaN. The table has
     shape (4, cells), and can be differentiated twice in each of them.
@@ -47,7 +47,7 @@ def quantile_table(alpha: ArrayLike, beta: ArrayLike, delta: ArrayLike) -> Array
 
 @jax.jit
 def log_density(x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, delta: ArrayLike) -> Array:
-    """log f(x), for |beta| < alpha and delta > 0. The arguments broadcast.
+    """Return log f(x), for |beta| < alpha and delta > 0. The arguments broadcast.
 
     Example:
         >>> print(f"{log_density(0.0, 15.0, -5.0, 0.5):.3f}")
@@ -60,19 +60,19 @@ def log_density(x: ArrayLike, alpha: ArrayLike, beta: ArrayLike, delta: ArrayLik
 
 
 def _steepness(alpha: Array, beta: Array, delta: Array) -> Array:
-    """delta gamma: the law is near the normal when this is large, and the Cauchy when small."""
+    """Return delta gamma. The law is near the normal if this is large, and the Cauchy if small."""
     return delta * jnp.sqrt((alpha - beta) * (alpha + beta))
 
 
 def _angle_density(s: Array, alpha: Array, beta: Array, delta: Array) -> tuple[Array, Array]:
-    """The density of s is factor * exp(exponent)."""
+    """Return (factor, exponent), such that the density of s is factor * exp(exponent)."""
     stretch = jnp.cosh(s + jnp.arctanh(beta / alpha))
     factor = _scaled_bessel(alpha * delta * stretch) / (math.pi * stretch)
     return factor, -2 * _steepness(alpha, beta, delta) * jnp.sinh(s / 2) ** 2
 
 
 def _scaled_bessel(x: Array) -> Array:
-    """x exp(x) K_1(x), for x > 0, to rounding error."""
+    """Return x exp(x) K_1(x), for x > 0, to rounding error."""
     near = x < 2
     small, large = jnp.where(near, x, 1.0), jnp.where(near, 2.0, x)
 

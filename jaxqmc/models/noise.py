@@ -23,14 +23,14 @@ from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.quantiles import from_normal, gamma_table
 from jaxqmc.points.normal import to_uniform
 
-_EVEN_JUMPS = 4  # These first ones take quasi-random times and sizes, and the rest hashed ones.
+_EVEN_JUMPS = 4  # So many jumps take quasi-random times and sizes; later ones take hashed ones.
 _COUNTS = 1024  # The Poisson law is summed over so many counts around its mean.
 MOST_JUMPS = 4000
-"""Expected on one path."""
+"""The limit on the expected number of jumps on one path."""
 # Jumps are rare if a path expects fewer than _RARE. Their counts from 0 to 5 are then drawn with
 # these chances, which a net of points meets exactly, and weighted back to their own.
 _RARE, _CHANCES_IF_RARE = 1 / 16, np.array([112, 8, 4, 2, 1, 1]) / 128
-_LEAST_MEAN_OF_A_BRANCH = 0.02  # Its jumps are drawn as if no rarer, so that float32 can.
+_LEAST_MEAN_OF_A_BRANCH = 0.02  # Rarer jumps are drawn at this mean, which float32 can resolve.
 
 Size = Callable[[Array], Array]
 
@@ -81,7 +81,7 @@ class Noise:
 
 
 class QuietNoise(Noise):
-    """Typical values, but no jumps."""
+    """Noise that gives typical values, but no jumps."""
 
     def jumps(self, intensity: Any, size: Size | None = None) -> Array:
         return jnp.zeros_like(super().jumps(intensity, size))
@@ -117,10 +117,10 @@ class DrawnNoise(Noise):
 
 
 class BranchNoise(Noise):
-    """The noise of many branches of one step, which a model without memory takes for steps.
+    """The noise of many branches of one step, which a memoryless model treats as separate steps.
 
-    `normals` has the shape (branches, factors + event normals). Each jump process is at rest on
-    half of the branches and jumps on the others, and `weights` make up for that.
+    `normals` has the shape (branches, factors + event normals). Each jump process jumps on half of
+    the branches and not on the others, and the importance sampling `weights` correct for that.
     """
 
     def __init__(self, duration: Array, normals: Array, factors: int) -> None:
@@ -152,17 +152,21 @@ class BranchNoise(Noise):
 
 
 def _normals_for(size: Size | None) -> int:
-    """One for the count and the first time, the other times, any sizes, and a seed."""
+    """Return the number of normals that one jump process takes.
+
+    One gives both the count and the first time. The rest give the other times, any sizes, and a
+    seed.
+    """
     return _EVEN_JUMPS * (1 if size is None else 2) + 1
 
 
 def _compound(
     means: Array, uniforms: Array, size: Size | None, favours_rare: bool = False
 ) -> tuple[Array, Array, Array]:
-    """Each step's count, its sum of sizes, and the draw's weight.
+    """Draw a compound Poisson process: each step's count and sum of sizes, and the draw's weight.
 
-    The whole count comes first, from one uniform. So the integrand's few breaks lie along the axes,
-    where quasi-random points handle them well.
+    The total count is drawn first, from one uniform. So the integrand's few discontinuities lie
+    along the axes, where quasi-random points handle them well.
     """
     edges = jnp.cumsum(jnp.append(0.0, means))
     count, leftover, most, weight = _poisson(edges[-1], uniforms[0], favours_rare)
@@ -191,7 +195,11 @@ def _compound(
 
 
 def _poisson(mean: Array, uniform: Array, favours_rare: bool) -> tuple[Array, ...]:
-    """The count at this quantile, a uniform that is fresh again, the most it can be, its weight."""
+    """Draw a Poisson count by inversion of `uniform`.
+
+    Return the count, a fresh uniform from what the inversion left over, the largest possible count,
+    and the importance sampling weight.
+    """
     mean = jnp.nan_to_num(mean).clip(0, MOST_JUMPS)
     counts = jnp.maximum(jnp.floor(mean) - _COUNTS // 2, 0) + np.arange(_COUNTS)
     logs = jnp.cumsum(jnp.append(0.0, jnp.log(jnp.maximum(mean, 1e-30) / counts[1:])))

@@ -18,11 +18,11 @@ _PANELS = 768
 _NODES_PER_PANEL = 4
 
 Density = Callable[[Array], tuple[Array, Array]]
-"""From s to (factor, exponent): the density is in proportion to factor * exp(exponent)."""
+"""Maps s to (factor, exponent), where the density is in proportion to factor * exp(exponent)."""
 
 
 def tabulated(density: Density, low: Array, high: Array, value: Callable[[Array], Array]) -> Array:
-    """The table, shape (4, cells), for `value(s)`, where s has a smooth density on (low, high)."""
+    """Return the table (4, cells) for `value(s)`, where s has a smooth density on (low, high)."""
     z = np.arange(-_REACH * _CELLS_PER_UNIT, _REACH * _CELLS_PER_UNIT + 1) / _CELLS_PER_UNIT
     s, ds_dz = _quantiles(jnp.asarray(z), density, low, high)
     x, slope = jax.jvp(value, (s,), (ds_dz / _CELLS_PER_UNIT,))
@@ -33,9 +33,9 @@ def tabulated(density: Density, low: Array, high: Array, value: Callable[[Array]
 
 
 def from_normal(table: Array, z: ArrayLike, which: ArrayLike = 0) -> Array:
-    """The variate F^-1(Phi(z)), with the shape of z, from one `tabulated` map.
+    """Return the variate F^-1(Phi(z)), with the shape of z, from a `tabulated` map.
 
-    Of several tables, stacked along a leading axis, each z takes the one at its `which`.
+    If several tables are stacked along a leading axis, `which` picks one for each z.
     The map is increasing and continuously differentiable, and linear beyond |z| = 9.
 
     Example:
@@ -53,7 +53,7 @@ def from_normal(table: Array, z: ArrayLike, which: ArrayLike = 0) -> Array:
 
 @jax.jit
 def gamma_table(shape: ArrayLike) -> Array:
-    """The table for the logarithm y of a gamma variate, whose density is exp(shape y - e^y).
+    """Return the table for the log y of a gamma variate, whose density is exp(shape y - e^y).
 
     For a small shape, the left tail is very long. It is short in s, where y - log(shape + 1) is
     in proportion to s + 1 - e^-s.
@@ -80,7 +80,7 @@ def gamma_table(shape: ArrayLike) -> Array:
 
 
 def _quantiles(z: Array, density: Density, low: Array, high: Array) -> tuple[Array, Array]:
-    """s(z) and its slope: integrate the density on a grid in s, then invert."""
+    """Return s(z) and its derivative, by integrating the density on a grid in s and inverting."""
     step = (high - low) / _PANELS
     nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
     # Row 0 is each panel's left edge, and the other rows are its Gauss nodes.
@@ -105,7 +105,7 @@ def _quantiles(z: Array, density: Density, low: Array, high: Array) -> tuple[Arr
 
 
 def _tail_score(mass: Array) -> Array:
-    """Phi^-1(mass), with three derivatives that do not overflow float32 as those of ndtri do."""
+    """Return Phi^-1(mass), with three derivatives that, unlike ndtri's, do not overflow float32."""
     fixed = jax.lax.stop_gradient(mass)
     z = ndtri(fixed)
     e = (mass - fixed) * (math.sqrt(2 * math.pi) * jnp.exp(z**2 / 2))
@@ -113,7 +113,7 @@ def _tail_score(mass: Array) -> Array:
 
 
 def _hermite(start: Array, end: Array, start_slope: Array, end_slope: Array) -> tuple[Array, ...]:
-    """The coefficients, lowest first, of the cubic on [0, 1] with these values and slopes."""
+    """Return the coefficients, lowest first, of the cubic on [0, 1] with these ends and slopes."""
     rise = end - start
     cubic = start_slope + end_slope - 2 * rise
     return start, start_slope, rise - start_slope - cubic, cubic

@@ -64,7 +64,7 @@ class RoughBergomi(Dynamics):
 
     @property
     def weak_order(self) -> float:
-        """Rounded down, so that few programs serve all."""
+        """The order of the bias, rounded down so that a few compiled programs serve every hurst."""
         return 0.5 if is_traced(self.hurst) else min(int(30 * self.hurst + 5) / 10, 1)
 
     def vega(self, gradient: Any) -> Any:

@@ -135,12 +135,16 @@ class SDE(Stepped):
         return users_regularity(coefficients, state, self.jumps)
 
     def has_likelihood(self, scheme: str) -> bool:
-        """It holds only the prices, so a jump in any other part of the state would escape it."""
+        """Tell whether likelihood ratios work under this scheme.
+
+        They hold only the prices fixed, so they would miss a discontinuity in any other part of the
+        state.
+        """
         is_seen = self.prices is None or self.regularity(scheme) > Regularity.JUMPS
         return scheme == "euler" and self.factors >= self.assets and is_seen
 
     def chain(self, timeline: Timeline, scheme: str) -> Chain:
-        """With a short rate, the state's last entry is the logarithm of the discount factor."""
+        """Return the chain. With a short rate, the state ends with the log discount factor."""
         size, start = np.size(self.spot), jnp.ravel(jnp.asarray(self.spot, dtype=float))
 
         def own(state: Array) -> Array:
@@ -202,6 +206,7 @@ def _as_array(coefficient: Callable[..., Any], *arguments: Any) -> Array:
 
 
 def _coefficients_at(model: SDE, t: Array) -> Array:
+    """Return the drift and diffusion at time `t`, at a few states near the spot: a `Profile`."""
     states = (model.spot * factor for factor in (0.7, 1, 1.4))
     pairs = itertools.product(states, (model.drift, model.diffusion))
     return jnp.concatenate([jnp.ravel(each(t, x, model.params)) for x, each in pairs])

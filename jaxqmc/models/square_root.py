@@ -57,7 +57,7 @@ _DENOMINATOR = (
 
 
 class SquareRootStep(NamedTuple):
-    """The value after a step, which has surprised by vol * deviation * innovation."""
+    """The value `after` a step, which differs from its mean by vol * deviation * innovation."""
 
     after: Array
     deviation: Array
@@ -67,7 +67,7 @@ class SquareRootStep(NamedTuple):
 def square_root_step(
     value: Array, speed: Any, mean: Any, vol: Any, span: Array, shock: Array
 ) -> SquareRootStep:
-    """One step from `value`, over a duration whose `reverting_span` is `span`."""
+    """Take one step from `value`, over a duration whose `reverting_span` is `span`."""
     decay = 1 - speed * span
     expected = value * decay + mean * speed * span
     deviation = safe_sqrt(span * (value * decay + mean * speed * span / 2))
@@ -77,7 +77,7 @@ def square_root_step(
 
 
 def reverting_span(speed: Any, duration: Array) -> Array:
-    """(1 - exp(-speed duration)) / speed, also at speed 0."""
+    """Return (1 - exp(-speed duration)) / speed, or its limit at speed 0."""
     x = speed * duration
     is_small = abs(x) < 1e-4
     return duration * jnp.where(
@@ -86,7 +86,7 @@ def reverting_span(speed: Any, duration: Array) -> Array:
 
 
 def _innovation(spread: Array, z: Array) -> Array:
-    """(max(c + d z, 0)^2 - 1) / spread, which has mean 0 and variance 1; spread^2 is psi."""
+    """Return (max(c + d z, 0)^2 - 1) / spread, of mean 0 and variance 1; spread^2 is psi."""
     is_far = spread**2 < _LEAST_PSI
     small = jnp.where(is_far, spread, 0.0)
     c_squared = jnp.sqrt(1 - small**2 / 2)

@@ -1,4 +1,4 @@
-"""What the models share that are nothing but a Markov step."""
+"""The base class of the models that are defined by a Markov step alone."""
 
 from typing import Any, ClassVar
 
@@ -18,7 +18,7 @@ _INSTANT = 1e-4  # In years.
 
 
 class Stepped(Dynamics):
-    """A model that has a `chain` under every scheme. Its size and its vol are read from that."""
+    """A model that has a `chain` under every scheme, from which today's prices and vol are read."""
 
     has_bridges: ClassVar[bool] = True
 
@@ -34,7 +34,10 @@ class Stepped(Dynamics):
 
 @broadcasting
 def _today(model: Stepped) -> tuple[Array, Array]:
-    """The prices, and their largest relative vol: at the spot, or well above it if less there."""
+    """Return today's prices, and the largest of their relative vols.
+
+    Each vol is the lower of its values at the spot and at four times the spot.
+    """
     model, times = jax.lax.stop_gradient(model), jnp.array([0, _INSTANT])
     timeline = Timeline(Grid(np.zeros((4, 2)), ()), times)
 

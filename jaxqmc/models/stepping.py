@@ -12,8 +12,8 @@ from jaxqmc._timeline.path import Path
 from jaxqmc.models.chain import Chain, LocalLaw, Step
 
 Coefficients = Callable[[Step, Array], tuple[Array, Array]]
-"""From a step and the state (size,) to the state's expected move (size,) and its move for a unit of
-each normal (size, factors): a dt and b sqrt(dt)."""
+"""Maps a step and the state (size,) to drift * dt (size,) and diffusion * sqrt(dt) (size, factors):
+the state's expected move, and its move for a unit of each normal."""
 
 
 def diffusion_chain(
@@ -24,7 +24,7 @@ def diffusion_chain(
     factors: int,
     rows: Any = None,
 ) -> Chain:
-    """The chain of an SDE whose state is its prices."""
+    """Return the Euler or Milstein chain of an SDE whose state is its prices."""
 
     def advance(step: Step, state: Array, normals: Array) -> Array:
         drift, exposure = coefficients(step, state)
@@ -45,11 +45,11 @@ def _itself(state: Array, t: Array) -> Array:
 
 
 def _milstein_term(exposure_at: Callable[[Array], Array], state: Array, shock: Array) -> Array:
-    """The sum over j, k of (b_j . grad) b_k (z_j z_k - [j = k]) / 2, without the Lévy areas."""
+    """Return the sum over j, k of (b_j . grad) b_k (z_j z_k - [j = k]) / 2, without Lévy areas."""
     exposure, slope = jax.linearize(exposure_at, state)
     slopes = jax.vmap(slope, in_axes=1)(exposure)
     products = jnp.outer(shock, shock) - jnp.eye(len(shock))
-    # Where a diffusion like sqrt(x) has died out, its slope is infinite but moves nothing.
+    # Where a diffusion like sqrt(x) has died out, its derivative is infinite but moves nothing.
     slopes = jnp.where(
         jnp.any(exposure != 0, axis=1)[None, :, None] | jnp.isfinite(slopes), slopes, 0.0
     )

@@ -19,13 +19,14 @@ State = TypeVar("State")
 
 
 class LastSubstep(NamedTuple):
-    """What is left of a step of the grid, once all its other substeps are taken.
+    """The inputs to the last substep of a grid step, once all the earlier ones are taken.
 
     Attributes:
-        state: The state before it.
-        normals: Its own.
-        latest: Those of the fine path's last substep, which on the coarse path is a part of it.
-        share: That part's share of its length.
+        state: The state before the last substep.
+        normals: The normals that drive the last substep.
+        latest: The normals of the fine path's last substep, which is only the final part of the
+            coarse path's.
+        share: The length of the fine path's last substep, as a share of this one's.
     """
 
     state: Any
@@ -38,12 +39,12 @@ class Substeps(Module):
     """Each step of a grid is cut into `parts`, and each of those is `split` into substeps.
 
     A level's fine and coarse paths have the same parts, driven by the same Brownian increments. The
-    coarse one has a split of 1, and on level 0, where there is none, of 0.
+    coarse path has a split of 1; or of 0 on level 0, where there is no coarse path.
 
     Attributes:
         fine_split: The fine path's split.
-        seed: A word for each path, from which the bridge's normals are hashed.
-        bounds: On the parts and on the split. Only loops that have them can be run in reverse.
+        seed: A random word for each path, from which the bridge's normals are hashed.
+        bounds: Static upper bounds on `parts` and `split`. Reverse-mode differentiation needs them.
     """
 
     parts: Any
@@ -60,7 +61,7 @@ class Substeps(Module):
         return self.parts * jnp.maximum(self.split, 1)
 
     def within(self, duration: Array) -> "Substeps":
-        """For a step of this length: the padding of a grid takes next to none."""
+        """Return the substeps for a step of this length. A step of padding has only one part."""
         return self._with(parts=jnp.where(duration > 0, self.parts, 1))
 
     def all_but_the_last(
@@ -69,7 +70,7 @@ class Substeps(Module):
         """Take the substeps of the grid's step `index`, up to the last one.
 
         Args:
-            step: From a state, a substep's number and its normals to the next state.
+            step: Maps a state, a substep's number and its normals to the next state.
             shock: The normals of the whole step.
         """
         seeds = [hashed_words(self.seed, 2 * index + k) for k in range(2)]
@@ -101,21 +102,24 @@ class Substeps(Module):
 
 
 class _Carry(NamedTuple):
-    """`sums` has an entry for each factor, since a short last axis on many paths is slow."""
+    """The loops' state, and the sums of the normals that are still to be drawn.
+
+    `sums` is a list with an entry for each factor, since a short last axis on many paths is slow.
+    """
 
     state: Any
     sums: list[Array]
 
 
 def _sums_of(normals: list[Array], count: Any) -> list[Array]:
-    """The sums of the `count` finer normals that make up each of these."""
+    """Return, for each of these normals, the sum of the `count` finer normals that make it up."""
     return [each * jnp.sqrt(jnp.asarray(count, float)) for each in normals]
 
 
 def _drawn(
     sums: list[Array], left: Any, seed: Array, number: Any
 ) -> tuple[list[Array], list[Array]]:
-    """One of so many normals as are `left`, given their sums; and the sums of the others."""
+    """Draw one of the `left` remaining normals given their sums; also return the others' sums."""
     share, first = 1 / jnp.asarray(left, float), len(sums) * (number + 1)
 
     def bridged() -> list[Array]:
@@ -129,6 +133,7 @@ def _drawn(
 def _loop(
     count: Any, bound: int | None, body: Callable[[Array, _Carry], _Carry], start: _Carry
 ) -> _Carry:
+    """Run `body` `count` times. With a static `bound`, reverse mode can differentiate the loop."""
     if bound is None:
         return jax.lax.fori_loop(0, count, body, start)
 

@@ -1,7 +1,7 @@
 """Find the times at which a user's coefficients change too sharply for a coarse grid to notice.
 
 A scheme reads its coefficients once in each step. A spike of one day, such as an earnings date, can
-fall between the analyses of every coarse level, and the levels then agree on a wrong price. So the
+fall between the readings of every coarse level, and the levels then agree on a wrong price. So the
 coefficients are scanned first, and the times that are found become nodes of every grid.
 """
 
@@ -18,17 +18,17 @@ from jaxqmc._core.programs import run_now_if_known
 from jaxqmc._math.numerics import broadcasting
 
 Profile = Callable[[Any, Array], Array]
-"""From a model and a time to a vector of its coefficients, at a few typical prices."""
+"""Maps a model and a time to a vector of its coefficients, at a few typical prices."""
 
 _MOST_JUMPS, _PARTS = 256, 32
 _CELLS = _MOST_JUMPS * _PARTS
 _COARSE_STEPS = 16
-_LEAST_JUMP, _STANDS_OUT = 1e-3, 8  # Beside a coefficient's size, and its changes close by.
+_LEAST_JUMP, _STANDS_OUT = 1e-3, 8  # Relative to a coefficient's size, and to its changes nearby.
 _UNSEEN = 1e-4  # The share of a squared coefficient's integral that one coarse step may miss.
 
 
 def time_breaks(model: Any, profile: Profile, maturity: float) -> tuple[float, ...]:
-    """The times of the profile's jumps, and times around any narrow bumps, in order."""
+    """Return, in order, the times of the profile's jumps and times around any narrow bumps."""
 
     def at(times: np.ndarray) -> np.ndarray:
         given = times.astype(jnp.result_type(float))
@@ -52,6 +52,7 @@ def _on_times(model: Any, times: Array, profile: Profile) -> Array:
 
 
 def _cells_with_jumps(values: np.ndarray) -> np.ndarray:
+    """Return the cells whose change stands out from a neighbour's, the largest changes first."""
     changes = abs(np.diff(values, axis=0)).max(axis=1)
     padded = np.pad(changes, 1, mode="edge")
     is_jump = (changes > _LEAST_JUMP) & (
@@ -62,7 +63,7 @@ def _cells_with_jumps(values: np.ndarray) -> np.ndarray:
 
 
 def _located(at: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, width: float) -> Any:
-    """A time just after the jump in each cell, so that a step which starts there reads past it."""
+    """Return a time just after each cell's jump, so that a step from there sees the new value."""
     count, rounding = len(starts), 8 * float(jnp.finfo(jnp.result_type(float)).eps)
     while count and width > max(1e-10, rounding) * starts.max():
         times = starts[:, None] + width * np.linspace(0, 1, _PARTS)
@@ -73,7 +74,7 @@ def _located(at: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, width: 
 
 
 def _splits(squares: np.ndarray, first: int, last: int) -> Iterator[int]:
-    """Edges of halves, quarters and so on, until each part's middle stands for all of it."""
+    """Yield the edges of halves, quarters and so on, until each part's middle is near its mean."""
     middle = (first + last) // 2
     centre = squares[(first + last - 1) // 2 : middle + 1].mean(axis=0)
     missed = abs(squares[first:last].mean(axis=0) - centre).max() * (last - first) / _CELLS

@@ -1,4 +1,4 @@
-"""A model as a Markov chain: many ways for one state to take one step."""
+"""A model as a Markov transition from one state to many possible next states."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,10 +14,10 @@ class Transition(NamedTuple):
 
     Attributes:
         rows: A pytree with one row for each step.
-        step: From a row, a state (size,) and normals (branches, factors + event normals) to the
+        step: Maps a row, a state (size,) and normals (branches, factors + event normals) to the
             next states (branches, size) and their weights, whose mean is 1.
-        consistent: If the prices follow from the hidden row: from a state and its time to the
-            state with those prices.
+        consistent: Maps a state and its time to that state with its prices recomputed from the
+            hidden row; None if the prices do not follow from that row.
     """
 
     rows: Any
@@ -26,6 +26,6 @@ class Transition(NamedTuple):
 
 
 def moved(prices: Array, moves: Array, cash: Array | None) -> Array:
-    """Prices (assets,) after the steps (branches, assets) of their logarithms, and any cash."""
+    """Return prices (assets,) after the log returns `moves` (branches, assets) and any dividend."""
     after = prices * exp(moves)
     return after if cash is None else jnp.maximum(after - cash, 0)

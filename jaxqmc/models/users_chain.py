@@ -27,7 +27,7 @@ _INSTANT = 1e-2  # In years: a step that shows the coefficients.
 
 
 class UsersChain(Adapter, Stepped):
-    """Holds the traces of its methods, each of which takes the model's leaves first."""
+    """A user's `MarkovModel` as the traces of its methods, which take the model's leaves first."""
 
     initial: TracedFunction = static()
     stepped: TracedFunction = static()
@@ -38,6 +38,7 @@ class UsersChain(Adapter, Stepped):
 
     @staticmethod
     def of(model: MarkovModel) -> "UsersChain":
+        """Trace the model's methods, and check the shapes that they return."""
         if shape_at_a_time(model.rate):
             raise bad_argument("rate", model.rate, "use one number, and jax.vmap to price many")
         (structure, numbers), kind = shapes_of(model), type(model)
@@ -80,7 +81,7 @@ class UsersChain(Adapter, Stepped):
 
     @property
     def payouts(self) -> Any:
-        """The drift is the user's, whatever fields the model has."""
+        """No dividends: the user writes the drift, whatever fields the model has."""
         return 0.0
 
     @property
@@ -91,7 +92,11 @@ class UsersChain(Adapter, Stepped):
         return min(_regularities(self.stepped, self.observed, self.discounted))
 
     def has_likelihood(self, scheme: str) -> bool:
-        """It holds only the prices, so a jump in any other part of the state would escape it."""
+        """Tell whether likelihood ratios work for this model.
+
+        They hold only the prices fixed, so they would miss a discontinuity in any other part of the
+        state.
+        """
         in_state, in_normals = _regularities(self.stepped, self.observed, self.discounted)
         size = sum(each.size for each in jax.tree.leaves(self.initial.results))
         numbers = range(len(self.observed.arguments[0]))
@@ -135,7 +140,7 @@ def _shapes(tree: Any) -> Any:
 def _regularities(
     stepped: TracedFunction, *of_the_state: TracedFunction | None
 ) -> tuple[Regularity, Regularity]:
-    """That of all these functions in the state, and that of the step in its normals."""
+    """Return the regularity of all these functions in the state, and of the step in its normals."""
     numbers, state, t, dt, normals = jax.tree.map(
         lambda each: np.zeros(each.shape, each.dtype), stepped.arguments
     )
@@ -149,7 +154,7 @@ def _regularities(
 
 
 def _moves_at(model: UsersChain, t: Array) -> Array:
-    """How far a short step from today's state moves it, with the normals at -1, 0 and 1."""
+    """Return how far a short step at time `t` moves today's state, with normals of -1, 0 and 1."""
     numbers = jax.tree.leaves(model.model)
     start, moves = model.initial(numbers), []
     for size in (-1.0, 0.0, 1.0):

@@ -23,9 +23,9 @@ _INSTANT = 1e-4  # In years.
 
 
 def as_dynamics(model: Model) -> Dynamics:
-    """The model as the pricer needs it, with any code of the user's as it computes right now.
+    """Return the model as a `Dynamics`, with any code of the user's traced as it is right now.
 
-    A subclass of a built-in model that has a `log_moves` of its own is known by that alone, since
+    A subclass of a built-in model that overrides `log_moves` is priced by that method alone, since
     its parent's formulas no longer hold for it.
     """
     if isinstance(model, MarkovModel):
@@ -42,7 +42,7 @@ class UsersModel(Adapter):
     """A model that is given by its `log_moves`.
 
     Attributes:
-        fingerprint: That of its `log_moves`, which may read global variables.
+        fingerprint: Identifies the trace of `log_moves`, which may read global variables.
     """
 
     fingerprint: Fingerprint = static()
@@ -51,7 +51,7 @@ class UsersModel(Adapter):
 
     @property
     def schemes(self) -> tuple[str, ...]:  # type: ignore[override]
-        """Steps that depend on earlier ones are approximate, unless the class says otherwise."""
+        """The schemes on offer. By default, steps that depend on earlier ones are approximate."""
         if _is_set_by_a_user(self.model, "schemes"):
             return self.model.schemes
         return ("euler", "exact") if self._analysis.remembers else ("exact",)
@@ -76,10 +76,12 @@ class UsersModel(Adapter):
 
 
 def _is_set_by_a_user(model: Model, name: str) -> bool:
+    """Tell whether the attribute `name` is defined by a user's class, and not by the library."""
     owner = next(each for each in type(model).__mro__ if name in vars(each))
     is_built_in = issubclass(owner, Dynamics) and owner.__module__.startswith("jaxqmc.")
     return not (owner is Model or is_built_in)
 
 
 def _variance_at(model: Any, t: Array) -> Array:
+    """Return the standard deviation of a short step that starts at time `t`: a `Profile`."""
     return model.log_moves(Noise(jnp.stack([t, jnp.full_like(t, _INSTANT)])))[1][1:] ** 0.5

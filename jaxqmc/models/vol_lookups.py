@@ -20,18 +20,19 @@ from jaxqmc.models.surface.dupire import Market, Table, law_at, step_laws
 from jaxqmc.models.surface.loss import Quotes
 
 Forward = Callable[[Array], Array]
-"""From a time to an asset's forward, had no cash been paid."""
+"""Maps a time to an asset's forward, before any cash dividend."""
 
 
 class Setting(NamedTuple):
-    """One asset on the steps of a grid.
+    """The inputs from which one asset's lookup table is made, for the steps of a grid.
 
     Attributes:
         times: The middle of each step.
-        durations: The length of each one's substeps, or its own.
+        durations: The length of each step's substeps, or of the step itself if it has none.
         kinds: The grid's `lengths`.
-        paid: The cash before each step, as a share of the forward; None if there is no such thing.
-        market: From expiries and vols to the `Market`.
+        paid: The cash dividends before each step, as a share of the forward; None if there are
+            none.
+        market: Maps expiries and vols to the `Market`.
     """
 
     times: Array
@@ -42,7 +43,7 @@ class Setting(NamedTuple):
 
 
 class VolFunction(Module):
-    """A user's vol(t, s). Its `shift` is added to it, and has the vega."""
+    """A user's vol(t, s) plus a parallel `shift`. Vega is the derivative in that shift."""
 
     function: Callable[[Array, Array], Any] = static()
     shift: Any = number(default=0.0)
@@ -72,10 +73,10 @@ class VolFunction(Module):
         return jnp.fmin(self(maturity / 2, spot), self(maturity / 2, 4 * spot))
 
     def table(self, setting: Setting) -> None:
-        """A function needs none."""
+        """Return nothing, since a function is called directly and needs no table."""
 
     def law(self, row: None, step: Step, level: Array, forward: Forward) -> tuple[Array, Array]:
-        """The `Lookup`, for an asset with this forward."""
+        """Return the displaced step's v and c at log(price / forward) `level`: a `Lookup`."""
         middle = step.t + step.dt / 2
 
         def vol(level: Array) -> Array:
@@ -86,7 +87,7 @@ class VolFunction(Module):
 
 
 class FittedSurface(Module):
-    """A `VolSurface` as data. Only its vols are differentiated: all else is fixed, in `parts`."""
+    """A fitted `VolSurface` as arrays. Only `vols` is differentiated; `parts` holds the rest."""
 
     vols: Array
     parts: Leaf = static()
@@ -98,6 +99,7 @@ class FittedSurface(Module):
         return self.vols[-1].mean()
 
     def table(self, setting: Setting) -> tuple[Table, Array | None]:
+        """Return each step's table of v and c, and the cash dividends paid before the step."""
         expiries, strikes, marks, fit = self.parts.value
         is_quoted = marks > 0
         market = setting.market(expiries, jnp.where(is_quoted, self.vols, fit.market.vols))
@@ -111,7 +113,11 @@ class FittedSurface(Module):
     def law(
         self, row: tuple[Table, Array | None], step: Step, level: Array, forward: Forward
     ) -> tuple[Array, Array]:
-        """X is the price and the cash together, so it has the price's noise on a larger base."""
+        """Return the displaced step's v and c at log(price / forward) `level`: a `Lookup`.
+
+        The table is for X, the price with its cash dividends put back. X has the same absolute
+        noise as the price but is larger, so its v is scaled up for the price.
+        """
         laws, paid = row
         if paid is None:
             return law_at(laws, level)

@@ -18,7 +18,7 @@ _SLOWEST, _FASTEST = 0.05, 30.0  # Rates of decay, over the whole time and over 
 
 
 def volterra(hurst: Any, times: Array, shocks: Array) -> tuple[Array, Array]:
-    """E[Y | W's increments] at the start of each step, and its variance.
+    """Return E[Y | W's increments] at the start of each step, and the variance of that mean.
 
     `times` starts at 0, and `shocks`, of shape (steps,), are the standardised increments.
     """
@@ -53,14 +53,15 @@ def volterra(hurst: Any, times: Array, shocks: Array) -> tuple[Array, Array]:
 
 
 def power_of(x: Array, power: Any) -> Array:
-    """max(x, 0)^power, with finite derivatives."""
+    """Return max(x, 0)^power, with finite derivatives."""
     return jnp.where(x > 0, exp(power * jnp.log(jnp.where(x > 0, x, 1.0))), 0.0)
 
 
 def _exponentials(alpha: Any, horizon: Array, steps: int) -> tuple[Array, Array]:
-    """Rates and weights for t^-alpha: the trapezoid rule on its Laplace transform, in log(rate).
+    """Return the rates and weights of a sum of exponentials that approximates t^-alpha.
 
-    The endless slower nodes are lumped into the first, which keeps their sum and their mean.
+    They are the trapezoid rule, in log(rate), on its Laplace integral. The infinitely many slower
+    nodes are lumped into the first, which keeps their total weight and their mean rate.
     """
     rates = _SLOWEST * np.exp(np.arange(np.log(_FASTEST * steps / _SLOWEST))) / horizon
     scale = jnp.exp(-jax.lax.lgamma(alpha + 1.0))
@@ -70,7 +71,7 @@ def _exponentials(alpha: Any, horizon: Array, steps: int) -> tuple[Array, Array]
 
 
 def _carried(decays: Array, gains: Array) -> Array:
-    """What has built up before each chunk."""
+    """Return the state before each chunk, where a chunk maps it to decay * state + gain."""
 
     def chunk(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return row[0] * state + row[1], state

@@ -16,7 +16,7 @@ from jax import Array
 from jaxqmc._math.numerics import expm1_ratio, matmul, safe_sqrt
 from jaxqmc.models.displaced import MOST_SKEW
 
-_CELLS, _SPARE_CELLS = 128, 16  # Of a table, in each of which a spline is read as a straight line.
+_CELLS, _SPARE_CELLS = 128, 16  # A table's cells, in each of which a spline is taken as linear.
 _NODES = 321
 _REACH, _MARGIN, _CORE = 4.5, 0.4, 2.0  # In deviations: of quotes, past them, and of even knots.
 
@@ -33,8 +33,8 @@ class Market(NamedTuple):
 
     Attributes:
         expiries: In years from today.
-        forwards: Had no cash been paid.
-        shifts: What the cash takes off them.
+        forwards: The forwards, before any cash dividend.
+        shifts: How far cash dividends lower each forward.
         vols: Shape (expiries, strikes), with any positive number in the gaps.
     """
 
@@ -44,12 +44,12 @@ class Market(NamedTuple):
     vols: Array
 
     def heights(self, strikes: Array) -> Array:
-        """The y at which the price is each strike, shape (expiries, strikes)."""
+        """Return the y at which the price equals each strike, shape (expiries, strikes)."""
         return jnp.log((strikes[None] + self.shifts[:, None]) / self.forwards[:, None])
 
 
 class Layout(NamedTuple):
-    """For each expiry: its vol and deviation near the money, and the span of its spline."""
+    """For each expiry, the vol and total vol near the money, and its spline's range in y."""
 
     vols: Array
     deviations: Array
@@ -72,11 +72,17 @@ class Layout(NamedTuple):
         )
 
     def warped(self, y: Array) -> Array:
-        """The coordinate in which knots are even: deviations near the money, and slower far out."""
+        """Map y to the coordinate in which the knots are evenly spaced.
+
+        It counts standard deviations near the money, and grows more slowly far from it.
+        """
         return _CORE * jnp.arcsinh(y / (_CORE * self.deviations[:, None]))
 
     def vols_at(self, splines: Array, y: Array) -> Array:
-        """From the log vol's coefficients, shape (expiries, knots), and a row of y for each."""
+        """Evaluate the local vol at a row of y for each expiry.
+
+        `splines` holds the coefficients of the log vol, shape (expiries, knots).
+        """
         knots, (low, high) = splines.shape[1], (self.warped(x[:, None]) for x in self[2:])
         places = 1 + (knots - 3) * jnp.clip((self.warped(y) - low) / (high - low), 0, 1)
         gaps = abs(places[..., None] - np.arange(knots)[None, None])
@@ -84,7 +90,7 @@ class Layout(NamedTuple):
         return jnp.exp(matmul(basis, splines[..., None])[..., 0])
 
     def table(self, splines: Array) -> "Table":
-        """With flat stretches at both ends, into which a step can reach."""
+        """Tabulate the local vol, with flat stretches at both ends into which a step can reach."""
         density = _CELLS / (self.high - self.low)
         low = self.low - _SPARE_CELLS / density
         y = low[:, None] + np.arange(_CELLS + 2 * _SPARE_CELLS + 1)[None] / density[:, None]
@@ -92,7 +98,7 @@ class Layout(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Functions of y, one to a row, at `low` and then `density` times a unit; flat outside."""
+    """Functions of y, one to a row, at `density` points a unit from `low` on; flat outside."""
 
     values: Array
     low: Array
@@ -103,7 +109,7 @@ class Table(NamedTuple):
 
 
 def law_at(row: Table, y: Array) -> tuple[Array, Array]:
-    """v and c, from one row of `step_laws`."""
+    """Interpolate the displaced step's v and c at `y`, from one row of `step_laws`."""
     cells = row.values.shape[1]
     place = jnp.clip((y - row.low) * row.density, 0, cells)
     cell = jnp.minimum(jax.lax.stop_gradient(place).astype(jnp.int32), cells - 1)
@@ -115,10 +121,11 @@ def law_at(row: Table, y: Array) -> tuple[Array, Array]:
 
 
 def step_laws(vols: Table, durations: Array) -> Table:
-    """The v and c of a displaced step, for each row of `vols` and its duration.
+    """Tabulate the v and c of a displaced step, for each row of `vols` and its duration.
 
-    A path hurries through a narrow spike of vol, so what is averaged over a step's reach is one
-    over the variance. The factor with the slope then makes the variance right to the second order.
+    A path passes quickly through a narrow spike of vol, so it is one over the variance that is
+    averaged over a step's reach. A factor in the vol's slope then makes the variance right to
+    second order.
     """
     rates, density = vols.values**2, vols.density[:, None]
     # The mean of a heat equation's solution over the step, as two resolvents.
@@ -141,7 +148,10 @@ def step_laws(vols: Table, durations: Array) -> Table:
 
 
 def time_values(layout: Layout, splines: Array, durations: Array, heights: Array) -> Array:
-    """E(X - x)+ - (1 - x)+ at x = e^heights, shape (expiries, strikes), after each duration."""
+    """Return E(X - x)+ - (1 - x)+ at x = e^heights, by solving Dupire's forward equation.
+
+    The shape is (expiries, strikes), and `durations` are the times between the expiries.
+    """
     core, widest = layout.deviations[0], jnp.maximum(layout.deviations, -layout.low / 3).max()
     span = jnp.arcsinh(widest * (6.5 + widest / 2) / core)
     y = core * jnp.sinh(span * np.linspace(-1, 1, _NODES))
@@ -174,7 +184,7 @@ def time_values(layout: Layout, splines: Array, durations: Array, heights: Array
 
 
 def _interpolated(values: Array, places: Array) -> Array:
-    """By a cubic through four nodes, all on one side of the kink in the middle."""
+    """Interpolate each row by a cubic through four nodes, all on one side of the central kink."""
     middle, first = _NODES // 2, jax.lax.stop_gradient(places).astype(jnp.int32) - 1
     first = jnp.where(places < middle, first.clip(0, middle - 3), first.clip(middle, _NODES - 4))
     a, b, c, d = (jnp.take_along_axis(values, first + k, axis=1) for k in range(4))

@@ -27,11 +27,11 @@ _ALARMING = 0.02  # A move in vol that no bid and offer explain.
 
 
 class Fit(NamedTuple):
-    """The splines in one market, and their expansion about it.
+    """The splines fitted in one market, and their Taylor expansion in that market's numbers.
 
     Attributes:
-        slopes: Their derivatives in the market's numbers, shape (splines, numbers).
-        bend: Their second derivative as the forwards move in proportion, for gamma.
+        slopes: The splines' derivatives in the market's numbers, shape (splines, numbers).
+        bend: The splines' second derivative as the forwards move in proportion, for gamma.
     """
 
     market: Market
@@ -41,6 +41,7 @@ class Fit(NamedTuple):
     bend: Array | None = None
 
     def splines_in(self, market: Market) -> Array:
+        """Return the splines for a nearby `market`, by the expansion if there is one."""
         if self.slopes is None or self.bend is None:
             return self.splines
         change = ravel_pytree(market)[0] - ravel_pytree(self.market)[0]
@@ -50,7 +51,7 @@ class Fit(NamedTuple):
 
 
 def fitted(quotes: Quotes, is_differentiated: bool) -> Fit:
-    """The fit, as constants. Known quotes are fitted once, however many trades use them."""
+    """Return the fit, as constants. Concrete quotes are fitted once for all their trades."""
     if is_traced(quotes):
         quotes = jax.lax.stop_gradient(quotes)
     gaps = quotes.market.forwards - quotes.market.shifts
@@ -64,13 +65,14 @@ def fitted(quotes: Quotes, is_differentiated: bool) -> Fit:
 
 
 def _once(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Return `function(argument)`, cached by the argument's values unless it is traced."""
     if is_traced(argument):
         return run_now_if_known(function, argument)
     return _remembered(function, _Key(argument))
 
 
 class _Key:
-    """Arrays that are equal by their values."""
+    """A cache key that compares a pytree of arrays by its values."""
 
     def __init__(self, tree: Any) -> None:
         self.tree, leaves = tree, map(np.asarray, jax.tree.leaves(tree))
@@ -90,7 +92,10 @@ def _remembered(function: Callable[[Any], Any], key: _Key) -> Any:
 
 @broadcasting
 def _solve(quotes: Quotes) -> tuple[Array, SurfaceFit]:
-    """Levenberg-Marquardt steps, which pass from reweighted squares to the loss's own curvature."""
+    """Fit the splines by Levenberg-Marquardt steps, and return them with their report.
+
+    The curvature passes gradually from that of reweighted least squares to the loss's own.
+    """
     knots = int(np.clip(len(quotes.strikes) + 6, 10, 24))
     start, shaped = ravel_pytree(jnp.log(quotes.layout.vols)[:, None] * jnp.ones(knots))
     factors = jnp.array(_DAMPINGS)
@@ -126,6 +131,7 @@ def _solve(quotes: Quotes) -> tuple[Array, SurfaceFit]:
 
 
 def _report(quotes: Quotes, splines: Array) -> SurfaceFit:
+    """Return the implied and local vols that the splines give, beside the quotes."""
     (market, strikes, is_quoted, _), layout = quotes, quotes.layout
     heights, durations = market.heights(strikes), jnp.diff(market.expiries, prepend=0.0)
     values = time_values(layout, splines, durations, heights)
@@ -142,7 +148,11 @@ def _report(quotes: Quotes, splines: Array) -> SurfaceFit:
 
 @broadcasting
 def _expansion(solved: tuple[Quotes, Array]) -> tuple[Array, Array]:
-    """By the implicit function theorem: at the fit, the loss is flat in the splines."""
+    """Return a `Fit`'s `slopes` and `bend`.
+
+    They follow from the implicit function theorem, since at the fit the loss has a gradient of 0 in
+    the splines.
+    """
     quotes, splines = solved
     point, shaped = ravel_pytree((splines, quotes.market))
 
@@ -168,7 +178,7 @@ def _expansion(solved: tuple[Quotes, Array]) -> tuple[Array, Array]:
 
 
 def _columns(linear: Callable[[Array], Array], count: int) -> Array:
-    """`linear` of each unit vector, in bounded memory."""
+    """Apply `linear` to each unit vector, in batches that bound the memory."""
     batches = -(-count // _AT_ONCE)
     units = jnp.eye(batches * -(-count // batches), count).reshape(batches, -1, count)
     return jax.lax.collapse(jax.lax.map(jax.vmap(linear), units), 0, 2)[:count]

@@ -1,4 +1,4 @@
-"""What a fit makes small: the misses of the quotes, and the roughness of the local vol."""
+"""The loss that a fit minimises: its errors at the quotes, and the local vol's roughness."""
 
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ NOISE = 2e-5  # Of the equation's solution, over the deviation: quotes worth les
 
 
 class Quotes(NamedTuple):
+    """One asset's inputs to a fit. `is_quoted` is False in the gaps of the table of vols."""
+
     market: Market
     strikes: Array
     is_quoted: Array
@@ -27,7 +29,7 @@ class Quotes(NamedTuple):
 
 
 def misses_of(splines: Array, quotes: Quotes) -> Array:
-    """Nearly the fitted vols less the quotes, over `_CLOSE`; 0 in the gaps."""
+    """Return roughly the fitted vols less the quotes, in units of `_CLOSE`; 0 in the gaps."""
     (market, strikes, is_quoted, _), layout = quotes, quotes.layout
     durations = jnp.diff(market.expiries, prepend=0.0)
     found = time_values(layout, splines, durations, market.heights(strikes))
@@ -42,6 +44,7 @@ def misses_of(splines: Array, quotes: Quotes) -> Array:
 
 
 def roughness(splines: Array, quotes: Quotes) -> Array:
+    """Return the penalty on the log vol's curvature, slope and distance from its typical level."""
     layout, expiries, knots = quotes.layout, quotes.market.expiries, splines.shape[1]
     ends = layout.warped(jnp.stack([layout.low, layout.high], axis=1))
     spacing = jnp.diff(ends) / (knots - 3)
@@ -61,5 +64,6 @@ def roughness(splines: Array, quotes: Quotes) -> Array:
 
 
 def loss(splines: Array, quotes: Quotes) -> Array:
+    """Return the pseudo-Huber loss of the errors at the quotes, plus the roughness penalty."""
     misses = misses_of(splines, quotes)
     return jnp.sum(misses**2 / (1 + jnp.sqrt(1 + misses**2))) + roughness(splines, quotes)

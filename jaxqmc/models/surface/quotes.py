@@ -80,7 +80,7 @@ class VolSurface(Module):
 
 
 def _by_labels(axes: list[Any], table: Any) -> tuple[list[Any], Any]:
-    """The axes and a DataFrame, with a row for each expiry, and sorted where its labels match."""
+    """Return the axes and the DataFrame, with a row for each expiry, sorted where labels match."""
 
     def likeness(table: Any) -> int:
         return sum(map(_likeness, table.axes, axes))
@@ -94,7 +94,7 @@ def _by_labels(axes: list[Any], table: Any) -> tuple[list[Any], Any]:
 
 
 def _likeness(labels: Any, axis: tuple[float, ...]) -> int:
-    """Whether the labels are the axis in some order, or in other units such as days, or neither."""
+    """Score whether the labels are the axis in some order, in other units (days), or neither."""
     found = np.asarray(plain(labels))
     if found.dtype.kind not in "iuf" or found.shape != (len(axis),) or not min(axis) > 0:
         return _UNRELATED
