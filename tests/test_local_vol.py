@@ -156,3 +156,15 @@ ONES = np.full((3, 7), 0.2)
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.slow
+def test_a_book_of_hedged_europeans_gives_the_quotes_back(vols):
+    """The hedge is a control variate, so a wrong forward in it would show as a bias."""
+    model, rates = local_vol(vols, dividend=0.04), np.array([0.01, 0.02, 0.03])
+    terms = [(i, j, kind) for i in range(3) for j, kind in ((0, "put"), (3, "put"), (5, "call"))]
+    trades = [(model, jq.European(STRIKES[j], EXPIRIES[i], kind=kind)) for i, j, kind in terms]
+    for found, (i, j, kind) in zip(jq.price_book(trades, key=KEY, atol=2e-3), terms, strict=True):
+        market = jq.BlackScholes(100, rates[i], vols[i, j], 0.04)
+        expected = jq.price(market, jq.European(STRIKES[j], EXPIRIES[i], kind=kind), key=KEY)
+        assert_agrees(found, expected.value, 2e-3, slack=3e-3)

@@ -46,7 +46,7 @@ class BlackScholes(Correlated):
         yield non_negative("vol", values_of(self.vol))
 
     def log_moves(self, noise: Noise) -> tuple[Array, Array]:
-        """Those of one asset, for a subclass to add to."""
+        """Return the mean and the variance of one asset's log moves, for a subclass to add to."""
         if isinstance(self.vol, Curve):
             variance = integrals(mapped(jnp.square, self.vol), from_zero(noise.durations))
         else:
