@@ -1,8 +1,8 @@
 """Early exercise: puts beside QuantLib's and dal-python's Monte Carlo, and max-calls.
 
-Run `python benchmarks/exercise.py puts`; with `coverage` for that of the intervals; or with `5 10`
-for max-calls on so many assets. The puts are Longstaff and Schwartz's, with 50 dates in a year. Our
-times include fitting the policy.
+Run `python benchmarks/exercise.py puts`; with `coverage` for that of the intervals; with `heston`
+for an American put under that model; or with `5 10` for max-calls on so many assets. The puts are
+Longstaff and Schwartz's, with 50 dates in a year. Our times include fitting the policy.
 """
 
 import resource
@@ -109,6 +109,14 @@ def max_call_row(assets: int) -> list:
     return [assets, atol, f"{low:.3f} to {high:.3f}", high - low, seconds, memory]
 
 
+def heston_row() -> list:
+    """Ikonen and Toivanen's put at the money, to 5e-5 of the spot."""
+    model = jq.Heston(10, 0.1, v0=0.0625, kappa=5, theta=0.16, xi=0.9, rho=0.1)
+    put = jq.American(10, 0.25, kind="put")
+    seconds, found = once(lambda: jq.price(model, put, key=jax.random.key(0), atol=5e-4))
+    return [str(found), "0.52003", seconds]
+
+
 if __name__ == "__main__":
     if sys.argv[1:] in ([], ["puts"]):
         print(f"Our first call takes {once(lambda: ours(*PUTS[0], 0))[0]:.1f} s.")
@@ -118,6 +126,8 @@ if __name__ == "__main__":
         put = "put", (jq.BlackScholes(36, RATE, 0.2), PUT), by_differences(36, 0.2, 4000)
         cases = [put, ("two-asset max-call", max_call(2, 90.0), 8.0728)]  # By quadrature.
         print_table(["trade", "covered"], (coverage_row(*each) for each in cases))
+    elif sys.argv[1:] == ["heston"]:
+        print_table(["jaxqmc", "published", "seconds, cold"], [heston_row()])
     else:
         titles = ["assets", "atol", "95% interval", "width", "seconds, cold", "peak GB"]
         print_table(titles, map(max_call_row, map(int, sys.argv[1:])))

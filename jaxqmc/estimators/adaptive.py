@@ -46,9 +46,9 @@ _TO_NARROW = "ask for less, or give the method a Policy with features or an effo
 class Adaptation:
     """An adaptive run of `method`, on that many `levels` or, for None, as many as the bias needs.
 
-    The bias may take half of the squared tolerance, and the variance gets what it leaves. Samples
-    are added by Giles and Waterhouse's doubling for quasi-random points, and by Giles's optimal
-    allocation for independent ones.
+    The bias may take half of the squared tolerance, or three quarters if it includes a gap, and
+    the variance gets what it leaves. Samples are added by Giles and Waterhouse's doubling for
+    quasi-random points, and by Giles's optimal allocation for independent ones.
 
     Attributes:
         further: Tolerances on the hierarchy's `reported` results.
@@ -149,7 +149,7 @@ class Adaptation:
         tightest = [np.argmax(assessment.excess().sum(axis=0))]
         self._progress.show(errors[tightest], assessment.bound[tightest])
 
-        allowed = assessment.bound / (2 if self.levels is None else np.sqrt(2))
+        allowed = assessment.bound / np.sqrt(2)
         aim = np.maximum(assessment.bound, assessment.gaps / _ERRORS_IN_A_GAP)
         is_noise = (assessment.gaps > allowed) & (assessment.gaps < 2 * errors)
         aim[own:] = np.where(is_noise, errors, aim)[own:]  # A Greek's gap is itself an estimate.
@@ -166,7 +166,7 @@ class Adaptation:
             return self._stop(f"the two bounds are {assessment.gaps[0]:.2g} apart; {_TO_NARROW}")
         if gap := np.max(assessment.gaps, where=assessment.gaps > allowed, initial=0):
             return self._stop(f"a bump or the policy leaves a Greek {gap:.2g} off; ask for less")
-        if self.levels is None and not np.all(assessment.bias <= assessment.bound / np.sqrt(2)):
+        if self.levels is None and not np.all(assessment.bias <= assessment.most_bias()):
             return self._refine()
         has_nan = not np.isfinite(assessment.value).all()
         return self._stop("a Greek that has a tolerance is NaN" if has_nan else None)

@@ -33,6 +33,13 @@ class Assessment(NamedTuple):
     bound: np.ndarray
     variances: np.ndarray
 
+    def most_bias(self) -> np.ndarray:
+        """Return the bias that the tolerance allows: half of the squared error, or more for a gap.
+
+        Narrowing a gap costs far more than the extra samples that make up for it.
+        """
+        return np.fmin(self.bound / np.sqrt(2) + self.gaps, self.bound * np.sqrt(3) / 2)
+
     def excess(self, aim: np.ndarray | None = None) -> np.ndarray:
         """Return the variances, in units of the variance that is allowed.
 
@@ -40,6 +47,7 @@ class Assessment(NamedTuple):
         """
         aim = self.bound if aim is None else aim
         taken = np.fmin((2 * self.bias) ** 2, aim**2 / 2)  # The bias is an estimate.
+        taken = np.fmax(taken, np.where(self.bias <= self.most_bias(), self.bias**2, 0))
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.nan_to_num(self.variances / (_VARIANCE_MARGIN * (aim**2 - taken)))
 
