@@ -286,6 +286,104 @@ def test_cash_is_discounted_at_the_paths_own_rate(model):
     assert_agrees(bond, vasicek_digital(10, -1), 2e-4)
 
 
+class HullWhite(jq.MarkovModel):
+    """Exact steps of x and its integral, on a flat curve. Contracts see the six-month bond."""
+
+    vol: float
+    factors, schemes, reversion = 2, ("exact",), 0.03
+
+    def span(self, t, times=1):
+        return -jnp.expm1(-times * self.reversion * t) / (times * self.reversion)
+
+    def variance_of_integral(self, t):
+        return (self.vol / self.reversion) ** 2 * (t - 2 * self.span(t) + self.span(t, 2))
+
+    def initial_state(self):
+        return 0.0, 0.0
+
+    def step(self, state, t, dt, normals):
+        (x, integral), deviation = state, self.vol * self.span(dt, 2) ** 0.5
+        shared = (self.vol * self.span(dt)) ** 2 / 2 / deviation
+        own = (self.variance_of_integral(dt) - shared**2) ** 0.5
+        integral += x * self.span(dt) + shared * normals[1] + own * normals[0]
+        return x * jnp.exp(-self.reversion * dt) + deviation * normals[1], integral
+
+    def prices(self, state, t):
+        of = self.variance_of_integral
+        convexity = (of(0.5) - of(t + 0.5) + of(t)) / 2
+        return jnp.exp(-0.5 * self.rate - self.span(0.5) * state[0] + convexity)
+
+    def log_discount(self, state, t):
+        return -self.rate * t - state[1] - self.variance_of_integral(t) / 2
+
+
+RESETS = np.arange(2, 11) / 2
+
+
+@pytest.mark.slow
+def test_a_bermudan_swaption_meets_its_published_price():
+    """It is a cancellable receiver swap, less that swap. The case is from tf-quant-finance."""
+
+    def step(fixed_bond, bond, terms):
+        return bond, 100 * (1.0055 - 1 / fixed_bond), False
+
+    swap = jq.Cancellable(jq.Script(step, RESETS, 1 / 1.0055), RESETS[:-1], 0.0, by="holder")
+    bonds = np.exp(-0.01 * RESETS)
+    receiver = 100 * (0.0055 * bonds[1:].sum() + bonds[-1] - bonds[0])
+    found = jq.price(HullWhite(1, 0.01, 0.01), swap, key=KEY, atol=3e-3)
+    assert found.converged
+    assert_agrees(found, 1.88930 + receiver, 3e-3)
+
+
+@pytest.mark.slow
+def test_a_callable_digital_coupon_has_its_vega_under_a_stochastic_rate():
+    def step(state, bond, terms):
+        return state, 4.0 * (bond > 0.97) + 100 * terms["last"], False
+
+    script = jq.Script(step, RESETS, per_date={"last": 1.0 * (RESETS == 5)})
+    note, method = jq.Cancellable(script, RESETS[:-1], 100), jq.SingleLevel(4096)
+    low, high = (jq.price(HullWhite(1, 0.05, x), note, method, key=KEY) for x in (0.019, 0.021))
+    found = jq.greeks(HullWhite(1, 0.05, 0.02), note, method, key=KEY, only=["vega"])
+    assert_agrees(found.vega, (high.value - low.value) / 0.002, 8, slack=1)
+
+
+class Geometric(jq.MarkovModel):
+    """Its state is the price itself."""
+
+    vol: float
+
+    def step(self, price, t, dt, normals):
+        return price * jnp.exp((self.rate - self.vol**2 / 2) * dt + self.vol * dt**0.5 * normals[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "most_errors"),
+    [
+        (jq.LocalVol(100, 0.03, lambda t, s: 0.25), (1e-3, 0.2)),
+        (Geometric(100, 0.03, 0.25), (1e-3, 0.2)),
+        (OWN, (4e-3, 1)),
+    ],
+)
+def test_a_callable_note_has_its_greeks_under_a_step(model, most_errors):
+    """A cut leaves a hidden state behind, so the last model must take the likelihood ratio."""
+
+    def step(state, price, terms):
+        repaid = jnp.where(
+            terms["last"] > 0, jnp.where(price < 75, price, 100), 100 * (price > 125)
+        )
+        return state, 4.0 * (price > 85) + repaid, price > 125
+
+    dates = np.arange(1, 7) / 2
+    note = jq.Cancellable(jq.Script(step, dates, per_date={"last": dates // 3}), dates[:-1], 100)
+    found, truth = (
+        jq.greeks(each, note, jq.SingleLevel(2048, steps=6), key=KEY, only=["delta", "vega"])
+        for each in (model, MARKET)
+    )
+    assert_agrees(found.delta, truth.delta.value, most_errors[0], slack=2e-3)
+    assert_agrees(found.vega, truth.vega.value, most_errors[1], slack=0.4)
+
+
 @pytest.mark.slow
 def test_an_sde_may_hide_part_of_its_state():
     def diffusion(t, x, params):
@@ -316,7 +414,6 @@ class Branching(jq.MarkovModel):
     [
         (Growing(100, 0.0), NOTE, r"step=.*shapes \[1\]; return \[\]"),
         (Branching(100, 0.0), NOTE, "step=.*use jnp.where"),
-        (SHORT_RATE, jq.American(0.03, 1), "early exercise needs"),
         (SHORT_RATE, jq.trades.range_accrual([1, 2], 0, 0.05, 1), "payments=.*a date of its own"),
     ],
 )

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxqmc._tracing.regularity import Regularity, regularity_of
+from jaxqmc._tracing.regularity import Regularity, regularities, regularity_of
 
 KNOTS = jnp.array([60.0, 95.0, 140.0])
 
@@ -63,3 +63,11 @@ FUNCTIONS = {
 )
 def test_only_what_is_known_to_be_safe_counts_as_continuous(expected, name):
     assert regularity_of(FUNCTIONS[expected][name], KNOTS) == expected
+
+
+def test_a_ratio_jumps_only_in_what_moves_its_kink():
+    def scaled_sign(size, x):
+        return size * (x - 1) / abs(x - 1)
+
+    both = jax.make_jaxpr(scaled_sign)(1.0, 2.0).jaxpr
+    assert regularities(both) == [Regularity.SMOOTH, Regularity.JUMPS]

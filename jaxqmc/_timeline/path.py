@@ -91,7 +91,7 @@ class Path:
         drifts: For one asset under a stepped scheme, each step's expected move: (steps,).
         detail: On a coarse level, this path interpolated to the fine level's nodes.
         hidden: The rest of the model's Markov state, such as a variance: (steps + 1, count).
-        deflators: Under a stochastic rate, each node's discount factor over that by `rate`.
+        by_rate: Under a stochastic rate, what `log_discounts` would be by the model's `rate`.
         may_vanish: Whether a price can become 0, which its logarithm shows as `WORTHLESS`.
         quote: If set, it replaces `price_at`, so that an analysis learns which prices a payoff
             uses.
@@ -106,7 +106,7 @@ class Path:
     drifts: Array | None = None
     detail: "Path | None" = None
     hidden: Array | None = None
-    deflators: Array | None = None
+    by_rate: Array | None = None
     may_vanish: bool = False
     quote: Callable[[Array], Array] | None = None
     log_prices_are_read: bool = False
@@ -124,6 +124,16 @@ class Path:
     def discount(self) -> Array:
         """The discount factor from the maturity."""
         return jnp.exp(self.log_discounts[-1])
+
+    @property
+    def curve_discounts(self) -> Array:
+        """Each node's discount factor by `rate`, which is the same on every path."""
+        return jnp.exp(self.log_discounts if self.by_rate is None else self.by_rate)
+
+    @property
+    def deflators(self) -> Array | None:
+        """Under a stochastic rate, each node's discount factor over that by `rate`."""
+        return None if self.by_rate is None else jnp.exp(self.log_discounts - self.by_rate)
 
     @property
     def variances(self) -> Array:

@@ -91,6 +91,10 @@ class _Dependence(NamedTuple):
     def at_most(self, regularity: Regularity) -> "_Dependence":
         return self._replace(inputs={i: min(r, regularity) for i, r in self.inputs.items()})
 
+    def with_kinks_as_jumps(self) -> "_Dependence":
+        kinked = {i: Regularity.JUMPS for i, r in self.inputs.items() if r <= Regularity.KINKS}
+        return self._replace(inputs=self.inputs | kinked)
+
 
 def regularity_of(function: Callable[..., Any], *arguments: Any) -> Regularity:
     """A lower bound on that of `function` in its arguments."""
@@ -138,6 +142,8 @@ def _outputs(equation: Any, inputs: list[_Dependence]) -> list[_Dependence]:
             merged = _merged([merged, *(output for end in ends for output in end)])
     elif any(map(is_inexact, equation.invars)):
         merged = _with_range_of(equation, merged, inputs)
+        if name == "div" and inputs[1].vanishes:  # As in x / abs(x).
+            merged = merged.with_kinks_as_jumps()
         each = range(len(equation.outvars))
         return [merged.at_most(_of_output(equation, index, inputs)) for index in each]
     return [merged] * len(equation.outvars)
@@ -152,8 +158,6 @@ def _of_output(equation: Any, index: int, inputs: list[_Dependence]) -> Regulari
     is_carried_by_a_sort = name == "sort" and index > 0
     if not is_inexact(equation.outvars[index]) or is_carried_by_a_sort:
         return Regularity.JUMPS
-    if name == "div" and inputs[1].vanishes and _merged(inputs).worst <= Regularity.KINKS:
-        return Regularity.JUMPS  # As in x / abs(x).
     if name in _KINKED or (name in ("sqrt", "pow") and inputs[0].vanishes):
         return Regularity.KINKS
     return Regularity.SMOOTH if name in _SMOOTH else Regularity.JUMPS

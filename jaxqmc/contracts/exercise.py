@@ -39,7 +39,7 @@ class Exercisable(Contract):
     """A trade that one side may end early.
 
     On each node, `arrive` first pays that date's cash. The trade may then be given up for a
-    `reward`. Amounts are discounted to today, and are what the holder gets.
+    `reward`. Amounts are what the holder gets, discounted to today by the model's `rate`.
     """
 
     @property
@@ -123,7 +123,7 @@ class American(Option, Exercisable):
         is_reached = jnp.append(True, goes_on[:-1])
         if self.exercise != "continuous":
             is_reached &= timeline.placement(self.exercise).watched | ~goes_on
-        return Node(is_reached, goes_on, jnp.exp(path.log_discounts))
+        return Node(is_reached, goes_on, path.curve_discounts)
 
     def reward(self, prices: Array, node: Node) -> Array:
         return node.discount * self.sign * (self.asset.of(prices) - self.strike)
@@ -243,7 +243,7 @@ class Cancellable(Exercisable):
         is_dated, dates = on_nodes(self.script.slot, self.script.calendar(path.timeline))
         may_cancel, amounts = on_nodes(self._slot, self.amount * jnp.ones(self._slot.size))
         terms = dates._replace(is_real=is_dated), amounts
-        return Node(may_cancel & goes_on, goes_on, jnp.exp(path.log_discounts), terms)
+        return Node(may_cancel & goes_on, goes_on, path.curve_discounts, terms)
 
     def start(self, assets: int) -> Any:
         return self.script.start(assets)

@@ -172,8 +172,7 @@ class Chain:
         if self.log_discount is None:
             return path
         logs = jax.vmap(self.log_discount)(states, times)
-        logs -= logs[0]
-        return path.replace(log_discounts=logs, deflators=jnp.exp(logs - frame.log_discounts))
+        return path.replace(log_discounts=logs - logs[0], by_rate=frame.log_discounts)
 
     def transition(self) -> Transition:
         """Return the chain as a `Transition`, on the flat states that early exercise uses."""
@@ -186,15 +185,28 @@ class Chain:
             prices = self.seen(state, t)
             return jnp.append(prices, _flat(state)) if self.state_of is None else prices
 
-        def branches(step: Step, market: Array, normals: Array) -> tuple[Array, float]:
-            state = state_in(market, step.t)
+        def branches(row: tuple[Step, Array], market: Array, normals: Array) -> tuple[Array, float]:
+            step, state = row[0], state_in(market, row[0].t)
             after = jax.vmap(self.advance, (None, None, 0))(step, state, normals)
             return jax.vmap(market_of, (0, None))(after, step.t + step.dt), 1.0
 
         def consistent(market: Array, t: Array) -> Array:
             return market_of(state_in(market, t), t)
 
-        return Transition(self.steps, branches, consistent if self.state_of is None else None)
+        def deflator(row: tuple[Step, Array], market: Array, markets: Array) -> Array:
+            def log_discount(market: Array, t: Array) -> Array:
+                return self.log_discount(state_in(market, t), t)  # type: ignore[misc]
+
+            step, by_rate = row
+            after = jax.vmap(log_discount, (0, None))(markets, step.t + step.dt)
+            return jnp.exp(after - log_discount(market, step.t) - by_rate)
+
+        return Transition(
+            (self.steps, jnp.diff(self.frame.log_discounts)),
+            branches,
+            deflator if self.log_discount else None,
+            consistent if self.state_of is None else None,
+        )
 
 
 def _flat(state: State) -> Array:

@@ -55,6 +55,11 @@ class Dynamics(Model):
         """Whether paths are discounted by something other than `rate`."""
         return False
 
+    @property
+    def has_coupled_state(self) -> bool:
+        """Whether the prices' own noise may also move a hidden state, or the discount factor."""
+        return False
+
     def prices_today(self) -> Any:
         """Return today's price, or a vector for several assets; in NumPy unless it is traced."""
         return self.spot

@@ -110,6 +110,10 @@ class SDE(Stepped):
     def has_stochastic_rate(self) -> bool:
         return self.short_rate is not None
 
+    @property
+    def has_coupled_state(self) -> bool:
+        return self.prices is not None or self.has_stochastic_rate
+
     def prices_today(self) -> Any:
         return self.spot if self.prices is None else super().prices_today()
 
@@ -160,7 +164,7 @@ class SDE(Stepped):
             return drift * step.dt, exposure * safe_sqrt(step.dt)
 
         chain = diffusion_chain(coefficients, scheme, self._frame(timeline), start, self.factors)
-        if self.prices is None and self.short_rate is None:
+        if not self.has_coupled_state:
             return chain
 
         def advance(step: Step, state: Array, normals: Array) -> Array:

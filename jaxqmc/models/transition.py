@@ -16,12 +16,15 @@ class Transition(NamedTuple):
         rows: A pytree with one row for each step.
         step: Maps a row, a state (size,) and normals (branches, factors + event normals) to the
             next states (branches, size) and their weights, whose mean is 1.
+        deflator: Maps a row, a state and the next states to the step's discount factors over that
+            by `rate`; None unless the rate is stochastic.
         consistent: Maps a state and its time to that state with its prices recomputed from the
             hidden row; None if the prices do not follow from that row.
     """
 
     rows: Any
     step: Callable[[Any, Array, Array], tuple[Array, Any]]
+    deflator: Callable[[Any, Array, Array], Array] | None = None
     consistent: Callable[[Array, Array], Array] | None = None
 
 

@@ -1,5 +1,6 @@
 """A user's `MarkovModel`, in the form that the pricer works with."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxqmc._core.checks import as_count, bad_argument
 from jaxqmc._core.pytree import shapes_of, static
@@ -88,6 +90,10 @@ class UsersChain(Adapter, Stepped):
     def has_stochastic_rate(self) -> bool:
         return self.discounted is not None
 
+    @property
+    def has_coupled_state(self) -> bool:
+        return type(self.model).prices is not MarkovModel.prices or self.has_stochastic_rate  # type: ignore[attr-defined]
+
     def regularity(self, scheme: str) -> Regularity:
         return min(_regularities(self.stepped, self.observed, self.discounted))
 
@@ -123,9 +129,10 @@ class UsersChain(Adapter, Stepped):
             return _guarded(lambda x: discounted(numbers, x, t), state)  # type: ignore[misc]
 
         start = _guarded(lambda _: self.initial(numbers), ())
-        own_discount = log_discount if discounted else None
-        frame = self._frame(timeline)
-        return Chain(frame, self.factors, start, None, advance, prices, log_discount=own_discount)
+        chain = Chain(self._frame(timeline), self.factors, start, None, advance, prices)
+        if self.has_coupled_state:
+            return dataclasses.replace(chain, log_discount=log_discount if discounted else None)
+        return dataclasses.replace(chain, state_of=lambda prices, t: ravel_pytree(start)[1](prices))
 
 
 def _guarded(function: Callable[[Any], Any], argument: Any) -> Any:

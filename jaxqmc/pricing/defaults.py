@@ -132,14 +132,12 @@ def pose(
 
 
 def _check_discounting(contract: Contract) -> None:
-    """Refuse early exercise and separate payment dates under a stochastic rate.
+    """Refuse separate payment dates under a stochastic rate.
 
     A discount factor is then known only on the nodes of the simulated path.
     """
-    if isinstance(contract, Exercisable):
-        remedy = "early exercise needs a model that discounts by its rate, not by a stochastic one"
-        raise bad_argument("contract", type(contract).__name__, remedy)
-    if (payments := getattr(contract, "payments", None)) is not None:
+    script = contract.running if isinstance(contract, Exercisable) else contract
+    if (payments := getattr(script, "payments", None)) is not None:
         remedy = (
             "under a stochastic rate, keep the cash in the state, and pay it on a date of its own"
         )

@@ -107,7 +107,8 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
             "the branch that jnp.where discards; guard the operand too, as in "
             "sqrt(maximum(x - c, 0))"
         )
-    if number and greek == "model" and model.is_users_code:
+    is_unsmoothed = recipe.smooth in (False, LIKELIHOOD)
+    if model.is_users_code and (greek == "model" or (greek in ("vega", "rho") and is_unsmoothed)):
         return f"this number moves a jump in your model, or is used inside a jump's size; {_BUMP}"
     if number == "rebate" or (number and not recipe.smooth):
         return f"this number moves a jump; {_BUMP}"

@@ -89,15 +89,16 @@ class Tangents(Sensitivities):
             return value_of(self.inner._with(model=model._with(**numbers)).guarded_once())
 
         def along(direction: Array) -> tuple[Array, Array]:
-            return jax.jvp(value, (numbers,), (dict(zip(numbers, direction, strict=True)),))
+            return jax.jvp(value, (numbers,), (structure.unflatten(direction),))
 
         fields = {"delta": "spot", "vega": model.vol_field or "spot", "rho": "rate"}
         numbers = {fields[name]: getattr(model, fields[name]) for name in self.names}
         if not numbers:
             return {"price": value({})}
+        structure = jax.tree.structure(numbers)
         # Unlike `jax.jacfwd`, this allows for a payoff that holds a mutable array.
-        (price, *_), slopes = jax.vmap(along)(jnp.eye(len(numbers)))
-        gradient = model._with(**dict(zip(numbers, slopes, strict=True)))
+        (price, *_), slopes = jax.vmap(along)(jnp.eye(structure.num_leaves))
+        gradient = model._with(**structure.unflatten(slopes))
         found = {"delta": gradient.spot, "vega": model.vega(gradient), "rho": gradient.rate}
         return {"price": price} | {name: found[name] for name in self.names}
 

@@ -59,7 +59,7 @@ def value_and_dual(scene: Scene[Exercisable], branches: int, holds_amounts: bool
         return jax.lax.stop_gradient(amounts) if holds_amounts else amounts
 
     def visit(tally: _Tally, rows: tuple[Any, ...]) -> tuple[_Tally, None]:
-        market, node, estimator, step, seed = rows
+        market, node, estimator, step, seed, deflator = rows
         state, _, ends = contract.arrive(tally.state, market[: model.assets], node)
         position, is_alive = Position(market, state), tally.is_alive & ~ends
         alone = jax.tree.map(lambda x: x[None], position)
@@ -67,6 +67,7 @@ def value_and_dual(scene: Scene[Exercisable], branches: int, holds_amounts: bool
         expected = jax.lax.cond(
             node.goes_on, lambda: held(ahead(position, step, seed, holding)), lambda: holding
         )
+        holding, reward, expected = (deflator * each for each in (holding, reward, expected))
         # The martingale has taken back whatever this node's cash and guess added to their mean.
         passed = tally.total - (holding + chance * (reward - holding))
         exercised, chance = held(passed + reward), is_alive * chance
@@ -84,7 +85,8 @@ def value_and_dual(scene: Scene[Exercisable], branches: int, holds_amounts: bool
     estimators = player.strategy.rows
     later = jax.tree.map(lambda x: padded_with_last(x[1:], count), (nodes, estimators))
     steps = Step(jax.tree.map(lambda x: padded_with_last(x, count), transition.rows), *later)
-    rows = markets, nodes, estimators, steps, hashed_words(seed, np.arange(count))
+    deflators = np.ones(count) if path.deflators is None else path.deflators
+    rows = markets, nodes, estimators, steps, hashed_words(seed, np.arange(count)), deflators
     start = _Tally(
         contract.start(model.assets),
         jnp.array(True),

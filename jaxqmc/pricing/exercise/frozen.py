@@ -21,12 +21,13 @@ def as_script(scene: Scene[Exercisable]) -> Scene[RunningScript]:
     """Return the scene with its contract and strategy as one script, dated on every node."""
     contract, path, strategy = scene.contract, scene.own_path(), scene.precomputed["strategy"]
     nodes, count = contract.nodes(path), len(path.log_prices)
-    rows, of_rows = _named("row", (nodes, strategy.rows, path.states[:, scene.model.assets :]))
+    hidden = jax.lax.stop_gradient(path.states[:, scene.model.assets :])  # Only decisions see it.
+    rows, of_rows = _named("row", (nodes, strategy.rows, hidden))
     terms, of_terms = _named("term", Player(contract, strategy._with(rows=None, times=None)))
     state = contract.start(scene.model.assets), jnp.ones(()), jnp.zeros(())
     states, fixed, dated = stored((state, terms, rows))
     script = RunningScript(
-        _Step(of_terms, of_rows, *_types_of(state)),
+        _Step(of_terms, of_rows, *_types_of(state), pays_late=path.deflators is None),
         (kinds_of(state), kinds_of(terms | rows)),
         Slot(0, count + 1),
         contract.expiry,
@@ -51,13 +52,15 @@ class _Step:
     The state is the script's own, the chance that nobody has cancelled, and the reward that is owed
     for cancelling. That reward is paid a date late: a smoothing may take a date's cash and its next
     state at different places, and a fixed decision is right only if what it gains and what it gives
-    up move together.
+    up move together. Under a stochastic rate nothing is smoothed, and the reward is paid at once,
+    since a later date has another discount factor.
     """
 
     of_terms: Any
     of_rows: Any
     of_state: Any
     state_types: tuple[jax.ShapeDtypeStruct, ...]
+    pays_late: bool
 
     @property
     def arguments(self) -> tuple[Any, ...]:
@@ -73,7 +76,10 @@ class _Step:
         alone = jax.tree.map(lambda x: x[None], Position(jnp.append(prices, hidden), own))
         _, reward, chance = (x[0] for x in player.choice(alone, node, estimator))
         chance = jnp.where(ends, 0.0, jax.lax.stop_gradient(chance))
-        return (own, kept * (1 - chance), kept * chance * reward), owed + kept * cash, ends
+        paid, owed = owed + kept * cash, kept * chance * reward
+        if not self.pays_late:
+            paid, owed = paid + owed, jnp.zeros(())
+        return (own, kept * (1 - chance), owed), paid, ends
 
 
 def _types_of(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:

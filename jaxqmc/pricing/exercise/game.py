@@ -108,5 +108,7 @@ def looking_ahead(
     arrive = jax.vmap(player.contract.arrive, (None, 0, None))
     states, cash, ends = arrive(position.state, markets[:, : model.assets], step.node)
     later = player.choice(Position(markets, states), step.node, step.estimator).value
-    gains = cash + jnp.where(ends, 0.0, later) - guess
-    return guess + dot(weights * ratios * jnp.ones(branches), gains)
+    worth = cash + jnp.where(ends, 0.0, later)
+    if transition.deflator:
+        worth *= transition.deflator(step.row, position.market, markets)
+    return guess + dot(weights * ratios * jnp.ones(branches), worth - guess)

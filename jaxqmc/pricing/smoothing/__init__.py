@@ -43,6 +43,8 @@ def choose_smoothing(
     """
     one_of("smooth", smooth, (None, True, GREEKS_ONLY, *SMOOTHINGS))
     smooth = None if smooth == GREEKS_ONLY else smooth
+    # A cut moves the prices alone, so a policy would see them beside a stale hidden state.
+    may_cut = not (isinstance(contract, Exercisable) and model.has_coupled_state)
     if isinstance(contract, Exercisable):  # Only the jumps of its script are left to smooth.
         if contract.analysis(model.assets).whole > Regularity.JUMPS:
             one_of("smooth", smooth, (None, True, False))
@@ -51,7 +53,8 @@ def choose_smoothing(
 
     def is_usable(name: str | bool) -> bool:
         each = SMOOTHINGS[name]
-        return (each.bears_a_tilt or not tilted) and each.suits(model, contract, scheme)
+        is_allowed = (each.bears_a_tilt or not tilted) and (may_cut or not each.has_fallback)
+        return is_allowed and each.suits(model, contract, scheme)
 
     if isinstance(smooth, str):
         # A split is unbiased for any payoff, though under tracing it may not be known to help.

@@ -121,8 +121,9 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: A
     places = jnp.minimum(jnp.searchsorted(placement.nodes, numbers), count - 1)
     dates = jax.tree.map(lambda rows: jnp.asarray(rows)[places], script.calendar(timeline))
     # A node has room for one date. Only traced dates can get here with two.
-    fits = jnp.where(placement.watched.sum() == count, 1.0, jnp.nan)
-    dates = dates._replace(is_real=jnp.asarray(placement.watched), discount=fits * dates.discount)
+    is_dated = jnp.asarray(placement.nodes)[places] == numbers
+    fits = jnp.where(is_dated.sum() == count, 1.0, jnp.nan)
+    dates = dates._replace(is_real=is_dated, discount=fits * dates.discount)
     has_later, zero = places < count - 1, jnp.zeros(())
 
     def arrive(own: Carry, step: Step, last: LastSubstep, node: Any) -> tuple[Any, Any]:
