@@ -1,7 +1,7 @@
 """The base class of the models of several correlated assets."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,19 +10,18 @@ from jax import Array
 from jaxqmc._core.checks import Rule, bad_argument
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import matmul
+from jaxqmc.models.capabilities import Diffusion
 from jaxqmc.models.correlation import as_matrix, correlation_root, correlation_rules
 from jaxqmc.models.curve import shape_at_a_time
 from jaxqmc.models.dynamics import Dynamics
 
 
-class Correlated(Dynamics):
+class Correlated(Dynamics, Diffusion):
     """A model that is driven by one Brownian motion for each asset."""
 
     vol: Any = number()
     dividend: Any = number(default=0.0)
     correlation: Any = number(default=None)
-
-    has_bridges: ClassVar[bool] = True
 
     @property
     def assets(self) -> int:

@@ -1,7 +1,7 @@
 """What every model offers the pricer: standard normals in, a path out."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,13 +29,6 @@ from jaxqmc.models.transition import Transition, moved
 
 class Dynamics(Model):
     """The interface that the pricer uses for every model. Its defaults derive from `log_moves`."""
-
-    has_bridges: ClassVar[bool] = False
-    """Whether a price is near a Brownian bridge between two nodes, of a known variance."""
-    has_moments: ClassVar[bool] = False
-    """Whether the model implements `log_moments`."""
-    knows_step_variances: ClassVar[bool] = False
-    """Whether the first factor moves the log price by an exposure that is known beforehand."""
 
     def check_shapes(self) -> None:
         """Refuse a batch of models. Building one is allowed, so that it can be given to `vmap`."""
@@ -256,13 +249,6 @@ class Dynamics(Model):
         noise = DrawnNoise(timeline, shocks)
         self._guarded_moves(noise)
         return noise.log_likelihood, noise.weights
-
-    def log_moments(self, powers: Array, durations: Array) -> Array:
-        """Return log E of the product, over the periods, of (growth of S / its forward)^power.
-
-        `powers` is complex, of shape (periods, cases), with real parts from 0 to 1.
-        """
-        raise NotImplementedError
 
     def log_discounts(self, timeline: Timeline) -> Array:
         return -integral_to(self.rate, timeline.times)

@@ -13,6 +13,7 @@ from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import log1p_ratio, safe_sqrt
 from jaxqmc._timeline.path import Timeline
 from jaxqmc._tracing.regularity import Regularity
+from jaxqmc.models.capabilities import Diffusion, KnownMoments
 from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.lognormal import LogSteps, short_of_one
 from jaxqmc.models.noise import BranchNoise, Noise
@@ -20,7 +21,7 @@ from jaxqmc.models.square_root import reverting_span, square_root_step
 from jaxqmc.models.transition import Transition, moved
 
 
-class StochasticVariance(Dynamics):
+class StochasticVariance(Dynamics, KnownMoments):
     """A price whose variance is a square-root process."""
 
     v0: Any = number()
@@ -32,7 +33,6 @@ class StochasticVariance(Dynamics):
     schemes: ClassVar[tuple[str, ...]] = ("quadratic", "euler")
     vol_field: ClassVar[str] = "v0"
     factors: ClassVar[int] = 2
-    has_moments: ClassVar[bool] = True
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -161,7 +161,7 @@ class StochasticVariance(Dynamics):
         return after, (variance, noise)
 
 
-class Heston(StochasticVariance):
+class Heston(StochasticVariance, Diffusion):
     """dS = (rate - dividend) S dt + sqrt(v) S dW, dv = kappa (theta - v) dt + xi sqrt(v) dB.
 
     W and B have the correlation `rho`, and v starts at `v0`. The default scheme, "quadratic",
@@ -174,5 +174,3 @@ class Heston(StochasticVariance):
     """
 
     dividend: Any = number(default=0.0)
-
-    has_bridges: ClassVar[bool] = True

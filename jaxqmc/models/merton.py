@@ -11,6 +11,7 @@ from jaxqmc._core.checks import Rule, finite, non_negative
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import normal_quantile
 from jaxqmc._timeline.path import Timeline
+from jaxqmc.models.capabilities import KnownMoments
 from jaxqmc.models.dynamics import Dynamics, analysis_of_moves
 from jaxqmc.models.heston import StochasticVariance
 from jaxqmc.models.lognormal import LogSteps
@@ -43,7 +44,7 @@ class _NormalJumps:
         return self.intensity * (mean**2 + self.jump_vol**2)
 
 
-class Merton(Dynamics, _NormalJumps):
+class Merton(Dynamics, KnownMoments, _NormalJumps):
     """Black-Scholes, and `intensity` times a year log S jumps by N(jump_mean, jump_vol^2).
 
     The drift makes up for the jumps, and sampling is exact.
@@ -60,7 +61,6 @@ class Merton(Dynamics, _NormalJumps):
     jump_vol: Any = number()
     dividend: Any = number(default=0.0)
 
-    has_moments: ClassVar[bool] = True
     _analysis: ClassVar[Any] = property(analysis_of_moves)
 
     def rules(self) -> Iterator[Rule]:

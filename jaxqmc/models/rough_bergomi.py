@@ -10,13 +10,14 @@ from jaxqmc._core.checks import Rule, array_module, bad_argument, is_traced, non
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import exp, safe_sqrt
 from jaxqmc._timeline.path import Timeline
+from jaxqmc.models.capabilities import Diffusion, PredictableVariance
 from jaxqmc.models.curve import given_of, integral_to, integrals, values_of
 from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.lognormal import LogSteps, short_of_one
 from jaxqmc.models.volterra import power_of, volterra
 
 
-class RoughBergomi(Dynamics):
+class RoughBergomi(Dynamics, Diffusion, PredictableVariance):
     """dS = (rate - dividend) S dt + sqrt(v) S dZ, v = variance exp(eta Y - eta^2 t^(2 hurst) / 2).
 
     Y = sqrt(2 hurst) times the integral of (t - s)^(hurst - 1/2) dW, and Z and W have the
@@ -39,8 +40,6 @@ class RoughBergomi(Dynamics):
     dividend: Any = number(default=0.0)
 
     schemes: ClassVar[tuple[str, ...]] = ("hybrid",)
-    knows_step_variances: ClassVar[bool] = True
-    has_bridges: ClassVar[bool] = True
     is_markov: ClassVar[bool] = False
     factors: ClassVar[int] = 2
     vol_field: ClassVar[str] = "variance"

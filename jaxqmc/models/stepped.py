@@ -1,6 +1,6 @@
 """The base class of the models that are defined by a Markov step alone."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,15 @@ from jaxqmc._core.programs import run_now_if_known
 from jaxqmc._math.numerics import broadcasting
 from jaxqmc._timeline.grid import Grid
 from jaxqmc._timeline.path import Timeline
+from jaxqmc.models.capabilities import Diffusion
 from jaxqmc.models.chain import Step
 from jaxqmc.models.dynamics import Dynamics
 
 _INSTANT = 1e-4  # In years.
 
 
-class Stepped(Dynamics):
+class Stepped(Dynamics, Diffusion):
     """A model that has a `chain` under every scheme, from which today's prices and vol are read."""
-
-    has_bridges: ClassVar[bool] = True
 
     def is_stepped(self, scheme: str) -> bool:
         return True

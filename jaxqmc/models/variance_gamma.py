@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, finite, non_negative, positive
 from jaxqmc._core.pytree import number
+from jaxqmc.models.capabilities import KnownMoments
 from jaxqmc.models.dynamics import Dynamics, analysis_of_moves
 from jaxqmc.models.noise import Noise
 
 
-class VarianceGamma(Dynamics):
+class VarianceGamma(Dynamics, KnownMoments):
     """log S moves by theta G + vol W(G), on a gamma clock G of mean t and variance nu t.
 
     The drift makes S a martingale, and sampling is exact.
@@ -28,7 +29,6 @@ class VarianceGamma(Dynamics):
     theta: Any = number()
     dividend: Any = number(default=0.0)
 
-    has_moments: ClassVar[bool] = True
     _analysis: ClassVar[Any] = property(analysis_of_moves)
 
     def rules(self) -> Iterator[Rule]:

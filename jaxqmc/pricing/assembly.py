@@ -8,7 +8,6 @@ from typing import Any
 import jax
 
 from jaxqmc._core.checks import array_module, is_traced
-from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.models import Curve
 from jaxqmc.pricing.differences import bump_sizes, first_derivative, second_derivative
@@ -28,7 +27,7 @@ def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> dict
         prices = found.pop("prices")
         found["gamma"] = second_derivative(prices, bump_sizes(model.spot, problem.bump))
         found["delta"] = first_derivative(prices)
-    elif "gamma" in found and recipe.regularity_in_spot == Regularity.KINKS:
+    elif "gamma" in found and recipe.derivatives.bumps_deltas:
         found["gamma"] = first_derivative(found["gamma"])
     for name, field in [("vega", model.vol_field), ("rho", "rate")]:
         if name in found and field and isinstance(curve := getattr(model, field), Curve):

@@ -13,28 +13,28 @@ from jaxqmc._core.checks import array_module, bad_argument, enforce, is_traced, 
 from jaxqmc._core.inputs import check_labels
 from jaxqmc._core.pytree import all_rules, nan_unless_valid
 from jaxqmc._timeline.grid import Calendar
-from jaxqmc._timeline.schedule import Schedule, as_pillars, listed_dates, may_start_today
-from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._timeline.schedule import Schedule, as_pillars, listed_dates
 from jaxqmc._tracing.rewriting import (
     FOR_CONTRACTS,
     exact_ratios,
     finite_roots,
     worthless_prices,
 )
-from jaxqmc.contracts import Contract, Payoff
+from jaxqmc.contracts import Contract
 from jaxqmc.contracts.exercise import Exercisable
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.fitting import Regression
 from jaxqmc.fitting.components import Components
 from jaxqmc.models import Dynamics, Model
+from jaxqmc.models.capabilities import Diffusion
 from jaxqmc.models.dividends import pays_cash
 from jaxqmc.models.time_breaks import time_breaks
 from jaxqmc.models.users_model import as_dynamics
 from jaxqmc.points.base import MAX_DIMENSION
+from jaxqmc.pricing.differentiation import differentiation_of
 from jaxqmc.pricing.exercise.strategies import Strategies
 from jaxqmc.pricing.problem import Problem, weak_order
 from jaxqmc.pricing.smoothing import GREEKS_ONLY, LIKELIHOOD, choose_smoothing
-from jaxqmc.pricing.smoothing.base import Plain
 from jaxqmc.pricing.stage import Recipe, smoothing_of, takes_substeps
 from jaxqmc.pricing.tilt import TOTAL_VOL_TO_TILT, TOTAL_VOL_TO_TILT_IF_PLAIN
 from jaxqmc.transforms import Forward, Transform
@@ -59,8 +59,9 @@ def checked(model: Any, contract: Any) -> tuple[Dynamics, Contract]:
     model = as_dynamics(model)
     contract.check_shapes(model.assets)
     contract = traced_contract(model, contract)
-    if contract.needs.bridges and (not model.has_bridges or getattr(contract, "underlying", None)):
-        reason = "an underlying of several assets" if model.has_bridges else "a model that may jump"
+    has_bridges = isinstance(model, Diffusion)
+    if contract.needs.bridges and (not has_bridges or getattr(contract, "underlying", None)):
+        reason = "an underlying of several assets" if has_bridges else "a model that may jump"
         remedy = f"it is not supported for {reason}; give a count or a list of dates"
         raise bad_argument("monitoring", "continuous", remedy)
     if model.has_stochastic_rate:
@@ -222,18 +223,13 @@ def _recipe(
         tilt = tilts(TOTAL_VOL_TO_TILT if is_smoothed or branches else TOTAL_VOL_TO_TILT_IF_PLAIN)
         greeks_only = method.smooth == GREEKS_ONLY and bool(smooth)
         smoothing = smoothing_of(smooth, greeks_only, branches)
-        regularity = min(smoothing.regularity(model, contract, scheme), model.regularity(scheme))
-        if pays_cash(model.payouts):  # The price stops at 0.
-            regularity = min(regularity, Regularity.KINKS)
-        uses_likelihood = smoothing.uses_likelihood(model, contract, scheme)
-        in_spot = contract.regularity_today(model.assets) if uses_likelihood else regularity
-        if smooth == LIKELIHOOD and any(map(may_start_today, contract.schedules())):
-            in_spot = Regularity.JUMPS
-        curves = smoothing.has_fallback and _likelihood_sees_all(model, contract, scheme)
-        recipe = Recipe(scheme, smooth, regularity, in_spot, uses_likelihood, tilt, curves)
+        derivatives = differentiation_of(model, contract, scheme, smoothing)
         is_costly = smoothing.has_fallback and smoothing.may_cost_more(model, contract)
-        return dataclasses.replace(
-            recipe,
+        return Recipe(
+            scheme,
+            smooth,
+            derivatives,
+            tilt,
             branches=branches,
             has_dual=bool(branches),
             greeks_only=greeks_only,
@@ -243,18 +239,10 @@ def _recipe(
     one_of("scheme", method.scheme or model.schemes[0], model.schemes)
     recipe = under(method.scheme or model.schemes[0])
     may_fall_back = recipe.smoothing.has_fallback and not contract.analysis(model.assets).whole
-    needs_likelihood = may_fall_back or recipe.regularity == Regularity.JUMPS
+    needs_likelihood = may_fall_back or recipe.derivatives.jumps
     if method.scheme or not needs_likelihood or model.has_likelihood(recipe.scheme):
         return recipe
     return under(next(filter(model.has_likelihood, model.schemes), recipe.scheme))
-
-
-def _likelihood_sees_all(model: Dynamics, contract: Contract, scheme: str) -> bool:
-    """Tell whether the payoff jumps, and every parameter acts through the law of later prices."""
-    if not isinstance(contract, Payoff) or contract.has_numbers(model.assets):
-        return False
-    is_later = contract.regularity_today(model.assets) == Regularity.SMOOTH
-    return is_later and Plain().uses_likelihood(model, contract, scheme)
 
 
 def _antithetic_pays(model: Dynamics, contract: Contract, recipe: Recipe) -> bool:

@@ -148,16 +148,18 @@ class Problem(Hierarchy):
     def regularity_on(self, level: int) -> Regularity:
         if self.model.event_normals:  # Every point may miss a rare jump.
             return Regularity.JUMPS
+        regularity = self.recipe.derivatives.regularity
         if self.recipe.smoothing.has_fallback or self.recipe.greeks_only:
-            return min(self.recipe.regularity, self.contract.analysis(self.model.assets).whole)
-        return self.recipe.regularity
+            return min(regularity, self.contract.analysis(self.model.assets).whole)
+        return regularity
 
     def unseen_size(self) -> Any:
         """Return how much an unseen sample may differ, if all samples so far are equal.
 
         A payoff that is not smoothed is flat in places, and all the points may fall on a flat part.
         """
-        if self.recipe.regularity > Regularity.KINKS and not self.model.event_normals:
+        is_smooth = self.recipe.derivatives.regularity > Regularity.KINKS
+        if is_smooth and not self.model.event_normals:
             return 0.0
         spots = sizes_of_spots(self.model)
         scale = self.contract.scale(spots)

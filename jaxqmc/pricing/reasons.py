@@ -11,6 +11,7 @@ from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.estimators.tolerance import ConvergenceWarning
 from jaxqmc.models import SDE, Dynamics
+from jaxqmc.models.adapter import Adapter
 from jaxqmc.models.curve import values_of
 from jaxqmc.models.noise import MOST_JUMPS
 from jaxqmc.pricing.problem import Problem
@@ -73,8 +74,8 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
         if isinstance(model, SDE):
             return "an SDE has no one vol; see model.params"
         return "this model has no field named vol; see model"
-    by_likelihood = recipe.uses_likelihood or (findings is not None and not findings.is_sound)
-    jumps = by_likelihood or recipe.regularity == Regularity.JUMPS
+    derivatives, fell_back = recipe.derivatives, findings is not None and not findings.is_sound
+    jumps = derivatives.uses_likelihood or derivatives.jumps or fell_back
     if jumps and greek == "contract" and not (findings and findings.mismatch):
         return f"{_why_not_smoothed(problem)}; a likelihood ratio misses this number, so {_BUMP}"
     if findings is None:
@@ -83,7 +84,8 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
         return f"{findings.mismatch}; write the jump as a comparison, with < or >"
     if number == "correlation" and _is_singular(model):
         return "the correlation matrix is singular, and cannot move both ways; use one that is not"
-    if number == "intensity" and np.any(model.intensity == 0):  # type: ignore[attr-defined]
+    given = model.model if isinstance(model, Adapter) else model
+    if number == "intensity" and np.any(getattr(given, number, 1) == 0):
         return "the intensity is 0, so no jump is drawn; use a tiny one, such as 1e-9"
     may_need_noise = jumps or not model.has_one_law or bool(recipe.smooth)
     if may_need_noise and (lack := lacks_a_density(problem)):
@@ -92,12 +94,18 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
         schemes = [f"scheme={x!r}" for x in model.schemes if model.has_likelihood(x)]
         remedy = f"use {schemes[0]}" if schemes else "take a difference of prices"
         return f"{_why_not_smoothed(problem)}, and this scheme has no likelihood ratio; {remedy}"
-    if greek == "gamma" and recipe.regularity_in_spot == Regularity.JUMPS:
+    if greek == "gamma" and derivatives.bumps_prices:
         if model.assets > 1:
             return "a jump moves with today's spots, so only each asset's own gamma is given"
         return "the price has a kink or a jump at this very spot; move the spot off the level"
-    if jumps and not recipe.uses_likelihood and (greek in ("delta", "gamma") or number == "spot"):
+    if (
+        jumps
+        and not derivatives.uses_likelihood
+        and (greek in ("delta", "gamma") or number == "spot")
+    ):
         return f"an unsmoothed jump moves with today's spot; use smooth={LIKELIHOOD!r}"
+    if jumps and recipe.branches and (greek in ("rho", *_TIME_GREEKS) or number == "rate"):
+        return f"the script's jumps are not smoothed, and its discounts move its policy; {_BUMP}"
     if model.is_users_code and greek in _TIME_GREEKS and model.time_profile():
         remedy = "say jumps=False if it does not" if isinstance(model, SDE) else "bump the dates"
         return f"your model may jump in time; {remedy}"

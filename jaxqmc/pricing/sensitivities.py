@@ -43,9 +43,9 @@ def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
         problem = problem._with(data=model.as_data(is_differentiated=True))
     if problem.has_users_code and names and not _CHECKED_GREEKS & set(names):
         # A self-check needs a derivative in a number that it can move.
-        names += ("delta",) * (recipe.regularity_in_spot > Regularity.JUMPS)
+        names += ("delta",) * (not recipe.derivatives.bumps_prices)
     is_scalar = not any(map(jnp.ndim, jax.tree.leaves(model)))
-    if is_scalar and _FORWARD_GREEKS.issuperset(names) and recipe.regularity > Regularity.JUMPS:
+    if is_scalar and _FORWARD_GREEKS.issuperset(names) and not recipe.derivatives.jumps:
         return Tangents(problem, names)
     return Adjoints(problem._with(has_adjoints=True), names)
 
@@ -95,7 +95,7 @@ class Tangents(Sensitivities):
         numbers = {fields[name]: getattr(model, fields[name]) for name in self.names}
         if not numbers:
             return {"price": value({})}
-        structure = jax.tree.structure(numbers)
+        structure: Any = jax.tree.structure(numbers)
         # Unlike `jax.jacfwd`, this allows for a payoff that holds a mutable array.
         (price, *_), slopes = jax.vmap(along)(jnp.eye(structure.num_leaves))
         gradient = model._with(**structure.unflatten(slopes))
@@ -151,7 +151,7 @@ class Adjoints(Sensitivities):
         """
         names = set(self.names)
         model, spot = stage.model, jnp.asarray(stage.model.spot)
-        bumps, regularity = bump_sizes(spot, stage.bump), stage.recipe.regularity_in_spot
+        bumps, how = bump_sizes(spot, stage.bump), stage.recipe.derivatives
 
         def numbers_at(spot: Array) -> dict[str, Any]:
             moved = model._with(spot=spot)
@@ -165,11 +165,11 @@ class Adjoints(Sensitivities):
             return gradient["model"].spot, (price, without_static_leaves(gradient))
 
         found: dict[str, Any] = {}
-        if "gamma" in names and regularity > Regularity.KINKS:
+        if "gamma" in names and not (how.bumps_prices or how.bumps_deltas):
             found["gamma"], (price, gradient) = jax.jacfwd(first_order, has_aux=True)(spot)
         else:
             delta, (price, gradient) = first_order(spot)
-            if regularity == Regularity.JUMPS and names & {"delta", "gamma", "model"}:
+            if how.bumps_prices and names & {"delta", "gamma", "model"}:
                 found["prices"] = stencil(lambda s: value(numbers_at(s))[0], price[0], spot, bumps)
             elif "gamma" in names:
                 found["gamma"] = stencil(lambda s: first_order(s)[0], delta, spot, bumps)

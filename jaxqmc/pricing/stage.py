@@ -25,6 +25,7 @@ from jaxqmc.models.curve import integral_to
 from jaxqmc.models.heston import StochasticVariance
 from jaxqmc.models.stepped import Stepped
 from jaxqmc.models.substeps import Substeps
+from jaxqmc.pricing.differentiation import Differentiation
 from jaxqmc.pricing.directions import closed_form_vectors
 from jaxqmc.pricing.exercise.valuation import Exercised
 from jaxqmc.pricing.scene import Scene
@@ -44,12 +45,7 @@ class Recipe:
 
     Attributes:
         smooth: A key of `SMOOTHINGS`.
-        regularity: The regularity of a path's smoothed value, as a function of the parameters.
-        regularity_in_spot: The regularity of the part that is differentiated pathwise in the spot.
-        uses_likelihood: Whether derivatives come from the likelihood ratio.
         tilt: Whether to use importance sampling. The last extra normals then choose the shift.
-        curves_by_likelihood: Whether the likelihood ratio can give the second derivatives that the
-            smoothing cannot.
         refinement: The ratio of steps from one level to the next.
         finest: If set, this level is the contract's schedule and the lower ones thin it out.
         antithetic: Whether a fine value is the average over a path and its mirror image.
@@ -62,11 +58,8 @@ class Recipe:
 
     scheme: str
     smooth: str | bool
-    regularity: Regularity
-    regularity_in_spot: Regularity
-    uses_likelihood: bool
+    derivatives: Differentiation
     tilt: bool
-    curves_by_likelihood: bool = False
     refinement: int = 2
     finest: int | None = None
     antithetic: bool = False
@@ -176,9 +169,7 @@ class Stage(Hierarchy):
         if self.curvature == "nowhere":
             # A guard on the numbers would miss mixed derivatives, and a function's closure.
             fine = with_nan_derivatives(fine, Regularity.KINKS)
-        return propagating_nans(
-            fine, self
-        ) if self.recipe.regularity == Regularity.JUMPS else fine, coarse
+        return propagating_nans(fine, self) if self.recipe.derivatives.jumps else fine, coarse
 
     def pair_by(self, value: Valuation, z: Array) -> tuple[Array, Array]:
         """Apply any function of a scene to the fine and the coarse path of the point `z`.
@@ -225,16 +216,16 @@ class Stage(Hierarchy):
 
     def guarded(self) -> "Stage":
         """Return the stage with NaN for every derivative that autodiff would get wrong."""
-        if self.recipe.curves_by_likelihood:
+        if self.recipe.derivatives.curves_by_likelihood:
             return self._with(is_differentiated=True, curvature="likelihood")
-        has_kinks = self.recipe.regularity == Regularity.KINKS
+        has_kinks = self.recipe.derivatives.regularity == Regularity.KINKS
         return self.guarded_once()._with(curvature="nowhere" if has_kinks else None)
 
     def guarded_once(self) -> "Stage":
         """Guard only the derivatives that `greeks` takes: first ones, and second in the spot."""
-        recipe, spot = self.recipe, self.model.spot
-        in_spot = recipe.regularity_in_spot
-        if recipe.uses_likelihood:
+        derivatives, spot = self.recipe.derivatives, self.model.spot
+        in_spot = derivatives.in_spot
+        if derivatives.uses_likelihood:
             stage = self._with(contract=self.contract.with_nan_derivatives())
             stage = with_nan_derivatives(stage, max(in_spot, Regularity.KINKS))
             if in_spot == Regularity.JUMPS:  # Traced dates show only now whether one is today.
@@ -242,7 +233,7 @@ class Stage(Hierarchy):
                 spot = with_nan_derivatives(spot, in_spot, when=jnp.array(starts).any())
                 in_spot = Regularity.KINKS
         else:
-            stage = with_nan_derivatives(self, recipe.regularity)
+            stage = with_nan_derivatives(self, derivatives.regularity)
         if in_spot < Regularity.SMOOTH_IN_SPOT:
             spot = with_nan_derivatives(spot, in_spot)
         return stage._with(model=stage.model._with(spot=spot), is_differentiated=True)

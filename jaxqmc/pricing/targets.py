@@ -121,7 +121,9 @@ def _rename(stored: Any, **names: str) -> None:
 def _target(level: _Level, key: Array | None) -> Target:
     level = level._with(stage=level.stage.set_up(level.level))
     size = level.stage.size(level.level)
-    jumps = level.stage.recipe.regularity <= (Regularity.KINKS if level.field else Regularity.JUMPS)
+    jumps = level.stage.recipe.derivatives.regularity <= (
+        Regularity.KINKS if level.field else Regularity.JUMPS
+    )
     integrand = Integrand(Partial(_Level.correction, level), size.driving, size.extra, jumps)
     features = Partial(_Level.features, level)
     return as_target(

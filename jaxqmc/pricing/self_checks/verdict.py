@@ -175,7 +175,7 @@ def _has_likelihood_to_try(run: Run, given: Method | None) -> bool:
     problem = run.problem
     model, recipe = problem.model, problem.recipe
     schemes = [recipe.scheme] if given and given.scheme else model.schemes
-    is_new = not (recipe.uses_likelihood or recipe.branches)
+    is_new = not (recipe.derivatives.uses_likelihood or recipe.branches)
     return is_new and any(map(model.has_likelihood, schemes)) and not lacks_a_density(problem)
 
 

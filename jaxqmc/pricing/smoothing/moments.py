@@ -12,6 +12,7 @@ from jaxqmc._timeline.path import Path
 from jaxqmc.contracts import Asian, European
 from jaxqmc.contracts.base import Option
 from jaxqmc.models import Dynamics
+from jaxqmc.models.capabilities import KnownMoments
 from jaxqmc.pricing.affine import OneSwitch
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.preintegration import Preintegration, Section
@@ -39,7 +40,7 @@ class Moments(Preintegration):
         if type(contract) not in (European, Asian):
             return False
         is_plain = contract.strike is not None and not contract.underlying
-        return is_plain and model.has_moments and model.is_lognormal(scheme)
+        return is_plain and isinstance(model, KnownMoments) and model.is_lognormal(scheme)
 
     def value(self, scene: Scene[Option]) -> Array:
         section = Section.of(scene)
@@ -118,4 +119,5 @@ def _log_moments(scene: Scene[Option], weights: Array, powers: Array) -> Array:
     nodes = scene.timeline.nodes_for(*schedules) if schedules else np.array([len(weights)])
     edges = jnp.arange(len(times)) if nodes is None else jnp.pad(nodes, (1, 0))
     starts = jnp.minimum(edges[:-1], len(weights) - 1)
+    assert isinstance(scene.model, KnownMoments)
     return scene.model.log_moments(weights[starts] * powers, jnp.diff(times[edges]))

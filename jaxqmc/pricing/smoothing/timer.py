@@ -10,6 +10,7 @@ from jaxqmc._math.numerics import normal_cdf, running_sum, safe_sqrt
 from jaxqmc.contracts import European
 from jaxqmc.contracts.base import Option
 from jaxqmc.models import Dynamics
+from jaxqmc.models.capabilities import PredictableVariance
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.preintegration import Preintegration
 
@@ -29,7 +30,7 @@ class Timer(Preintegration):
 
     def applies(self, model: Dynamics, contract: Any, scheme: str) -> bool:
         is_plain = type(contract) is European and not contract.underlying
-        return is_plain and model.knows_step_variances and model.is_lognormal(scheme)
+        return is_plain and isinstance(model, PredictableVariance) and model.is_lognormal(scheme)
 
     def value(self, scene: Scene[Option]) -> Array:
         return super().value(scene) - jax.lax.stop_gradient(_control(scene))
