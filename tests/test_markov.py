@@ -161,8 +161,8 @@ def test_a_plan_of_substeps_gives_the_same_under_jit_and_grad():
         return jq.price(Lognormal(spot, 0.03, 0.25), call, method, key=KEY).value
 
     price, delta = jax.jit(jax.value_and_grad(value))(100.0)
-    assert price == pytest.approx(float(value(100.0)), rel=1e-9)
-    assert delta == pytest.approx(jax.grad(european)(100.0, 100, 1, 0.03, 0.25), abs=2e-3)
+    assert float(price) == pytest.approx(float(value(100.0)), rel=1e-9)
+    assert abs(delta - jax.grad(european)(100.0, 100, 1, 0.03, 0.25)) < 2e-3
 
 
 def cev(vol):

@@ -104,7 +104,9 @@ def test_nig_agrees_with_its_fourier_price_at_daily_steps():
     grid = Calendar((), 1.0, 1, 1).grid(with_lengths=True)
     day = Timeline(grid, jax.numpy.asarray(grid.times(1 / 252)))
     day = Timeline(grid, day.times, prepared=NIG.prepared(day))
-    moves = jax.jit(jax.vmap(lambda x: NIG.simulate(day, x[None, None], "exact").levels[1, 0]))(z)
+    moves = jax.jit(jax.vmap(lambda x: NIG.simulate(day, x[None, None], "exact").log_prices[1, 0]))(
+        z
+    )
     moves, weights = np.asarray(moves) - 0.03 / 252, np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
 
     def characteristic(u):

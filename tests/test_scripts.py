@@ -255,10 +255,12 @@ def test_a_script_is_the_barrier_it_spells_out(model, x64):
     dates, best = [0.2, 0.5, 0.6, 1.0], jq.BestOf() if model is PAIR else None
     nothing = jq.Digital(0, 1, cash=0, underlying=best)
     barrier = jq.Barrier(nothing, 112, "up-out", dates, rebate=10)
-    scheme = "euler" if model is CEV else None
+    # Cut date by date, a script's last steps would be lognormal, and the barrier's are Euler's.
+    scheme, smooth = ("euler", "line") if model is CEV else (None, None)
 
     def risk(contract, samples):
-        method = jq.SingleLevel(samples, steps=10, scheme=scheme)
+        own = smooth if isinstance(contract, Script) else None
+        method = jq.SingleLevel(samples, steps=10, scheme=scheme, smooth=own)
         with jax.enable_x64(x64):
             return jq.greeks(model, contract, method, key=KEY, only=["delta", "contract"])
 
@@ -333,7 +335,8 @@ def test_a_root_that_the_pilot_misses_leaves_the_price_unbiased(monkeypatch):
 
     for step in (ends_within, ends_beyond):
         script = Script(step, [0.3, 0.6, 1.0], per_date={"is_last": [0, 0, 1]})
-        risk = jq.greeks(MARKET, script, jq.SingleLevel(8192), key=KEY, only=["delta"])
+        method = jq.SingleLevel(8192, smooth=True)  # Left open, the likelihood ratio would step in.
+        risk = jq.greeks(MARKET, script, method, key=KEY, only=["delta"])
         plain = jq.price(MARKET, script, PLAIN, key=KEY)
         assert_same_mean(risk.price, plain, 0.02 * plain.value)
         assert np.isnan(risk.delta.value)
