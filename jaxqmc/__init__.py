@@ -49,6 +49,7 @@ from jaxqmc.pricing.cash_flows import CashFlows, cash_flows
 from jaxqmc.pricing.exercise.boundary import Boundary, exercise_boundary
 from jaxqmc.pricing.exercise.policy import Policy
 from jaxqmc.pricing.greeks import Greeks, greeks
+from jaxqmc.pricing.paths import Paths, paths
 from jaxqmc.pricing.price import plan, price
 from jaxqmc.pricing.targets import target_of
 from jaxqmc.transforms import PCA, BrownianBridge, Forward
@@ -90,6 +91,7 @@ __all__ = [
     "Model",
     "Multilevel",
     "Noise",
+    "Paths",
     "Payoff",
     "Policy",
     "PseudoRandom",
@@ -112,6 +114,7 @@ __all__ = [
     "greeks_book",
     "integrate",
     "integrate_levels",
+    "paths",
     "plan",
     "points",
     "price",

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -188,6 +188,22 @@ def without_static_leaves(tree: Any) -> Any:
         return type(node) is Leaf
 
     return jax.tree.map(lambda node: None if is_moved(node) else node, tree, is_leaf=is_moved)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class StaticFunction:
+    """A function among a user's numbers, such as a network's activation. It has no leaves."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self.function(*arguments, **options)
+
+
+def with_static_functions(tree: Any) -> Any:
+    """`tree`, with a `StaticFunction` in place of each leaf that is a function."""
+    return jax.tree.map(lambda leaf: StaticFunction(leaf) if callable(leaf) else leaf, tree)
 
 
 def shapes_of(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:

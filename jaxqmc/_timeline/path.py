@@ -91,6 +91,7 @@ class Path:
         drifts: For one asset under a stepped scheme, each step's expected move: (steps,).
         detail: On a coarse level, this path interpolated to the fine level's nodes.
         hidden: The rest of the model's Markov state, such as a variance: (steps + 1, count).
+        state: The model's state as `paths` shows it: a pytree with a row for each node, or None.
         by_rate: Under a stochastic rate, what `log_discounts` would be by the model's `rate`.
         may_vanish: Whether a price can become 0, which its logarithm shows as `WORTHLESS`.
         quote: If set, it replaces `price_at`, so that an analysis learns which prices a payoff
@@ -106,6 +107,7 @@ class Path:
     drifts: Array | None = None
     detail: "Path | None" = None
     hidden: Array | None = None
+    state: Any = None
     by_rate: Array | None = None
     may_vanish: bool = False
     quote: Callable[[Array], Array] | None = None

@@ -137,6 +137,29 @@ class Contract(Module):
         """The function that a user has written for this contract, or None."""
         return None
 
+    @property
+    def results(self) -> Any:
+        """The shapes of what a user's traced function pays, unless that is one number."""
+        return None
+
+    @property
+    def paying(self) -> "Contract":
+        """The innermost contract, which says what is paid, if this one wraps another."""
+        inner = getattr(self, "option", None) or getattr(self, "script", None)
+        return self if inner is None else inner.paying
+
+    def with_numbers(self, numbers: dict[str, Any]) -> "Contract":
+        """Return a copy with these fields changed, in it or in the option that it wraps."""
+        if (option := getattr(self, "option", None)) is None:
+            return self._with(**numbers)
+        own = {name: each for name, each in numbers.items() if name in vars(self)}
+        others = {name: each for name, each in numbers.items() if name not in own}
+        return self._with(option=option.with_numbers(others), **own)
+
+    def numbers(self, names: tuple[str, ...]) -> dict[str, Any]:
+        """Return the fields that `with_numbers` would change."""
+        return {name: (vars(self.paying) | vars(self))[name] for name in names}
+
     def scale(self, spots: Any) -> Any:
         """Return the typical size of the payments, for prices of size `spots`; None if unknown."""
         return None
@@ -200,6 +223,9 @@ class Contract(Module):
 class Option(Contract):
     """A call or a put on an underlying.
 
+    The strike, the maturity and the kind may be arrays that broadcast together. The price then has
+    their shape, and all of its entries come from the same points.
+
     Attributes:
         strike: The strike. Where None is allowed, it floats, against the price at maturity.
         maturity: Years to the payment.
@@ -215,7 +241,7 @@ class Option(Contract):
     strike_can_float: ClassVar[bool] = False
 
     def _normalize(self) -> None:
-        self._set(kind=as_option("kind", self.kind, ("call", "put")))
+        self._set(kind=_as_kinds(self.kind))
         if self.maturity is None or (self.strike is None and not self.strike_can_float):
             raise bad_argument(
                 "maturity" if self.maturity is None else "strike", None, "use a number"
@@ -232,14 +258,13 @@ class Option(Contract):
 
     @property
     def sign(self) -> Any:
-        """1 for a call, and -1 for a put."""
+        """1 for a call, and -1 for a put; an array if the kinds are listed."""
         if isinstance(self.kind, Leaf):
             return self.kind.value
-        return 1 if self.kind == "call" else -1
+        return np.where(np.equal(self.kind, "call"), 1.0, -1.0)[()]
 
     def check_shapes(self, assets: int) -> None:
         self.asset.check_assets(assets)
-        check_scalars(self, "strike", "maturity")
 
     def scale(self, spots: Any) -> Any:
         return self.asset.scale(spots)
@@ -247,6 +272,13 @@ class Option(Contract):
     @property
     def crosses_once(self) -> bool:
         return self.underlying is None
+
+
+def _as_kinds(kind: Any) -> Any:
+    """Check one kind or an array of them, and return an array as nested tuples."""
+    if not np.ndim(kind):
+        return as_option("kind", kind, ("call", "put"))
+    return tuple(map(_as_kinds, np.asarray(kind, object)))
 
 
 def _roomy_slots(schedules: tuple[Schedule, ...]) -> Iterator[Schedule]:

@@ -9,14 +9,16 @@ from jax import Array
 from jaxqmc._core.checks import Rule, as_option, finite
 from jaxqmc._core.pytree import number, static
 from jaxqmc._timeline.path import Path
-from jaxqmc.contracts.base import Option, check_scalars
+from jaxqmc.contracts.base import Option
 
 
 class European(Option):
     """A call pays max(S_T - strike, 0), and a put max(strike - S_T, 0).
 
-    >>> European(strike=100, maturity=1, kind="put").strike
-    100.0
+    >>> import jax, jaxqmc as jq
+    >>> table = European(strike=[90, 100, 110], maturity=[[0.5], [1.0]], kind="put")
+    >>> jq.price(jq.BlackScholes(100, 0.04, 0.3), table, key=jax.random.key(0)).value.shape
+    (2, 3)
     """
 
     def payout_line(self) -> tuple[Any, Any]:
@@ -34,7 +36,7 @@ class Digital(European):
     """A call pays if S_T is above the strike, and a put if it is below.
 
     Attributes:
-        cash: The amount paid.
+        cash: The amount paid. Like the strike, it may be an array.
         pays: "cash", or "asset" to pay S_T in its place.
 
     >>> Digital(strike=100, maturity=1, cash=10).pays
@@ -51,10 +53,6 @@ class Digital(European):
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
         yield finite("cash", self.cash)
-
-    def check_shapes(self, assets: int) -> None:
-        super().check_shapes(assets)
-        check_scalars(self, "cash")
 
     def scale(self, spots: Any) -> Any:
         return abs(self.cash) if self.pays == "cash" else super().scale(spots)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,7 +20,7 @@ from jaxqmc._tracing.rewriting import Rewrite
 from jaxqmc._tracing.switches import Subject
 from jaxqmc._tracing.users_code import own_function
 from jaxqmc.contracts import written
-from jaxqmc.contracts.base import Contract, check_scalars, check_underlying
+from jaxqmc.contracts.base import Contract, check_underlying
 from jaxqmc.contracts.terms import observed_shape, traced_with_terms
 from jaxqmc.contracts.underlying import Underlying
 
@@ -32,14 +31,16 @@ class Payoff(written.Written):
     Its comparisons and kinks are found in its trace and smoothed without bias.
 
     Attributes:
-        fn: A JAX function from one path's prices on the fixing dates to one number. The prices have
-            the shape (fixings,), or (fixings, assets) for several assets and no `underlying`.
+        fn: A JAX function from one path's prices on the fixing dates to the amount paid. The prices
+            have the shape (fixings,), or (fixings, assets) for several assets and no `underlying`.
+            If the amount is an array or any other pytree, the price has that form too.
         maturity: Years to the payment.
         fixings: A count, or year fractions.
         underlying: `Basket(weights)`, `BestOf()` or `WorstOf()`, to make one price of several.
         jumps: Whether `fn` is discontinuous. By default any operation that is not known to be
             continuous is taken for a jump, which is safe, but noisy unless it is a comparison.
-        terms: A dict of numbers or arrays. They get Greeks, and new values compile nothing.
+        terms: A dict of numbers or arrays, or any other pytree. They get Greeks, and new values
+            compile nothing.
 
     >>> def digital(prices, terms):
     ...     return terms["cash"] * (prices.mean() > terms["strike"])
@@ -52,7 +53,7 @@ class Payoff(written.Written):
     fixings: Schedule = static()
     underlying: Underlying | None = dataclasses.field(default=None, kw_only=True)
     jumps: bool | None = static(default=None, kw_only=True)
-    terms: dict[str, Any] | None = dataclasses.field(default=None, kw_only=True)
+    terms: Any = dataclasses.field(default=None, kw_only=True)
     _kinds: tuple[str, ...] = static(default=(), init=False, repr=False)
 
     schedule_fields: ClassVar[tuple[str, ...]] = ("fixings",)
@@ -80,7 +81,6 @@ class Payoff(written.Written):
         return super().as_data(iter([Slot(slot.index, date_count(self.fixings))]))
 
     def check_shapes(self, assets: int) -> None:
-        check_scalars(self, "maturity")
         if self.underlying is not None:
             self.underlying.check_assets(assets)
 
@@ -88,10 +88,13 @@ class Payoff(written.Written):
         prices = observed_shape((date_count(self.fixings), assets), self.underlying)
         terms = () if self.terms is None else (self.terms,)
         fn = traced_with_terms("fn", self.fn, (prices, *terms), self._kinds, rewrites)
-        if (shape := getattr(fn.results, "shape", None)) != ():
-            found = "several values" if shape is None else f"the shape {shape}"
-            raise bad_argument("fn", self.fn, f"it returns {found}; return one number")
+        if not jax.tree.leaves(fn.results):
+            raise bad_argument("fn", self.fn, "it returns nothing; return the amount that is paid")
         return self._with(fn=fn)
+
+    @property
+    def results(self) -> Any:
+        return written.many_results(self.fn.results)  # type: ignore[attr-defined]
 
     @property
     def users_function(self) -> Any:
@@ -120,7 +123,7 @@ class Payoff(written.Written):
 
     def _amount(self, prices: Array) -> Array:
         terms = () if self.terms is None else (written.with_flags(self.terms, self._kinds),)
-        return jnp.asarray(self.fn(self.observed(prices), *terms), dtype=float)
+        return self.paid(self.fn(self.observed(prices), *terms))
 
     def _read(self, assets: int) -> tuple[Analysis, bool]:
         count = date_count(self.fixings)

@@ -33,15 +33,17 @@ class Script(written.Written):
 
     On each date, `step(state, prices, terms)` gives `(state, cash, ends)`. The price is the
     expected sum of the discounted cash, up to and including the first date on which `ends` holds.
-    The step's comparisons are found in its trace and smoothed without bias.
+    The step's comparisons are found in its trace and smoothed without bias. If the cash is an array
+    or any other pytree, such as a dict of a trade's legs, the price has that form too.
 
     Attributes:
         step: A JAX function. `prices` is a number for one asset or an `underlying`, and otherwise
             has the shape (assets,). `terms` is a dict, joined by that date's row of `per_date`.
         dates: Increasing year fractions, shape (dates,). A 0 is today.
         state: Any pytree of numbers, flags or arrays, as it is before the first date.
-        terms: A dict of numbers or arrays. They get Greeks, and new values compile nothing.
-        per_date: Likewise, with a row for each date.
+        terms: A dict of numbers, arrays or other pytrees. They get Greeks, and new values compile
+            nothing. Without `per_date`, it may be any pytree.
+        per_date: A dict of arrays, with a row for each date.
         payments: When each date's cash is paid, if later than the date.
         underlying: `Basket(weights)`, `BestOf()` or `WorstOf()`, to make one price of several.
 
@@ -74,9 +76,13 @@ class Script(written.Written):
         state = jax.tree.map(functools.partial(written.as_arrays, "state"), self.state)
         terms = written.as_terms("terms", {} if self.terms is None else self.terms)
         rows = written.as_terms("per_date", {} if self.per_date is None else self.per_date)
-        if both := sorted(set(terms) & set(rows)):
+        if not isinstance(rows, dict) or (rows and not isinstance(terms, dict)):
+            raise bad_argument(
+                "per_date", rows, "its rows join the terms, so make both of them dicts"
+            )
+        if rows and (both := sorted(set(terms) & set(rows))):
             raise bad_argument("per_date", both, "terms has these names too; give each only once")
-        self._set(_kinds=(written.kinds_of(state), written.kinds_of(terms | rows)))
+        self._set(_kinds=(written.kinds_of(state), written.kinds_of(written.with_row(terms, rows))))
         self._set(**written.stored({"state": state, "terms": terms, "per_date": rows}))
         self._check_rows()
 
@@ -124,6 +130,10 @@ class Script(written.Written):
         is_ready_made = getattr(own_function(self.step), "__module__", None) == "jaxqmc.trades"
         return None if is_ready_made else own_function(self.step)
 
+    @property
+    def results(self) -> Any:
+        return written.many_results(self.step.results[1])  # type: ignore[attr-defined]
+
     def analysis(self, assets: int) -> Analysis:
         """Return the analysis of one date's step, as all of its prices move in proportion."""
         return self.as_data(iter([Slot(0, 2)])).analysis(assets)
@@ -135,13 +145,14 @@ class Script(written.Written):
         padded = functools.partial(padded_with_last, count=slot.size - 1)
         per_date, lags = jax.tree.map(padded, (self.per_date, lags))
         parts = self.state, self.terms, per_date, self.underlying
-        return RunningScript(self.step, self._kinds, slot, self.expiry, lags, *parts)
+        running = RunningScript(self.step, self._kinds, slot, self.expiry, lags, *parts)
+        return running._with(_output=self._output)
 
     def pulled_back(self, gradient: Any) -> Contract:
         per_date = jax.tree.map(lambda rows: rows[: len(self.dates)], gradient.per_date)
         shared = {name: getattr(gradient, name) for name in ("state", "terms", "underlying")}
         shared |= {"step": own_function(self.step), "per_date": per_date}
-        return self._with(dates=None, payments=None, **shared)
+        return self._with(dates=None, payments=None, _output=None, **shared)
 
 
 class Date(NamedTuple):
@@ -175,7 +186,7 @@ class RunningScript(written.Written):
     maturity: Any
     lags: Any
     state: Any
-    terms: dict[str, Any]
+    terms: Any
     per_date: dict[str, Any]
     underlying: Underlying | None
     discounts: Any = None
@@ -269,13 +280,13 @@ class RunningScript(written.Written):
         return path.price_at(rows_at(path.log_prices, self.nodes(path.timeline)))
 
     def _returned(self, state: Any, prices: Array, row: dict[str, Array]) -> Any:
-        terms = written.with_flags(self.terms | row, self.kinds[1])
+        terms = written.with_flags(written.with_row(self.terms, row), self.kinds[1])
         return self.step(state, self.observed(prices), terms)
 
     def outcome(self, state: Any, prices: Array, row: dict[str, Array]) -> Outcome:
         after, cash, ends = self._returned(state, prices, row)
         after = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
-        return Outcome(after, jnp.asarray(cash, float), jnp.asarray(ends, bool))
+        return Outcome(after, self.paid(cash), jnp.asarray(ends, bool))
 
     def _read(self, assets: int) -> tuple[Analysis, Any]:
         row = {name: np.zeros(np.shape(rows)[1:]) for name, rows in self.per_date.items()}
@@ -324,9 +335,8 @@ def _traced_step(
     leaves, structure = jax.tree.flatten(script.state)
     dtypes = [jnp.result_type({"b": bool, "i": int, "f": float}[kind]) for kind in kinds[0]]
     prices = observed_shape((assets,), script.underlying)
-    terms = script.terms | {
-        name: np.empty(np.shape(rows)[1:]) for name, rows in script.per_date.items()
-    }
+    row = {name: np.empty(np.shape(rows)[1:]) for name, rows in script.per_date.items()}
+    terms = written.with_row(script.terms, row)
     while True:
         state = jax.tree.unflatten(
             structure, map(jax.ShapeDtypeStruct, map(np.shape, leaves), dtypes)
@@ -356,7 +366,8 @@ def _checked(returned: Any, state: Any, step: Callable[..., Any]) -> list[Any]:
         raise bad_argument(
             "step", step, f"{change}; start from a state of the form that it returns"
         )
-    for name, value, remedy in [("cash", cash, "one number"), ("ends", ends, "True or False")]:
-        if described(value) != "a number":
-            raise bad_argument("step", step, f"its {name} is {described(value)}; return {remedy}")
+    if not jax.tree.leaves(cash):
+        raise bad_argument("step", step, f"its cash is {cash}; return 0 if nothing is paid")
+    if described(ends) != "a number":
+        raise bad_argument("step", step, f"its ends is {described(ends)}; return True or False")
     return jax.tree.leaves(after)

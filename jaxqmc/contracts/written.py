@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, as_numbers, bad_argument, is_traced
 from jaxqmc._core.inputs import plain, with_text_flags
+from jaxqmc._core.pytree import Leaf, static, with_static_functions
 from jaxqmc._timeline.path import Path
 from jaxqmc._tracing.derivatives import call_guarded
 from jaxqmc._tracing.regularity import Regularity
@@ -19,7 +20,16 @@ from jaxqmc.contracts.base import Contract
 class Written(Contract):
     """A contract that runs a user's function."""
 
+    _output: Leaf | None = static(default=None, init=False, repr=False)
+
     is_written: ClassVar[bool] = True
+
+    def paid(self, amounts: Any) -> Array:
+        """Return what a user's function pays; of many outputs, the one that `_output` indexes."""
+        if self._output is None:
+            return jnp.asarray(amounts, float)
+        flat = jnp.concatenate([jnp.ravel(x).astype(float) for x in jax.tree.leaves(amounts)])
+        return flat[jnp.asarray(jax.lax.stop_gradient(self._output.value), int)]
 
     def features(self, path: Path, extra: Array) -> list[Array]:
         return [self.payoff(path, extra)]
@@ -58,15 +68,48 @@ def as_arrays(name: str, value: Any) -> Any:
     return np.asarray(value)
 
 
-def as_terms(name: str, terms: Any) -> dict[str, Any]:
-    if not isinstance(terms, Mapping) or not all(isinstance(key, str) for key in terms):
-        raise bad_argument(name, terms, 'use a dict of numbers or arrays, such as {"strike": 100}')
-    for key, value in terms.items():
-        if value is None:
-            raise bad_argument(
-                f"{name}[{key!r}]", None, "use a number; math.inf stands for no limit"
-            )
-    return {key: as_arrays(f"{name}[{key!r}]", value) for key, value in terms.items()}
+def as_terms(name: str, terms: Any) -> Any:
+    """Check any pytree of numbers. Below the top, a list that is not ragged becomes one array."""
+    if not isinstance(terms, Mapping):
+        if jax.tree_util.all_leaves([terms]):
+            raise bad_argument(name, terms, 'use a pytree of numbers, such as {"strike": 100}')
+    else:
+        terms = dict(terms)
+        for key in (key for key, value in terms.items() if value is None):
+            remedy = "use a number; math.inf stands for no limit"
+            raise bad_argument(f"{name}[{key!r}]", None, remedy)
+    checked = jax.tree.map_with_path(
+        lambda path, x: x if callable(x) else as_arrays(name + jax.tree_util.keystr(path), x),
+        terms,
+        is_leaf=lambda node: node is not terms and _is_an_array(node),
+    )
+    return with_static_functions(checked)
+
+
+def _is_a_list(node: Any) -> bool:
+    return type(node) in (list, tuple)
+
+
+def _is_an_array(node: Any) -> bool:
+    """Tell whether this is a list, or nested lists, of numbers or of arrays of one shape."""
+
+    def shape(node: Any) -> tuple[int, ...] | None:
+        if not _is_a_list(node):
+            return np.shape(node) if node is None or jax.tree_util.all_leaves([node]) else None
+        shapes = {()} if set(map(type, node)) <= {float, int} else set(map(shape, node))
+        return None if len(shapes) > 1 or None in shapes else (len(node), *shapes.pop())  # type: ignore[misc]
+
+    return _is_a_list(node) and shape(node) is not None
+
+
+def with_row(terms: Any, row: dict[str, Any]) -> Any:
+    """Return the terms joined by one date's row. Without a row they need not be a dict."""
+    return terms | row if row else terms
+
+
+def many_results(results: Any) -> Any:
+    """Return the shapes that a user's function pays, or None if it pays one number."""
+    return None if getattr(results, "shape", None) == () else results
 
 
 def stored(tree: Any) -> Any:

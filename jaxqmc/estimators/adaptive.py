@@ -76,7 +76,7 @@ class Adaptation:
         self._runs: list[LevelRun] = []
         self._races: dict[int, Race] = {}
         self._shortfall: str | None = None
-        self._excess_gap, self._bound = 0.0, math.nan
+        self._excess_gap, self._bound = 0.0, np.array(math.nan)
         self._progress = Progress(self.budget.progress)
         count = self.levels or max(len(self.method.counts or ()), self._levels_to_see_bias())
         # Made before any is run, so that they compile together; the slowest to do so first.
@@ -139,7 +139,7 @@ class Adaptation:
             assessment.value[:own] + assessment.variances[:, :own].sum(axis=0)
         ).all():
             return self._stop(self.reasons.nan)
-        self._bound = float(assessment.bound[:own].max())
+        self._bound = assessment.bound[:own]
         if self.hierarchy.is_out_of_reach():
             return self._stop(self.reasons.unconverged)
         if self._shortfall:

@@ -1,18 +1,23 @@
 """Keep memory bounded when a user maps an estimate over a large batch."""
 
+import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType, PartitionSpec
 
+from jaxqmc._core.work import live_equations
+
 _NUMBERS_AT_ONCE = 2**20
+_ROOM_OF_AN_ADJOINT = 4  # In units of the memory that the value takes.
 _LEAST_CHUNK = 8  # Members of one chunk share whatever work does not differ between them.
 
 
@@ -36,48 +41,138 @@ def on_automatic_axes(run: Callable[..., Any]) -> Callable[..., Any]:
     return automatic
 
 
+def vmap_where_needed(function: Callable[[Any], Any], count: int) -> tuple[Any, tuple[bool, ...]]:
+    """Map `function` over range(count), but keep a single copy of each leaf that is alike for all.
+
+    Also tell which leaves differ. A later `vmap` can then share whatever work uses only the others.
+    """
+    differing: list[bool] = []
+    probe = custom_vmap(lambda index, leaves: index)
+
+    @probe.def_vmap
+    def record(size: int, batched: list[Any], index: Any, leaves: Any) -> tuple[Any, bool]:
+        differing[:] = batched[1]
+        return index, True
+
+    def probed(index: Any) -> Any:
+        result = function(index)
+        probe(index, jax.lax.stop_gradient(jax.tree.leaves(result)))
+        return result
+
+    leaves, structure = jax.tree.flatten(jax.vmap(probed)(jnp.arange(count)))
+    pairs = zip(leaves, differing, strict=True)
+    return structure.unflatten(x if differs else x[0] for x, differs in pairs), tuple(differing)
+
+
 def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
     """Return `compute()`, but under `vmap` take the batch a chunk at a time.
 
-    `numbers` is the size of the blocks that one member of the batch holds.
-
-    A custom batching rule cannot be differentiated in reverse, so derivatives bypass it.
+    `numbers` is the size of the blocks that one member of the batch holds. Derivatives in either
+    mode are bounded in the same way, which JAX's `custom_vmap` cannot do, so this is a primitive.
     """
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    chunk = max(_NUMBERS_AT_ONCE // numbers, _LEAST_CHUNK)
+    needed = [equation for equation, _ in live_equations(traced.jaxpr)][::-1]
+    jaxpr = traced.jaxpr if traced.effects else traced.jaxpr.replace(eqns=needed)
 
-    def plain(inputs: list[Any]) -> list[Any]:
-        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, inputs))()
+    def run(*inputs: Any) -> list[Any]:
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))()
 
-    def of_chosen(inputs: list[Any], chosen: list[bool]) -> tuple[Callable, list[Any]]:
-        """Return `plain` as a function of the chosen inputs alone, and those inputs."""
+    program = _Program(run, tuple(traced.out_avals), traced.effects, numbers)
+    return jax.tree.unflatten(jax.tree.structure(shapes), program(*traced.consts))
 
-        def partial(values: list[Any]) -> list[Any]:
-            given = iter(values)
-            return plain([next(given) if c else x for x, c in zip(inputs, chosen, strict=True)])
 
-        return partial, [x for x, c in zip(inputs, chosen, strict=True) if c]
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Program:
+    """A function of arrays that closes over none, with the types of its results.
 
-    chunked = custom_vmap(plain)
+    Attributes:
+        of: For a derivative, the function that it is of. Its arguments are then that function's,
+            followed by a tangent for each of those that is `moving`.
+    """
 
-    @chunked.def_vmap
-    def in_chunks(size: int, batched: list[list[bool]], inputs: list[Any]) -> tuple[Any, Any]:
-        function, batch = of_chosen(inputs, batched[0])
-        at_once = chunk if jax.export.is_symbolic_dim(size) else max(min(size, chunk), 1)
-        # Bounded again, for a further vmap around this one.
-        outputs = with_bounded_vmap(
-            lambda: _map_in_chunks(function, batch, size, chunk), numbers * at_once
-        )
-        return outputs, [True] * len(outputs)
+    run: Callable[..., list[Any]]
+    results: tuple[Any, ...]
+    effects: Any
+    numbers: int
+    of: Callable[..., list[Any]] | None = None
+    moving: tuple[bool, ...] = ()
 
-    def derivative(primals: tuple[list[Any]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
-        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents[0]]
-        function, values = of_chosen(primals[0], moving)
-        return jax.jvp(function, (values,), (of_chosen(tangents[0], moving)[1],))
+    def __call__(self, *inputs: Any) -> list[Any]:
+        return _bounded.bind(*inputs, program=self)
 
-    bounded = jax.custom_jvp(lambda inputs: chunked(inputs))
-    bounded.defjvp(derivative, symbolic_zeros=True)
-    return jax.tree.unflatten(jax.tree.structure(shapes), bounded(list(traced.consts)))
+    def __repr__(self) -> str:
+        return "estimate"
+
+
+def _of_chosen(run: Callable, inputs: Sequence, chosen: Sequence[bool]) -> tuple[Callable, list]:
+    """Return `run` as a function of a list of the chosen inputs alone, and that list."""
+
+    def partial(values: list[Any]) -> list[Any]:
+        given = iter(values)
+        return run(*(next(given) if c else x for x, c in zip(inputs, chosen, strict=True)))
+
+    return partial, list(itertools.compress(inputs, chosen))
+
+
+def _batched(inputs: Sequence, axes: Sequence[int | None], program: _Program) -> tuple[list, list]:
+    pairs = zip(inputs, axes, strict=True)
+    inputs = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    function, batch = _of_chosen(program.run, inputs, [axis is not None for axis in axes])
+    size, chunk = batch[0].shape[0], max(_NUMBERS_AT_ONCE // program.numbers, _LEAST_CHUNK)
+    at_once = chunk if jax.export.is_symbolic_dim(size) else max(min(size, chunk), 1)
+    # Bounded again, for a further vmap around this one.
+    outputs = with_bounded_vmap(
+        lambda: _map_in_chunks(function, batch, size, chunk), program.numbers * at_once
+    )
+    return outputs, [0] * len(outputs)
+
+
+def _derivative(inputs: Sequence, tangents: Sequence, program: _Program) -> tuple[list, list]:
+    """Return the results and their tangents. Reverse mode never traces the tangents' program."""
+    moving = tuple(type(each) is not ad.Zero for each in tangents)
+
+    def run(*both: Any) -> list[Any]:
+        function, values = _of_chosen(program.run, both[: len(moving)], moving)
+        return jax.jvp(function, (values,), (list(both[len(moving) :]),))[1]
+
+    derivative = dataclasses.replace(program, run=run, of=program.run, moving=moving)
+    return program(*inputs), derivative(*inputs, *itertools.compress(tangents, moving))
+
+
+def _transposed(cotangents: Sequence, *inputs: Any, program: _Program) -> list[Any]:
+    is_linear = [ad.is_undefined_primal(each) for each in inputs]
+    count, is_used = len(program.moving), [type(each) is not ad.Zero for each in cotangents]
+    if program.of is not None and not any(is_linear[:count]):
+        flags = iter(is_linear[count:])
+        run, chosen = program.of, [moves and next(flags) for moves in program.moving]
+    else:  # A linear function has one derivative, which may as well be taken at 0.
+        run, chosen = program.run, is_linear
+    point = [
+        ad.instantiate_zeros(ad.Zero(x.aval)) if linear else x
+        for x, linear in zip(inputs[: len(chosen)], is_linear, strict=False)
+    ]
+
+    def pulled_back() -> list[Any]:
+        function, values = _of_chosen(run, point, chosen)
+        used = jax.vjp(lambda x: list(itertools.compress(function(x), is_used)), values)[1]
+        return used(list(itertools.compress(cotangents, is_used)))[0]
+
+    found = iter(with_bounded_vmap(pulled_back, program.numbers * _ROOM_OF_AN_ADJOINT))
+    return [next(found) if linear else None for linear in is_linear]
+
+
+def _evaluated(*inputs: Any, program: _Program) -> list[Any]:
+    return program.run(*inputs)
+
+
+_bounded = Primitive("with_bounded_vmap")
+_bounded.multiple_results = True
+_bounded.def_impl(_evaluated)
+_bounded.def_effectful_abstract_eval(lambda *_, program: (program.results, program.effects))
+mlir.register_lowering(_bounded, mlir.lower_fun(_evaluated, multiple_results=True))
+batching.primitive_batchers[_bounded] = _batched
+ad.primitive_jvps[_bounded] = _derivative
+ad.primitive_transposes[_bounded] = _transposed
 
 
 def _map_in_chunks(function: Callable, batch: list[Any], size: int, most: int) -> list[Any]:

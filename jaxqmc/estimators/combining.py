@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqmc.estimators.estimate import Estimate, LevelEstimate
+from jaxqmc.estimators.estimate import Estimate, LevelEstimate, map_estimates
 from jaxqmc.estimators.hierarchy import Hierarchy
 from jaxqmc.estimators.statistics import remaining_bias, with_floor
 
@@ -28,7 +28,7 @@ def combine_levels(
     """
     terms = [jax.tree.map(lambda part: part.mean(axis=0), each) for each in means]
     replicates = len(jax.tree.leaves(means)[0])
-    value = jax.tree.map(lambda *parts: sum(parts), *terms)
+    value = sum_of_levels(terms)
 
     def stderr(value: Any, is_judged: Any, *parts: Any) -> Any:
         total = functools.reduce(xp.hypot, parts)
@@ -49,6 +49,10 @@ def combine_levels(
         tuple(map(LevelEstimate, [0] * len(counts), counts, terms, errors)),
         replicates,
     )
+
+
+def sum_of_levels(terms: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *parts: sum(parts), *terms)
 
 
 def gaps_of(pairs: Any) -> Any:
@@ -84,4 +88,8 @@ def _column(place: int, parts: Any) -> Any:
 
 def on_device(results: Any) -> Any:
     """Return the results as JAX arrays, wherever they were computed."""
-    return jax.device_put(results)
+
+    def with_replicates(moved: Estimate, own: Estimate) -> Estimate:
+        return moved._with(_replicates=own._replicates)
+
+    return map_estimates(with_replicates, jax.device_put(results), results)

@@ -1,7 +1,10 @@
 """The result of an integration: a value, and what is known of its error."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +12,7 @@ import numpy as np
 
 from jaxqmc._core.checks import bad_argument, is_traced
 from jaxqmc._core.pytree import Module, static
+from jaxqmc.estimators.propagation import Replicates, joined, propagated
 
 
 class Reasons(NamedTuple):
@@ -47,8 +51,26 @@ class LevelEstimate(Module):
     stderr: Any
 
 
+def _arithmetic(operation: Callable[[Any, Any], Any]) -> tuple[Callable[..., "Estimate"], ...]:
+    """Return the methods for `estimate <operation> other`, and for the two the other way round."""
+
+    def method(self: "Estimate", other: Any, is_reflected: bool = False) -> "Estimate":
+        def apply(a: Any, b: Any) -> Any:
+            return operation(b, a) if is_reflected else operation(a, b)
+
+        if isinstance(other, Estimate):
+            return self._paired_with(other).map(lambda pair: jax.tree.map(apply, *pair))
+        return self.map(lambda value: jax.tree.map(lambda part: apply(part, other), value))
+
+    return method, lambda self, other: method(self, other, is_reflected=True)
+
+
 class Estimate(Module):
     """An average over independent replicates. Its parts have the structure of the integrand.
+
+    `float(estimate)` is its value. Estimates can be added, subtracted, multiplied and divided, with
+    numbers or with each other, and `map` applies any other function. The errors of two runs on one
+    key largely cancel in their difference, and its error bar shows that.
 
     Attributes:
         value: The estimate.
@@ -76,6 +98,63 @@ class Estimate(Module):
     replicates: int = static()
     _reasons: Reasons = static(default=Reasons(), init=False, repr=False)
     _dual: tuple[Any, Any] | None = dataclasses.field(default=None, init=False, repr=False)
+    # This is no field, since stored estimates must keep their leaves. So it does not outlive a jit.
+    _replicates: ClassVar[Replicates | None] = None
+
+    __add__, __radd__ = _arithmetic(operator.add)
+    __sub__, __rsub__ = _arithmetic(operator.sub)
+    __mul__, __rmul__ = _arithmetic(operator.mul)
+    __truediv__, __rtruediv__ = _arithmetic(operator.truediv)
+    __array_ufunc__ = None  # So that NumPy leaves `array * estimate` to this class.
+
+    def __neg__(self) -> "Estimate":
+        return self * -1
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def map(self, fn: Callable[[Any], Any]) -> "Estimate":
+        """The estimate of `fn(value)`, for a JAX function that gives any pytree of numbers.
+
+        The error bar is by the delta method: `fn` is linearised at the value, and applied to each
+        replicate, so that correlations between the value's entries count. The bias is the sum of
+        |d fn / d entry| times each entry's bias.
+
+        The replicates are not among the leaves. An estimate that has been returned from `jit` or
+        `vmap` has lost them, and then gets the widest error bar that any correlation could give. So
+        call `map` inside.
+
+        >>> import jax, jaxqmc as jq
+        >>> model, calls = jq.BlackScholes(100, 0.04, 0.3), jq.Asian([100, 110], 1, fixings=12)
+        >>> prices = jq.price(model, calls, key=jax.random.key(0))
+        >>> round(float(prices.map(lambda value: value[1] / value[0])), 2)
+        0.52
+        """
+        parts = self.value, self.stderr, self.bias, self._replicates, self.replicates
+        value, stderr, bias, replicates = propagated(fn, *parts)
+        finite = (jnp.isfinite(part).all() for part in jax.tree.leaves(value))
+        converged = functools.reduce(operator.and_, finite, self.converged)
+        mapped = Estimate(value, stderr, bias, converged, self.cost, (), self.replicates)
+        is_sound = not is_traced(self.converged) and np.all(self.converged)
+        reasons = Reasons("the function gives NaN or infinity") if is_sound else self._reasons
+        return mapped._with(_replicates=replicates, _reasons=reasons)
+
+    def _paired_with(self, other: "Estimate") -> "Estimate":
+        """Return the estimate of the pair of both values."""
+        pairs = {x: (getattr(self, x), getattr(other, x)) for x in ("value", "stderr", "bias")}
+        are_alike = self.replicates == other.replicates
+        is_sound = not is_traced(self.converged) and np.all(self.converged)
+        return (other if is_sound else self)._with(
+            **pairs,
+            converged=self.converged & other.converged,
+            cost=self.cost + other.cost,
+            replicates=min(self.replicates, other.replicates),
+            _replicates=joined(self._replicates, other._replicates) if are_alike else None,
+        )
+
+    def _with_replicates(self, values: Any) -> "Estimate":
+        """Attach each replicate's value, along a leading axis."""
+        return self._with(_replicates=Replicates.of(values))
 
     @property
     def bounds(self) -> tuple["Estimate", "Estimate"]:
@@ -89,7 +168,7 @@ class Estimate(Module):
         pairs = jnp.array([(self.value, self.stderr), self._dual])
         low, high = jnp.where(self._dual[0] < self.value, pairs[::-1], pairs)
         bare = self._with(bias=jnp.maximum(self.bias - abs(self._dual[0] - self.value), 0))
-        bare = bare._with(_dual=None, levels=())
+        bare = bare._with(_dual=None, levels=(), _replicates=None)
         return bare._with(value=low[0], stderr=low[1]), bare._with(value=high[0], stderr=high[1])
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
@@ -126,7 +205,8 @@ class Estimate(Module):
         )
         parts = {name: pick(getattr(self, name)) for name in ("value", "stderr", "bias")}
         dual = self._dual and tuple(map(pick, self._dual))
-        return self._with(levels=tuple(levels), _dual=dual, **parts)
+        replicates = self._replicates and self._replicates.select(pick)
+        return self._with(levels=tuple(levels), _dual=dual, _replicates=replicates, **parts)
 
     def __str__(self) -> str:
         if is_traced(self):
@@ -140,6 +220,15 @@ class Estimate(Module):
             return f"{text} (not converged: {why_nan})"
         reason = why_unconverged and f": {why_unconverged}"
         return text if np.all(self.converged) else f"{text} (not converged{reason})"
+
+
+def map_estimates(function: Callable[..., Estimate], tree: Any, *others: Any) -> Any:
+    """Apply `function` to each estimate in a pytree, with its counterparts in the `others`."""
+
+    def apply(node: Any, *rest: Any) -> Any:
+        return function(node, *rest) if isinstance(node, Estimate) else node
+
+    return jax.tree.map(apply, tree, *others, is_leaf=lambda node: isinstance(node, Estimate))
 
 
 def _describe(value: Any, stderr: Any) -> str:

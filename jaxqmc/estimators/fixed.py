@@ -16,7 +16,7 @@ from jaxqmc._tracing.derivatives import with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.batching import on_automatic_axes, with_bounded_vmap
 from jaxqmc.estimators.blocks import block_shape
-from jaxqmc.estimators.combining import combine_levels, labelled, with_gaps
+from jaxqmc.estimators.combining import combine_levels, labelled, sum_of_levels, with_gaps
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.level_run import LevelRun, packed_estimate
@@ -55,8 +55,8 @@ def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | Non
     assert counts is not None, "only a tolerance can stand in for the counts"
     if not is_eager():
         stages = Stages.of(hierarchy, method)
-        estimate = run_compiled(average_stages, stages, method, key, mesh=mesh)
-        return Outcome(labelled(estimate, hierarchy), method, None)
+        found = run_compiled(average_stages, stages, method, key, mesh=mesh)
+        return Outcome(labelled(Estimate._with_replicates(*found), hierarchy), method, None)
     check_dimension(hierarchy, len(counts) - 1)
     runs = [
         LevelRun(hierarchy, method, key, level, mesh, Progress(False), most_samples=samples)
@@ -72,8 +72,10 @@ def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | Non
 
 @on_automatic_axes
 @broadcasting
-def average_stages(stages: Stages, method: Method, key: Array, mesh: Mesh | None) -> Estimate:
-    """Compute the whole estimate in one program. The result is not yet `labelled`."""
+def average_stages(
+    stages: Stages, method: Method, key: Array, mesh: Mesh | None
+) -> tuple[Estimate, Any]:
+    """Compute the whole estimate, not yet `labelled`, and each replicate's value in one program."""
     counts, frozen = method.counts or (), jax.lax.stop_gradient(stages)
     dims = [stage.size(level).room for level, stage in enumerate(stages.levels)]
     shares = [-(-samples // (1 if mesh is None else mesh.size)) for samples in counts]
@@ -105,4 +107,5 @@ def average_stages(stages: Stages, method: Method, key: Array, mesh: Mesh | None
     judged = judged_parts(stages.levels[0], means[0])
     estimate = combine_levels(counts, means, errors, stages.bias_decay, judged, unseen, jnp)
     estimate = with_gaps(estimate) if stages.levels[0].has_dual else estimate
-    return estimate._with(converged=estimate.converged & ~jnp.asarray(frozen.is_out_of_reach))
+    converged = estimate.converged & ~jnp.asarray(frozen.is_out_of_reach)
+    return estimate._with(converged=converged), sum_of_levels(means)

@@ -19,7 +19,7 @@ class LevelSize(NamedTuple):
 
     The driving normals include those of any padding. Each step may also be tried in many
     `branches`, which take time and memory but no normals. A level `has_small_blocks` if few points
-    are likely to do, and each takes long.
+    are likely to do, and each takes long. Each of the integrand's `outputs` takes memory too.
     """
 
     steps: int
@@ -28,6 +28,7 @@ class LevelSize(NamedTuple):
     branches: int = 1
     has_small_blocks: bool = False
     has_time: bool = False
+    outputs: int = 1
 
     @property
     def dim(self) -> int:
@@ -45,7 +46,7 @@ class LevelSize(NamedTuple):
     @property
     def room(self) -> int:
         """The memory for one point: how many numbers it holds at a time."""
-        return max(self.dim, _ROOM_OF_A_BRANCH * (self.branches - 1))
+        return max(self.dim, _ROOM_OF_A_BRANCH * (self.branches - 1), 2 * self.outputs)
 
 
 class Hierarchy(Module):

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxqmc._core.programs import Call, default_platform, on_all_cores
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.blocks import block_shape, first_samples
-from jaxqmc.estimators.combining import combine_levels, with_gaps
+from jaxqmc.estimators.combining import combine_levels, sum_of_levels, with_gaps
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.methods import Method
@@ -334,4 +334,5 @@ def packed_estimate(
     with np.errstate(invalid="ignore"):
         errors = [np.sqrt(each) for each in variances]
         estimate = combine_levels(counts, means, errors, hierarchy.bias_decay, judged, unseen, np)
+        estimate = estimate._with_replicates(sum_of_levels(means))
         return with_gaps(estimate) if hierarchy.has_dual else estimate

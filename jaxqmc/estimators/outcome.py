@@ -1,7 +1,7 @@
 """How a run ended."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxqmc.estimators.tolerance import ConvergenceWarning
 
 
 class Outcome(NamedTuple):
-    """An estimate, a method that reproduces it, why it fell short, and the error allowed.
+    """An estimate, a method that reproduces it, why it fell short, and each entry's `bound`.
 
     If the duality gap is what broke the tolerance, `excess_gap` is its ratio to the gap allowed.
     `races` tells for each level how its transform was chosen, if any were compared. A run on the
@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     estimate: Estimate
     method: Method
     shortfall: str | None
-    bound: float = math.nan
+    bound: Any = math.nan
     excess_gap: float = 0.0
     races: tuple[str | None, ...] = ()
     first_level: LevelRun | None = None

@@ -17,6 +17,15 @@ class Layout(NamedTuple):
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
 
+    @staticmethod
+    def of(value: Any) -> "Layout":
+        parts, structure = jax.tree.flatten(value)
+        return Layout(structure, tuple(part.shape for part in parts))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
     def pack(self, parts: Any) -> np.ndarray:
         """Repeat one number for each part over that part's entries, to give one flat array."""
         return np.repeat(jax.tree.leaves(parts), [math.prod(shape) for shape in self.shapes])
@@ -24,12 +33,14 @@ class Layout(NamedTuple):
     @property
     def places(self) -> Any:
         """The value's structure, filled with each entry's index in the packed array."""
-        return self.unpack(np.arange(sum(map(math.prod, self.shapes))))
+        return self.unpack(np.arange(self.size))
 
     def unpack(self, entries: np.ndarray) -> Any:
+        """Split the leading axis of `entries` into the parts. Any later axes stay."""
         parts, start = [], 0
         for shape in self.shapes:
-            parts.append(entries[start : start + math.prod(shape)].reshape(shape)[()])
+            own = entries[start : start + math.prod(shape)]
+            parts.append(own.reshape(shape + entries.shape[1:])[()])
             start += math.prod(shape)
         return self.structure.unflatten(parts)
 

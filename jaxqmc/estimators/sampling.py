@@ -79,6 +79,12 @@ class LevelSampler(Module):
         sums = sum_blocks(totals, generators, self.shape, first_block, blocks, mesh)
         return sums if self.validity is None else jax.tree.map(lambda x: x * self.validity, sums)
 
+    def normals(self, start: Array) -> Array:
+        """Return every replicate's transformed points in one block: (replicates, points, dim)."""
+        words = jax.vmap(lambda generator: generator(start))(self.generators)
+        x = self.points.to_normal(jax.lax.collapse(words, 0, 2))[:, : self.dim]
+        return self.transformed(x).reshape(*words.shape[:2], -1)
+
     @property
     def dim(self) -> int:
         return self.hierarchy.size(self.level).dim

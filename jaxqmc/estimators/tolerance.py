@@ -5,12 +5,15 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxqmc._core.checks import as_count, bad_argument, is_traced
 from jaxqmc._core.programs import is_eager
 from jaxqmc.estimators.methods import MAX_LEVELS
+from jaxqmc.estimators.packing import Layout
 
 _ROUNDING_STEPS = 4  # No tolerance is credible within this many roundings of the value.
 
@@ -54,58 +57,83 @@ class Tolerance:
     """A bound on the root-mean-square error: the larger of `atol` and `rtol` times the value.
 
     `of_scale` is a share of the integrand's larger values, for one whose size is not known before.
+    For many outputs, `atol` and `rtol` may be vectors with an entry for each.
     """
 
-    atol: float | None
-    rtol: float | None
+    atol: Any
+    rtol: Any
     of_scale: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if is_traced(value):
                 raise bad_argument(name, value, "use a plain number: it decides the run's shape")
-            if value is not None and not (_is_number(value) and 0 <= value < math.inf):
+            entries = value if isinstance(value, np.ndarray) and value.ndim else [value]
+            if value is not None and not all(_is_number(x) and 0 <= x < math.inf for x in entries):
                 raise bad_argument(name, value, "use a finite number above 0")
-        if not (self.atol or self.rtol or self.of_scale):
+        if not np.all(sum(each for each in vars(self).values() if each is not None)):
             name = "rtol" if self.atol is None else "atol"
             raise bad_argument(name, getattr(self, name), "use an atol or an rtol above 0")
 
     def bound(self, value: Any, scale: Any = 0.0) -> Any:
-        relative = np.maximum((self.rtol or 0.0) * np.abs(value), self.of_scale * scale)
-        return np.maximum(self.atol or 0.0, relative)
+        """Return the error allowed on each entry of `value`, in which outputs vary the fastest."""
+        atol, rtol = (
+            np.resize(0.0 if each is None else each, np.shape(value))
+            for each in (self.atol, self.rtol)
+        )
+        return np.maximum(atol, np.maximum(rtol * np.abs(value), self.of_scale * scale))
 
     def times(self, factor: float) -> "Tolerance":
-        return Tolerance(*(each and factor * each for each in dataclasses.astuple(self)))
+        return Tolerance(*(x if x is None else factor * x for x in vars(self).values()))
 
     def check_reachable(self, value: Any) -> None:
         """Refuse a tolerance that rounding alone would break, for values of this size."""
         dtype = jnp.result_type(float)
         floor = _ROUNDING_STEPS * float(jnp.finfo(dtype).eps) * np.abs(value)
         if np.any(self.bound(value, np.abs(value)) < floor):
-            name = "atol" if self.atol else "rtol"
+            name = "atol" if np.any(self.atol) else "rtol"
             remedy = f"{dtype.name} cannot resolve it; ask for less"
             if dtype != jnp.float64:
                 remedy += ', or call jax.config.update("jax_enable_x64", True)'
             raise bad_argument(name, getattr(self, name), remedy)
 
 
-Error = float | Mapping[str, float] | None
-"""An `atol` or an `rtol`: one number for the price, or a number for each name."""
+Error = ArrayLike | Sequence[Any] | Mapping[str, Any] | None
+"""An `atol` or an `rtol`: that of the price, or one for each name. Each is a number, or has the
+form of a contract's many outputs."""
 
 
-def tolerances_by_name(atol: Error, rtol: Error, names: Sequence[str]) -> dict[str, Tolerance]:
+def tolerances_by_name(
+    atol: Error, rtol: Error, names: Sequence[str], outputs: Layout | None = None
+) -> dict[str, Tolerance]:
     """Return a `Tolerance` for each of `names` that has one. A lone number is for the first."""
     both: list[dict[str, Any]] = []
+    own = outputs and outputs.places
     for argument, given in [("atol", atol), ("rtol", rtol)]:
-        if not isinstance(given, Mapping):
+        if not isinstance(given, Mapping) or (isinstance(own, dict) and set(given) == set(own)):
             both.append({} if given is None else {names[0]: given})
         elif given and set(given) <= set(names):
             both.append(dict(given))
         else:
             others = "; `greeks` and `plan` take Greeks too" if len(names) == 1 else ""
             raise bad_argument(argument, given, f"name one or more of {list(names)}{others}")
+        both[-1] = {name: _for_each_output(argument, x, outputs) for name, x in both[-1].items()}
     asked = (name for name in names if name in both[0] | both[1])
     return {name: Tolerance(both[0].get(name), both[1].get(name)) for name in asked}
+
+
+def _for_each_output(argument: str, given: Any, outputs: Layout | None) -> Any:
+    """Return one number as it is, and a tolerance in the form of the outputs as a flat vector."""
+    if is_traced(given) or (jax.tree_util.all_leaves([given]) and not np.ndim(given)):
+        return given
+    if outputs is None:
+        raise bad_argument(argument, given, "use one number above 0")
+    try:
+        pairs = zip(outputs.structure.flatten_up_to(given), outputs.shapes, strict=True)
+        return np.concatenate([np.broadcast_to(x, shape).ravel() for x, shape in pairs])
+    except ValueError:
+        shapes = outputs.structure.unflatten(map(list, outputs.shapes))
+        raise bad_argument(argument, given, f"use one number, or the shapes {shapes}") from None
 
 
 def require_concrete() -> None:

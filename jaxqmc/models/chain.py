@@ -75,6 +75,7 @@ class Chain:
         state_of: Maps prices and their time to the state; None if the state holds more than prices.
         log_discount: Maps a state and its time to the log discount factor; None to use the frame's.
         is_floored: Whether contracts see 0 in place of a negative price.
+        shown: Maps stacked states to what a user is shown of them; by default nothing.
     """
 
     frame: Path
@@ -87,6 +88,7 @@ class Chain:
     state_of: Callable[[Array, Array], State] | None = None
     log_discount: Callable[[State, Array], Array] | None = None
     is_floored: bool = False
+    shown: Callable[[State], Any] = lambda states: None
 
     @property
     def steps(self) -> Step:
@@ -167,6 +169,7 @@ class Chain:
             log_prices = jnp.where(log_prices <= 0, WORTHLESS, jnp.log(ratios)).at[0].set(0.0)
         drifts, exposures = bridges or (None, None)
         path = frame.replace(log_prices=log_prices, drifts=drifts, exposures=exposures)
+        path = path.replace(state=self.shown(states))
         if self.state_of is None:
             path = path.replace(hidden=jax.vmap(_flat)(states))
         if self.log_discount is None:

@@ -77,7 +77,8 @@ class StochasticVariance(Dynamics, KnownMoments):
         rows = durations, spans, shocks[:, :1], jnp.arange(len(shocks))
         last, (v, variance, noise) = jax.lax.scan(step, jnp.asarray(self.v0, shocks.dtype), rows)
         law = self._given(timeline, variance, self._rho * noise, jnp.sqrt(1 - self._rho**2))
-        forwards = law.forwards.replace(hidden=jnp.append(v, last)[:, None])
+        v = jnp.append(v, last)
+        forwards = law.forwards.replace(hidden=v[:, None], state=jnp.maximum(v, 0))
         return dataclasses.replace(law, forwards=forwards)
 
     def transition(self, timeline: Timeline, scheme: str) -> Transition:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, as_numbers, bad_argument, finite, one_of
-from jaxqmc._core.pytree import shapes_of, static
+from jaxqmc._core.pytree import shapes_of, static, with_static_functions
 from jaxqmc._math.numerics import safe_sqrt
 from jaxqmc._timeline.path import Timeline
 from jaxqmc._tracing.derivatives import call_guarded, users_regularity
@@ -36,7 +36,7 @@ class SDE(Stepped):
         spot: X today: a number, or a vector of d numbers.
         drift: Gives the shape of X.
         diffusion: Gives the shape of X, for independent noises, or (d, factors).
-        params: Any pytree of numbers. Greeks are taken with respect to each.
+        params: Any pytree, such as a dict or a neural network. Each of its numbers gets a Greek.
         jumps: Whether `drift` or `diffusion` is discontinuous, as for a `Payoff`.
         prices: From X to what contracts see, a number or a vector; by default X itself. The rest
             of X, such as a variance, is then hidden from them.
@@ -63,7 +63,8 @@ class SDE(Stepped):
                 arguments = "x" if name == "prices" else "(t, x, params)"
                 raise bad_argument(name, function, f"use a function of {arguments}")
         one_of("jumps", self.jumps, (None, True, False))
-        self._set(params=jax.tree.map(lambda leaf: as_numbers("params", leaf), self.params))
+        params = with_static_functions(self.params)
+        self._set(params=jax.tree.map(lambda leaf: as_numbers("params", leaf), params))
 
     @property
     def assets(self) -> int:
@@ -164,6 +165,7 @@ class SDE(Stepped):
             return drift * step.dt, exposure * safe_sqrt(step.dt)
 
         chain = diffusion_chain(coefficients, scheme, self._frame(timeline), start, self.factors)
+        chain = dataclasses.replace(chain, shown=jax.vmap(own))
         if not self.has_coupled_state:
             return chain
 

@@ -130,6 +130,7 @@ class UsersChain(Adapter, Stepped):
 
         start = _guarded(lambda _: self.initial(numbers), ())
         chain = Chain(self._frame(timeline), self.factors, start, None, advance, prices)
+        chain = dataclasses.replace(chain, shown=lambda states: states)
         if self.has_coupled_state:
             return dataclasses.replace(chain, log_discount=log_discount if discounted else None)
         return dataclasses.replace(chain, state_of=lambda prices, t: ravel_pytree(start)[1](prices))

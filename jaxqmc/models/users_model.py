@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from jaxqmc._core.pytree import static
+from jaxqmc._core.pytree import static, with_static_functions
 from jaxqmc._tracing.rewriting import FOR_MODELS, rewritten
 from jaxqmc._tracing.users_code import Fingerprint
 from jaxqmc.models.adapter import Adapter
@@ -29,12 +29,12 @@ def as_dynamics(model: Model) -> Dynamics:
     its parent's formulas no longer hold for it.
     """
     if isinstance(model, MarkovModel):
-        return UsersChain.of(model)
+        return UsersChain.of(with_static_functions(model))
     if isinstance(model, Dynamics) and not _is_set_by_a_user(model, "log_moves"):
         dynamics = model.traced()
         dynamics.check_shapes()
         return dynamics
-    check_one_model(model)
+    check_one_model(model := with_static_functions(model))
     return UsersModel(model, Fingerprint(trace_of_moves(model, type(model).log_moves)[0]))  # type: ignore[call-arg, arg-type]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxqmc._core.checks import array_module, is_traced
 from jaxqmc.estimators.estimate import Estimate, Reasons
@@ -25,7 +26,8 @@ def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> dict
     found: dict[str, Any] = {name: joint.select(operator.itemgetter(name)) for name in joint.value}
     if "prices" in found:
         prices = found.pop("prices")
-        found["gamma"] = second_derivative(prices, bump_sizes(model.spot, problem.bump))
+        bumps = bump_sizes(model.spot, problem.bump).reshape(np.shape(model.spot))
+        found["gamma"] = second_derivative(prices, bumps)
         found["delta"] = first_derivative(prices)
     elif "gamma" in found and recipe.derivatives.bumps_deltas:
         found["gamma"] = first_derivative(found["gamma"])
@@ -59,15 +61,15 @@ def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> dict
 
 def _for_each_number(estimate: Estimate, pull_back: Callable[[Any], Any]) -> Any:
     """Turn an estimate of a pytree into a pytree of estimates, rescaled by `pull_back`."""
-    estimate = estimate.select(pull_back)
-    levels = [(level.mean, level.stderr) for level in estimate.levels]
+    structure = jax.tree.structure((estimate := estimate.select(pull_back)).value)
+    flat = estimate.select(jax.tree.leaves)
 
-    def one(value: Any, stderr: Any, bias: Any, *parts: Any) -> Estimate:
-        rows = zip(estimate.levels, parts[::2], parts[1::2], strict=True)
-        levels = tuple(level._with(mean=mean, stderr=abs(error)) for level, mean, error in rows)
-        return estimate._with(value=value, stderr=abs(stderr), bias=abs(bias), levels=levels)
+    def one(place: int) -> Estimate:
+        own = flat.select(operator.itemgetter(place))
+        levels = tuple(level._with(stderr=abs(level.stderr)) for level in own.levels)
+        return own._with(stderr=abs(own.stderr), bias=abs(own.bias), levels=levels)
 
-    return jax.tree.map(one, estimate.value, estimate.stderr, estimate.bias, *sum(levels, ()))
+    return structure.unflatten(map(one, range(structure.num_leaves)))  # type: ignore[attr-defined]
 
 
 def _is_finite(estimate: Estimate) -> Any:

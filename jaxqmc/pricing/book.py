@@ -16,6 +16,7 @@ from jaxqmc._core.checks import bad_argument
 from jaxqmc._core.programs import is_eager, run_compiled
 from jaxqmc._core.warning import warn
 from jaxqmc.contracts import Contract
+from jaxqmc.contracts.outputs import layout_of
 from jaxqmc.estimators.blocks import flat_mesh
 from jaxqmc.estimators.combining import labelled
 from jaxqmc.estimators.estimate import Estimate
@@ -34,7 +35,7 @@ from jaxqmc.estimators.tolerance import (
 from jaxqmc.models import Dynamics, Model
 from jaxqmc.pricing.assembly import FIELDS, assembled
 from jaxqmc.pricing.defaults import checked, pose
-from jaxqmc.pricing.european_table import EuropeanTable, tables_among
+from jaxqmc.pricing.european_table import as_one_contract, tables_among
 from jaxqmc.pricing.greeks import Greeks, as_names
 from jaxqmc.pricing.planning import Planner, Wrap, unwrapped
 from jaxqmc.pricing.problem import Problem
@@ -76,7 +77,8 @@ def price_book(
     [8.31, 13.75]
     """
     tolerances = tolerances_by_name(atol, rtol, ["price"])
-    return [each for _, each in _run(trades, unwrapped, method, key, tolerances, budget, mesh)]
+    results = _run(trades, unwrapped, method, key, tolerances, budget, mesh)
+    return [problem.shaped(each) for problem, each in results]
 
 
 def greeks_book(
@@ -105,7 +107,7 @@ def greeks_book(
     names = as_names(only, tolerances)
     wrap = functools.partial(sensitivities, names=names)
     results = _run(trades, wrap, method, key, tolerances, budget, mesh)
-    return [Greeks(**assembled(joint, problem, names)) for problem, joint in results]
+    return [Greeks(**x.shaped(assembled(joint, x, names))) for x, joint in results]
 
 
 def _run(
@@ -131,11 +133,11 @@ def _run(
 
     def together(table: list[int]) -> Iterator[tuple[int, Problem, Estimate]]:
         """Price the Europeans at these places on shared paths; redo any NaN on its own."""
-        contract, as_table = EuropeanTable.of([pairs[place][1] for place in table])
-        trade = checked(pairs[table[0]][0], contract)
+        contract = as_one_contract([pairs[place][1] for place in table])
+        trade = checked(pairs[table[0]][0], contract, takes_many=True)
         pooled = Budget(budget.cost * len(table), budget.levels, progress=False)
-        planner = Planner(*trade, key, tolerances, pooled, mesh, as_table, smooth=False)
-        problem, outcome, _ = planner.run(None)
+        problem, outcome, _ = Planner(*trade, key, tolerances, pooled, mesh).run(None)
+        problem = problem._with(outputs=None)
         for index, place in enumerate(table):
             own = outcome.estimate.select(operator.itemgetter(index))
             yield (place, problem, own) if np.isfinite(own.value) else alone(place)
@@ -162,7 +164,7 @@ def _checked_trade(place: int, trade: Any) -> tuple[Dynamics, Contract]:
     if not (isinstance(trade, tuple | list) and len(trade) == 2):
         raise bad_argument(f"trades[{place}]", trade, "use a pair (model, contract)")
     try:
-        return checked(*trade)
+        return checked(*trade, takes_many=True)
     except ValueError as error:
         raise ValueError(f"In trades[{place}], {error}") from None
 
@@ -191,7 +193,7 @@ def _with_counts(
     """
     kinds = collections.defaultdict(list)
     for place, pair in enumerate(pairs):
-        if pair[0].is_users_code or pair[1].users_function is not None:
+        if pair[0].is_users_code or pair[1].users_function is not None or layout_of(pair[1]):
             yield alone(place)
             continue
         problem, posed = pose(*pair, method)
@@ -248,15 +250,17 @@ def _run_together(
     batch = run_compiled(_run_batch, stages, some[0].method, key, axes=axes, mesh=mesh)
     parts, like = jax.tree.flatten(batch)
     rows = zip(some, *map(np.asarray, parts), strict=False)
-    return [labelled(jax.tree.unflatten(like, row), member.problem) for member, *row in rows]
+    return [
+        labelled(Estimate._with_replicates(*like.unflatten(row)), x.problem) for x, *row in rows
+    ]
 
 
 def _run_batch(
     stages: Stages, method: Method, key: Array, axes: tuple[int | None, ...], mesh: Mesh | None
-) -> Estimate:
+) -> tuple[Estimate, Any]:
     leaves, structure = jax.tree.flatten(stages)
 
-    def one(*numbers: Array) -> Estimate:
+    def one(*numbers: Array) -> tuple[Estimate, Any]:
         return average_stages(jax.tree.unflatten(structure, numbers), method, key, mesh)
 
     return jax.vmap(one, axes)(*leaves)

@@ -1,7 +1,10 @@
 """A script's expected cash on each date, and its chance of ending there."""
 
+import functools
+import operator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,9 +20,9 @@ from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.hierarchy import Hierarchy
 from jaxqmc.estimators.methods import Method, SingleLevel, check_method
-from jaxqmc.estimators.tolerance import Budget, Error, tolerances_by_name
+from jaxqmc.estimators.tolerance import Budget, Error
 from jaxqmc.models import Model
-from jaxqmc.pricing.price import estimate_of
+from jaxqmc.pricing.price import checked_trade, estimate_of
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.sensitivities import WithFurtherResults
 
@@ -29,7 +32,8 @@ class CashFlows(Module):
 
     Attributes:
         dates: Shape (dates,).
-        cash: The expected cash of each date, before discounting.
+        cash: The expected cash of each date, before discounting. If the cash is a pytree, the dates
+            are the last axis of each of its parts.
         ends: The chance that the step ends the trade on each date.
         price: The sum of the discounted cash.
     """
@@ -44,8 +48,9 @@ class CashFlows(Module):
             return repr(self)
         rows = [f"{'date':>8}  {'expected cash':<24}chance of ending"]
         for index, date in enumerate(np.asarray(self.dates)):
+            on_date = functools.partial(jax.tree.map, operator.itemgetter((..., index)))
             cash, ends = (
-                str(each.select(lambda x, index=index: x[index])._with(bias=0.0, converged=True))
+                str(each.select(on_date)._with(bias=0.0, converged=True))
                 for each in (self.cash, self.ends)
             )
             rows.append(f"{date:>8.4f}  {cash:<24}{ends}")
@@ -77,11 +82,13 @@ def cash_flows(
         raise bad_argument("script", script, "use a Script; other contracts pay only once")
     check_method(method)
     method = (method or SingleLevel())._with(smooth=False)
-    tolerances = tolerances_by_name(atol, rtol, ["price"])
-    _, joint = estimate_of(model, script, method, key, tolerances, budget, mesh, _Flows)
+    trade, tolerances = checked_trade(model, script, atol, rtol)
+    problem, joint = estimate_of(trade, method, key, tolerances, budget, mesh, _Flows)
     count = len(script.dates)
     cash, ends = (joint.select(lambda x, n=name: x[n][:count]) for name in ("cash", "ends"))
-    return on_device(CashFlows(script.dates, cash, ends, joint.select(lambda x: x["price"])))
+    cash, price = problem.shaped((cash, joint.select(lambda x: x["price"])))
+    ends = ends.select(lambda x: x[:, 0]) if problem.outputs else ends
+    return on_device(CashFlows(script.dates, cash, ends, price))
 
 
 class _Flows(WithFurtherResults):
@@ -95,7 +102,7 @@ class _Flows(WithFurtherResults):
     def correction(self, level: int, z: Array) -> dict[str, Array]:
         fine, coarse = self.inner.pair_by(_rows, z)
         paid, cash, ends = propagating_nans(fine - coarse if level else fine, self)
-        return {"price": paid.sum(), "cash": cash, "ends": ends}
+        return {"price": paid.sum(axis=0), "cash": cash, "ends": ends}
 
 
 def _rows(scene: Scene[RunningScript]) -> Array:

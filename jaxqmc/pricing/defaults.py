@@ -22,6 +22,7 @@ from jaxqmc._tracing.rewriting import (
 )
 from jaxqmc.contracts import Contract
 from jaxqmc.contracts.exercise import Exercisable
+from jaxqmc.contracts.outputs import ONE_BY_ONE, layout_of, split_outputs
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.fitting import Regression
 from jaxqmc.fitting.components import Components
@@ -46,10 +47,11 @@ _PAST_THE_END = 1e30  # A calendar puts such a date on the maturity.
 _REGRESSION, _COMPONENTS = Regression(components=24), Components(components=24)
 
 
-def checked(model: Any, contract: Any) -> tuple[Dynamics, Contract]:
+def checked(model: Any, contract: Any, takes_many: bool = False) -> tuple[Dynamics, Contract]:
     """Check a model and a contract, and return them in the form by which programs are looked up.
 
-    All leaves get one float type, and the user's functions are replaced by their traces.
+    All leaves get one float type, and the user's functions are replaced by their traces. A
+    contract with many outputs is refused, unless the caller `takes_many`.
     """
     if not isinstance(model, Model):
         raise bad_argument("model", model, "use a model, such as BlackScholes(100, 0.04, 0.3)")
@@ -59,6 +61,9 @@ def checked(model: Any, contract: Any) -> tuple[Dynamics, Contract]:
     model = as_dynamics(model)
     contract.check_shapes(model.assets)
     contract = traced_contract(model, contract)
+    if (layout := layout_of(contract)) and not takes_many:
+        remedy = f"it has {layout.size} outputs, and this function takes a contract with one"
+        raise bad_argument("contract", contract, remedy)
     has_bridges = isinstance(model, Diffusion)
     if contract.needs.bridges and (not has_bridges or getattr(contract, "underlying", None)):
         reason = "an underlying of several assets" if has_bridges else "a model that may jump"
@@ -79,9 +84,10 @@ def pose(
 
     Listed dates are padded to `least_size` steps or more. With None, no grid is padded.
     """
-    total_vol = model.total_vol(contract.expiry)
     if method.smooth == LIKELIHOOD:  # A likelihood ratio needs no guard against a table's step.
         contract = traced_contract(model, contract, guards_tables=False)
+    given, (contract, outputs) = contract, split_outputs(contract)
+    total_vol = model.total_vol(contract.expiry)
     strategies = Strategies(model, method.policy) if isinstance(contract, Exercisable) else None
     if method.policy is not None and strategies is None:
         raise bad_argument("policy", method.policy, "this contract has no early exercise; use None")
@@ -117,19 +123,23 @@ def pose(
         method = method._with(_breaks=breaks)
     schedules = _schedules(model, contract, method._breaks if profile else ())
     is_listed = any(listed_dates(each) is not None for each in schedules)
+    if is_listed and outputs and "maturity" in outputs.numbers:
+        remedy = f"the trade's or the market's listed dates need a grid for each; {ONE_BY_ONE}"
+        raise bad_argument("maturity", given.expiry, remedy)
     if most < math.inf and (refines or not is_listed):  # The transform is faster unpadded.
         most = 0
     calendar = _calendar(model, contract, schedules, steps, least_size or 1, most)
 
     valid: Any = 1.0
-    if is_traced((model, contract)):
-        valid = nan_unless_valid(jax.lax.stop_gradient((model, contract)), calendar.fits)
+    if is_traced((model, given)):
+        valid = nan_unless_valid(jax.lax.stop_gradient((model, given)), calendar.fits)
     smooth = GREEKS_ONLY if recipe.greeks_only else recipe.smooth
     method = method._with(
         scheme=recipe.scheme, smooth=smooth, transform=transform, tilt=recipe.tilt
     )
     data = model.as_data(is_differentiated=is_traced(model))
-    return Problem(model, contract, data, calendar, valid, total_vol, recipe, strategies), method
+    parts = data, calendar, valid, total_vol, recipe, strategies
+    return Problem(model, contract, *parts, outputs=outputs), method
 
 
 def _check_discounting(contract: Contract) -> None:

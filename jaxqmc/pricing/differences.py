@@ -94,15 +94,15 @@ def second_derivative(estimate: Estimate, sizes: Array) -> Estimate:
     """Estimate a scalar's Hessian from an estimate of its `Stencil`.
 
     Cross terms are NaN, since one asset is bumped at a time. So is an entry whose bumps straddle a
-    kink or a jump.
+    kink or a jump. `sizes` has the shape of the spot; any later axis, of outputs, stays last.
     """
     left, centre, right = estimate.value.bends
-    sizes = sizes.reshape(centre.shape)
+    later, assets = centre.shape[sizes.ndim :], sizes.size
     is_known, xp = ~_clear_side(estimate)[1], array_module(estimate)
 
     def diagonal(values: Array) -> Array:
-        values = xp.where(is_known, values / sizes, xp.nan)
-        return xp.where(xp.eye(values.size), values.reshape(1, -1), xp.nan).reshape(2 * sizes.shape)
+        values = xp.where(is_known, values, xp.nan).reshape(1, assets, -1) / sizes.reshape(1, -1, 1)
+        return xp.where(xp.eye(assets)[..., None], values, xp.nan).reshape(2 * sizes.shape + later)
 
     result = estimate.select(lambda stencil: diagonal(stencil.bends[1]))
     return result._with(bias=result.bias + diagonal(abs(left - 2 * centre + right) / 12))

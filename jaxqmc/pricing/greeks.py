@@ -13,10 +13,10 @@ from jaxqmc.contracts import Contract
 from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.methods import Method
-from jaxqmc.estimators.tolerance import Budget, Error, tolerances_by_name
+from jaxqmc.estimators.tolerance import Budget, Error
 from jaxqmc.models import Model
 from jaxqmc.pricing.assembly import FIELDS, NAMED_GREEKS, assembled
-from jaxqmc.pricing.price import estimate_of
+from jaxqmc.pricing.price import checked_trade, estimate_of
 from jaxqmc.pricing.sensitivities import sensitivities
 
 _MEANINGS = {
@@ -29,6 +29,8 @@ class Greeks(Module):
     """An `Estimate` of each sensitivity, with the shape of its parameter.
 
     One that cannot be had is NaN, and printing it says why. One that was not asked for is None.
+    With many outputs, their axes come before the parameter's. A strike or a maturity that is an
+    array adds no axes, since each output is differentiated in its own.
 
     Attributes:
         price: The price itself.
@@ -96,11 +98,11 @@ def greeks(
     >>> round(float(result.delta.value), 4), round(float(result.gamma.value), 5)
     (0.6115, 0.01277)
     """
-    tolerances = tolerances_by_name(atol, rtol, ("price", *FIELDS))
+    trade, tolerances = checked_trade(model, contract, atol, rtol, FIELDS)
     names = as_names(FIELDS if only is None else only, tolerances)
     wrap = functools.partial(sensitivities, names=names)
-    problem, joint = estimate_of(model, contract, method, key, tolerances, budget, mesh, wrap)
-    return on_device(Greeks(**assembled(joint, problem, names)))
+    problem, joint = estimate_of(trade, method, key, tolerances, budget, mesh, wrap)
+    return on_device(Greeks(**problem.shaped(assembled(joint, problem, names))))
 
 
 def as_names(only: Any, tolerated: Iterable[str]) -> tuple[str, ...]:

@@ -84,7 +84,7 @@ class Planner:
             estimate = outcome.estimate._with(_reasons=price_reasons(problem))
             return Run(problem, outcome._replace(estimate=estimate))
         require_concrete()
-        if "price" in self.tolerances and self._tolerance.atol:
+        if "price" in self.tolerances and np.all(self._tolerance.atol):
             self._tolerance.check_reachable((self._scale or 0.0) / 16)
         if not isinstance(self.contract, Exercisable):
             return self._run(method)
@@ -163,7 +163,7 @@ class Planner:
     @property
     def _scale(self) -> float | None:
         scale = self.contract.scale(sizes_of_spots(self.model))
-        return None if scale is None else float(scale)
+        return None if scale is None else float(np.min(scale))
 
     def _single_level_within_bias(self, method: SingleLevel) -> Run:
         """Run a single level of a biased scheme, after a multilevel survey of its bias.
@@ -179,11 +179,11 @@ class Planner:
             fields = (each.name for each in dataclasses.fields(Method) if each.init)  # type: ignore[arg-type]
             survey = surveyor._adapt(Multilevel(**{x: getattr(method, x) for x in fields})).outcome
             method = method._with(steps=survey.estimate.levels[-1].steps)
-            bias = float(survey.estimate.bias)
+            bias = survey.estimate.bias
         else:
             survey, bias = surveyor._survey_above(method)
-        is_usable = survey.bound > 0 and bias <= survey.bound / math.sqrt(2)
-        tolerance = Tolerance(math.sqrt(survey.bound**2 - bias**2), None) if is_usable else None
+        is_usable = np.all((survey.bound > 0) & (bias <= survey.bound / math.sqrt(2)))
+        tolerance = Tolerance(np.sqrt(survey.bound**2 - bias**2), None) if is_usable else None
         rest = self._within(max(self.budget.cost - float(survey.estimate.cost), 1))
         problem, outcome, _ = rest._adapt(method, tolerance)
 
@@ -193,11 +193,12 @@ class Planner:
             lambda old, is_new: np.float64(bias) if is_new else old, unknown, judged
         )
         outcome = outcome._replace(estimate=outcome.estimate._with(bias=known))
-        coarse = f"steps={method.steps} leaves a bias of about {bias:.2g}; use more, or steps=None"
+        worst = np.max(bias)
+        coarse = f"steps={method.steps} leaves a bias of about {worst:.2g}; use more, or steps=None"
         shortfall = survey.shortfall or outcome.shortfall or (None if is_usable else coarse)
         return Run(problem, outcome.short_of(shortfall))
 
-    def _survey_above(self, method: SingleLevel) -> tuple[Outcome, float]:
+    def _survey_above(self, method: SingleLevel) -> tuple[Outcome, Any]:
         """Sample the levels above the method's steps; return that run and the bias it shows.
 
         The survey's tolerance starts loose, and stops tightening if the bias is clearly too large.
@@ -209,10 +210,10 @@ class Planner:
         levels = Multilevel(refinement=4, **options)
         for looseness in (16, 4, 1, 0.5):
             survey = self._adapt(levels, self._tolerance.times(looseness)).outcome
-            seen = abs(sum(float(level.mean) for level in survey.estimate.levels[1:]))
-            if survey.shortfall or seen > (3 + 1 / looseness) * survey.bound:
+            seen = abs(sum(level.mean for level in survey.estimate.levels[1:]))
+            if survey.shortfall or np.any(seen > (3 + 1 / looseness) * survey.bound):
                 break
-        return survey._replace(bound=survey.bound / looseness), seen + float(survey.estimate.bias)
+        return survey._replace(bound=survey.bound / looseness), seen + survey.estimate.bias
 
     def _thinned_levels(self, dates: int, refinement: int) -> int:
         levels = 1 + math.floor(math.log(dates, refinement) + 1e-9)

@@ -7,13 +7,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxqmc.contracts import Contract
+from jaxqmc.contracts.outputs import layout_of
 from jaxqmc.estimators.blocks import flat_mesh
 from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.methods import Method, check_method, is_fixed
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.estimators.tolerance import Budget, Error, Tolerance, as_budget, tolerances_by_name
-from jaxqmc.models import Model
+from jaxqmc.models import Dynamics, Model
 from jaxqmc.pricing.assembly import FIELDS
 from jaxqmc.pricing.defaults import checked
 from jaxqmc.pricing.explanation import explained
@@ -48,8 +49,9 @@ def price(
         method: `SingleLevel` or `Multilevel`. With a tolerance, its options are kept and its
             counts are where the run starts.
         key: A JAX random key. The same key gives the same result.
-        atol: The absolute tolerance.
-        rtol: The relative tolerance.
+        atol: The absolute tolerance. For a contract with many outputs it holds for each, and it
+            may have their form.
+        rtol: The relative tolerance, likewise.
         budget: The limits of an adaptive run.
         mesh: Devices to share the points among. The result is the same, to rounding.
 
@@ -58,8 +60,9 @@ def price(
     >>> round(float(price(model, option, key=jax.random.key(0), atol=1e-3).value), 2)
     7.83
     """
-    tolerances = tolerances_by_name(atol, rtol, ["price"])
-    return on_device(estimate_of(model, contract, method, key, tolerances, budget, mesh)[1])
+    trade, tolerances = checked_trade(model, contract, atol, rtol)
+    problem, estimate = estimate_of(trade, method, key, tolerances, budget, mesh)
+    return on_device(problem.shaped(estimate))
 
 
 def plan(
@@ -85,17 +88,24 @@ def plan(
     >>> plan(model, option, key=jax.random.key(0), atol=1e-3).smooth
     'lower-bound'
     """
-    tolerances = tolerances_by_name(atol, rtol, ("price", *FIELDS))
+    trade, tolerances = checked_trade(model, contract, atol, rtol, FIELDS)
     names = tuple(sorted(set(tolerances) - {"price"}))
     wrap = functools.partial(sensitivities, names=names) if names else unwrapped
-    run = _run(model, contract, method, key, tolerances, budget, mesh, wrap, is_for_reuse=True)
+    run = _run(trade, method, key, tolerances, budget, mesh, wrap, is_for_reuse=True)
     run.outcome._replace(estimate=price_in(run.outcome.estimate)).warn()
     return explained(run, method)
 
 
+def checked_trade(
+    model: Model, contract: Contract, atol: Error, rtol: Error, greeks: tuple[str, ...] = ()
+) -> tuple[tuple[Dynamics, Contract], dict[str, Tolerance]]:
+    """Check a trade, and the tolerances on its price and on any of these `greeks`."""
+    trade = checked(model, contract, takes_many=True)
+    return trade, tolerances_by_name(atol, rtol, ("price", *greeks), layout_of(trade[1]))
+
+
 def estimate_of(
-    model: Model,
-    contract: Contract,
+    trade: tuple[Dynamics, Contract],
     method: Method | None,
     key: Array,
     tolerances: Mapping[str, Tolerance],
@@ -104,7 +114,7 @@ def estimate_of(
     wrap: Wrap = unwrapped,
 ) -> tuple[Problem, Estimate]:
     """Return the problem and the estimate of its wrapped form; warn if the price falls short."""
-    problem, outcome, _ = _run(model, contract, method, key, tolerances, budget, mesh, wrap)
+    problem, outcome, _ = _run(trade, method, key, tolerances, budget, mesh, wrap)
     if is_fixed(method, bool(tolerances)):
         warn_if_too_wide(price_in(outcome.estimate), problem)
     else:
@@ -113,8 +123,7 @@ def estimate_of(
 
 
 def _run(
-    model: Model,
-    contract: Contract,
+    trade: tuple[Dynamics, Contract],
     method: Method | None,
     key: Array,
     tolerances: Mapping[str, Tolerance],
@@ -124,6 +133,5 @@ def _run(
     is_for_reuse: bool = False,
 ) -> Run:
     check_method(method)
-    dynamics, contract = checked(model, contract)
     settings = as_key(key), tolerances, as_budget(budget), flat_mesh(mesh), wrap
-    return self_checked(Planner(dynamics, contract, *settings, is_for_reuse=is_for_reuse), method)
+    return self_checked(Planner(*trade, *settings, is_for_reuse=is_for_reuse), method)

@@ -13,6 +13,8 @@ from jaxqmc._timeline.grid import Calendar, Grid
 from jaxqmc._timeline.schedule import date_count, listed_dates
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
+from jaxqmc.contracts.outputs import OnADate, Outputs
+from jaxqmc.estimators.estimate import map_estimates
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.models import Dynamics
 from jaxqmc.models.substeps import Substeps
@@ -47,12 +49,14 @@ class Problem(Hierarchy):
 
     Attributes:
         model: The model as the user gave it.
-        contract: The contract as the user gave it.
+        contract: The contract as the user gave it; of one with many outputs, a single output.
         data: The model's `as_data()`.
         valid: 1, or NaN if a traced input is bad.
         total_vol: Roughly the standard deviation of the widest log price at the maturity.
         strategies: For early exercise, the fitted strategy of each level.
         has_adjoints: Whether its stages will be differentiated in reverse mode.
+        outputs: How the contract's outputs differ, if it has many. They are the last axis of each
+            result.
     """
 
     model: Dynamics
@@ -65,6 +69,7 @@ class Problem(Hierarchy):
     strategies: Strategies | None = None
     findings: Findings | None = None
     has_adjoints: bool = static(default=False)
+    outputs: Outputs | None = None
 
     def __post_init__(self) -> None:
         """Skip the checks, which the model and the contract have passed already."""
@@ -117,6 +122,12 @@ class Problem(Hierarchy):
         shares = self.lengths(0)
         return _PATHS_FOR_JUMPS / shares[shares > 0].min(initial=1.0)
 
+    def shaped(self, results: Any) -> Any:
+        """Give each estimate in the pytree `results` the form of the contract's outputs."""
+        if (outputs := self.outputs) is None:
+            return results
+        return map_estimates(lambda each: each.select(outputs.shaped), results)
+
     def without_dual(self) -> "Problem":
         return self._with(recipe=dataclasses.replace(self.recipe, has_dual=False))
 
@@ -126,6 +137,7 @@ class Problem(Hierarchy):
         steps, padded = (-(-n * parts // stride) for n in (self.calendar.steps, self.calendar.size))
         size = self.recipe.size(self.model, self.contract, padded)
         steps *= self.recipe.refinement**level if self.recipe.has_substeps else 1
+        size = size._replace(outputs=self.outputs.layout.size) if self.outputs else size
         return size._replace(
             steps=steps, has_small_blocks=self.recipe.has_small_blocks, has_time=True
         )
@@ -138,6 +150,9 @@ class Problem(Hierarchy):
         grids = {each: self._grid(each) for each in (level, level - 1) if each >= 0}
         trade = self.data, self.contract.as_data(iter(self.calendar.slots))
         stage = Stage(*trade, (*grids.values(),), np.zeros(()), self.valid, self.bump, self.recipe)
+        if self.outputs is not None:
+            contract = stage.contract.with_numbers(self.outputs.numbers)
+            stage = stage._with(contract=contract, by_output=tuple(sorted(self.outputs.numbers)))
         if self.recipe.has_substeps:
             return stage._with(grids=stage.grids[:1], substeps=self._substeps(level))
         if self.strategies is None:
@@ -194,7 +209,11 @@ class Problem(Hierarchy):
         return Substeps(np.int32(parts), both, both[0], bounds=bounds)
 
     def _grid(self, level: int) -> Grid:
-        return self.calendar.grid(*self._division(level), self.model.tabulates_steps)
+        grid = self.calendar.grid(*self._division(level), self.model.tabulates_steps)
+        if grid.lengths and self.has_adjoints and isinstance(self.contract, OnADate):
+            # Each output's theta stretches one step alone, which therefore cannot share a table.
+            return grid._with(lengths=(np.arange(grid.steps),) * 2)
+        return grid
 
 
 def weak_order(model: Dynamics, contract: Contract, scheme: str) -> float | None:

@@ -12,6 +12,7 @@ from jax import Array
 from jaxqmc._core.checks import bad_argument, is_traced
 from jaxqmc._core.pytree import static, without_static_leaves
 from jaxqmc._tracing.regularity import Regularity
+from jaxqmc.contracts.outputs import OnADate
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.hierarchy import Hierarchy, Wrapper
 from jaxqmc.estimators.statistics import bare_sums
@@ -114,12 +115,16 @@ class Adjoints(Sensitivities):
     has_values: ClassVar[bool] = False
 
     def totals(self, level: int, z: Array, total: Callable[[Any], Any]) -> Any:
-        stage = self.inner
-        if stage.has_both_splits:  # An adjoint through the loop over both would be far larger.
+        def of_output(stage: Stage) -> dict[str, Any]:
+            if isinstance(stage.contract, OnADate) and {"theta", "contract"} & set(self.names):
+                stage = stage._with(grids=(*map(stage.contract.moving_with_maturity, stage.grids),))
+            if not stage.has_both_splits:
+                return self._of_block(stage, level, z, total)
+            # An adjoint through the loop over both paths would be far larger.
             pair = stage.pair_of_splits(lambda one: self._of_block(one, 0, z, total))
-            found = jax.tree.map(jnp.subtract, *pair)
-        else:
-            found = self._of_block(stage, level, z, total)
+            return jax.tree.map(jnp.subtract, *pair)
+
+        found = self.inner.for_each_output(of_output)
         price = total(found.pop("price"))
         return {"price": price, **jax.vmap(functools.partial(jax.tree.map, bare_sums))(found)}
 

@@ -18,6 +18,7 @@ from jaxqmc._timeline.path import Timeline
 from jaxqmc._tracing.derivatives import linear_in, propagating_nans, with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
+from jaxqmc.estimators.batching import vmap_where_needed
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.models import Dynamics, LocalVol
@@ -110,6 +111,8 @@ class Stage(Hierarchy):
         substeps: If set, the fine and the coarse path share one grid, and differ in these substeps.
         tables: For each path, the tables that the model has prepared, unless they may be
             differentiated.
+        by_output: The contract's fields that hold a value for each of many outputs.
+        differing: For each leaf of `precomputed` and `tables`, whether it too has one for each.
     """
 
     model: Dynamics
@@ -124,6 +127,8 @@ class Stage(Hierarchy):
     curvature: Literal["likelihood", "nowhere"] | None = static(default=None)
     substeps: Substeps | None = None
     tables: tuple[Any, ...] | None = None
+    by_output: tuple[str, ...] = static(default=())
+    differing: tuple[bool, ...] = static(default=())
 
     def __post_init__(self) -> None:
         """Skip the checks, which the model and the contract have passed already."""
@@ -133,16 +138,46 @@ class Stage(Hierarchy):
         return self.recipe.has_dual
 
     def size(self, level: int) -> LevelSize:
-        return self.recipe.size(self.model, self.contract, self.grids[0].steps)
+        size = self.recipe.size(self.model, self.contract, self.grids[0].steps)
+        numbers = jax.tree.leaves(self.contract.numbers(self.by_output))
+        return size._replace(outputs=len(numbers[0])) if numbers else size
+
+    def of_output(self, index: Any) -> "Stage":
+        """Return the stage of one of the contract's many outputs."""
+        numbers = self.contract.numbers(self.by_output)
+        numbers = jax.tree.map(lambda each: jnp.asarray(each)[index], numbers)
+        leaves, structure = jax.tree.flatten((self.precomputed, self.tables))
+        pairs = zip(leaves, self.differing, strict=True)
+        precomputed, tables = structure.unflatten(x[index] if own else x for x, own in pairs)
+        contract = self.contract.with_numbers(numbers)
+        return self._with(
+            contract=contract, precomputed=precomputed, tables=tables, by_output=(), differing=()
+        )
+
+    def for_each_output(self, value: Callable[["Stage"], T]) -> T:
+        """Return `value` of this stage; with many outputs, that of each along a last axis."""
+        if not self.by_output:
+            return value(self)
+        indices = np.arange(self.size(0).outputs)
+        return jax.vmap(lambda index: value(self.of_output(index)), out_axes=-1)(indices)
 
     def validity(self) -> Any:
         return self.valid
 
     def may_be_flat(self) -> Any:
-        return self.precomputed[0].get("may_be_flat", True)
+        is_flat = self.precomputed[0].get("may_be_flat", True)
+        return is_flat.any() if np.ndim(is_flat) else is_flat
 
     def set_up(self, level: int) -> "Stage":
         """Return the stage with the smoothing's constants and the model's tables filled in."""
+        if self.by_output:
+
+            def parts(index: Array) -> tuple[Any, Any]:
+                one = self.of_output(index).set_up(level)
+                return one.precomputed, one.tables
+
+            (precomputed, tables), differing = vmap_where_needed(parts, self.size(level).outputs)
+            return self._with(precomputed=precomputed, tables=tables, differing=differing)
         zeros = jnp.zeros(self.size(level).dim)
         scenes = jax.lax.stop_gradient(self)._with(substeps=None).scenes(zeros)
         stage = self._with(precomputed=tuple(map(self.recipe.smoothing.precompute, scenes)))
@@ -163,6 +198,8 @@ class Stage(Hierarchy):
         return None if self.substeps is None else self.substeps.count[0]
 
     def pair(self, level: int, z: Array) -> tuple[Array, Array]:
+        if self.by_output:
+            return self.for_each_output(lambda one: one.pair(level, z))
         if self.curvature == "likelihood":
             return self._curved_pair(z)
         fine, coarse = self.pair_by(self.recipe.smoothing.value, z)
@@ -176,10 +213,14 @@ class Stage(Hierarchy):
 
         The results include any importance weight and antithetic average.
         """
-        return self._tilted_pair(value, z) if self.recipe.tilt else self._pair(value, z)
+        pair = Stage._tilted_pair if self.recipe.tilt else Stage._pair
+        return self.for_each_output(lambda one: pair(one, value, z))
 
     def target(self, level: int, key: Array) -> Target:
-        size, whole = self.size(level), self._with(tables=None, substeps=None)
+        size = self.size(level)
+        if self.by_output:  # One transform serves all the outputs, so a middling one chooses it.
+            return self.of_output(size.outputs // 2).target(level, key)
+        whole = self._with(tables=None, substeps=None)
 
         def padded(x: Array) -> Array:
             return jnp.pad(x, (0, size.extra))

@@ -59,22 +59,22 @@ def find_mismatch(problem: Problem, run: LevelRun) -> Mismatch | None:
     model, contract = jax.tree.map(np.array, (stage.model, stage.contract))
     stage = stage._with(model=model, contract=contract)
     for name, moves in _directions(problem, stage, run):
-        gap = _gap(run, stage, moves, 1.0, range(count))
-        if gap is None:
+        if not (gaps := _gaps(run, stage, moves, 1.0, range(count))):
             continue
         fresh = range(count, 3 * count) if 3 * count <= run.reach else range(count)
-        again = _gap(run, stage, moves, 0.5, fresh)
-        if again and 0 < 2 * (again[0] - again[1]) / (gap[0] - gap[1]) < _MOST_GROWTH:
-            return Mismatch(name, *gap)
+        for output, again in _gaps(run, stage, moves, 0.5, fresh).items():
+            gap = gaps.get(output)
+            if gap and 0 < 2 * (again[0] - again[1]) / (gap[0] - gap[1]) < _MOST_GROWTH:
+                return Mismatch(name, *gap)
     return None
 
 
-def _gap(
+def _gaps(
     run: LevelRun, stage: Any, moves: list[_Move], size: float, points: range
-) -> tuple[float, float] | None:
+) -> dict[int, tuple[float, float]]:
     """Return the actual and the predicted change in the price under `size` times the bumps.
 
-    The result is None unless the two differ significantly, and with one sign, on both sides.
+    The keys are the outputs for which the two differ significantly, and alike on both sides.
     """
     price = np.ravel(run.layout.places["price"])  # With early exercise, the dual comes second.
 
@@ -87,25 +87,35 @@ def _gap(
             weights = np.ravel(size * bump * scale)
             found = means[:, entries.reshape(len(weights), len(price))[weights != 0]]
             slopes += np.einsum("rek,e->rk", found, weights[weights != 0])
-        return means[:, price[0]], slopes
+        return means[:, price], slopes
 
     with np.errstate(all="ignore"):
         prices, slopes = map(
             np.array, zip(*map(price_and_derivative, (-size, 0, size)), strict=True)
         )
-        # One point on a very steep part would hide the gap in its own noise.
-        wildest = np.argmax(abs(slopes[..., 0] - np.median(slopes[..., 0], axis=1)[:, None]).max(0))
-        prices, slopes = (np.delete(each, wildest, axis=1) for each in (prices, slopes))
-        changes, predicted = np.diff(prices, axis=0), (slopes[1:, :, 0] + slopes[:-1, :, 0]) / 2
-        gaps, means = changes - predicted, slopes.mean(axis=1)
-        excused = (
-            abs(np.diff(means[:, 0], 2)) / 2  # Six times the trapezoid rule's error.
-            + abs(means[:, -1] - means[:, 0]).max()
-            + _SHARE_EXCUSED * abs(means).max()
-            + _ROUNDINGS * jnp.finfo(jnp.result_type(float)).eps * abs(prices.mean())
-            + _STANDARD_ERRORS * gaps.std(axis=1, ddof=1) / gaps.shape[1] ** 0.5
-        )
-        differs = np.all(gaps.mean(axis=1) > excused) or np.all(gaps.mean(axis=1) < -excused)
+        columns = [[0, 1]] if stage.has_dual else np.arange(len(price))[:, None]
+        found = (_gap(prices[..., each[0]], slopes[..., each]) for each in columns)
+        return {output: gap for output, gap in enumerate(found) if gap}
+
+
+def _gap(prices: np.ndarray, slopes: np.ndarray) -> tuple[float, float] | None:
+    """Judge one output's prices and derivatives, with axes for three bumps and the replicates.
+
+    The derivatives have a further axis, which holds the dual bound's too if there is one.
+    """
+    # One point on a very steep part would hide the gap in its own noise.
+    wildest = np.argmax(abs(slopes[..., 0] - np.median(slopes[..., 0], axis=1)[:, None]).max(0))
+    prices, slopes = (np.delete(each, wildest, axis=1) for each in (prices, slopes))
+    changes, predicted = np.diff(prices, axis=0), (slopes[1:, :, 0] + slopes[:-1, :, 0]) / 2
+    gaps, means = changes - predicted, slopes.mean(axis=1)
+    excused = (
+        abs(np.diff(means[:, 0], 2)) / 2  # Six times the trapezoid rule's error.
+        + abs(means[:, -1] - means[:, 0]).max()
+        + _SHARE_EXCUSED * abs(means).max()
+        + _ROUNDINGS * jnp.finfo(jnp.result_type(float)).eps * abs(prices.mean())
+        + _STANDARD_ERRORS * gaps.std(axis=1, ddof=1) / gaps.shape[1] ** 0.5
+    )
+    differs = np.all(gaps.mean(axis=1) > excused) or np.all(gaps.mean(axis=1) < -excused)
     return (float(changes.mean()), float(predicted.mean())) if differs else None
 
 

@@ -28,7 +28,7 @@ class Sample(NamedTuple):
     """The results of a pilot. Each field has an entry for each path.
 
     Attributes:
-        payoffs: The discounted payoff.
+        payoffs: The discounted payoff, with a column for each output.
         growths: The mean of the last price over its forward, given all noise but its own.
         has_prices: Whether all of the path's prices are finite.
         weights: The importance weights that make up for drawing some paths wider.
@@ -90,8 +90,9 @@ class PlainPilot:
 
     def _batch(self, index: int) -> Sample:
         normals, weights, is_usual = self._draw(index)
-        payoffs, growths, faults = np.asarray(run_compiled(_values, self._stage, normals), float).T
-        return Sample(payoffs, growths, faults == 0, weights, is_usual)
+        values = np.asarray(run_compiled(_values, self._stage, normals), float)
+        payoffs, growths, faults = values.reshape(len(values), 3, -1).swapaxes(0, 1)
+        return Sample(payoffs, growths[:, 0], ~faults.any(axis=1), weights, is_usual)
 
     def _draw(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return _normals(index, self._shares, self._size.driving, self._size.dim, _dtype())
@@ -135,7 +136,7 @@ def _values(stage: Stage, normals: Array) -> Array:
 @broadcasting
 def _deltas(stage: Stage, normals: Array) -> Array:
     def payoff(spot: Array, z: Array) -> Array:
-        return stage._with(model=stage.model._with(spot=spot)).pair_by(_of_one_path, z)[0][0]
+        return stage._with(model=stage.model._with(spot=spot)).pair_by(_of_one_path, z)[0][0].sum()
 
     return jax.vmap(lambda z: jnp.sum(jax.grad(payoff)(stage.model.spot, z)))(normals)
 

@@ -45,7 +45,7 @@ def self_checked(planner: Planner, given: Method | None) -> Run:
         return planner.run(given)
     run = dataclasses.replace(planner, before_sampling=_start_the_pilot).run(given)
     run = _with_price_checked(run, attempt)
-    if not _has_derivatives(run) or not np.isfinite(price_in(run.outcome.estimate).value):
+    if not _has_derivatives(run) or not _is_finite(price_in(run.outcome.estimate).value):
         return run
     has_likelihood = _has_likelihood_to_try(run, given)
     if mismatch := _mismatch_of(run):
@@ -82,7 +82,7 @@ def _is_smoothed(problem: Problem) -> bool:
 def _with_price_checked(run: Run, attempt: Attempt) -> Run:
     """Check the price against a plain pilot: explain a NaN, or drop a smoothing that fails."""
     problem, price = run.problem, price_in(run.outcome.estimate)
-    is_own, is_nan = isinstance(problem.model, UsersModel), not np.isfinite(price.value)
+    is_own, is_nan = isinstance(problem.model, UsersModel), not _is_finite(price.value)
     if not (is_nan or _needs_a_pilot(problem)):
         return run
 
@@ -93,25 +93,27 @@ def _with_price_checked(run: Run, attempt: Attempt) -> Run:
     has_payoffs = np.isfinite(sample.payoffs[sample.is_usual]).all()
     if is_nan and is_smoothed and has_prices and has_payoffs:
         plain = attempt(False)
-        if np.isfinite(price_in(plain.outcome.estimate).value):
+        if _is_finite(price_in(plain.outcome.estimate).value):
             return _warned(plain, "the smoothed payoff is NaN, but the plain one is not")
     if is_nan or not has_prices:
         reason = why_no_price(problem, has_prices, has_payoffs)
         return run._replace(outcome=run.outcome.short_of(reason))
     if is_own:
         _check_forward(problem, pilot)
-    if is_smoothed and (found := _plain_mean_if_off(price, pilot)):
-        text = f"the smoothed payoff has the mean {found[0]:.6g}, and the plain one"
-        return _warned(attempt(False), f"{text} {found[1]:.6g} ± {found[2]:.2g}")
+    for output in range(np.size(price.value) * is_smoothed):
+        if found := _plain_mean_if_off(price, pilot, output):
+            text = f"the smoothed payoff has the mean {found[0]:.6g}, and the plain one"
+            return _warned(attempt(False), f"{text} {found[1]:.6g} ± {found[2]:.2g}")
     return run
 
 
-def _plain_mean_if_off(price: Estimate, pilot: PlainPilot) -> tuple[float, ...] | None:
+def _plain_mean_if_off(price: Estimate, pilot: PlainPilot, output: int) -> tuple[float, ...] | None:
     """Return the run's mean, the pilot's mean and its error if the two disagree; else None.
 
     The run's levels are summed up to the pilot's level.
     """
-    levels, payoffs = price.levels[: pilot.level + 1], pilot.sample.payoffs
+    price = price.select(lambda x: np.ravel(x)[output])
+    levels, payoffs = price.levels[: pilot.level + 1], pilot.sample.payoffs[:, output]
     mean, error = float(sum(x.mean for x in levels)), np.linalg.norm([x.stderr for x in levels])
     largest = float(np.max(abs(payoffs), where=pilot.sample.is_usual, initial=0.0))
     if not largest:  # Only rare events pay, and a pilot cannot tell their size.
@@ -120,7 +122,7 @@ def _plain_mean_if_off(price: Estimate, pilot: PlainPilot) -> tuple[float, ...] 
     paths = levels[0].samples * price.replicates
     guess = pilot.sample.mean_of(payoffs)[1] * (len(payoffs) / paths) ** 0.5
     allowance = _OWN_ERRORS * np.fmax(error, guess) + _UNSEEN_PATHS * largest / len(payoffs)
-    found = pilot.contradicting(lambda sample: sample.payoffs, mean, allowance)
+    found = pilot.contradicting(lambda sample: sample.payoffs[:, output], mean, allowance)
     return found and (mean, *found)
 
 
@@ -194,7 +196,7 @@ def _with_findings(run: Run) -> Run:
         return run
     precomputed = run.outcome.first_level.hierarchy.inner.precomputed[0]  # type: ignore[union-attr]
     differentiates = functools.cache(lambda: PlainPilot(run.problem).has_finite_derivatives())
-    findings = Findings(bool(precomputed.get("is_sound", True)), differentiates)
+    findings = Findings(bool(np.all(precomputed.get("is_sound", True))), differentiates)
     return run._replace(problem=run.problem._with(findings=findings))
 
 

@@ -8,6 +8,7 @@ from jaxqmc.models import Dynamics
 from jaxqmc.pricing.smoothing.base import Likelihood, Plain, Smoothing
 from jaxqmc.pricing.smoothing.date_by_date import DateByDate
 from jaxqmc.pricing.smoothing.extremum import Extremum
+from jaxqmc.pricing.smoothing.hedge import Hedge
 from jaxqmc.pricing.smoothing.last_step import LastStep
 from jaxqmc.pricing.smoothing.line import Line
 from jaxqmc.pricing.smoothing.lower_bound import LowerBound
@@ -26,6 +27,7 @@ SMOOTHINGS: dict[str | bool, Smoothing] = {
     "survival": Survival(),
     "extremum": Extremum(),
     "last-step": LastStep(),
+    "hedge": Hedge(),
     "root": RootSplit(),
     "date-by-date": DateByDate(),
     "line": Line(),
