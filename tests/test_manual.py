@@ -39,6 +39,12 @@ PRINTS = {
     "callable_note": r"never called \d+\.\d+ ± .*callable +\d+\.\d+ ± \S+ bias about \S+\n",
     "first_price": r"2026-12-22 \d\.\d{4,} ± .*\n2026-12-23 \d\.\d{4,} ± ",
     "desk": r"16 quotes are fitted.*17 quotes are fitted.*price 9\d\.\d+ ± .*vega for a point",
+    "diffrax_solver": r"PseudoRandom: 0\.7\d+ ± .*Sobol: 0\.7\d+ ± \S+e-0[56]",
+    "learnt_hedge": r"delta hedge .* of 2\.\d+\.\n.*learnt hedge .* of 1\.\d+\.",
+    "networks": r"^$",
+    "neural_local_vol": r"RMS miss: \d\.\d bp",
+    "price_network": r"alone: RMS error 0\.[1-9].*derivatives: RMS error 0\.0",
+    "value_at_risk": r"Sobol: value at risk \S+ ± 0\.[0-2]",
     "kou": r"11\.92[345]",
     "risk_ladder": r"99 +8\.14\d+ ± \S+ +0\.885",
     "sabr": r"0\.22[012]",
@@ -48,7 +54,8 @@ PRINTS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_an_example_runs(script, capsys):
+def test_an_example_runs(script, capsys, monkeypatch):
+    monkeypatch.syspath_prepend(script.parent)
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(PRINTS[script.stem], capsys.readouterr().out, re.DOTALL)
 

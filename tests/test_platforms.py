@@ -209,6 +209,27 @@ def test_memory_stays_small_over_many_replicates_and_large_batches():
     assert working_memory(nested, np.ones((300, 300))) < 2**29
 
 
+@pytest.mark.parametrize(
+    "mapped",
+    [
+        lambda f: jax.vmap(jax.grad(f)),
+        lambda f: jax.vmap(jax.jacfwd(f)),
+        lambda f: jax.grad(lambda scales: jax.vmap(f)(scales).sum()),
+        lambda f: jax.vmap(jax.grad(lambda x: jax.jvp(f, (x,), (x,))[1] - f(x))),
+    ],
+    ids=["of grad", "of jacfwd", "inside grad", "of second derivatives"],
+)
+def test_derivatives_over_a_large_batch_take_bounded_memory(mapped):
+    def mean(scale):
+        method = jq.SingleLevel(256, replicates=1, transform=jq.Forward())
+        return jq.integrate(lambda x: jnp.cos(scale * x).mean(), 256, method, key=KEY).value
+
+    scales = np.linspace(0.1, 1, 10_000)
+    assert working_memory(mapped(mean), scales) < 2**27  # One array of all the points is 2^32.
+    exact = mapped(lambda scale: jnp.exp(-(scale**2) / 2))(scales[::250])
+    np.testing.assert_allclose(jax.jit(mapped(mean))(scales[::250]), exact, atol=2e-3)
+
+
 def run_python(code, **environment):
     command = [sys.executable, "-c", code]
     result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)

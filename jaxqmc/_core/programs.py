@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxqmc._core.checks import is_traced
+from jaxqmc._core.pytree import reaches_tracers
 from jaxqmc._core.work import work_of
 
 # Each holds a few hundred of the 65,000 memory maps that Linux allows a process.
@@ -105,7 +106,7 @@ def on_all_cores(task: Callable[[A], T], arguments: Sequence[A]) -> Iterator[T]:
 
 def run_now_if_known(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
     """`run_compiled`; but if nothing is traced, at once even under jit, and with NumPy results."""
-    if is_traced(arguments):
+    if reaches_tracers(arguments):
         return run_compiled(function, *arguments, **static)
     with jax.core.eval_context():
         return jax.device_get(run_compiled(function, *arguments, **static))

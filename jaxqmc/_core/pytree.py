@@ -10,7 +10,7 @@ from typing import Any, Self, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from jaxqmc._core.checks import Rule, enforce
+from jaxqmc._core.checks import Rule, enforce, is_traced
 from jaxqmc._core.inputs import aligned, read_numbers, warn_of_odd_units
 
 _IS_A_LEAF = "<leaf>"
@@ -211,6 +211,16 @@ def shapes_of(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
     leaves, structure = jax.tree.flatten(tree)
     dtype = jnp.result_type(float)
     return structure, tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), dtype) for leaf in leaves)
+
+
+def reaches_tracers(tree: Any) -> bool:
+    """Whether any leaf is traced, or any user's function in a static field closes over a tracer."""
+    return is_traced(tree) or any(
+        reaches_tracers(list(vars(node).values()))
+        if isinstance(node, Module)
+        else getattr(node, "closes_over_tracers", False)
+        for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Module))
+    )
 
 
 def all_rules(tree: Any) -> Iterator[Rule]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
+from jaxqmc._core.checks import is_traced
 from jaxqmc._tracing.advice import in_users_words
 from jaxqmc._tracing.regularity import CUSTOM_CALLS
 from jaxqmc._tracing.rewriting import Rewrite, rewritten
@@ -19,6 +20,7 @@ class Fingerprint:
     def __init__(self, traced: Any, *context: Hashable) -> None:
         self._parts = _outline(traced), context
         self._hash = hash(self._parts)
+        self.closes_over_tracers = is_traced(traced.consts)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Fingerprint) and self._parts == other._parts
@@ -59,6 +61,7 @@ class TracedFunction:
         self._traced = ClosedJaxpr(traced.jaxpr, constants)
         structures = map(jax.tree.structure, (arguments, self.results))
         self._fingerprint = Fingerprint(traced, *structures, rewrites)
+        self.closes_over_tracers = self._fingerprint.closes_over_tracers
 
     def __call__(self, *arguments: Any) -> Any:
         pairs = zip(jax.tree.leaves(arguments), self._traced.in_avals, strict=True)

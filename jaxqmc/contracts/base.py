@@ -235,7 +235,7 @@ class Option(Contract):
 
     strike: Any = number()
     maturity: Any = number()
-    kind: str = static(default="call", kw_only=True)
+    kind: Any = static(default="call", kw_only=True)
     underlying: Underlying | None = dataclasses.field(default=None, kw_only=True)
 
     strike_can_float: ClassVar[bool] = False

@@ -99,8 +99,8 @@ def split_outputs(contract: Contract) -> tuple[Contract, Outputs | None]:
 def _arrays_of(contract: Contract) -> dict[str, Any]:
     """Return the contract's fields that hold a value for each output, with kinds as signs."""
     fields = vars(contract.paying)
-    arrays = {name: fields[name] for name in _MAY_BE_ARRAYS if np.ndim(fields.get(name))}
-    return arrays | ({"kind": contract.paying.sign} if np.ndim(fields.get("kind")) else {})  # type: ignore[attr-defined]
+    arrays = {name: fields[name] for name in _MAY_BE_ARRAYS if np.ndim(fields.get(name, 0))}
+    return arrays | ({"kind": contract.paying.sign} if np.ndim(fields.get("kind", 0)) else {})  # type: ignore[attr-defined]
 
 
 def _as_schedule(maturities: Any) -> tuple[Schedule, Any]:
@@ -112,8 +112,8 @@ def _as_schedule(maturities: Any) -> tuple[Schedule, Any]:
     dates = maturities.ravel()[order]
     # Two dates on one node cannot move apart.
     has_ties = jnp.any(jnp.diff(dates) <= SAME_DATE * dates[-1])
-    places = jnp.argsort(order).reshape(maturities.shape).astype(float)
-    return Leaf(with_nan_derivatives(dates, Regularity.JUMPS, when=has_ties)), places
+    ranks = jnp.argsort(order).reshape(maturities.shape).astype(float)
+    return Leaf(with_nan_derivatives(dates, Regularity.JUMPS, when=has_ties)), ranks
 
 
 class OnADate(Contract):

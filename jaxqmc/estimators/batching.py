@@ -61,7 +61,8 @@ def vmap_where_needed(function: Callable[[Any], Any], count: int) -> tuple[Any, 
 
     leaves, structure = jax.tree.flatten(jax.vmap(probed)(jnp.arange(count)))
     pairs = zip(leaves, differing, strict=True)
-    return structure.unflatten(x if differs else x[0] for x, differs in pairs), tuple(differing)
+    kept = [x if differs else x[0] for x, differs in pairs]
+    return jax.tree.unflatten(structure, kept), tuple(differing)
 
 
 def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:

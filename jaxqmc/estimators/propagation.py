@@ -42,7 +42,7 @@ class Replicates(NamedTuple):
         if is_traced(self.whole):
             return jax.vmap(picked)(self.whole)
         leaves, structure = jax.tree.flatten(jax.device_get(self.whole))
-        rows = [picked(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+        rows = [picked(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
         return jax.tree.map(lambda *parts: (jnp if is_traced(parts) else np).stack(parts), *rows)
 
     def __reduce__(self) -> tuple[Any, ...]:

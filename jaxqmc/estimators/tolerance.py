@@ -84,7 +84,8 @@ class Tolerance:
         return np.maximum(atol, np.maximum(rtol * np.abs(value), self.of_scale * scale))
 
     def times(self, factor: float) -> "Tolerance":
-        return Tolerance(*(x if x is None else factor * x for x in vars(self).values()))
+        atol, rtol = (x if x is None else factor * x for x in (self.atol, self.rtol))
+        return Tolerance(atol, rtol, factor * self.of_scale)
 
     def check_reachable(self, value: Any) -> None:
         """Refuse a tolerance that rounding alone would break, for values of this size."""

@@ -164,7 +164,7 @@ def _checked_trade(place: int, trade: Any) -> tuple[Dynamics, Contract]:
     if not (isinstance(trade, tuple | list) and len(trade) == 2):
         raise bad_argument(f"trades[{place}]", trade, "use a pair (model, contract)")
     try:
-        return checked(*trade, takes_many=True)
+        return checked(trade[0], trade[1], takes_many=True)
     except ValueError as error:
         raise ValueError(f"In trades[{place}], {error}") from None
 
@@ -250,9 +250,8 @@ def _run_together(
     batch = run_compiled(_run_batch, stages, some[0].method, key, axes=axes, mesh=mesh)
     parts, like = jax.tree.flatten(batch)
     rows = zip(some, *map(np.asarray, parts), strict=False)
-    return [
-        labelled(Estimate._with_replicates(*like.unflatten(row)), x.problem) for x, *row in rows
-    ]
+    found = ((member, *jax.tree.unflatten(like, row)) for member, *row in rows)
+    return [labelled(own._with_replicates(means), x.problem) for x, own, means in found]
 
 
 def _run_batch(

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxqmc._core.checks import array_module, bad_argument, enforce, is_traced, one_of, refuse_dates
 from jaxqmc._core.inputs import check_labels
-from jaxqmc._core.pytree import all_rules, nan_unless_valid
+from jaxqmc._core.pytree import all_rules, nan_unless_valid, reaches_tracers
 from jaxqmc._timeline.grid import Calendar
 from jaxqmc._timeline.schedule import Schedule, as_pillars, listed_dates
 from jaxqmc._tracing.rewriting import (
@@ -117,7 +117,7 @@ def pose(
     transform = method.transform or _default_transform(model, contract, recipe)
     most = transform.most_padded_steps if least_size else 0
     refines = isinstance(method, Multilevel) and recipe.finest is None
-    if (profile := model.time_profile()) and not is_traced((model, contract.expiry)):
+    if (profile := model.time_profile()) and not reaches_tracers((model, contract.expiry)):
         # A plan keeps the breaks, which cannot be found from traced numbers.
         breaks = time_breaks(model, profile, float(contract.expiry))
         method = method._with(_breaks=breaks)

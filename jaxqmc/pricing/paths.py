@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import bad_argument, enforce, is_traced
+from jaxqmc._core.checks import bad_argument, enforce
 from jaxqmc._core.inputs import read_numbers
 from jaxqmc._core.programs import run_compiled
-from jaxqmc._core.pytree import Leaf, Module
+from jaxqmc._core.pytree import Leaf, Module, reaches_tracers
 from jaxqmc._math.numerics import broadcasting
 from jaxqmc._timeline.schedule import schedule_rules
 from jaxqmc._tracing.derivatives import propagating_nans, with_nan_derivatives
@@ -89,7 +89,7 @@ def paths(model: Model, dates: Any, method: SingleLevel, *, key: Array) -> Paths
     plain = method._with(smooth=False, tilt=False, controls=None, transform=transform)
     problem, posed = pose(*trade, plain)
     check_dimension(problem, 0)
-    stage = problem.staged(0)._with(is_differentiated=is_traced(trade))
+    stage = problem.staged(0)._with(is_differentiated=reaches_tracers(trade))
     return Paths(jnp.asarray(dates), *run_compiled(_simulated, stage, posed, as_key(key)))
 
 
@@ -111,10 +111,10 @@ def _simulated(stage: Stage, method: Method, key: Array) -> tuple[Array, Array, 
         parts = blocks.reshape(len(blocks), replicates, points, *blocks.shape[2:]).swapaxes(0, 1)
         return valid * jax.lax.collapse(parts, 1, 3)[:, :samples]
 
-    return jax.tree.map(joined, jax.lax.map(block, np.arange(0, samples, points, np.uint32)))
+    return jax.tree.map(joined, jax.lax.map(block, np.arange(0, samples, points, dtype=np.uint32)))
 
 
-def _on_the_dates(stage: Stage, z: Array) -> tuple[Array, Array, Any]:
+def _on_the_dates(stage: Any, z: Array) -> tuple[Array, Array, Any]:
     (scene,) = stage.scenes(z)
     path, fixings = scene.path(), scene.contract.fixings
     nodes, prices = scene.timeline.placement(fixings).nodes[: fixings.size], path.on_dates(fixings)

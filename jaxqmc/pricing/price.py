@@ -134,4 +134,4 @@ def _run(
 ) -> Run:
     check_method(method)
     settings = as_key(key), tolerances, as_budget(budget), flat_mesh(mesh), wrap
-    return self_checked(Planner(*trade, *settings, is_for_reuse=is_for_reuse), method)
+    return self_checked(Planner(trade[0], trade[1], *settings, is_for_reuse=is_for_reuse), method)

@@ -148,7 +148,8 @@ class Stage(Hierarchy):
         numbers = jax.tree.map(lambda each: jnp.asarray(each)[index], numbers)
         leaves, structure = jax.tree.flatten((self.precomputed, self.tables))
         pairs = zip(leaves, self.differing, strict=True)
-        precomputed, tables = structure.unflatten(x[index] if own else x for x, own in pairs)
+        own = [x[index] if differs else x for x, differs in pairs]
+        precomputed, tables = jax.tree.unflatten(structure, own)
         contract = self.contract.with_numbers(numbers)
         return self._with(
             contract=contract, precomputed=precomputed, tables=tables, by_output=(), differing=()
