@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import once, print_table, timed
+from common import once, print_table, rms, timed
 
 import jaxqmc as jq
 
@@ -26,6 +26,11 @@ from networks import Layers, evaluate
 
 PATHS, STEPS, NOTES, GOOD_FIT = 4096, 32, 10_000, 10.0  # The last is in basis points of vol.
 SPOT, RATE, STRIKES, MATURITIES = example.SPOT, example.RATE, example.STRIKES, example.MATURITIES
+# A network whose vol falls with the price, about as an index's does.
+SKEWED = [
+    example.START[0],
+    {"weights": -0.1 * example.START[0]["weights"][1:].T, "bias": np.zeros(1)},
+]
 
 
 def vol(layers: Layers, t: jax.Array, s: jax.Array) -> jax.Array:
@@ -47,7 +52,7 @@ def by_hand(layers: Layers, key: jax.Array) -> jax.Array:
 
 
 def by_price(model: Callable[[Layers], jq.Model], **options: Any) -> Callable[..., jax.Array]:
-    method = jq.SingleLevel(PATHS, steps=STEPS, replicates=1, **options)
+    method = jq.SingleLevel(PATHS, replicates=1, **{"steps": STEPS} | options)
     return lambda layers, key: jq.price(model(layers), example.OPTIONS, method, key=key).value
 
 
@@ -61,12 +66,13 @@ def as_an_sde(layers: Layers) -> jq.SDE:
 PRICERS = {
     "a scan, by hand": by_hand,
     "price, LocalVol": by_price(example.local_vol),
+    "price, LocalVol on 8 steps": by_price(example.local_vol, steps=8),
     "price, SDE by Euler": by_price(as_an_sde, scheme="euler"),
 }
 
 
 def one_step(name: str) -> None:
-    """Print the seconds of the first step and of later ones, and the prices' RMS noise."""
+    """Print the seconds of the first step and of later ones, and the prices' RMS noise and bias."""
     prices, optimizer = PRICERS[name], optax.adam(0.01)
     targets = np.asarray(jq.closed_form.european(SPOT, STRIKES, MATURITIES, RATE, example.QUOTES))
 
@@ -78,8 +84,9 @@ def one_step(name: str) -> None:
 
     state, keys = optimizer.init(example.START), jax.random.split(jax.random.key(0), 32)
     timing = timed(lambda: step(example.START, state, keys[0]), 30)
-    noise = jax.lax.map(lambda key: prices(example.START, key), keys).var(axis=0).mean() ** 0.5
-    print(timing.cold, timing.warm, noise)
+    runs = jax.lax.map(lambda key: prices(SKEWED, key), keys)
+    truth = jq.price(example.local_vol(SKEWED), example.OPTIONS, key=keys[0], atol=2e-3).value
+    print(timing.cold, timing.warm, runs.var(axis=0).mean() ** 0.5, rms(runs.mean(axis=0), truth))
 
 
 def batch() -> None:
@@ -120,7 +127,9 @@ def main(*parts: str) -> None:
         outputs = (subprocess.check_output([sys.executable, __file__, "--", x]) for x in PRICERS)
         found = np.array([each.split() for each in outputs], float)
         rows = zip(PRICERS, *found.T, *(found / found[0]).T[:2], strict=True)
-        print_table(["pricer", "first, s", "later, s", "noise", "first, x", "later, x"], rows)
+        print_table(
+            ["pricer", "first, s", "later, s", "noise", "bias", "first, x", "later, x"], rows
+        )
     if "fit" in parts:
         rows = map(time_to_fit, (jq.Sobol(), jq.PseudoRandom()))
         print_table(["points", "samples", "RMS miss, bp", "seconds"], rows)

@@ -34,15 +34,13 @@ def train(loss: Callable[[Any, jax.Array], jax.Array], start: Any, steps: int, r
     """Minimise `loss(parameters, key)` by Adam, with a new key on each step."""
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps), b2=0.95)
 
-    @jax.jit
-    def step(parameters: Any, state: optax.OptState, key: jax.Array) -> tuple[Any, Any]:
+    def step(carry: tuple[Any, optax.OptState], key: jax.Array) -> tuple[Any, None]:
+        parameters, state = carry
         updates, state = optimizer.update(jax.grad(loss)(parameters, key), state)
-        return optax.apply_updates(parameters, updates), state
+        return (optax.apply_updates(parameters, updates), state), None
 
-    parameters, state = start, optimizer.init(start)
-    for key in jax.random.split(jax.random.key(1), steps):
-        parameters, state = step(parameters, state, key)
-    return parameters
+    keys = jax.random.split(jax.random.key(1), steps)
+    return jax.lax.scan(step, (start, optimizer.init(start)), keys)[0][0]
 
 
 def save(figure: Any) -> None:

@@ -15,23 +15,24 @@ import jaxqmc as jq
 jax.config.update("jax_enable_x64", True)
 
 
-def price(x: jax.Array, key: jax.Array, samples: int = 16) -> jax.Array:
-    """The price over 10, at a point x in [-1, 1]^2 that gives the spot and the vol."""
-    model, method = (
-        jq.BlackScholes(100 + 30 * x[0], 0.03, 0.3 + 0.2 * x[1]),
-        jq.SingleLevel(samples),
-    )
+@jax.jit
+@jax.vmap
+@jax.value_and_grad
+def labels(x: jax.Array) -> jax.Array:
+    """The price over 10 and its gradient, at points of [-1, 1]^2 that give the spot and the vol."""
+    model = jq.BlackScholes(100 + 30 * x[0], 0.03, 0.3 + 0.2 * x[1])
+    method, key = jq.SingleLevel(256, replicates=1), jax.random.key(0)
     return jq.price(model, jq.Asian(100, 1, fixings=12), method, key=key).value / 10
 
 
 def predicted(layers: Layers, x: jax.Array) -> jax.Array:
-    return evaluate(layers, *(2 * x))
+    return evaluate(layers, *x)
 
 
-inputs, fresh = jnp.split(jax.random.uniform(jax.random.key(0), (1012, 2), minval=-1), [12])
-keys = jax.random.split(jax.random.key(1), len(inputs))
-values, gradients = jax.vmap(jax.value_and_grad(price))(inputs, keys)
-truth = jax.vmap(lambda x: price(x, jax.random.key(2), samples=64))(fresh)
+points = jax.random.uniform(jax.random.key(0), (1024, 2), minval=-1)
+(inputs, fresh), (values, truth), (gradients, _) = (
+    jnp.split(each, [24]) for each in (points, *labels(points))
+)
 
 axes = (figure := Figure()).subplots()
 for name, weight in [("prices alone", 0.0), ("prices and derivatives", 1.0)]:
@@ -40,7 +41,7 @@ for name, weight in [("prices alone", 0.0), ("prices and derivatives", 1.0)]:
         own, slopes = jax.vmap(jax.value_and_grad(predicted, 1), (None, 0))(layers, inputs)
         return jnp.mean((own - values) ** 2) + weight * jnp.mean((slopes - gradients) ** 2)
 
-    layers = train(loss, network(jax.random.key(3), 2, 16, 16, 1), steps=4000, rate=0.01)
+    layers = train(loss, network(jax.random.key(3), 2, 16, 1), steps=10_000, rate=0.03)
     errors = 10 * (jax.vmap(predicted, (None, 0))(layers, fresh) - truth)
     print(f"From {len(inputs)} {name}: RMS error {np.sqrt(np.mean(errors**2)):.3f}")
     axes.plot(100 + 30 * fresh[:, 0], errors, ".", label=name)

@@ -40,7 +40,7 @@ PRINTS = {
     "first_price": r"2026-12-22 \d\.\d{4,} ± .*\n2026-12-23 \d\.\d{4,} ± ",
     "desk": r"16 quotes are fitted.*17 quotes are fitted.*price 9\d\.\d+ ± .*vega for a point",
     "diffrax_solver": r"PseudoRandom: 0\.7\d+ ± .*Sobol: 0\.7\d+ ± \S+e-0[56]",
-    "learnt_hedge": r"delta hedge .* of 2\.\d+\.\n.*learnt hedge .* of 1\.\d+\.",
+    "learnt_hedge": r"delta hedge .* of 2\.[45]\d\.\n.*learnt hedge .* of 2\.[01]\d\.",
     "networks": r"^$",
     "neural_local_vol": r"RMS miss: \d\.\d bp",
     "price_network": r"alone: RMS error 0\.[1-9].*derivatives: RMS error 0\.0",

@@ -383,3 +383,15 @@ def test_mistakes_are_named_in_the_users_words(name, advice, step, options):
 def test_a_barrier_around_a_script_is_refused():
     with pytest.raises(ValueError, match="let its step end"):
         jq.Barrier(phoenix(), 80)
+
+
+def test_a_tie_without_noise_holds_in_a_batch_with_noise():
+    def step(state, price, terms):
+        return state, 1.0 * (price >= 3188.44) + 2.0 * (price > 3188.44), False
+
+    def value(vol):
+        model = jq.BlackScholes(3188.44, 0.0, vol)
+        return jq.price(model, jq.Script(step, [1.0]), jq.SingleLevel(4), key=KEY).value
+
+    digital = jq.closed_form.digital(1, 1, 1, 0.0, 0.2)
+    np.testing.assert_allclose(jax.vmap(value)(np.array([0.0, 0.2])), [1, 3 * digital])

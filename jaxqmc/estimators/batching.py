@@ -16,7 +16,7 @@ from jax.sharding import AxisType, PartitionSpec
 
 from jaxqmc._core.work import live_equations
 
-_NUMBERS_AT_ONCE = 2**20
+_NUMBERS_AT_ONCE = 2**17
 _ROOM_OF_AN_ADJOINT = 4  # In units of the memory that the value takes.
 _LEAST_CHUNK = 8  # Members of one chunk share whatever work does not differ between them.
 
@@ -39,6 +39,20 @@ def on_automatic_axes(run: Callable[..., Any]) -> Callable[..., Any]:
             return jax.sharding.auto_axes(shared, out_sharding=PartitionSpec())(*inputs)
 
     return automatic
+
+
+@custom_vmap
+def in_the_whole_batch(holds: jax.Array) -> jax.Array:
+    """Return `holds`; under `vmap`, whether it holds for every member that is taken at once.
+
+    A `cond` on the result runs one branch, where a `cond` on a batched flag would run both.
+    """
+    return holds
+
+
+@in_the_whole_batch.def_vmap
+def _for_all(size: int, batched: list[bool], holds: jax.Array) -> tuple[jax.Array, bool]:
+    return in_the_whole_batch(holds.all(axis=0)), False
 
 
 def vmap_where_needed(function: Callable[[Any], Any], count: int) -> tuple[Any, tuple[bool, ...]]:

@@ -22,7 +22,7 @@ from jaxqmc._tracing.rewriting import (
 )
 from jaxqmc.contracts import Contract
 from jaxqmc.contracts.exercise import Exercisable
-from jaxqmc.contracts.outputs import ONE_BY_ONE, layout_of, split_outputs
+from jaxqmc.contracts.outputs import ONE_BY_ONE, OnADate, layout_of, split_outputs
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
 from jaxqmc.fitting import Regression
 from jaxqmc.fitting.components import Components
@@ -38,7 +38,7 @@ from jaxqmc.pricing.problem import Problem, weak_order
 from jaxqmc.pricing.smoothing import GREEKS_ONLY, LIKELIHOOD, choose_smoothing
 from jaxqmc.pricing.stage import Recipe, smoothing_of, takes_substeps
 from jaxqmc.pricing.tilt import TOTAL_VOL_TO_TILT, TOTAL_VOL_TO_TILT_IF_PLAIN
-from jaxqmc.transforms import Forward, Transform
+from jaxqmc.transforms import BrownianBridge, Forward, Transform
 
 _SINGLE_LEVEL_STEPS = 64
 _INSTANT = 1e-5  # Of the maturity.
@@ -174,6 +174,8 @@ def _default_transform(model: Dynamics, contract: Contract, recipe: Recipe) -> T
     """
     if recipe.branches:
         return Forward()
+    if isinstance(contract, OnADate):  # The bridge favours no one of the maturities.
+        return _COMPONENTS if recipe.smoothing.integrates else BrownianBridge()
     is_cut = recipe.smoothing.has_fallback and contract.analysis(model.assets).jumps
     return _COMPONENTS if is_cut else _REGRESSION
 

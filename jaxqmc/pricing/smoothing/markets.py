@@ -16,6 +16,7 @@ from jax import Array
 from jaxqmc._math.gram_schmidt import Orthogonalised
 from jaxqmc._math.numerics import exp, from_zero, rows_at, safe_divide, safe_sqrt, short_sum, stored
 from jaxqmc.contracts.script import Date, RunningScript
+from jaxqmc.estimators.batching import in_the_whole_batch
 from jaxqmc.models.chain import LocalLaw, Step
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.models.substeps import LastSubstep
@@ -83,7 +84,8 @@ def _lognormal_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle:
     ratios: Any = None
     if scene.model.assets > 1:
         ratios = exp(rows_at(from_zero(moves - moves[:, :1]), nodes))
-    has_noise = loading_of(_in_proportion(scene.model.typical_steps(scene.timeline))) > 0
+    is_quiet = loading_of(_in_proportion(scene.model.typical_steps(scene.timeline))) == 0
+    has_noise = ~in_the_whole_batch(is_quiet)
     flags, rests = (has_noise, jnp.append(dates.is_real[1:], False)), by_date(moves[:, 0])
     numbers = jnp.arange(len(nodes))
     legs = Arrival(dates, numbers, *flags, ratios, rests - x * loading, loading, x, None)

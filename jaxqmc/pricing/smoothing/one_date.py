@@ -20,7 +20,8 @@ from jaxqmc.contracts.script import Outcome
 from jaxqmc.pricing.smoothing.cuts import PROBES, REACH, Cut, Piece, in_order, pieces_between
 
 _NO_ROOT = -1e3  # The log factor that stands for a margin without a root.
-_STEEP = 1e12  # In place of 1 / 0.
+_STEEP = 1e18  # In place of 1 / 0.
+_ROUNDINGS = 8
 _MOST_CLOSED_CUTS = 8
 
 
@@ -145,8 +146,14 @@ class SolvedDate(CutDate):
         heights, ranks = in_order([roots[k].height for k in crossed])
         rank_of = dict(zip(crossed, ranks, strict=True))
         self._roots = [(root, rank_of.get(k, 0)) for k, root in enumerate(roots)]
-        steepness = safe_divide(1.0, ray.loading, _STEEP)
-        edges = [((x - ray.level) * steepness).clip(-REACH, REACH) for x in heights]
+        # A price without noise may lie exactly on a root, and must get the side that a tie has.
+        ties = [roots[k].is_rising == analysis.switches[k].holds_at_zero for k in crossed]
+        nudge = (ray.loading == 0) * _ROUNDINGS * jnp.finfo(jnp.result_type(float)).eps
+        steepness, edges = safe_divide(1.0, ray.loading, _STEEP), []
+        for place, height in enumerate(heights):
+            is_crossed = any_of((rank == place) & x for rank, x in zip(ranks, ties, strict=True))
+            gap = height - ray.level + jnp.where(is_crossed, -nudge, nudge)
+            edges.append((gap * steepness).clip(-REACH, REACH))
         self.pieces = pieces_between(stored(edges))
 
     @staticmethod

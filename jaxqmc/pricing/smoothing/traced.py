@@ -12,6 +12,7 @@ from jaxqmc._math.numerics import safe_divide
 from jaxqmc._tracing.derivatives import propagating_nans, with_nan_derivatives
 from jaxqmc._tracing.margins import BARELY
 from jaxqmc._tracing.regularity import Regularity
+from jaxqmc.estimators.batching import in_the_whole_batch
 from jaxqmc.models import Dynamics
 from jaxqmc.points.normal import random_floats
 from jaxqmc.pricing.scene import C, Scene
@@ -63,7 +64,7 @@ class Traced(Smoothing[C]):
         def margins(shocks: Array, offset: Array) -> Array:
             return self.jumps_at(scene.replace(shocks=shocks), offset)
 
-        is_sound = _is_sound(margins, pilot_shocks(scene), self.offsets(scene))
+        is_sound = in_the_whole_batch(_is_sound(margins, pilot_shocks(scene), self.offsets(scene)))
         is_whole = scene.analysis.between == Regularity.SMOOTH
         return {"is_sound": is_sound, "may_be_flat": ~(is_sound & is_whole & self.cuts(scene))}
 
