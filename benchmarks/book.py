@@ -2,7 +2,8 @@
 
 Run `python benchmarks/book.py asians` for 1,000 seasoned Asians beside QuantLib at equal error, and
 `python benchmarks/book.py mixed` for 10,000 trades of four kinds with delta and vega. There is no
-compilation cache. `python benchmarks/book.py counts` prices one schedule with fixed counts.
+compilation cache. `python benchmarks/book.py notes` prices fifty autocallables of 1 to 4 assets
+with their deltas, and `counts` one schedule with fixed counts.
 """
 
 import resource
@@ -155,6 +156,25 @@ def mixed(count: int = 10_000) -> None:
     print_table(header, map(run, (count // 100, count // 10, count)))
 
 
+def notes(count: int = 50) -> None:
+    from note import unit
+
+    rng, trades = np.random.default_rng(0), []
+    for _ in range(count):
+        assets, dates = rng.integers(1, 5), rng.choice([4, 6, 8, 12, 20, 24, 36])
+        spots, vols = rng.uniform(85, 110, assets), rng.uniform(0.18, 0.35, assets)
+        terms = {"coupon": 8 / dates, "coupon_level": 0.7, "memory": True, "knock_in": 0.6}
+        times = np.linspace(0, rng.uniform(1, 3), dates + 1)[1:]
+        note = jq.trades.autocallable(times, np.full(assets, 100.0), **terms)
+        trades.append((jq.BlackScholes(spots, RATE, vols, correlation=0.5), note))
+    seconds, book = once(lambda: jq.greeks_book(trades, key=KEY, only=["delta"], atol=0.1))
+    assert all(each.delta.converged for each in book)
+    print_table(
+        ["notes", "seconds", "units", "compiles"],
+        [(count, seconds, seconds / unit(), len(COMPILES))],
+    )
+
+
 def counts(count: int = 10_000) -> None:
     trades = [(terms.model, jq.Asian(terms.strike, 1.0, 52)) for terms in draw(count)]
 
@@ -167,4 +187,4 @@ def counts(count: int = 10_000) -> None:
 
 if __name__ == "__main__":
     name, *size = sys.argv[1:] or ["asians"]
-    {"asians": asians, "mixed": mixed, "counts": counts}[name](*map(int, size))
+    {"asians": asians, "mixed": mixed, "counts": counts, "notes": notes}[name](*map(int, size))

@@ -45,6 +45,7 @@ from jaxqmc.models import (
 )
 from jaxqmc.points import Lattice, PseudoRandom, Sobol
 from jaxqmc.pricing.book import greeks_book, price_book
+from jaxqmc.pricing.book_results import book_frame, book_total
 from jaxqmc.pricing.cash_flows import CashFlows, cash_flows
 from jaxqmc.pricing.exercise.boundary import Boundary, exercise_boundary
 from jaxqmc.pricing.exercise.policy import Policy
@@ -104,6 +105,8 @@ __all__ = [
     "VarianceGamma",
     "VolSurface",
     "WorstOf",
+    "book_frame",
+    "book_total",
     "cash_flows",
     "closed_form",
     "coarsen",

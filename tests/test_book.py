@@ -6,6 +6,7 @@ import re
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import norm
 
@@ -178,3 +179,27 @@ def test_europeans_under_a_step_share_their_paths():
     for found, option in zip(book, options, strict=True):
         assert found.converged and found.stderr < 5e-3
         assert abs(found.value - black_scholes(MODEL, option)["price"]) < 4 * found.stderr
+
+
+def test_a_book_nets_by_name_and_goes_into_a_frame():
+    spots, vols = pd.Series({"gold": 100.0, "oil": 80.0}), pd.Series({"oil": 0.3, "gold": 0.2})
+    exchange = jq.European(
+        0, 1, underlying=jq.Basket(pd.Series({"oil": -1, "gold": 1})[spots.index])
+    )
+    trades = [
+        (jq.BlackScholes(spots, 0.0, vols), exchange),
+        (jq.BlackScholes(spots[["oil"]], 0.0, 0.3), jq.European(80, 1)),
+    ]
+    book = jq.greeks_book(trades, jq.SingleLevel(256), key=KEY, only=["delta", "vega"])
+    margrabe = jax.grad(jq.closed_form.european, (0, 1))(100.0, 80.0, 1, 0.0, np.hypot(0.2, 0.3))
+    call = jax.grad(jq.closed_form.european)(80.0, 80, 1, 0.0, 0.3)
+    total = jq.book_total(trades, book, "delta", quantities=[2, 3])
+    for name, truth in {"gold": 2 * margrabe[0], "oil": 2 * margrabe[1] + 3 * call}.items():
+        assert abs(total.value[name] - truth) < 4 * total.stderr[name] + 1e-12 < 2e-3
+    frame = jq.book_frame(trades, book, index=["exchange", "call"])
+    assert np.isnan(frame.at["call", "delta[gold]"]) and frame["converged"].all()
+    np.testing.assert_allclose(frame["delta[oil]"] @ [2, 3], total.value["oil"])
+    np.testing.assert_allclose(frame["price"].sum(), float(jq.book_total(trades, book)))
+    np.testing.assert_allclose(frame["vega[oil]"], [book[0].vega.value[1], book[1].vega.value])
+    with pytest.raises(ValueError, match=r"trades\[0\].*pandas series"):
+        jq.book_total([(jq.BlackScholes(80, 0.0, 0.3), trades[1][1])], book[1:], "delta")

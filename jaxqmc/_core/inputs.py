@@ -157,6 +157,11 @@ def check_labels(model: Any, contract: Any) -> None:
         seen.setdefault(name, labels)
 
 
+def asset_names(model: Any, contract: Any) -> Labels | None:
+    """The labels that any part of a trade was given for its assets, or None."""
+    return next((labels for _, labels in _labels_in([model, contract])), None)
+
+
 def _is_foreign(value: Any) -> bool:
     if type(value) in _ORDINARY:
         return False

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -59,7 +59,7 @@ def _arithmetic(operation: Callable[[Any, Any], Any]) -> tuple[Callable[..., "Es
             return operation(b, a) if is_reflected else operation(a, b)
 
         if isinstance(other, Estimate):
-            return self._paired_with(other).map(lambda pair: jax.tree.map(apply, *pair))
+            return joint_estimate([self, other]).map(lambda pair: jax.tree.map(apply, *pair))
         return self.map(lambda value: jax.tree.map(lambda part: apply(part, other), value))
 
     return method, lambda self, other: method(self, other, is_reflected=True)
@@ -139,19 +139,6 @@ class Estimate(Module):
         reasons = Reasons("the function gives NaN or infinity") if is_sound else self._reasons
         return mapped._with(_replicates=replicates, _reasons=reasons)
 
-    def _paired_with(self, other: "Estimate") -> "Estimate":
-        """Return the estimate of the pair of both values."""
-        pairs = {x: (getattr(self, x), getattr(other, x)) for x in ("value", "stderr", "bias")}
-        are_alike = self.replicates == other.replicates
-        is_sound = not is_traced(self.converged) and np.all(self.converged)
-        return (other if is_sound else self)._with(
-            **pairs,
-            converged=self.converged & other.converged,
-            cost=self.cost + other.cost,
-            replicates=min(self.replicates, other.replicates),
-            _replicates=joined(self._replicates, other._replicates) if are_alike else None,
-        )
-
     def _with_replicates(self, values: Any) -> "Estimate":
         """Attach each replicate's value, along a leading axis."""
         return self._with(_replicates=Replicates.of(values))
@@ -220,6 +207,22 @@ class Estimate(Module):
             return f"{text} (not converged: {why_nan})"
         reason = why_unconverged and f": {why_unconverged}"
         return text if np.all(self.converged) else f"{text} (not converged{reason})"
+
+
+def joint_estimate(estimates: Sequence[Estimate]) -> Estimate:
+    """Return an estimate whose value is the tuple of these values, for `map` to combine."""
+    parts = {x: tuple(getattr(each, x) for each in estimates) for x in ("value", "stderr", "bias")}
+    counts = {each.replicates for each in estimates}
+    doubtful = (x for x in estimates if is_traced(x.converged) or not np.all(x.converged))
+    return next(doubtful, estimates[0])._with(
+        **parts,
+        converged=functools.reduce(operator.and_, (each.converged for each in estimates)),
+        cost=sum(each.cost for each in estimates),
+        levels=(),
+        replicates=min(counts),
+        _dual=None,
+        _replicates=joined([x._replicates for x in estimates]) if len(counts) == 1 else None,
+    )
 
 
 def map_estimates(function: Callable[..., Estimate], tree: Any, *others: Any) -> Any:

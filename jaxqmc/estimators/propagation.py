@@ -50,7 +50,7 @@ class Replicates(NamedTuple):
         return Replicates, (self.values(),)
 
 
-def joined(*each: Replicates | None) -> Replicates | None:
+def joined(each: list[Replicates | None]) -> Replicates | None:
     """Return the replicates of a tuple of values, or None unless all of them have some."""
     return Replicates(tuple(x.values() for x in each if x)) if all(each) else None
 
