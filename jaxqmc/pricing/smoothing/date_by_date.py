@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import is_traced
+from jaxqmc._core.work import live_equations
 from jaxqmc._math.numerics import safe_divide, stored
 from jaxqmc._math.quick_cdf import quick_cdf
 from jaxqmc._timeline.schedule import SAME_DATE
@@ -62,6 +63,14 @@ class DateByDate(Traced[RunningScript]):
 
     def is_closed(self, scene: Scene[RunningScript]) -> bool:
         return SolvedDate.suits(scene.analysis)
+
+    def soundness_by_the_trace(self, scene: Scene[RunningScript]) -> Array | None:
+        """A margin that compares one price with a fixed level is crossed by any line, and once."""
+        jumps, script = scene.analysis.jumps, scene.contract
+        is_simple = all(each.is_affine and not each.form.is_mixed for each in jumps)
+        if not is_simple or len(script.schedules()) > 1 or _margins_remember(scene):
+            return None
+        return markets.has_lines(scene)
 
     def offsets(self, scene: Scene[RunningScript]) -> np.ndarray:
         return np.zeros(1) if self.is_closed(scene) else super().offsets(scene)
@@ -124,6 +133,17 @@ class DateByDate(Traced[RunningScript]):
         start = jnp.where(weight > 0, 0, 2), jnp.zeros(())
         _, jump = jax.lax.while_loop(lambda sums: sums[0] < 2, add_twin, start)
         return last.value + derivative_only(share, weight * jump), last.missed
+
+
+def _margins_remember(scene: Scene[RunningScript]) -> bool:
+    """Tell whether any jump's margin reads a part of the state that earlier prices have moved."""
+    script, prices = scene.contract, np.ones(scene.model.assets)
+    date = jax.tree.map(lambda rows: rows[0], script.calendar(scene.timeline))
+    margins = jax.make_jaxpr(lambda state: script.advance(state, prices, date).jumps)
+    jaxpr = margins(script.start(len(prices))).jaxpr
+    read = {id(each) for equation, _ in live_equations(jaxpr) for each in equation.invars}
+    pairs = zip(jaxpr.invars, scene.analysis.outputs, strict=False)
+    return any(form.moves and id(leaf) in read for leaf, form in pairs)
 
 
 def _repeats_a_date(script: Any, first: float) -> bool:

@@ -166,6 +166,17 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: A
     return end, results
 
 
+def has_lines(scene: Scene[RunningScript]) -> Array:
+    """Tell whether each step that has noise can move all prices in proportion.
+
+    A stepped model's walk finds that out for itself, path by path.
+    """
+    if scene.model.is_stepped(scene.scheme):
+        return jnp.array(True)
+    law = scene.model.typical_steps(scene.timeline)
+    return jnp.all((_in_proportion(law) != 0).any(axis=1) | (law.scale == 0).all(axis=1))
+
+
 def _line_of(law: LocalLaw, normals: Array) -> tuple[list[Array], Array, list[Array]]:
     """Return the growths over the mean, the loading and the direction of one lognormal step.
 

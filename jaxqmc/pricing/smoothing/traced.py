@@ -64,9 +64,15 @@ class Traced(Smoothing[C]):
         def margins(shocks: Array, offset: Array) -> Array:
             return self.jumps_at(scene.replace(shocks=shocks), offset)
 
-        is_sound = in_the_whole_batch(_is_sound(margins, pilot_shocks(scene), self.offsets(scene)))
+        if (is_sound := self.soundness_by_the_trace(scene)) is None:
+            pilot = pilot_shocks(scene)
+            is_sound = in_the_whole_batch(_is_sound(margins, pilot, self.offsets(scene)))
         is_whole = scene.analysis.between == Regularity.SMOOTH
         return {"is_sound": is_sound, "may_be_flat": ~(is_sound & is_whole & self.cuts(scene))}
+
+    def soundness_by_the_trace(self, scene: Scene[C]) -> Array | None:
+        """Tell whether the line crosses every jump once, or give None if only a pilot can."""
+        return None
 
     def offsets(self, scene: Scene[C]) -> np.ndarray:
         """Return the offsets along the line at which the pilot looks for a second root."""
@@ -84,7 +90,7 @@ class Traced(Smoothing[C]):
                 else value
             )
 
-        if not self.falls_back(scene):
+        if not self.falls_back(scene) or self.soundness_by_the_trace(scene) is not None:
             return with_nan_derivatives(
                 checked(), Regularity.JUMPS, when=~scene.precomputed["is_sound"]
             )
