@@ -1,17 +1,22 @@
-"""Gaussian integrals of a user's own functions, on one level or many."""
+"""Integrals of a user's own functions, on one level or many."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+import math
+import numbers
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from jaxqmc._core.checks import as_count, bad_argument, is_traced
+from jaxqmc._core.checks import as_count, as_option, bad_argument, is_traced
 from jaxqmc._core.pytree import static
+from jaxqmc._math.numerics import normal_cdf
 from jaxqmc._tracing.derivatives import call_guarded, without_derivatives
 from jaxqmc._tracing.jump_search import shows_a_jump
 from jaxqmc._tracing.regularity import Regularity, regularities, regularity_of
@@ -23,7 +28,7 @@ from jaxqmc.estimators.combining import on_device
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
-from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel, is_fixed
+from jaxqmc.estimators.methods import MAX_LEVELS, Method, Multilevel, SingleLevel, is_fixed
 from jaxqmc.estimators.outcome import Outcome
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.estimators.tolerance import Budget, Tolerance, as_budget, require_concrete
@@ -32,8 +37,12 @@ from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.transforms import Forward, Target
 
 _DEFAULT_TOLERANCE = Tolerance(atol=1e-3, rtol=1e-3)
+_DOMAINS = ("normal", "cube")
+_MOST_ROOM = 2**12  # A higher cost is likely to be that of a loop, which takes no memory.
 
 LevelFunction = Callable[[int, Array], tuple[Any, Any]]
+ByLevel = Sequence[float] | Callable[[int], float]
+"""A number for each level: a list of them, or a function of the level."""
 
 
 def integrate(
@@ -46,30 +55,39 @@ def integrate(
     rtol: float | None = None,
     budget: Budget | None = None,
     mesh: Mesh | None = None,
+    domain: str = "normal",
 ) -> Estimate:
-    """E f(X), for X standard normal in `dim` dimensions.
+    """E f(X), for X standard normal in `dim` dimensions, or uniform on the unit cube.
 
-    `f` takes one vector of shape (dim,) and returns any pytree; a tolerance applies to every entry,
-    and by default atol = rtol = 1e-3. The other arguments are those of `price`. Unless the method
-    names a transform, a pilot run chooses between none and the regression. `f` must be pure. It
-    compiles again whenever what it computes has changed, so pass numbers that change often through
+    `f` takes one vector of shape (dim,) and returns any pytree. It must be pure. It compiles again
+    whenever what it computes has changed, so pass numbers that change often through
     `jax.tree_util.Partial`. Derivatives are pathwise, and NaN in a number that moves a jump of `f`.
+
+    A tolerance applies to every entry. By default atol = rtol = 1e-3, but the error is never above
+    1% of the entry's size: the larger of its mean and a typical deviation from that mean.
+
+    With `domain="cube"`, every coordinate lies strictly between 0 and 1, and there is no transform
+    unless the method names one. On normals, a pilot run chooses between none and the regression.
+    The other arguments are those of `price`.
 
     >>> estimate = integrate(lambda x: jnp.exp(x.sum() / 4), 16, key=jax.random.key(0))
     >>> round(float(estimate.value), 2)  # exp(1/2)
     1.65
+    >>> round(float(integrate(jnp.prod, 3, key=jax.random.key(0), domain="cube").value), 3)
+    0.125
     """
     if isinstance(method, Multilevel):
         raise bad_argument(
             "method", method, "f has one level; use SingleLevel, or integrate_levels"
         )
-    levels = UserLevels(_as_pytree("f", f), dim)
+    size = _Size.of(as_count("dim", dim, most=MAX_DIMENSION))
+    levels = UserLevels(_as_pytree("f", f), _Always(size), domain=domain)
     return on_device(_run(levels, method, key, atol, rtol, budget, mesh).warn().estimate)
 
 
 def integrate_levels(
     level_function: LevelFunction,
-    dim: int,
+    dim: int | ByLevel,
     method: Method | None = None,
     *,
     key: Array,
@@ -78,15 +96,22 @@ def integrate_levels(
     weak_order: float = 1.0,
     budget: Budget | None = None,
     mesh: Mesh | None = None,
+    cost: ByLevel | None = None,
+    domain: str = "normal",
 ) -> Estimate:
     """The limit of E P_l, as the multilevel sum of E P_0 and the corrections E(P_l - P_(l-1)).
 
     Args:
-        level_function: From a level l and normals of shape (dim * refinement^l,) to the pair
-            (P_l, P_(l-1)) on one Brownian path; see `coarsen`. On level 0 the second is ignored.
-        dim: The number of normals on level 0.
+        level_function: From a level l and a vector of that level's dimension to the pair
+            (P_l, P_(l-1)), both from the same noise. On level 0 the second is ignored.
+        dim: Each level's dimension, as a list or a function of the level. A list also limits the
+            number of levels. One number is level 0's, and grows by the method's `refinement` a
+            level, as a Brownian path's does; see `coarsen`.
         method: A `Multilevel`.
-        weak_order: The power of the time step at which the bias is expected to fall.
+        weak_order: The bias is expected to fall by refinement^weak_order a level.
+        cost: The work of one sample on each level, as a list or a function of the level, counted in
+            grid points or time steps. It decides where samples go, and is what a `Budget` counts.
+            By default it is the dimension.
 
     The other arguments are those of `integrate`.
 
@@ -96,34 +121,66 @@ def integrate_levels(
     >>> method = Multilevel((64, 64, 64), transform=Forward())
     >>> round(float(integrate_levels(level, 1, method, key=jax.random.key(0)).value), 1)  # 1.25^4
     2.4
+
+    Here the noise is one number on every level, and a finer level has more cells:
+
+    >>> def area(l, u): return jnp.exp(u[0] * (jnp.arange(2**l) + 0.5) / 2**l).mean()
+    >>> def level(l, u): return area(l, u), area(l - 1, u) if l else 0.0
+    >>> options = dict(cost=lambda l: 2**l, weak_order=2, domain="cube", key=jax.random.key(0))
+    >>> round(float(integrate_levels(level, lambda l: 1, **options).value), 2)  # Ei(1) - 0.5772
+    1.32
     """
     method = Multilevel() if method is None else method
-    levels = user_levels(level_function, dim, method, weak_order)
+    levels = user_levels(level_function, dim, method, weak_order, cost, domain)
     return on_device(_run(levels, method, key, atol, rtol, budget, mesh).warn().estimate)
 
 
+class _Size(LevelSize):
+    """The size of a user's level, whose `steps` are its cost."""
+
+    @staticmethod
+    def of(dim: int, cost: float | None = None) -> LevelSize:
+        return _Size(steps=dim if cost is None else math.ceil(cost), driving=dim)
+
+    @property
+    def room(self) -> int:
+        """A solver on a grid holds about as many numbers as it costs, however few its normals."""
+        return max(self.dim, min(self.steps, _MOST_ROOM))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Always:
+    """One size for any level. Unlike a lambda it compares by value, so that programs are reused."""
+
+    size: LevelSize
+
+    def __call__(self, level: int) -> LevelSize:
+        return self.size
+
+
 class UserLevels(Hierarchy):
-    """A level function, whose dimension grows by `refinement` a level.
+    """A level function, with the `sizes` of its levels, of which there are at most `count`.
 
     Without a `weak_order` it is a plain integrand, which takes no level.
     """
 
     function: Partial
-    dim: int = static()
+    sizes: Callable[[int], LevelSize] = static()
+    count: int = static(default=1)
     refinement: int = static(default=1)
     weak_order: float | None = static(default=None)
+    domain: str = static(default="normal")
     has_jumps: Array | None = None
 
     def _normalize(self) -> None:
-        self._set(dim=as_count("dim", self.dim, most=MAX_DIMENSION))
+        self._set(domain=as_option("domain", self.domain, _DOMAINS))
 
     @property
     def bias_decay(self) -> float | None:
         return None if self.weak_order is None else self.refinement**self.weak_order
 
     def size(self, level: int) -> LevelSize:
-        dim = self.dim * self.refinement**level
-        return LevelSize(steps=dim, driving=dim)
+        return self.sizes(level)
 
     def staged(self, level: int) -> "UserLevels":
         leaves, structure = jax.tree.flatten(self.function)
@@ -136,7 +193,7 @@ class UserLevels(Hierarchy):
         name = "f" if self.weak_order is None else "level_function"
         z = jax.ShapeDtypeStruct((self.size(level).dim,), jnp.result_type(float))
         traced = TracedFunction(name, self.function.func, (leaves, z), FOR_MODELS, pair)
-        return self._with(function=Partial(traced, leaves))
+        return self._with(function=Partial(traced, leaves), sizes=_Always(self.size(level)))
 
     def pair(self, level: int, z: Array) -> tuple[Any, Any]:
         """That of a level which is `staged`."""
@@ -154,6 +211,7 @@ class UserLevels(Hierarchy):
         return self._with(has_jumps=shows_a_jump(without_derivatives(self.function, point), point))
 
     def _checked_pair(self, level: int, z: Array) -> tuple[Any, Any]:
+        z = _uniform(z) if self.domain == "cube" else z
         pair = (self.function(z), None) if self.weak_order is None else self.function(level, z)
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise bad_argument("level_function", self.function.func, "return a pair (fine, coarse)")
@@ -172,20 +230,46 @@ class UserLevels(Hierarchy):
         return regularity_of(functools.partial(self.staged(level).correction, level), z)
 
 
-def user_levels(function: LevelFunction, dim: int, method: Any, weak_order: float) -> UserLevels:
+def user_levels(
+    function: LevelFunction,
+    dim: int | ByLevel,
+    method: Any,
+    weak_order: float,
+    cost: ByLevel | None,
+    domain: str,
+) -> UserLevels:
+    """Check the arguments of `integrate_levels`, and return their hierarchy."""
     if not isinstance(method, Multilevel):
         raise bad_argument("method", method, "use Multilevel(...), or integrate for one level")
     if not weak_order > 0:
         raise bad_argument("weak_order", weak_order, "use a number above 0")
-    return UserLevels(_as_pytree("level_function", function), dim, method.refinement, weak_order)
+    if not (callable(dim) or np.ndim(dim)):
+        first = as_count("dim", dim, most=MAX_DIMENSION)
+        dim = [first * method.refinement**level for level in range(MAX_LEVELS)]
+    least = max(len(method.counts or ()), 2)
+    dims, listed = _by_level("dim", dim, least)
+    costs, priced = _by_level("cost", dims if cost is None else cost, least)
+
+    def size(level: int) -> LevelSize:
+        count, work = as_count(f"dim of level {level}", dims(level)), costs(level)
+        if not (isinstance(work, numbers.Real) and 1 <= work < math.inf):
+            remedy = "count a sample's grid points or time steps, which are 1 or more"
+            raise bad_argument(f"cost of level {level}", work, remedy)
+        return _Size.of(count, work)
+
+    order = method.refinement, weak_order
+    function = _as_pytree("level_function", function)
+    return UserLevels(function, functools.cache(size), min(listed, priced), *order, domain)
 
 
-def with_transform(method: Method) -> Method:
+def with_transform(method: Method, levels: UserLevels) -> Method:
     """A method for a user's function, with the default transform if it names none."""
     for name in ("scheme", "smooth", "steps", "antithetic", "tilt", "policy"):
         if getattr(method, name, None):
             raise bad_argument(name, getattr(method, name), "it belongs to price; leave it out")
-    return method._with(transform=method.transform or Choice((Forward(), Regression())))
+    # The cube's axes mean something to its integrand, and a rotation would make it singular.
+    default = Forward() if levels.domain == "cube" else Choice((Forward(), Regression()))
+    return method._with(transform=method.transform or default)
 
 
 def _run(
@@ -198,13 +282,32 @@ def _run(
     mesh: Mesh | None,
 ) -> Outcome:
     fixed = is_fixed(method, atol is not None or rtol is not None)
-    method, key, mesh = with_transform(method or SingleLevel()), as_key(key), flat_mesh(mesh)
+    method = with_transform(method or SingleLevel(), levels)
+    key, mesh, budget = as_key(key), flat_mesh(mesh), as_budget(budget)
     if fixed:
         return run_fixed(levels, method, key, mesh)
     require_concrete()
     tolerance = _DEFAULT_TOLERANCE if atol is None and rtol is None else Tolerance(atol, rtol)
     count = 1 if levels.weak_order is None else None
-    return Adaptation(levels, method, key, tolerance, as_budget(budget), mesh, count).outcome()
+    budget = dataclasses.replace(budget, levels=min(budget.levels, levels.count))
+    return Adaptation(levels, method, key, tolerance, budget, mesh, count).outcome()
+
+
+def _by_level(name: str, given: Any, least: int) -> tuple[Callable[[int], Any], int]:
+    """Return a list or a function as a function of the level, and how many levels it covers."""
+    if callable(given):
+        return lambda level: np.asarray(given(level)).tolist(), MAX_LEVELS
+    if np.ndim(given) != 1 or len(given) < least:
+        remedy = f"list a number for each of {least} levels or more, or give a function of the level"
+        raise bad_argument(name, given, remedy)
+    listed = given if isinstance(given, list) else np.asarray(given).tolist()
+    return listed.__getitem__, min(len(listed), MAX_LEVELS)
+
+
+def _uniform(z: Array) -> Array:
+    """Map normals into the open unit cube. A clip would do too, but would count as a kink."""
+    limits = jnp.finfo(z.dtype)
+    return float(limits.tiny) + (1 - float(limits.epsneg)) * normal_cdf(z)
 
 
 def _as_pytree(name: str, function: Any) -> Partial:

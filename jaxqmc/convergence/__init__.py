@@ -11,7 +11,7 @@ from jaxqmc.convergence.summary import Report
 from jaxqmc.convergence.survey import survey
 from jaxqmc.estimators.methods import MAX_LEVELS, Multilevel, SingleLevel
 from jaxqmc.estimators.sampling import as_key
-from jaxqmc.integration import LevelFunction, user_levels, with_transform
+from jaxqmc.integration import ByLevel, LevelFunction, user_levels, with_transform
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import checked, pose
 
@@ -67,7 +67,7 @@ def report(
 
 def report_levels(
     level_function: LevelFunction,
-    dim: int,
+    dim: int | ByLevel,
     method: Multilevel | None = None,
     *,
     key: Array,
@@ -75,11 +75,13 @@ def report_levels(
     samples: int = 4096,
     atols: Sequence[float] | None = None,
     weak_order: float = 1.0,
+    cost: ByLevel | None = None,
+    domain: str = "normal",
 ) -> Report:
     """The report on a level function of `integrate_levels`, whose two values are numbers.
 
-    `level_function`, `dim` and `weak_order` are as there, and the rest as in `report`. Here the
-    coarse value forgets to rescale its normals:
+    `level_function`, `dim`, `weak_order`, `cost` and `domain` are as there, and the rest as in
+    `report`. Here the coarse value forgets to rescale its normals:
 
     >>> import jax, jaxqmc as jq
     >>> def square(x): return x.sum() ** 2 / len(x)
@@ -89,13 +91,14 @@ def report_levels(
     False
     """
     method, levels = _method_and_levels(method, levels)
-    hierarchy = user_levels(level_function, dim, method, weak_order)
+    hierarchy = user_levels(level_function, dim, method, weak_order, cost, domain)
     _require_concrete()
     pair = hierarchy.staged(1).function.func.results  # type: ignore[attr-defined]
     if any(getattr(value, "shape", None) != () for value in pair):
         remedy = "a report is on one quantity; return one number for fine, and one for coarse"
         raise bad_argument("level_function", level_function, remedy)
-    return survey(hierarchy, with_transform(method), as_key(key), levels, samples, atols)
+    method, levels = with_transform(method, hierarchy), min(levels, hierarchy.count)
+    return survey(hierarchy, method, as_key(key), levels, samples, atols)
 
 
 def _method_and_levels(method: Multilevel | None, levels: int | None) -> tuple[Multilevel, int]:
