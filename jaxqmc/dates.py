@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxqmc._core.checks import as_option, bad_argument, is_traced, plain_spelling
+from jaxqmc._core.checks import TENOR, as_option, bad_argument, is_traced, plain_spelling
 
 _ISO = re.compile(r"\d{4}(-\d\d-\d\d|\d{4})([T ]\d.*)?")
 _YEAR_NOT_FIRST = re.compile(r"\d\d?[-/. ]\d\d?[-/. ](\d\d|\d{4})([T ].*)?")
 _FORMS = 'use a date, a datetime, a datetime64, a pandas Timestamp or a string like "2027-04-03"'
 _SERIAL = 'a spreadsheet\'s serial number n is the date numpy.datetime64("1899-12-30") + n'
+_LONGEST_TENOR = 100_000
 
 
 def year_fractions(dates: Any, today: Any, day_count: str = "ACT/365F") -> Any:
@@ -25,7 +26,8 @@ def year_fractions(dates: Any, today: Any, day_count: str = "ACT/365F") -> Any:
     Args:
         dates: One date, or a sequence or array of them. Each is a `date`, a `datetime`, a
             `datetime64`, a pandas `Timestamp` or an ISO 8601 string. A `timedelta` or a
-            `timedelta64` of whole days stands for the date that long after `today`.
+            `timedelta64` of whole days stands for the date that long after `today`, and so does a
+            tenor such as "1W", "3M" or "1Y6M". Months keep the day of the month, where they can.
         today: One date.
         day_count: "ACT/365F" and "ACT/360" divide the days by 365 and by 360. "ACT/ACT" (ISDA)
             divides those of each calendar year by its length. "30/360" is the bond basis.
@@ -37,6 +39,8 @@ def year_fractions(dates: Any, today: Any, day_count: str = "ACT/365F") -> Any:
     [0.2466, 1.0]
     >>> year_fractions(datetime.date(2027, 3, 22), "2026-12-22", "30/360")
     0.25
+    >>> year_fractions(["2W", "3M", "1Y"], "2026-12-22", "30/360").round(4).tolist()
+    [0.0361, 0.25, 1.0]
     """
     count = _DAY_COUNTS[_as_day_count(day_count)]
     start = _as_days("today", today, None)
@@ -115,7 +119,8 @@ def _as_days(name: str, value: Any, today: np.ndarray | None) -> np.ndarray:
 
 def _as_day(name: str, value: Any, today: np.ndarray | None) -> Any:
     if isinstance(value, str):
-        value = _parsed(name, value)
+        is_tenor = TENOR.fullmatch(value.strip())
+        value = _after(name, value, today) if is_tenor else _parsed(name, value)
     if isinstance(value, datetime.date):  # So are a datetime, and pandas' Timestamp and NaT.
         if value != value:
             raise bad_argument(name, value, "a date is missing; drop it or fill it in")
@@ -128,12 +133,30 @@ def _as_day(name: str, value: Any, today: np.ndarray | None) -> Any:
     raise bad_argument(name, value, f"{_FORMS}; {_SERIAL}" if is_number else _FORMS)
 
 
+def _after(name: str, tenor: str, today: np.ndarray | None) -> np.datetime64:
+    """Return the date a tenor after `today`. A day that its month lacks becomes that month's last."""
+    if today is None:
+        raise bad_argument(name, tenor, _FORMS)
+    text = tenor.strip().upper().replace("ON", "1D")
+    sign = -1 if text.startswith("-") else 1
+    days, weeks, months, years = (
+        sign * sum(map(int, re.findall(rf"(\d+){unit}", text))) for unit in "DWMY"
+    )
+    if max(map(abs, (days, weeks, months, years))) > _LONGEST_TENOR:
+        raise bad_argument(name, tenor, f"use a tenor of at most {_LONGEST_TENOR} of its unit")
+    start = today.astype("datetime64[M]")
+    month = start + np.timedelta64(12 * years + months, "M")
+    last = month + np.timedelta64(1, "M") - np.timedelta64(1, "D")
+    return min(month + (today - start), last) + np.timedelta64(7 * weeks + days, "D")
+
+
 def _parsed(name: str, text: str) -> datetime.date:
     if _YEAR_NOT_FIRST.fullmatch(text.strip()):
         remedy = "the order of day and month is ambiguous in this spelling; write YYYY-MM-DD"
         raise bad_argument(name, text, remedy)
     if not _ISO.fullmatch(text.strip()):
-        raise bad_argument(name, text, "write a whole date as YYYY-MM-DD, which is never ambiguous")
+        remedy = 'write a whole date as YYYY-MM-DD, which is never ambiguous, or a tenor like "3M"'
+        raise bad_argument(name, text, remedy)
     try:
         return datetime.datetime.fromisoformat(text.strip())
     except ValueError as error:

@@ -298,7 +298,9 @@ def _by_level(name: str, given: Any, least: int) -> tuple[Callable[[int], Any], 
     if callable(given):
         return lambda level: np.asarray(given(level)).tolist(), MAX_LEVELS
     if np.ndim(given) != 1 or len(given) < least:
-        remedy = f"list a number for each of {least} levels or more, or give a function of the level"
+        remedy = (
+            f"list a number for each of {least} levels or more, or give a function of the level"
+        )
         raise bad_argument(name, given, remedy)
     listed = given if isinstance(given, list) else np.asarray(given).tolist()
     return listed.__getitem__, min(len(listed), MAX_LEVELS)

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+TENOR = re.compile(r"[-+]?(\d+[DWMY])+|ON", re.IGNORECASE)
+
 
 class Rule(NamedTuple):
     """A condition on one argument. `holds` may be an array, and may be traced."""
@@ -111,19 +113,19 @@ def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> i
 
 def refuse_dates(name: str, value: Any) -> None:
     """Raise for dates or spans of time, which NumPy would read as counts of days or less."""
-    if _holds_dates(value):
+    if holds_dates(value):
         remedy = "use years, not dates or days; jaxqmc.year_fractions(dates, today) gives them"
         raise bad_argument(name, value, remedy)
 
 
-def _holds_dates(value: Any) -> bool:
+def holds_dates(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return not set(map(type, value)) <= {float, int} and any(map(_holds_dates, value))
+        return not set(map(type, value)) <= {float, int} and any(map(holds_dates, value))
     if isinstance(value, str):
-        return bool(re.match(r"\s*\d+([-/.])\d+\1\d+", value))
+        return bool(re.match(r"\s*\d+([-/.])\d+\1\d+", value) or TENOR.fullmatch(value.strip()))
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     if kind in ("O", "U"):
-        return _holds_dates(np.asarray(value).ravel().tolist())
+        return holds_dates(np.asarray(value).ravel().tolist())
     return kind in ("m", "M") or isinstance(value, datetime.date | datetime.timedelta)
 
 

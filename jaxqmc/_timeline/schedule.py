@@ -49,6 +49,15 @@ def as_pillars(name: str, value: Any, remedy: str, least: int = 1) -> Pillars:
     return Leaf(dates) if is_traced(dates) else tuple(dates.tolist())
 
 
+def count_passed(name: str, pillars: Pillars) -> int:
+    """Count the pillars of today or before. Traced or disordered ones are left to their rules."""
+    if isinstance(pillars, Leaf) or pillars[0] > 0 or not np.all(np.diff(pillars) > 0):
+        return 0
+    if pillars[-1] <= 0:
+        raise bad_argument(name, pillars, "all have passed; give at least one above 0")
+    return sum(each <= 0 for each in pillars)
+
+
 def as_schedule(name: str, value: Any, least: int = 1) -> Schedule:
     """Check a user's count, list of dates or "continuous", and return it as a `Schedule`."""
     refuse_too_many(name, value)

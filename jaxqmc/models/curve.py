@@ -12,7 +12,7 @@ from jaxqmc._core.inputs import read_numbers
 from jaxqmc._core.pytree import Leaf, Module, number, static
 from jaxqmc._math.numerics import contract_leading, from_zero, padded_with_last
 from jaxqmc._timeline.grid import rounded_up
-from jaxqmc._timeline.schedule import Pillars, as_pillars, listed_dates
+from jaxqmc._timeline.schedule import Pillars, as_pillars, count_passed, listed_dates
 
 _INCREASING = "use a sequence of increasing year fractions above 0"
 _NEVER = 1e30
@@ -44,7 +44,8 @@ class Curve(TermStructure):
     each quote if it was made from quotes.
 
     Attributes:
-        times: Increasing year fractions, shape (buckets,).
+        times: Increasing year fractions, shape (buckets,). Those of today or before are dropped,
+            with their values.
         values: Shape (buckets,), or (buckets, assets).
 
     >>> round(float(integrals(Curve([1.0, 2.0], [0.02, 0.04]), jnp.array([0.0, 1.5]))[0]), 6)
@@ -117,6 +118,8 @@ class Curve(TermStructure):
         self._set(times=as_pillars("times", self.times, _INCREASING))
         if np.shape(self.given)[:1] != (count := len(listed_dates(self.times)),):
             raise bad_argument(self._name, self.given, f"give {count}, one for each time")
+        if passed := count_passed("times", self.times):
+            self._set(times=self.times[passed:], **{self._given: self.given[passed:]})  # type: ignore[index]
 
     def rules(self) -> Iterator[Rule]:
         times = listed_dates(self.times)

@@ -176,6 +176,25 @@ def log_share_paid(dividend: Any, times: Array) -> Array:
     return paid + shares.reshape(len(times), -1)
 
 
+def growth_and_shifts(rate: Any, dividend: Any, times: Array) -> tuple[Array, Array]:
+    """Return the two parts of each forward, spot * growth - shift, from `times[0]` to the others.
+
+    The shift is what the cash dividends would have grown to. Both have the shape (times - 1, 1) or
+    (times - 1, assets).
+    """
+
+    def log_growth(times: Array) -> Array:
+        return (integral_to(rate, times)[:, None] - log_share_paid(dividend, times))[1:]
+
+    xp = array_module(rate, dividend, times)
+    growth = xp.exp(log_growth(times))
+    if not pays_cash(dividend):
+        return growth, xp.zeros_like(growth)
+    since = log_growth(xp.append(times[0], listed_dates(dividend.times)))
+    worth = dividend.amounts.reshape(len(since), -1) * xp.exp(-since)
+    return growth, growth * dividend.paid_by(times, worth)[1:]
+
+
 def log_prices_after_cash(log_prices: Array, cash: Array) -> Array:
     """Return log(price / spot), shape (steps + 1, assets), after the dividends `cash` / spot.
 

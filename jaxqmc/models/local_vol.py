@@ -24,7 +24,7 @@ from jaxqmc.models.chain import Chain
 from jaxqmc.models.correlated import Correlated
 from jaxqmc.models.correlation import correlation_root
 from jaxqmc.models.displaced import Lookup, displaced_chain
-from jaxqmc.models.dividends import pays_cash
+from jaxqmc.models.dividends import growth_and_shifts
 from jaxqmc.models.surface import SurfaceFit, VolSurface
 from jaxqmc.models.surface.dupire import Market
 from jaxqmc.models.surface.fit import fitted
@@ -77,7 +77,7 @@ class LocalVol(Correlated):
             if isinstance(each, VolSurface) and np.shape(self.spot) in ((), (len(self._vols),)):
                 strikes = listed_dates(each.strikes)
                 spot = self.spot[asset] if np.ndim(self.spot) else self.spot
-                is_near = (strikes[0] < _FAR * spot) & (spot < _FAR * strikes[-1])
+                is_near = (strikes.min() < _FAR * spot) & (spot < _FAR * strikes.max())
                 yield Rule("strikes", each.strikes, is_near, "none is near the spot; use prices")
 
     def fit(self) -> SurfaceFit | list[SurfaceFit | None] | None:
@@ -200,12 +200,8 @@ class LocalVol(Correlated):
 
     @broadcasting
     def _market(self, expiries: Array, vols: Array, asset: int, today: Any = 0.0) -> Market:
-        times = jnp.append(today, expiries)
-        growth, shifts = jnp.exp(self.log_growth(times)[1:, asset]), jnp.zeros_like(expiries)
-        if pays_cash(self.dividend):
-            since = self.log_growth(jnp.append(today, self.ex_dates()))[1:]
-            worth = self.dividend.amounts.reshape(len(since), -1) * jnp.exp(-since)
-            shifts = growth * self.dividend.paid_by(times, worth[:, asset])[1:]
+        parts = growth_and_shifts(self.rate, self.dividend, jnp.append(today, expiries))
+        growth, shifts = ((x * jnp.ones(self.assets))[:, asset] for x in parts)
         spot = (self.spot * jnp.ones(self.assets))[asset]
         return Market(expiries - today, spot * growth, shifts, vols)
 

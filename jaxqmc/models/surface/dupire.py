@@ -45,7 +45,7 @@ class Market(NamedTuple):
 
     def heights(self, strikes: Array) -> Array:
         """Return the y at which the price equals each strike, shape (expiries, strikes)."""
-        return jnp.log((strikes[None] + self.shifts[:, None]) / self.forwards[:, None])
+        return jnp.log((jnp.atleast_2d(strikes) + self.shifts[:, None]) / self.forwards[:, None])
 
 
 class Layout(NamedTuple):

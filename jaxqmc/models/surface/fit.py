@@ -96,7 +96,7 @@ def _solve(quotes: Quotes) -> tuple[Array, SurfaceFit]:
 
     The curvature passes gradually from that of reweighted least squares to the loss's own.
     """
-    knots = int(np.clip(len(quotes.strikes) + 6, 10, 24))
+    knots = int(np.clip(quotes.strikes.shape[-1] + 6, 10, 24))
     start, shaped = ravel_pytree(jnp.log(quotes.layout.vols)[:, None] * jnp.ones(knots))
     factors = jnp.array(_DAMPINGS)
     settled = float(jnp.finfo(start.dtype).eps) ** 0.8
@@ -136,12 +136,12 @@ def _report(quotes: Quotes, splines: Array) -> SurfaceFit:
     heights, durations = market.heights(strikes), jnp.diff(market.expiries, prepend=0.0)
     values = time_values(layout, splines, durations, heights)
     forwards = (market.forwards - market.shifts)[:, None]
-    scaled = values * market.forwards[:, None] / jnp.sqrt(forwards * strikes[None])
-    deviations = implied_deviation(-abs(jnp.log(forwards / strikes[None])), jnp.log(scaled))
+    scaled = values * market.forwards[:, None] / jnp.sqrt(forwards * strikes)
+    deviations = implied_deviation(-abs(jnp.log(forwards / strikes)), jnp.log(scaled))
     is_worth = values > NOISE * layout.deviations[:, None]
     vols = jnp.where(is_worth, deviations / jnp.sqrt(market.expiries)[:, None], jnp.nan)
     local = layout.vols_at(splines, heights)
-    local *= 1 + market.shifts[:, None] / strikes[None]
+    local *= 1 + market.shifts[:, None] / strikes
     given = jnp.where(is_quoted, market.vols, np.nan)
     return SurfaceFit(market.expiries, strikes, given, vols, local)
 

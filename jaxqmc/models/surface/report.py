@@ -20,7 +20,7 @@ class SurfaceFit(Module):
 
     Attributes:
         expiries: Shape (expiries,).
-        strikes: Shape (strikes,).
+        strikes: Shape (strikes,), or (expiries, strikes) if each expiry has its own.
         quotes: The quoted vols, shape (expiries, strikes).
         vols: The fitted implied vols, in the gaps too. NaN where an option is all but worthless.
         local_vols: The local vols just before each expiry, at each strike.
@@ -57,9 +57,10 @@ class SurfaceFit(Module):
             lines.append(f"{len(moved)} moved by over {1e4 * _WORTH_SHOWING:g} bp; the most:")
             lines.append(f"{'expiry':>8} {'strike':>10} {'quote':>7} {'fitted':>7} {'bp':>6}")
         expiries, strikes, quotes, vols, _ = map(np.asarray, jax.tree.leaves(self))
+        strikes = np.broadcast_to(strikes, vols.shape)
         for row, column in moved[:_MOST_SHOWN]:
             quote, vol = quotes[row, column], vols[row, column]
-            place = f"{expiries[row]:8.4f} {strikes[column]:10.6g}"
+            place = f"{expiries[row]:8.4f} {strikes[row, column]:10.6g}"
             lines.append(f"{place} {quote:7.4f} {vol:7.4f} {1e4 * (vol - quote):+6.0f}")
         return "\n".join(lines)
 
@@ -68,19 +69,21 @@ class SurfaceFit(Module):
         plt, count = pyplot(), 2 if vega is None else 3
         figure, axes = plt.subplots(1, count, figsize=(4.5 * count, 3.8), layout="constrained")
         labels = [f"{expiry:.3g}" for expiry in np.asarray(self.expiries)]
+        strikes = np.broadcast_to(self.strikes, self.vols.shape)
         for row, colour in enumerate(plt.get_cmap("viridis")(np.linspace(0, 0.9, len(labels)))):
-            axes[0].plot(self.strikes, self.vols[row], color=colour, label=labels[row])
-            axes[0].plot(self.strikes, self.quotes[row], ".", color=colour)
-            axes[1].plot(self.strikes, self.local_vols[row], color=colour)
+            axes[0].plot(strikes[row], self.vols[row], color=colour, label=labels[row])
+            axes[0].plot(strikes[row], self.quotes[row], ".", color=colour)
+            axes[1].plot(strikes[row], self.local_vols[row], color=colour)
         axes[0].set(title="Implied vols, and their quotes", xlabel="strike")
         axes[0].legend(title="expiry", fontsize="x-small", ncols=2)
         axes[1].set(title="Local vols", xlabel="price")
         if vega is not None:
             values = np.asarray(getattr(vega, "value", vega))
             rows, most = np.arange(len(labels)), abs(values).max()
-            cells = axes[2].pcolormesh(
-                self.strikes, rows, values, cmap="RdBu", vmin=-most, vmax=most
-            )
+            for row in rows:  # Each expiry may have strikes of its own.
+                places, first = np.unique(strikes[row], return_index=True)
+                band = row + np.array([-0.25, 0.25]), np.tile(values[row, first], (2, 1))
+                cells = axes[2].pcolormesh(places, *band, cmap="RdBu", vmin=-most, vmax=most)
             axes[2].set(
                 title="Vega", xlabel="strike", ylabel="expiry", yticks=rows, yticklabels=labels
             )
