@@ -134,7 +134,7 @@ def _as_day(name: str, value: Any, today: np.ndarray | None) -> Any:
 
 
 def _after(name: str, tenor: str, today: np.ndarray | None) -> np.datetime64:
-    """Return the date a tenor after `today`. A day that its month lacks becomes that month's last."""
+    """Return the date a tenor after `today`. A day that a month lacks becomes its last."""
     if today is None:
         raise bad_argument(name, tenor, _FORMS)
     text = tenor.strip().upper().replace("ON", "1D")

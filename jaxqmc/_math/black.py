@@ -4,11 +4,15 @@ Prices are over sqrt(F K), x = -|log(F / K)|, and s = vol sqrt(T).
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxqmc._math.either import scan
 from jaxqmc._math.numerics import normal_cdf
 
 _LOG_BRACKET = (-30.0, 4.0)
@@ -17,38 +21,43 @@ _SMALL = 0.01  # Below this s, two nearly equal terms are subtracted as a series
 _TERMS = 20
 
 
-def log_time_value(x: Array, s: Array) -> Array:
+def log_time_value(x: Array, s: Array, xp: Any = jnp) -> Array:
     """log(e^(x/2) N(x/s + s/2) - e^(-x/2) N(x/s - s/2))."""
-    h, t = x / s, s / 2
+    (cdf, mills), h, t = _special_functions(xp), x / s, s / 2
     is_near = h + t > 1  # There the scaled form would overflow.
-    near_h, far_h = jnp.where(is_near, h, 0.0), jnp.where(is_near, -t, h)
-    growth = jnp.exp(near_h * t)
-    near = growth * normal_cdf(near_h + t) - normal_cdf(near_h - t) / growth
-    first = 1 + far_h * _mills(far_h)
+    near_h, far_h = xp.where(is_near, h, 0.0), xp.where(is_near, -t, h)
+    growth = xp.exp(near_h * t)
+    near = growth * cdf(near_h + t) - cdf(near_h - t) / growth
+    first = 1 + far_h * mills(far_h)
     series = s * (first + t**2 / 6 * (far_h**2 * first + 3 * first - 1))
-    gap = jnp.where(s < _SMALL, series, _mills(far_h + t) - _mills(far_h - t))
-    far = jnp.log(jnp.maximum(gap, 1e-30)) + _log_vega(x, s)
-    return jnp.where(is_near, jnp.log(jnp.where(is_near, near, 1.0)), far)
+    gap = xp.where(s < _SMALL, series, mills(far_h + t) - mills(far_h - t))
+    far = xp.log(xp.maximum(gap, 1e-30)) + _log_vega(x, s)
+    return xp.where(is_near, xp.log(xp.where(is_near, near, 1.0)), far)
 
 
 @jax.custom_jvp
 def implied_deviation(x: Array, log_value: Array) -> Array:
     """The s that has this `log_time_value`."""
+    return solved_deviation(x, log_value, jnp)
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        is_high = log_time_value(x, jnp.exp(middle)) > log_value
-        return jnp.where(is_high, bracket[0], middle), jnp.where(is_high, middle, bracket[1])
 
-    ends = tuple(jnp.full_like(x + log_value, end) for end in _LOG_BRACKET)
-    low, high = map(jnp.exp, jax.lax.fori_loop(0, _HALVINGS, halve, ends))
+def solved_deviation(x: Array, log_value: Array, xp: Any) -> Array:
+    """`implied_deviation` by bisection and then Newton's method, for either array module."""
 
-    def newton(_: int, s: Array) -> Array:
-        found = log_time_value(x, s)
-        move = (log_value - found) * jnp.exp(found - _log_vega(x, s))
-        return jnp.clip(s + jnp.nan_to_num(move), low, high)
+    def halve(bracket: tuple[Array, Array], _: Any) -> tuple[tuple[Array, Array], None]:
+        (low, high), middle = bracket, (bracket[0] + bracket[1]) / 2
+        is_high = log_time_value(x, xp.exp(middle), xp) > log_value
+        return (xp.where(is_high, low, middle), xp.where(is_high, middle, high)), None
 
-    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (low + high) / 2)
+    ends = tuple(xp.full_like(x + log_value, end) for end in _LOG_BRACKET)
+    low, high = map(xp.exp, scan(halve, ends, (np.zeros(_HALVINGS),), xp)[0])
+
+    def newton(s: Array, _: Any) -> tuple[Array, None]:
+        found = log_time_value(x, s, xp)
+        move = (log_value - found) * xp.exp(found - _log_vega(x, s))
+        return xp.clip(s + xp.nan_to_num(move), low, high), None
+
+    return scan(newton, (low + high) / 2, (np.zeros(_NEWTON_STEPS),), xp)[0]
 
 
 @implied_deviation.defjvp
@@ -60,9 +69,18 @@ def _implied_deviation_jvp(
     return s, (tangents[1] - moved) * jnp.exp(log_value - _log_vega(x, s))
 
 
-def time_value_and_vega(x: Array, s: Array) -> tuple[Array, Array]:
+def time_value_and_vega(x: Array, s: Array, xp: Any = jnp) -> tuple[Array, Array]:
     """The second is the first's slope in s."""
-    return jnp.exp(log_time_value(x, s)), jnp.exp(_log_vega(x, s))
+    return xp.exp(log_time_value(x, s, xp)), xp.exp(_log_vega(x, s))
+
+
+def _special_functions(xp: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """Return the normal distribution function and `_mills`, for this array module."""
+    if xp is not np:
+        return normal_cdf, _mills
+    from scipy.special import erfcx, ndtr
+
+    return ndtr, lambda d: math.sqrt(math.pi / 2) * erfcx(-d / math.sqrt(2))
 
 
 def _log_vega(x: Array, s: Array) -> Array:

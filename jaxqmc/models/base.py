@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from jax import Array
 
@@ -65,6 +65,19 @@ class Model(Module):
         The step is normal once what is drawn from `noise` is given, and E exp(step) must be 1.
         """
         raise NotImplementedError(f"{type(self).__name__} must define log_moves(noise).")
+
+    def calibrated(self) -> Self:
+        """Return the model with whatever it fits to quotes fitted now, and held from then on.
+
+        The result can be pickled, and prices in another process with no fit. A model that has
+        nothing to fit, as all but a `LocalVol` on quotes, returns itself.
+
+        >>> import jaxqmc as jq
+        >>> model = jq.BlackScholes(100, 0.04, 0.3)
+        >>> model.calibrated() is model
+        True
+        """
+        return self
 
     def rules(self) -> Iterator[Rule]:
         yield positive("spot", self.spot)

@@ -12,8 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, array_module, bad_argument
-from jaxqmc._core.programs import run_now_if_known
+from jaxqmc._core.checks import (
+    Rule,
+    array_module,
+    bad_argument,
+    enforce,
+    is_traced,
+    non_negative,
+    positive,
+)
+from jaxqmc._core.inputs import read_numbers
+from jaxqmc._core.programs import run_compiled, run_now_if_known
 from jaxqmc._core.pytree import Leaf, Module, shapes_of, without_static_leaves
 from jaxqmc._math.numerics import broadcasting, from_zero
 from jaxqmc._timeline.path import Timeline
@@ -27,7 +36,7 @@ from jaxqmc.models.displaced import Lookup, displaced_chain
 from jaxqmc.models.dividends import growth_and_shifts
 from jaxqmc.models.surface import SurfaceFit, VolSurface
 from jaxqmc.models.surface.dupire import Market
-from jaxqmc.models.surface.fit import fitted
+from jaxqmc.models.surface.fit import Solution, solution_for
 from jaxqmc.models.surface.loss import Quotes
 from jaxqmc.models.time_breaks import Profile
 from jaxqmc.models.vol_lookups import FittedSurface, Setting, VolFunction
@@ -82,12 +91,38 @@ class LocalVol(Correlated):
 
     def fit(self) -> SurfaceFit | list[SurfaceFit | None] | None:
         """What the fit made of the quotes: for a list of vols, a list. A function has None."""
+        return self._like_vol([each and each.report for each in self._solutions()])
+
+    def calibrated(self) -> Self:
+        """Return the model with its surfaces fitted now, and held for as long as it lives.
+
+        A pickle of it holds the fits too, so another process prices with no fit. A fit is found by
+        the numbers that it was made from: if one of them changes, the surface is fitted again.
+
+        >>> import pickle
+        >>> model = LocalVol(100, 0.0, VolSurface([1], [90, 110], [[0.22, 0.18]])).calibrated()
+        >>> round(float(pickle.loads(pickle.dumps(model)).local_vol(0.5, 100)), 2)
+        0.2
+        """
+        if not self.tabulates_steps or is_traced(self):
+            return self
+        return self._with(_fits=self._solutions())  # It is not a field, so it is no leaf.
+
+    def local_vol(self, t: Any, s: Any) -> Array:
+        """The local vol at the time `t` and the price `s`, which broadcast against each other.
+
+        With several assets, the result has a further last axis, with each one's vol at that price.
+        On an expiry, a surface gives the vol just before it. The result can be differentiated in
+        `t`, in `s` and in the model.
+
+        >>> model = LocalVol(100, 0.0, VolSurface([1, 2], [100], [[0.2], [0.25]]))
+        >>> [round(vol, 2) for vol in model.local_vol([0.5, 1.5], 100).tolist()]
+        [0.2, 0.29]
+        """
         self.check_shapes()
-        fits = [
-            fitted(self._quotes(asset), False).report if isinstance(each, VolSurface) else None
-            for asset, each in enumerate(self._vols)
-        ]
-        return self._like_vol(fits)
+        t, s = read_numbers("t", t), read_numbers("s", s)
+        enforce([non_negative("t", t), positive("s", s)])
+        return run_compiled(LocalVol._local_vols, self.traced().as_data(is_traced(self)), t, s)
 
     def traced(self) -> Self:
         vols = [each.traced() if isinstance(each, VolFunction) else each for each in self._vols]
@@ -115,12 +150,14 @@ class LocalVol(Correlated):
         dates = [listed_dates(x.expiries)[:-1] for x in self._vols if isinstance(x, VolSurface)]
         return array_module(dates).concatenate([np.zeros(0), *dates])
 
-    def as_data(self, is_differentiated: bool) -> Self:
+    def as_data(self, is_differentiated: bool, near: Self | None = None) -> Self:
+        """Fit the surfaces too, starting from those of `near`, the data of a similar model."""
+
         def as_data(asset: int, vol: Any) -> Module:
             if not isinstance(vol, VolSurface):
                 return vol
-            quotes = self._quotes(asset)
-            fit = fitted(quotes, is_differentiated)._replace(report=None)
+            quotes, start = self._quotes(asset), near and near._vols[asset].as_start()
+            fit = solution_for(quotes, start).fit(is_differentiated)
             parts = listed_dates(vol.expiries), quotes.strikes, 1.0 * quotes.is_quoted, fit
             return FittedSurface(quotes.market.vols, Leaf(parts))
 
@@ -187,6 +224,25 @@ class LocalVol(Correlated):
         """Return the cash dividend at the end of each step, as a share of the forward."""
         cash = self._cash(timeline)
         return None if cash is None else cash * jnp.exp(-self.log_growth(timeline.times)[1:])
+
+    def _solutions(self) -> list[Solution | None]:
+        self.check_shapes()
+        return [
+            solution_for(self._quotes(asset)) if isinstance(each, VolSurface) else None
+            for asset, each in enumerate(self._vols)
+        ]
+
+    @broadcasting
+    def _local_vols(self, t: Array, s: Array) -> Array:
+        """Return `local_vol`, for a model that is `as_data()`."""
+        t, s = jnp.broadcast_arrays(t, s)
+        each = [
+            vol.at(t.ravel(), s.ravel(), functools.partial(self._market, asset=asset))
+            for asset, vol in enumerate(self._vols)
+        ]
+        vols = jnp.stack(each, axis=-1).reshape(*t.shape, self.assets)
+        vols = jnp.where(((t >= 0) & (s > 0))[..., None], vols, jnp.nan)
+        return vols if self.assets > 1 else vols[..., 0]
 
     def _quotes(self, asset: int) -> Quotes:
         """Return one asset's quotes, with the market data that a fit to them needs."""

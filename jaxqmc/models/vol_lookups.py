@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import bad_argument
@@ -16,11 +17,12 @@ from jaxqmc._tracing.rewriting import FOR_MODELS
 from jaxqmc._tracing.users_code import TracedFunction, own_function
 from jaxqmc.models.chain import Step
 from jaxqmc.models.displaced import probed_law
-from jaxqmc.models.surface.dupire import Market, Table, law_at, step_laws
-from jaxqmc.models.surface.loss import Quotes
+from jaxqmc.models.surface.dupire import Layout, Market, Table, law_at, step_laws
 
 Forward = Callable[[Array], Array]
 """Maps a time to an asset's forward, before any cash dividend."""
+MarketOn = Callable[[Array, Array], Market]
+"""Maps expiries and vols to an asset's `Market`."""
 
 
 class Setting(NamedTuple):
@@ -32,14 +34,13 @@ class Setting(NamedTuple):
         kinds: The grid's `lengths`.
         paid: The cash dividends before each step, as a share of the forward; None if there are
             none.
-        market: Maps expiries and vols to the `Market`.
     """
 
     times: Array
     durations: Array
     kinds: Any
     paid: Array | None
-    market: Callable[[Array, Array], Market]
+    market: MarketOn
 
 
 class VolFunction(Module):
@@ -72,6 +73,10 @@ class VolFunction(Module):
     def typical(self, spot: Any, maturity: Any) -> Any:
         return jnp.fmin(self(maturity / 2, spot), self(maturity / 2, 4 * spot))
 
+    def at(self, times: Array, prices: Array, market: MarketOn) -> Array:
+        """Return the local vol at each pair of a time and a price."""
+        return jax.vmap(self)(times, prices)
+
     def table(self, setting: Setting) -> None:
         """Return nothing, since a function is called directly and needs no table."""
 
@@ -98,12 +103,27 @@ class FittedSurface(Module):
     def typical(self, spot: Any, maturity: Any) -> Any:
         return self.vols[-1].mean()
 
+    def as_start(self) -> Array:
+        """Return the splines less their typical log vols, for a nearby fit to start from."""
+        _, strikes, marks, fit = self.parts.value
+        return fit.splines - np.log(Layout.of(fit.market, strikes, marks > 0).vols)[:, None]
+
+    def at(self, times: Array, prices: Array, market: MarketOn) -> Array:
+        """Return the local vol at each pair of a time and a price."""
+        (layout, splines), then = self._fitted_in(market), market(times, self.vols)
+        periods = jnp.sum(times[:, None] > self.parts.value[0][None, :-1], axis=1)
+        rows = Layout(*(part[periods] for part in layout))
+        vols = rows.vols_at(splines[periods], then.heights(prices[:, None]))
+        return vols[:, 0] * (1 + then.shifts / prices)
+
+    def _fitted_in(self, market_on: MarketOn) -> tuple[Layout, Array]:
+        expiries, strikes, marks, fit = self.parts.value
+        market = market_on(expiries, jnp.where(marks > 0, self.vols, fit.market.vols))
+        return Layout.of(market, strikes, marks > 0), fit.splines_in(market)
+
     def table(self, setting: Setting) -> tuple[Table, Array | None]:
         """Return each step's table of v and c, and the cash dividends paid before the step."""
-        expiries, strikes, marks, fit = self.parts.value
-        is_quoted = marks > 0
-        market = setting.market(expiries, jnp.where(is_quoted, self.vols, fit.market.vols))
-        table = Quotes(market, strikes, is_quoted).layout.table(fit.splines_in(market))
+        expiries, table = self.parts.value[0], Layout.table(*self._fitted_in(setting.market))
         examples, kinds = setting.kinds
         periods = jnp.sum(setting.times[examples, None] > expiries[None, :-1], axis=1)
         laws = step_laws(table.rows(periods), setting.durations[examples]).rows(kinds)

@@ -1,4 +1,4 @@
-"""A local vol as splines, and the prices that it gives, by Dupire's forward equation.
+"""A local vol as splines, and as the tables that a path's steps read.
 
 All is in terms of X, the price with its cash dividends put back, over its forward. X starts at 1
 and has no drift. Its local vol is constant in time from one expiry to the next. In y = log X it is
@@ -6,26 +6,20 @@ the exponential of a cubic spline, and flat outside the quotes. So whatever the 
 variance is positive and the prices have no arbitrage.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._math.numerics import expm1_ratio, matmul, safe_sqrt
+from jaxqmc._core.checks import array_module
+from jaxqmc._math.either import dot
+from jaxqmc._math.numerics import expm1_ratio, safe_sqrt
 from jaxqmc.models.displaced import MOST_SKEW
 
 _CELLS, _SPARE_CELLS = 128, 16  # A table's cells, in each of which a spline is taken as linear.
-_NODES = 321
 _REACH, _MARGIN, _CORE = 4.5, 0.4, 2.0  # In deviations: of quotes, past them, and of even knots.
-
-# exp(L) is a short Chebyshev series in the resolvent (1 - L / _POLE)^-1, whatever L's size.
-_POLE = 11.0
-_SERIES: Any = np.polynomial.chebyshev.chebinterpolate(
-    lambda u: np.exp(_POLE * (u - 1) / (u + 1)), 16
-)
-_SERIES /= _SERIES.sum()
 
 
 class Market(NamedTuple):
@@ -45,7 +39,15 @@ class Market(NamedTuple):
 
     def heights(self, strikes: Array) -> Array:
         """Return the y at which the price equals each strike, shape (expiries, strikes)."""
-        return jnp.log((jnp.atleast_2d(strikes) + self.shifts[:, None]) / self.forwards[:, None])
+        xp = array_module(self, strikes)
+        return xp.log((xp.atleast_2d(strikes) + self.shifts[:, None]) / self.forwards[:, None])
+
+    def blacks_terms(self, strikes: Array) -> tuple[Array, Array]:
+        """Return each quote's -|log(F / K)|, and sqrt(F K) in units of X, for Black's formula."""
+        xp, forwards = array_module(self, strikes), (self.forwards - self.shifts)[:, None]
+        return -abs(xp.log(forwards / strikes)), xp.sqrt(forwards * strikes) / self.forwards[
+            :, None
+        ]
 
 
 class Layout(NamedTuple):
@@ -58,14 +60,15 @@ class Layout(NamedTuple):
 
     @staticmethod
     def of(market: Market, strikes: Array, is_quoted: Array) -> "Layout":
-        y, roots = market.heights(strikes), jnp.sqrt(market.expiries)
+        xp = array_module(market, strikes, is_quoted)
+        y, roots = market.heights(strikes), xp.sqrt(market.expiries)
         own = market.vols * roots[:, None]
         weights = is_quoted / (1 + (y / own) ** 2) ** 2
-        everywhere = jnp.sum(weights * market.vols) / weights.sum()
+        everywhere = xp.sum(weights * market.vols) / weights.sum()
         vols = ((weights * market.vols).sum(axis=1) + 1e-6 * everywhere) / (
             weights.sum(axis=1) + 1e-6
         )
-        reached = jnp.where(is_quoted, jnp.clip(y, -_REACH * own, _REACH * own), 0.0)
+        reached = xp.where(is_quoted, xp.clip(y, -_REACH * own, _REACH * own), 0.0)
         margin = _MARGIN * vols * roots
         return Layout(
             vols, vols * roots, reached.min(axis=1) - margin, reached.max(axis=1) + margin
@@ -76,18 +79,22 @@ class Layout(NamedTuple):
 
         It counts standard deviations near the money, and grows more slowly far from it.
         """
-        return _CORE * jnp.arcsinh(y / (_CORE * self.deviations[:, None]))
+        return _CORE * array_module(self, y).arcsinh(y / (_CORE * self.deviations[:, None]))
 
     def vols_at(self, splines: Array, y: Array) -> Array:
         """Evaluate the local vol at a row of y for each expiry.
 
         `splines` holds the coefficients of the log vol, shape (expiries, knots).
         """
-        knots, (low, high) = splines.shape[1], (self.warped(x[:, None]) for x in self[2:])
-        places = 1 + (knots - 3) * jnp.clip((self.warped(y) - low) / (high - low), 0, 1)
+        xp = array_module(self, splines, y)
+        return xp.exp(dot(self.basis(splines.shape[1], y), splines[..., None], xp)[..., 0])
+
+    def basis(self, knots: int, y: Array) -> Array:
+        """Evaluate each knot's B-spline at a row of y for each expiry, along a new last axis."""
+        xp, (low, high) = array_module(self, y), (self.warped(x[:, None]) for x in self[2:])
+        places = 1 + (knots - 3) * xp.clip((self.warped(y) - low) / (high - low), 0, 1)
         gaps = abs(places[..., None] - np.arange(knots)[None, None])
-        basis = (jnp.maximum(2 - gaps, 0) ** 3 - 4 * jnp.maximum(1 - gaps, 0) ** 3) / 6
-        return jnp.exp(matmul(basis, splines[..., None])[..., 0])
+        return (xp.maximum(2 - gaps, 0) ** 3 - 4 * xp.maximum(1 - gaps, 0) ** 3) / 6
 
     def table(self, splines: Array) -> "Table":
         """Tabulate the local vol, with flat stretches at both ends into which a step can reach."""
@@ -145,48 +152,3 @@ def step_laws(vols: Table, durations: Array) -> Table:
     c = spread + slope
     v = spread * jnp.sqrt(expm1_ratio(spread**2) / expm1_ratio(c**2))
     return vols._replace(values=jnp.stack([v[:, :-1], c[:, :-1], jnp.diff(v), jnp.diff(c)], axis=1))
-
-
-def time_values(layout: Layout, splines: Array, durations: Array, heights: Array) -> Array:
-    """Return E(X - x)+ - (1 - x)+ at x = e^heights, by solving Dupire's forward equation.
-
-    The shape is (expiries, strikes), and `durations` are the times between the expiries.
-    """
-    core, widest = layout.deviations[0], jnp.maximum(layout.deviations, -layout.low / 3).max()
-    span = jnp.arcsinh(widest * (6.5 + widest / 2) / core)
-    y = core * jnp.sinh(span * np.linspace(-1, 1, _NODES))
-    gaps = jnp.exp(y[:-1]) * jnp.expm1(jnp.diff(y))
-    weights = jnp.exp(2 * y[1:-1]) / (gaps[:-1] + gaps[1:]) / _POLE
-    kink = np.arange(_NODES) == _NODES // 2
-
-    def period(values: Array, flow: Array) -> tuple[Array, Array]:
-        down, up, source = (jnp.pad(x, 1) for x in (flow / gaps[:-1], flow / gaps[1:], flow))
-
-        def shifted(values: Array) -> Array:
-            known = (values + kink * source)[:, None]
-            return (
-                2 * jax.lax.linalg.tridiagonal_solve(-down, 1 + down + up, -up, known)[:, 0]
-                - values
-            )
-
-        def term(sums: Any, row: Any) -> tuple[tuple, None]:
-            (before, last, total), (coefficient, factor) = sums, row
-            latest = factor * shifted(last) - (factor - 1) * before
-            return (last, latest, total + coefficient * latest), None
-
-        rows = _SERIES[1:], np.minimum(np.arange(1.0, len(_SERIES)), 2)
-        return (jax.lax.scan(term, (values, values, float(_SERIES[0]) * values), rows)[0][2],) * 2
-
-    flows = layout.vols_at(splines, y[None, 1:-1]) ** 2 * durations[:, None] * weights[None]
-    values = jax.lax.scan(period, jnp.zeros(_NODES), flows)[1]
-    places = (jnp.arcsinh(heights / core) / span + 1) * (_NODES // 2)
-    return _interpolated(values, places.clip(0, _NODES - 1))
-
-
-def _interpolated(values: Array, places: Array) -> Array:
-    """Interpolate each row by a cubic through four nodes, all on one side of the central kink."""
-    middle, first = _NODES // 2, jax.lax.stop_gradient(places).astype(jnp.int32) - 1
-    first = jnp.where(places < middle, first.clip(0, middle - 3), first.clip(middle, _NODES - 4))
-    a, b, c, d = (jnp.take_along_axis(values, first + k, axis=1) for k in range(4))
-    u = places - first
-    return a + u * (b - a + (u - 1) / 2 * (c - 2 * b + a + (u - 2) / 3 * (d - 3 * (c - b) - a)))

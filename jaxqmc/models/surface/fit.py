@@ -1,7 +1,7 @@
-"""Fit the splines of a local vol to quotes, and find how they move with the market."""
+"""Fits to quotes: each made once and kept, with how it moves with the market."""
 
 import functools
-import warnings
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxqmc._core.checks import Rule, enforce, is_traced
-from jaxqmc._core.programs import run_now_if_known
-from jaxqmc._math.black import implied_deviation
+from jaxqmc._core.programs import run_compiled, run_now_if_known
+from jaxqmc._core.warning import warn
 from jaxqmc._math.numerics import broadcasting, matmul
-from jaxqmc.models.surface.dupire import Market, time_values
-from jaxqmc.models.surface.loss import NOISE, Quotes, loss, misses_of, roughness
+from jaxqmc.estimators.tolerance import ConvergenceWarning
+from jaxqmc.models.surface.dupire import Market
+from jaxqmc.models.surface.loss import Loss, Quotes
 from jaxqmc.models.surface.report import SurfaceFit
+from jaxqmc.models.surface.solver import report_of, solve
 
-_MOST_ROUNDS = 100
-_DAMPINGS = (0.01, 0.1, 0.4, 1.5, 10, 1e3, 1e20)  # The last stands still.
 _AT_ONCE = 64
+_FITS_KEPT = 256  # Enough for a grid of scenarios on a few assets.
 _ALARMING = 0.02  # A move in vol that no bid and offer explain.
 
 
@@ -36,7 +36,6 @@ class Fit(NamedTuple):
 
     market: Market
     splines: Array
-    report: SurfaceFit | None
     slopes: Array | None = None
     bend: Array | None = None
 
@@ -50,100 +49,74 @@ class Fit(NamedTuple):
         return self.splines + moved.reshape(self.splines.shape)
 
 
-def fitted(quotes: Quotes, is_differentiated: bool) -> Fit:
-    """Return the fit, as constants. Concrete quotes are fitted once for all their trades."""
-    if is_traced(quotes):
-        quotes = jax.lax.stop_gradient(quotes)
+class Solution:
+    """The fit to some quotes. It is found by their values, so it never serves any others.
+
+    Those used last are kept, and so is any that a calibrated model holds, or a pickle has brought.
+    """
+
+    def __init__(self, quotes: Quotes, splines: Any, has_settled: Any, key: Any = None) -> None:
+        self.quotes, self.splines, self.has_settled, self._key = quotes, splines, has_settled, key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _known, (self.quotes, self.splines, self.has_settled, self._key), vars(self)
+
+    def fit(self, is_differentiated: bool) -> Fit:
+        expansion = self.expansion if is_differentiated else ()
+        return Fit(self.quotes.market, self.splines, *expansion)
+
+    @functools.cached_property
+    def expansion(self) -> tuple[Array, Array]:
+        return run_now_if_known(_expansion, (self.quotes, self.splines))
+
+    @functools.cached_property
+    def report(self) -> SurfaceFit:
+        if is_traced(self.quotes):
+            return run_compiled(report_of, self.quotes, self.splines)
+        report = _like(self.splines, _on_host(report_of, self.quotes, self.splines))
+        return report._with(stopped_early=not self.has_settled)
+
+
+_KNOWN: weakref.WeakValueDictionary[Any, Solution] = weakref.WeakValueDictionary()
+
+
+def solution_for(quotes: Quotes, start: Array | None = None) -> Solution:
+    """Return the fit, as constants, and warn if it is poor. See `solve` for the `start`."""
     gaps = quotes.market.forwards - quotes.market.shifts
     enforce([Rule("amounts", quotes.market.shifts, gaps > 0, "they must leave a forward above 0")])
-    splines, report = _once(_solve, quotes)
-    expansion = _once(_expansion, (quotes, splines)) if is_differentiated else ()
-    if not is_traced(report) and np.any(abs(report.vols - report.quotes) > _ALARMING):
+    if is_traced(quotes):
+        quotes = jax.lax.stop_gradient(quotes)
+        return Solution(quotes, *run_compiled(solve, quotes, start))
+    leaves = map(np.asarray, jax.tree.leaves((quotes, start)))
+    key = tuple((x.shape, x.dtype.name, x.tobytes()) for x in leaves)
+    if (found := _KNOWN.get(key)) is None:
+        splines, has_settled = _on_host(solve, quotes, start)
+        found = _known(quotes, _like(quotes.market.vols, splines), bool(has_settled), key)
+    if np.any(abs(found.report.vols - found.report.quotes) > _ALARMING):
         advice = "Check the table's rows and columns, the spot, the rates and the dividends."
-        warnings.warn(f"The quotes have much arbitrage. {advice}\n{report}", stacklevel=2)
-    return Fit(quotes.market, splines, report, *expansion)
+        warn(f"The quotes have much arbitrage. {advice}\n{found.report}")
+    elif not found.has_settled:
+        warn(f"A surface is not fully fitted.\n{found.report}", ConvergenceWarning)
+    return _kept(found)
 
 
-def _once(function: Callable[[Any], Any], argument: Any) -> Any:
-    """Return `function(argument)`, cached by the argument's values unless it is traced."""
-    if is_traced(argument):
-        return run_now_if_known(function, argument)
-    return _remembered(function, _Key(argument))
+def _known(quotes: Quotes, splines: Array, has_settled: bool, key: Any) -> Solution:
+    return _KNOWN.setdefault(key, Solution(quotes, splines, has_settled, key))
 
 
-class _Key:
-    """A cache key that compares a pytree of arrays by its values."""
-
-    def __init__(self, tree: Any) -> None:
-        self.tree, leaves = tree, map(np.asarray, jax.tree.leaves(tree))
-        self._contents = tuple((x.shape, x.dtype, x.tobytes()) for x in leaves)
-
-    def __hash__(self) -> int:
-        return hash(self._contents)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Key) and self._contents == other._contents
+@functools.lru_cache(maxsize=_FITS_KEPT)
+def _kept(solution: Solution) -> Solution:
+    return solution
 
 
-@functools.lru_cache(maxsize=32)
-def _remembered(function: Callable[[Any], Any], key: _Key) -> Any:
-    return run_now_if_known(function, key.tree)
+def _on_host(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` on NumPy's float64. A trial step may overflow, and is then refused."""
+    with np.errstate(all="ignore"):
+        return function(*jax.tree.map(lambda leaf: np.asarray(leaf, float), arguments))
 
 
-@broadcasting
-def _solve(quotes: Quotes) -> tuple[Array, SurfaceFit]:
-    """Fit the splines by Levenberg-Marquardt steps, and return them with their report.
-
-    The curvature passes gradually from that of reweighted least squares to the loss's own.
-    """
-    knots = int(np.clip(quotes.strikes.shape[-1] + 6, 10, 24))
-    start, shaped = ravel_pytree(jnp.log(quotes.layout.vols)[:, None] * jnp.ones(knots))
-    factors = jnp.array(_DAMPINGS)
-    settled = float(jnp.finfo(start.dtype).eps) ** 0.8
-
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, damping, count, _ = state
-        misses, linear = jax.linearize(lambda x: misses_of(shaped(x), quotes), x)
-        slopes, softness = _columns(linear, len(x)), 1 / jnp.sqrt(1 + misses**2)
-        pull, stiffness = jax.linearize(jax.grad(lambda x: roughness(shaped(x), quotes)), x)
-        gradient = matmul(slopes, misses * softness) + pull
-        weights = softness**3 + 0.8**count * (softness - softness**3)
-        curvature = matmul(slopes * weights, slopes.T) + jax.vmap(stiffness)(jnp.eye(len(x)))
-
-        def attempt(factor: Array) -> tuple[Array, Array]:
-            damped = cho_factor(curvature + factor * damping * jnp.eye(len(x)))
-            moved = x - cho_solve(damped, gradient)
-            return moved, loss(shaped(moved), quotes)
-
-        tries, losses = jax.lax.map(attempt, factors)
-        best = jnp.nanargmin(losses)
-        gains = losses[-1] - losses[best] > settled * (1 + losses[best])
-        return tries[best], damping * factors[best].clip(max=1e3), count + 1, gains
-
-    def goes_on(state: tuple[Array, ...]) -> Array:
-        return state[3] & (state[2] < _MOST_ROUNDS)
-
-    state: Any = start, jnp.full((), 100.0, start.dtype), jnp.zeros(()), jnp.array(True)
-    splines = shaped(jax.lax.while_loop(goes_on, improve, state)[0])
-    is_possible = (quotes.market.forwards > quotes.market.shifts).all()
-    splines = jnp.where(is_possible, splines, jnp.nan)
-    return splines, _report(quotes, splines)
-
-
-def _report(quotes: Quotes, splines: Array) -> SurfaceFit:
-    """Return the implied and local vols that the splines give, beside the quotes."""
-    (market, strikes, is_quoted, _), layout = quotes, quotes.layout
-    heights, durations = market.heights(strikes), jnp.diff(market.expiries, prepend=0.0)
-    values = time_values(layout, splines, durations, heights)
-    forwards = (market.forwards - market.shifts)[:, None]
-    scaled = values * market.forwards[:, None] / jnp.sqrt(forwards * strikes)
-    deviations = implied_deviation(-abs(jnp.log(forwards / strikes)), jnp.log(scaled))
-    is_worth = values > NOISE * layout.deviations[:, None]
-    vols = jnp.where(is_worth, deviations / jnp.sqrt(market.expiries)[:, None], jnp.nan)
-    local = layout.vols_at(splines, heights)
-    local *= 1 + market.shifts[:, None] / strikes
-    given = jnp.where(is_quoted, market.vols, np.nan)
-    return SurfaceFit(market.expiries, strikes, given, vols, local)
+def _like(example: Array, tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, example.dtype), tree)
 
 
 @broadcasting
@@ -159,7 +132,7 @@ def _expansion(solved: tuple[Quotes, Array]) -> tuple[Array, Array]:
     @jax.jit
     def gradient(point: Array) -> Array:
         splines, market = shaped(point)
-        return jax.grad(loss)(splines, quotes._replace(market=market)).ravel()
+        return jax.grad(Loss.of(quotes._replace(market=market)).value)(splines).ravel()
 
     seconds = _columns(lambda way: jax.jvp(gradient, (point,), (way,))[1], len(point)).T
     # Without pivots, since a TPU has no LU decomposition in float64.

@@ -82,7 +82,8 @@ class VolSurface(Module):
         >>> table = {"expiry": "1Y 1Y 1Y".split(), "delta": "25P ATM 25C".split()}
         >>> market = dict(today="2026-12-22", spot=1.1, rate=0.04, dividend=0.02)
         >>> quotes = table | {"vol": [0.09, 0.08, 0.085]}
-        >>> np.round(VolSurface.from_quotes(quotes, convention="spot", **market).strikes, 3).tolist()
+        >>> surface = VolSurface.from_quotes(quotes, convention="spot", **market)
+        >>> [round(strike, 3) for strike in surface.strikes]
         [1.062, 1.126, 1.191]
         """
         terms = Terms(spot, rate, dividend, convention, atm)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqmc._core.checks import is_traced
 from jaxqmc._core.display import pyplot
-from jaxqmc._core.pytree import Module
+from jaxqmc._core.pytree import Module, static
 
 _WORTH_SHOWING = 1e-3  # In vol.
 _MOST_SHOWN = 20
@@ -24,6 +24,8 @@ class SurfaceFit(Module):
         quotes: The quoted vols, shape (expiries, strikes).
         vols: The fitted implied vols, in the gaps too. NaN where an option is all but worthless.
         local_vols: The local vols just before each expiry, at each strike.
+        stopped_early: Whether the fit ran out of rounds while it was still improving; None for
+            traced quotes, where that cannot be known.
 
     >>> import jaxqmc as jq
     >>> fit = jq.LocalVol(100, 0.0, jq.VolSurface([1], [90, 110], [[0.22, 0.18]])).fit()
@@ -36,6 +38,7 @@ class SurfaceFit(Module):
     quotes: Array
     vols: Array
     local_vols: Array
+    stopped_early: bool | None = static(default=None, kw_only=True)
 
     @property
     def moves(self) -> Array:
@@ -51,6 +54,8 @@ class SurfaceFit(Module):
         quoted, fitted = np.isfinite(self.quotes).sum(), np.isfinite(sizes).sum()
         rms = np.sqrt(np.nansum(sizes**2) / max(fitted, 1))
         lines = [f"{fitted} quotes are fitted to {1e4 * rms:.1f} bp of vol, RMS."]
+        if self.stopped_early:
+            lines.append("The fit stopped early; use more smoothing, or drop the worst quotes.")
         if fitted < quoted:
             lines.append(f"{quoted - fitted} more are too far from the money to count.")
         if moved:
