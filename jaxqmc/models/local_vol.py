@@ -156,7 +156,8 @@ class LocalVol(Correlated):
         def as_data(asset: int, vol: Any) -> Module:
             if not isinstance(vol, VolSurface):
                 return vol
-            quotes, start = self._quotes(asset), near and near._vols[asset].as_start()
+            quotes = self._quotes(asset)
+            start = None if near is None else near._vols[asset].as_start()
             fit = solution_for(quotes, start).fit(is_differentiated)
             parts = listed_dates(vol.expiries), quotes.strikes, 1.0 * quotes.is_quoted, fit
             return FittedSurface(quotes.market.vols, Leaf(parts))
@@ -247,8 +248,9 @@ class LocalVol(Correlated):
     def _quotes(self, asset: int) -> Quotes:
         """Return one asset's quotes, with the market data that a fit to them needs."""
         surface = self._vols[asset]
-        is_quoted = surface.vols == surface.vols
-        vols = array_module(surface).where(is_quoted, surface.vols, 0.2)
+        given = (xp := array_module(surface)).asarray(surface.vols)
+        is_quoted = given == given
+        vols = xp.where(is_quoted, given, 0.2)
         model = super().as_data(False)._with(vol=[None] * self.assets, correlation=None)
         expiries, strikes = listed_dates(surface.expiries), listed_dates(surface.strikes)
         market = run_now_if_known(LocalVol._market, model, expiries, vols, asset=asset)
