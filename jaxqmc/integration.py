@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -36,7 +35,7 @@ from jaxqmc.fitting import Choice, Regression, function_target
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.transforms import Forward, Target
 
-_DEFAULT_TOLERANCE = Tolerance(atol=1e-3, rtol=1e-3)
+_DEFAULT_TOLERANCE = Tolerance(atol=1e-3, rtol=1e-3, most_of_size=0.01)
 _DOMAINS = ("normal", "cube")
 _MOST_ROOM = 2**12  # A higher cost is likely to be that of a loop, which takes no memory.
 
@@ -252,7 +251,7 @@ def user_levels(
 
     def size(level: int) -> LevelSize:
         count, work = as_count(f"dim of level {level}", dims(level)), costs(level)
-        if not (isinstance(work, numbers.Real) and 1 <= work < math.inf):
+        if not (isinstance(work, int | float) and 1 <= work < math.inf):
             remedy = "count a sample's grid points or time steps, which are 1 or more"
             raise bad_argument(f"cost of level {level}", work, remedy)
         return _Size.of(count, work)
@@ -302,7 +301,7 @@ def _by_level(name: str, given: Any, least: int) -> tuple[Callable[[int], Any], 
             f"list a number for each of {least} levels or more, or give a function of the level"
         )
         raise bad_argument(name, given, remedy)
-    listed = given if isinstance(given, list) else np.asarray(given).tolist()
+    listed = [np.asarray(each).tolist() for each in given]
     return listed.__getitem__, min(len(listed), MAX_LEVELS)
 
 

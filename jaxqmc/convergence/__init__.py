@@ -97,8 +97,8 @@ def report_levels(
     if any(getattr(value, "shape", None) != () for value in pair):
         remedy = "a report is on one quantity; return one number for fine, and one for coarse"
         raise bad_argument("level_function", level_function, remedy)
-    method, levels = with_transform(method, hierarchy), min(levels, hierarchy.count)
-    return survey(hierarchy, method, as_key(key), levels, samples, atols)
+    levels = min(levels, hierarchy.count)
+    return survey(hierarchy, with_transform(method, hierarchy), as_key(key), levels, samples, atols)
 
 
 def _method_and_levels(method: Multilevel | None, levels: int | None) -> tuple[Multilevel, int]:

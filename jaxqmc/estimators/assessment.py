@@ -66,6 +66,11 @@ def assessment_of(
     gaps = gaps_of(estimate.value)[judged] if hierarchy.has_dual else np.zeros_like(value)
     with np.errstate(invalid="ignore"):
         bound = tolerance.bound(value, runs[0].scale()[judged] if tolerance.of_scale else 0.0)
+        if tolerance.most_of_size:
+            size = np.fmax(abs(value), runs[0].typical_deviation()[judged])
+            # A smooth integrand that is 0 on every sample is 0, and needs no size.
+            is_zero = (size == 0) & (size.all() or runs[0].is_smooth())
+            bound = np.where(is_zero, bound, np.minimum(bound, tolerance.most_of_size * size))
     own = Assessment(value, estimate.bias[judged], gaps, bound, np.array(variances)[:, judged])
     if not further:
         return own

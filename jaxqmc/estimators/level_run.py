@@ -25,6 +25,7 @@ from jaxqmc.estimators.statistics import (
     rounding_of,
     size_of_deviations,
     skewed_error,
+    typical_deviation,
 )
 from jaxqmc.transforms import Transform
 
@@ -297,11 +298,14 @@ class LevelRun:
     def may_hide_something(self, entries: np.ndarray) -> bool:
         """Tell whether all samples of these entries were equal, though further ones may differ."""
         flat = size_of_deviations(self._powers, np) <= 4 * rounding_of(self.means()[0])
-        return (
-            bool(flat[entries].all())
-            and self.may_be_flat
-            and self._regularity() <= Regularity.KINKS
-        )
+        return bool(flat[entries].all()) and self.may_be_flat and not self.is_smooth()
+
+    def is_smooth(self) -> bool:
+        """Tell whether the integrand has no kink or jump, behind which something could hide."""
+        return self._regularity() > Regularity.KINKS
+
+    def typical_deviation(self) -> np.ndarray:
+        return typical_deviation(self._powers)
 
     def scale(self) -> np.ndarray:
         """Return the size of the integrand's larger values."""

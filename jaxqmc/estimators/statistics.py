@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 _SHARED_ROUNDINGS = 2
@@ -74,6 +75,15 @@ def size_of_deviations(powers: Any, xp: Any) -> Any:
     """
     squares, cubes = powers[:, 1].mean(axis=0), powers[:, 2].mean(axis=0)
     return _UNIT * cubes / xp.where(squares > 0, squares, 1)
+
+
+def typical_deviation(powers: Any) -> Any:
+    """Return (E d^2)^2 / E|d|^3, on the host. It is at most E|d|, so a rare payment counts little.
+
+    Where the cubes are too small for their type, it is the standard deviation.
+    """
+    squares, cubes = powers[:, 1].mean(axis=0), powers[:, 2].mean(axis=0)
+    return _UNIT * np.fmin(squares**0.5, squares * (squares / np.where(cubes > 0, cubes, np.nan)))
 
 
 def rounding_of(value: Any) -> Any:

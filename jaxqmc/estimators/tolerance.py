@@ -58,11 +58,13 @@ class Tolerance:
 
     `of_scale` is a share of the integrand's larger values, for one whose size is not known before.
     For many outputs, `atol` and `rtol` may be vectors with an entry for each.
+    `most_of_size` caps the bound, at that share of the value or of a typical deviation from it.
     """
 
     atol: Any
     rtol: Any
     of_scale: float = 0.0
+    most_of_size: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
