@@ -34,12 +34,12 @@ class ActiveSubspace(Fitted):
         if target.integrand is None:
             raise ValueError("ActiveSubspace is fitted to an integrand: pass it to a method.")
         slopes = gradients(target.integrand, pilot_points(target, self.pilot)[0])
-        directions = _principal_directions(slopes, min(self.columns, target.dim))
+        directions = principal_directions(slopes, min(self.columns, target.dim))
         needed = target.jumps | ~slopes.any()
         return jnp.concatenate([needed * regression_vectors(target, self.pilot), directions])
 
 
-def _principal_directions(rows: Array, count: int) -> Array:
+def principal_directions(rows: Array, count: int) -> Array:
     """The leading eigenvectors of rows' rows, as rows, and 0 for those that are rounding error."""
     is_wide = rows.shape[1] > len(rows)  # The eigenproblem can have the smaller of the two sizes.
     energies, vectors = jnp.linalg.eigh(matmul(rows, rows.T) if is_wide else matmul(rows.T, rows))

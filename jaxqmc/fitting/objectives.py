@@ -116,14 +116,17 @@ def unexplained_variance(
     integrand, samples = as_target(target).integrand, as_count("samples", samples, least=2)
     x = jax.vmap(lambda key: integrand.normals(key, samples))(jax.random.split(as_key(key)))
     z = integrand.turned(jax.lax.stop_gradient(transform).apply_to_rows, jax.lax.collapse(x, 0, 2))
-    values = evaluate(integrand.function, z).reshape(2, samples, 1)
-    values -= values.mean(axis=1, keepdims=True)
+    values = evaluate(integrand.function, z).reshape(2, samples)
+    return unexplained_share(transform, z[:, : target.dim].reshape(2, samples, -1), values)
+
+
+def unexplained_share(transform: Transform, z: Array, values: Array) -> Array:
+    """`unexplained_variance` from two sets of points, (2, samples, dim), and f's values there."""
+    (_, samples, dim), values = z.shape, (values - values.mean(axis=1, keepdims=True))[..., None]
     # With the points held still, U moves only the polynomials, which are smooth.
-    count = min(_COORDINATES, target.dim)
-    columns = transform.apply(jnp.eye(target.dim, count)) * _DISCOUNT ** (
-        np.arange(count)[None] / 2
-    )
-    leading = matmul(z[:, : target.dim], columns).reshape(2, samples, count)
+    count = min(_COORDINATES, dim)
+    columns = transform.apply(jnp.eye(dim, count)) * _DISCOUNT ** (np.arange(count)[None] / 2)
+    leading = matmul(jax.lax.collapse(z, 0, 2), columns).reshape(2, samples, count)
     linear = jnp.mean(values * leading, axis=1)
     quadratic = matmul(leading.mT, values * leading) / samples
     # A product of independent estimates, unlike a square, does not count its own noise.

@@ -16,6 +16,7 @@ from jaxqmc._core.pytree import Module
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.fitting.active_subspace import ActiveSubspace
 from jaxqmc.fitting.choice import Choice
+from jaxqmc.fitting.costly import SAMPLES, Costly, pooled_loss
 from jaxqmc.fitting.integrand import PytreeTarget, as_target
 from jaxqmc.fitting.linear_transform import LT
 from jaxqmc.fitting.objectives import (
@@ -44,7 +45,6 @@ from jaxqmc.transforms.frozen import frozen
 from jaxqmc.transforms.leading import LeadingReflections
 
 _TEST_REPLICATES = 128
-_TEST_SAMPLES = 1024
 _SIGNIFICANT = 2.0  # Standard errors.
 _ACTIVE_SUBSPACE = ActiveSubspace(columns=8, components=24)
 _REGRESSION = Regression(components=24)
@@ -94,6 +94,10 @@ def tune(
     its start, which is returned unless it loses by two standard errors. That choice needs concrete
     numbers: under jit, write a loop over the objective instead.
 
+    A costly integrand, such as a smoothed script or a stepped model, is compiled once and never
+    differentiated. Its active subspace comes from differences, its one search is by
+    `unexplained_variance`, and 16 to 64 scramblings compare. Name an `objective` to use gradients.
+
     Args:
         target: The integrand, from `function_target` or `target_of`. For a list, such as a book or
             a trade's levels, those of one dimension share a transform, which is trained on their
@@ -142,21 +146,38 @@ def tune(
 def _tuned(
     target: PytreeTarget, start: Any, objective: Objective | None, trainer: Callable, key: Array
 ) -> Tuning:
-    _, training_key, test_key = jax.random.split(key, 3)
-    if start is None:
+    pilot_key, training_key, test_key = jax.random.split(key, 3)
+    costly = Costly(target)
+    if start is None and costly.is_costly:
+        plain = [x for x in _starts(target) if isinstance(x, Forward | BrownianBridge | PCA)]
+        fitted = spanning = costly.best_start(_REGRESSION, plain, pilot_key)
+    elif start is None:
         untrained = run_compiled(Choice.fit, _best_of_the_untrained(target), target)
         fitted, spanning = untrained.candidates[int(untrained.index)], untrained.candidates[0]
     else:
         fitted = spanning = _fitted(target, start)
-    searches = [(fitted, objective or unexplained_variance)]
-    if objective is None and not target.integrand.jumps:
+    data: Any = target
+    searches: list[tuple[Transform, Any]] = [(fitted, objective or unexplained_variance)]
+    if objective is None and costly.is_costly:
+        searches, data = [(fitted, pooled_loss)], costly.pool(fitted, training_key)
+    elif objective is None and not target.integrand.jumps:
         # A rotation finds structure only within the span of its start's first columns.
         searches = [(fitted, log_variance), (spanning, interaction)]
-    before = run_compiled(_squared_errors, fitted, target, test_key)
+
+    def squared_errors(transform: Transform) -> Array:
+        if costly.is_costly:
+            means = costly.means(transform, test_key)
+        else:
+            means = np.asarray(run_compiled(_means, transform, target, test_key))
+        # Rounding sets a floor, below which no transform is better than another.
+        rounding = float(jnp.finfo(jnp.result_type(float)).eps) * means
+        return jnp.asarray((means - means.mean()) ** 2 + rounding**2)
+
+    before = squared_errors(fitted)
 
     def search(trainable: Transform, loss: Objective) -> tuple[Tuning, Transform]:
-        trained, losses = trainer(trainable, target, training_key, loss)
-        gain = ratio_of_means(before, run_compiled(_squared_errors, trained, target, test_key))
+        trained, losses = trainer(trainable, data, training_key, loss)
+        gain = ratio_of_means(before, squared_errors(trained))
         helped = bool(gain.value * np.log(gain.value) > _SIGNIFICANT * gain.stderr)
         return Tuning(trained if helped else fitted, fitted, losses, gain, helped), trained
 
@@ -172,13 +193,16 @@ def _tuned(
 
 def _variance_as_tested(transform: Transform, target: Target, key: Array) -> Array:
     """Too noisy to find a minimum by, but near one it sees what suits these very points."""
-    return log_variance(transform, target, key, samples=_TEST_SAMPLES, replicates=32)
+    return log_variance(transform, target, key, samples=SAMPLES, replicates=32)
+
+
+def _starts(target: Target) -> tuple[Transform, ...]:
+    return _STARTS if len(target.times) <= MOST_DENSE_STEPS else _STARTS[:-1]
 
 
 def _best_of_the_untrained(target: Target) -> Transform:
-    starts = _STARTS if len(target.times) <= MOST_DENSE_STEPS else _STARTS[:-1]
     # On few points, an integrand that is nearly a sum over steps does not yet favour the identity.
-    return Choice(starts, samples=_TEST_SAMPLES, replicates=_PILOT_REPLICATES)
+    return Choice(_starts(target), samples=SAMPLES, replicates=_PILOT_REPLICATES)
 
 
 def _fitted(target: Target, start: Any) -> Transform:
@@ -212,8 +236,6 @@ def _by_dimension(tunings: dict[int, Tuning]) -> Tuning:
     return Tuning(transform, start, losses, gain, any(each.helped for each in tunings.values()))
 
 
-def _squared_errors(transform: Transform, target: PytreeTarget, key: Array) -> Array:
+def _means(transform: Transform, target: PytreeTarget, key: Array) -> Array:
     keys = jax.random.split(key, _TEST_REPLICATES)
-    means = target.integrand.replicate_means(transform.fit(target), keys, _TEST_SAMPLES)
-    # Rounding sets a floor, below which no transform is better than another.
-    return (means - means.mean()) ** 2 + (jnp.finfo(means.dtype).eps * means) ** 2
+    return target.integrand.replicate_means(transform.fit(target), keys, SAMPLES)
