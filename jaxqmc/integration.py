@@ -13,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
+from jaxqmc._core import progress
 from jaxqmc._core.checks import as_count, as_option, bad_argument, is_traced
 from jaxqmc._core.pytree import static
 from jaxqmc._math.numerics import normal_cdf
@@ -284,12 +285,14 @@ def _run(
     method = with_transform(method or SingleLevel(), levels)
     key, mesh, budget = as_key(key), flat_mesh(mesh), as_budget(budget)
     if fixed:
-        return run_fixed(levels, method, key, mesh)
+        with progress.shown(budget.progress):
+            return run_fixed(levels, method, key, mesh)
     require_concrete()
     tolerance = _DEFAULT_TOLERANCE if atol is None and rtol is None else Tolerance(atol, rtol)
     count = 1 if levels.weak_order is None else None
     budget = dataclasses.replace(budget, levels=min(budget.levels, levels.count))
-    return Adaptation(levels, method, key, tolerance, budget, mesh, count).outcome()
+    with progress.shown(budget.progress):
+        return Adaptation(levels, method, key, tolerance, budget, mesh, count).outcome()
 
 
 def _by_level(name: str, given: Any, least: int) -> tuple[Callable[[int], Any], int]:

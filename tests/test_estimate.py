@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import jaxqmc as jq
-from jaxqmc.estimators import progress
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.estimators.estimate import LevelEstimate
 
@@ -53,23 +52,6 @@ def test_the_interval_is_students_and_includes_a_known_bias():
     assert np.isnan(estimate(2.0, np.nan, replicates=1).interval()).all()
     with pytest.raises(ValueError, match="confidence=95"):
         estimate(2.0, 0.1).interval(95)
-
-
-@pytest.mark.parametrize(
-    ("enabled", "compiled", "shown"), [(True, False, True), (True, True, False), (False,) * 3]
-)
-def test_the_bar_waits_for_sampling_time(monkeypatch, capsys, enabled, compiled, shown):
-    monkeypatch.setattr(progress, "monotonic", iter([0.0, 0.5, 60.0, 60.5]).__next__)
-    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    with progress.Progress(enabled) as bar:
-        bar.advance(1000)
-        assert not capsys.readouterr().err
-        bar.advance(1000, compiled)
-        bar.advance(1000)
-        bar.show(np.array([0.1]), np.array([0.01]))
-    output = capsys.readouterr()
-    assert ("3.00k steps" in output.err and "error 1.0e-01" in output.err) == shown
-    assert bool(output.err) == shown and not output.out
 
 
 @pytest.mark.parametrize("refinement", [1, 2, 3, 12])

@@ -14,7 +14,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxqmc as jq
-from jaxqmc.estimators import progress
+from jaxqmc._core import progress
 from jaxqmc.points import GeneratingVector
 
 KEY = jax.random.key(0)
@@ -209,17 +209,17 @@ def test_an_interrupt_stops_a_long_run_within_a_call_or_two(monkeypatch, request
     # A shell's background job starts with interrupts ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    counts, advance = [], progress.Progress.advance
+    counts, advance = [], progress.advance
 
-    def interrupting(self, count, **options):
-        advance(self, count, **options)
+    def interrupting(count):
+        advance(count)
         counts.append(count)
         if len(counts) == 4:
             thread = threading.Thread(target=_thread.interrupt_main)
             thread.start()
             thread.join()
 
-    monkeypatch.setattr(progress.Progress, "advance", interrupting)
+    monkeypatch.setattr(progress, "advance", interrupting)
     with pytest.raises(KeyboardInterrupt):
         mean_growth(0.5, PLAIN.with_counts([2**28]), atol=1.0, budget=jq.Budget(cost=1e12))
     assert len(counts) == 4 and max(counts) <= 2**25

@@ -1,7 +1,5 @@
 """Everyday spellings, settings and platforms, each of which must work or say why not."""
 
-import io
-import itertools
 import re
 
 import jax
@@ -13,7 +11,6 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxqmc as jq
 from jaxqmc import closed_form, transforms
 from jaxqmc._math import numerics
-from jaxqmc.estimators import progress
 from jaxqmc.points import normal, sobol
 from tests.release import make
 
@@ -54,17 +51,6 @@ def test_spellings_of_an_option_are_one(build, usual, others):
 def test_other_words_are_refused(knock):
     with pytest.raises(ValueError, match=rf"knock={knock!r} .* 'down-out'"):
         jq.Barrier(CALL, 90, knock)
-
-
-@pytest.mark.parametrize("is_terminal", [True, False])
-def test_progress_bars_stay_out_of_a_log(monkeypatch, is_terminal):
-    stderr = io.StringIO()
-    stderr.isatty = lambda: is_terminal
-    monkeypatch.setattr("sys.stderr", stderr)
-    monkeypatch.setattr(progress, "monotonic", itertools.count(step=5).__next__)
-    with progress.Progress(True) as bar:
-        bar.advance(10)
-    assert bool(stderr.getvalue()) == is_terminal
 
 
 @slow

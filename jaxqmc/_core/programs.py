@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxqmc._core import progress
 from jaxqmc._core.checks import is_traced
 from jaxqmc._core.pytree import reaches_tracers
 from jaxqmc._core.work import work_of
@@ -63,7 +64,8 @@ class Call:
         """
         if not self._program.is_new:
             return None
-        lowered, settings = self._program.jitted.lower(*self._leaves), jax.config.values
+        with progress.doing("compiling"):
+            lowered, settings = self._program.jitted.lower(*self._leaves), jax.config.values
 
         def compile_if_useful() -> None:
             if jax.config.values == settings:  # A `with` block's hold in its own thread alone.
@@ -81,10 +83,14 @@ class Call:
         return self._program.work
 
     def run(self) -> Any:
-        if pending := self._program.pending:
-            futures.wait([pending])
-        self._program.is_new, self._program.pending = False, None
-        return self._program.jitted(*self._leaves)
+        program = self._program
+        if not (program.is_new or program.pending):
+            return program.jitted(*self._leaves)
+        with progress.doing("compiling"):
+            if pending := program.pending:
+                futures.wait([pending])
+            program.is_new, program.pending = False, None
+            return program.jitted(*self._leaves)
 
 
 def on_all_cores(task: Callable[[A], T], arguments: Sequence[A]) -> Iterator[T]:

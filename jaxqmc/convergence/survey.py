@@ -15,7 +15,6 @@ from jaxqmc.convergence.summary import Report
 from jaxqmc.estimators.hierarchy import Hierarchy
 from jaxqmc.estimators.level_run import LevelRun
 from jaxqmc.estimators.methods import Method
-from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.sampling import check_dimension
 from jaxqmc.estimators.statistics import standard_error
 from jaxqmc.estimators.tolerance import ConvergenceWarning
@@ -38,7 +37,7 @@ def survey(
     check_dimension(hierarchy, levels - 1)
     # Controls are fitted to the correction, and not to its two members.
     pairs, method = Pairs(hierarchy), method._with(controls=None)
-    runs = [LevelRun(pairs, method, key, level, None, Progress(False)) for level in range(levels)]
+    runs = [LevelRun(pairs, method, key, level, None) for level in range(levels)]
     seconds = [_seconds_for_a_sample(run, samples) for run in runs]
     decay, counts = hierarchy.bias_decay, [2**power for power in range(samples.bit_length())]
     with np.errstate(invalid="ignore", over="ignore"):

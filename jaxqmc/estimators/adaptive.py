@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxqmc._core import progress
 from jaxqmc._core.checks import bad_argument
 from jaxqmc.estimators.allocation import doubling, forecast, optimal_allocation
 from jaxqmc.estimators.assessment import Assessment, assessment_of
@@ -18,7 +19,6 @@ from jaxqmc.estimators.hierarchy import Hierarchy
 from jaxqmc.estimators.level_run import LevelRun, judged_entries, packed_estimate
 from jaxqmc.estimators.methods import Method
 from jaxqmc.estimators.outcome import Outcome
-from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.search import (
     Race,
     is_time_to_race,
@@ -26,7 +26,7 @@ from jaxqmc.estimators.search import (
     repays_the_forward_order,
     try_the_forward_order,
 )
-from jaxqmc.estimators.tolerance import Budget, Tolerance
+from jaxqmc.estimators.tolerance import RunningBudget, Tolerance
 from jaxqmc.points.base import MAX_DIMENSION
 from jaxqmc.transforms.searched import Searched
 
@@ -60,7 +60,7 @@ class Adaptation:
     method: Method
     key: Array
     tolerance: Tolerance
-    budget: Budget
+    budget: RunningBudget
     mesh: Mesh | None
     levels: int | None
     reasons: Reasons = dataclasses.field(default_factory=Reasons)
@@ -72,12 +72,14 @@ class Adaptation:
         if self.method.replicates < _LEAST_REPLICATES:
             remedy = f"a tolerance needs a standard error; use at least {_LEAST_REPLICATES}"
             raise bad_argument("replicates", self.method.replicates, remedy)
+        if self.budget.seconds and self.mesh is not None and self.mesh.is_multi_process:
+            remedy = "each process would stop by its own clock; use Budget(cost=...)"
+            raise bad_argument("seconds", self.budget.seconds, remedy)
         self.is_done = self._has_stepped = False
         self._runs: list[LevelRun] = []
         self._races: dict[int, Race] = {}
         self._shortfall: str | None = None
         self._excess_gap, self._bound = 0.0, np.array(math.nan)
-        self._progress = Progress(self.budget.progress)
         count = self.levels or max(len(self.method.counts or ()), self._levels_to_see_bias())
         # Made before any is run, so that they compile together; the slowest to do so first.
         ready = {n: self._run_of(n) for n in reversed(range(count)) if self._can_afford(n)}
@@ -88,11 +90,10 @@ class Adaptation:
 
     def advance(self, most_work: float = math.inf) -> "Adaptation":
         """Sample until the run `is_done`, or has taken `most_work` operations."""
-        with self._progress:
-            while not self.is_done:
-                if self._has_stepped and most_work < math.inf and self.work() >= most_work:
-                    break
-                self.is_done, self._has_stepped = not self._step(), True
+        while not self.is_done:
+            if self._has_stepped and most_work < math.inf and self.work() >= most_work:
+                break
+            self.is_done, self._has_stepped = not self._step(), True
         return self
 
     @property
@@ -146,8 +147,8 @@ class Adaptation:
             return False
         self.tolerance.check_reachable(assessment.value[:own])
         errors = np.sqrt(assessment.variances.sum(axis=0))
-        tightest = [np.argmax(assessment.excess().sum(axis=0))]
-        self._progress.show(errors[tightest], assessment.bound[tightest])
+        tightest = np.argmax(assessment.excess().sum(axis=0))
+        progress.remark(f"error {errors[tightest]:.1e}, tolerance {assessment.bound[tightest]:.1e}")
 
         allowed = assessment.bound / np.sqrt(2)
         aim = np.maximum(assessment.bound, assessment.gaps / _ERRORS_IN_A_GAP)
@@ -157,6 +158,8 @@ class Adaptation:
         if shortfall := shortfall or self._past_budget(wanted):
             return self._stop(shortfall)
         if wanted:
+            if not (wanted := self._in_time(wanted, assessment)):
+                return self._stop(self.budget.out_of_time)
             if not (self.may_race and any(map(self._races_now, wanted))):
                 for level, samples in wanted.items():
                     self._runs[level].extend_to(samples)
@@ -180,8 +183,27 @@ class Adaptation:
         count = len(self._runs)
         if count >= self.budget.levels or self.hierarchy.size(count).dim > MAX_DIMENSION:
             return self._stop(f"the bias is still too large after {count} levels")
+        if self.budget.seconds_left() <= 0:
+            return self._stop(self.budget.out_of_time)
         self._shortfall = self._add_level()
         return True
+
+    def _in_time(self, wanted: dict[int, int], assessment: Assessment) -> dict[int, int]:
+        """Return the `wanted` counts if there is time for them, or else the best step that fits.
+
+        A step is never cut short, since part of a net is less even than the whole one before it.
+        """
+        left, runs = self.budget.seconds_left(), self._runs
+
+        def fits(counts: dict[int, int]) -> bool:
+            return (
+                sum(runs[n].pace * (count - runs[n].samples) for n, count in counts.items()) < left
+            )
+
+        gains = assessment.excess().max(axis=1) / [run.cost_of(run.samples) for run in runs]
+        levels = sorted(wanted, key=lambda level: -gains[level])
+        steps = ({n: min(wanted[n], 2 * runs[n].samples)} for n in levels)
+        return next(filter(fits, [wanted, *steps]), {})
 
     def _next_samples(
         self, assessment: Assessment, aim: np.ndarray
@@ -238,6 +260,8 @@ class Adaptation:
 
         needed = forecast(self._runs, self._assessment(_trusted_variance).excess())[level]
         affordable = (self.budget.cost - self.cost()) / run.cost_of(1)
+        if run.pace:
+            affordable = min(affordable, self.budget.seconds_left() / run.pace)
         needed = min(needed, affordable, self.method.points.capacity)
         if run.assessments > 1 and is_time_to_race(run, needed):
             found = race(run, self.hierarchy.lengths(level), excess)
@@ -264,7 +288,7 @@ class Adaptation:
         return min(2 if self.hierarchy.size(1).steps >= _FINE_STEPS else 3, self.budget.levels)
 
     def _run_of(self, level: int) -> LevelRun:
-        settings = self.method, self.key, level, self.mesh, self._progress
+        settings = self.method, self.key, level, self.mesh
         return LevelRun(self.hierarchy, *settings, most_points=self.most_points, is_adaptive=True)
 
     def _can_afford(self, level: int) -> bool:

@@ -22,7 +22,6 @@ from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.level_run import LevelRun, packed_estimate
 from jaxqmc.estimators.methods import Method
 from jaxqmc.estimators.outcome import Outcome
-from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.sampling import check_dimension, prepare_level
 from jaxqmc.estimators.statistics import skewed_error
 
@@ -59,7 +58,7 @@ def run_fixed(hierarchy: Hierarchy, method: Method, key: Array, mesh: Mesh | Non
         return Outcome(labelled(Estimate._with_replicates(*found), hierarchy), method, None)
     check_dimension(hierarchy, len(counts) - 1)
     runs = [
-        LevelRun(hierarchy, method, key, level, mesh, Progress(False), most_samples=samples)
+        LevelRun(hierarchy, method, key, level, mesh, most_samples=samples)
         for level, samples in enumerate(counts)
     ]
     for run, samples in zip(runs, counts, strict=True):

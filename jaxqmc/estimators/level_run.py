@@ -3,6 +3,7 @@
 import copy
 import functools
 import itertools
+import time
 from collections.abc import Sequence
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxqmc._core import progress
 from jaxqmc._core.programs import Call, default_platform, on_all_cores
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.blocks import block_shape, first_samples
@@ -18,7 +20,6 @@ from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.methods import Method
 from jaxqmc.estimators.packing import Layout, Packed
-from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.sampling import LevelSampler, check_dimension, prepare_level
 from jaxqmc.estimators.statistics import (
     lopsidedness,
@@ -57,6 +58,7 @@ class LevelRun:
         samples: A replicate's points so far.
         reach: The most points that a replicate can have.
         stride: Counts that are multiples of this take whole blocks on a CPU.
+        pace: The seconds that a sample took in the last extension; 0 until that is known.
     """
 
     layout: Layout
@@ -68,14 +70,13 @@ class LevelRun:
         key: Array,
         level: int,
         mesh: Mesh | None,
-        progress: Progress,
         most_samples: int | None = None,
         most_points: int | None = None,
         is_adaptive: bool = False,
     ) -> None:
         check_dimension(hierarchy, level)
         self.size, self.method = hierarchy.size(level), method
-        self._mesh, self._progress = mesh, progress
+        self._mesh, self.pace = mesh, 0.0
         self._devices = 1 if mesh is None else mesh.size
         self._regularity = functools.cache(functools.partial(hierarchy.regularity_on, level))
 
@@ -191,11 +192,12 @@ class LevelRun:
         if needs_two and self.cost_of(2 * self.stride) <= allowance:
             self.extend_to(2 * self.stride)
 
+    @progress.doing("sampling")
     def extend_to(self, samples: int) -> None:
         """Add points to every replicate, until it has `samples`."""
         if samples <= self.samples:
             return
-        spans = self._spans_to(samples)
+        spans, before, started = self._spans_to(samples), self.samples, time.monotonic()
         alone = int(self.samples == 0)  # A run's first call may compile.
         if len(spans) < 2 or self._mesh is not None or default_platform() != "cpu":
             alone = len(spans)
@@ -204,8 +206,10 @@ class LevelRun:
         for (start, stop), (layout, sums) in zip(spans, found, strict=True):
             with np.errstate(invalid="ignore"):
                 self.layout, self._sums = layout, self._sums + sums
-            self._progress.advance(self.cost_of(stop - start), compiled=start == 0)
+            progress.advance(self.cost_of(stop - start))
             self.samples = stop
+        if before:
+            self.pace = (time.monotonic() - started) / (samples - before)
         self._powers = self._sums / samples
         self._means[samples] = self._powers[:, 0]
         with np.errstate(invalid="ignore", over="ignore"):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -30,7 +31,11 @@ class Budget:
         cost: Fine time steps, over all levels and replicates. One point is always drawn in each
             replicate.
         levels: The number of levels.
-        progress: Whether a run that lasts over two seconds shows a progress bar.
+        progress: Whether a run that lasts over two seconds shows a progress bar, which says whether
+            it is fitting, compiling or sampling. Only a terminal or a notebook gets one.
+        seconds: The time for the whole call, or None for no limit; a book shares it among its
+            trades. Fitting, compiling and the first points count, but are never cut short. A run
+            that this limit ends depends on the machine's speed, and not only on its key.
 
     >>> Budget(cost=1e8).levels
     16
@@ -39,17 +44,42 @@ class Budget:
     cost: float = 1e10
     levels: int = 16
     progress: bool = True
+    seconds: float | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(levels=as_count("levels", self.levels, most=MAX_LEVELS))
         if not (_is_number(self.cost) and self.cost > 0):
             raise bad_argument("cost", self.cost, "use a number of time steps above 0")
+        if not (self.seconds is None or (_is_number(self.seconds) and self.seconds > 0)):
+            raise bad_argument("seconds", self.seconds, "use a number above 0, or None")
 
 
-def as_budget(budget: Any) -> Budget:
+@dataclasses.dataclass(frozen=True)
+class RunningBudget(Budget):
+    """The budget of a call that has begun, whose time runs out at the `deadline`."""
+
+    deadline: float = math.inf
+
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def with_share_of_time(self, share: float) -> "RunningBudget":
+        """Return the budget for a part of the call, which may take this share of the time left."""
+        left = max(self.seconds_left(), 0)
+        return dataclasses.replace(self, deadline=time.monotonic() + share * left)
+
+    @property
+    def out_of_time(self) -> str:
+        return f"the budget of {self.seconds} seconds ran out; pass budget=Budget(seconds=...)"
+
+
+def as_budget(budget: Any) -> RunningBudget:
+    """Check a user's budget, and start its clock."""
     if not isinstance(budget, Budget | None):
         raise bad_argument("budget", budget, "use Budget(cost=...) or None")
-    return budget or Budget()
+    budget = budget or Budget()
+    deadline = time.monotonic() + (budget.seconds or math.inf)
+    return RunningBudget(budget.cost, budget.levels, budget.progress, budget.seconds, deadline)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqmc._core import progress
 from jaxqmc._core.checks import (
     Rule,
     array_module,
@@ -226,6 +227,7 @@ class LocalVol(Correlated):
         cash = self._cash(timeline)
         return None if cash is None else cash * jnp.exp(-self.log_growth(timeline.times)[1:])
 
+    @progress.shown()
     def _solutions(self) -> list[Solution | None]:
         self.check_shapes()
         return [

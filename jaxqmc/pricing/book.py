@@ -1,8 +1,8 @@
 """Many trades at once: whatever their dates, those of one kind share a compiled program."""
 
 import collections
+import dataclasses
 import functools
-import itertools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxqmc._core import progress
 from jaxqmc._core.checks import bad_argument
 from jaxqmc._core.programs import is_eager, run_compiled
 from jaxqmc._core.warning import warn
@@ -22,12 +23,12 @@ from jaxqmc.estimators.combining import labelled
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.fixed import Stages, average_stages
 from jaxqmc.estimators.methods import Method, is_fixed
-from jaxqmc.estimators.progress import Progress
 from jaxqmc.estimators.sampling import as_key
 from jaxqmc.estimators.tolerance import (
     Budget,
     ConvergenceWarning,
     Error,
+    RunningBudget,
     Tolerance,
     as_budget,
     tolerances_by_name,
@@ -65,8 +66,9 @@ def price_book(
     use the same points, so their errors are correlated.
 
     The other arguments are those of `price`. With a tolerance, each trade takes as many samples as
-    it needs, and has the budget to itself. If there is no method either, Europeans under one local
-    vol, `SDE`, `CIR` or `MarkovModel` share their paths and pool their budgets. A method with
+    it needs, and has the budget's cost to itself; its seconds are for the whole book. If there is
+    no method either, Europeans under one local vol,
+    `SDE`, `CIR` or `MarkovModel` share their paths and pool their budgets. A method with
     sample counts gives each trade the result that `price` would, and six or more that differ only
     in the strike then share their paths. Under jit, use `jax.vmap` of `price`.
 
@@ -124,40 +126,69 @@ def _run(
         raise TypeError("A book is sorted on the host: under jit or grad, use jax.vmap of price.")
     pairs = [_checked_trade(place, trade) for place, trade in enumerate(trades)]
     key, mesh, budget = as_key(key), flat_mesh(mesh), as_budget(budget)
-    quiet = Budget(budget.cost, budget.levels, progress=False)
 
-    def alone(place: int) -> tuple[int, Problem, Estimate]:
-        planner = Planner(*pairs[place], key, tolerances, quiet, mesh, wrap, in_a_book=True)
+    def alone(place: int, budget: RunningBudget = budget) -> tuple[int, Problem, Estimate]:
+        planner = Planner(*pairs[place], key, tolerances, budget, mesh, wrap, in_a_book=True)
         problem, outcome, _ = self_checked(planner, method)
         return place, problem, outcome.estimate
 
-    def together(table: list[int]) -> Iterator[tuple[int, Problem, Estimate]]:
-        """Price the Europeans at these places on shared paths; redo any NaN on its own."""
+    def together(table: list[int], budget: RunningBudget) -> list[tuple[int, Problem, Estimate]]:
+        """Price one trade, or several Europeans on shared paths; redo any NaN on its own."""
+        if len(table) == 1:
+            return [alone(table[0], budget)]
         contract = as_one_contract([pairs[place][1] for place in table])
         trade = checked(pairs[table[0]][0], contract, takes_many=True)
-        pooled = Budget(budget.cost * len(table), budget.levels, progress=False)
+        pooled = dataclasses.replace(budget, cost=budget.cost * len(table))
         problem, outcome, _ = Planner(*trade, key, tolerances, pooled, mesh).run(None)
         problem = problem._with(outputs=None)
-        for index, place in enumerate(table):
-            own = outcome.estimate.select(operator.itemgetter(index))
-            yield (place, problem, own) if np.isfinite(own.value) else alone(place)
+        each = (outcome.estimate.select(operator.itemgetter(n)) for n in range(len(table)))
+        return [
+            (place, problem, own) if np.isfinite(own.value) else alone(place, budget)
+            for place, own in zip(table, each, strict=True)
+        ]
 
     if method is not None and is_fixed(method, bool(tolerances)):
         found = _with_counts(pairs, wrap, method, key, mesh, alone)
     else:
         tables = list(tables_among(pairs)) if method is None and wrap is unwrapped else []
         others = sorted(set(range(len(pairs))).difference(*tables))
-        found = itertools.chain(map(alone, others), *map(together, tables))
+        found = _in_turns([[place] for place in others] + tables, together, budget)
     results: list[Any] = [None] * len(pairs)
-    with Progress(budget.progress, "trades", len(pairs)) as progress:
-        for index, (place, *result) in enumerate(found):
+    with progress.shown(budget.progress, "trades", len(pairs)):
+        for place, *result in found:
+            progress.advance(results[place] is None, "trades")
             results[place] = tuple(result)
-            progress.advance(1, compiled=index == 0)
     if missed := [place for place, (_, each) in enumerate(results) if not each.converged]:
         price = price_in(results[missed[0]][1])
         message = f"{len(missed)} trades have not converged, such as trades[{missed[0]}]: {price}"
         warn(message, ConvergenceWarning)
     return results
+
+
+def _in_turns(
+    groups: list[list[int]],
+    priced: Callable[[list[int], RunningBudget], list[tuple[int, Problem, Estimate]]],
+    budget: RunningBudget,
+) -> Iterator[tuple[int, Problem, Estimate]]:
+    """Price each group of trades in an equal share of the time left, and yield the results.
+
+    A group may spend its share on compiling, or need more than the others. So those that ran out of
+    time get further turns while some is left, and are yielded again if they then get further.
+    """
+    costs: dict[int, float] = {}
+    while groups:
+        late, is_first_turn = [], not costs
+        for done, group in enumerate(groups):
+            if not is_first_turn and budget.seconds_left() <= 0:
+                return
+            found = priced(group, budget.with_share_of_time(1 / (len(groups) - done)))
+            estimate = found[0][2]
+            if is_late := estimate._reasons.unconverged == budget.out_of_time:
+                late.append(group)
+            if not is_late or estimate.cost > costs.get(group[0], -1):
+                costs[group[0]] = estimate.cost
+                yield from found
+        groups = late if is_first_turn or len(late) < len(groups) else []
 
 
 def _checked_trade(place: int, trade: Any) -> tuple[Dynamics, Contract]:

@@ -19,7 +19,7 @@ from jaxqmc.estimators.fixed import run_fixed
 from jaxqmc.estimators.hierarchy import Hierarchy, judged_parts
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel, is_fixed
 from jaxqmc.estimators.outcome import Outcome
-from jaxqmc.estimators.tolerance import Budget, Tolerance, require_concrete
+from jaxqmc.estimators.tolerance import RunningBudget, Tolerance, require_concrete
 from jaxqmc.models import Dynamics
 from jaxqmc.pricing.defaults import can_thin, pose
 from jaxqmc.pricing.exercise.policy import MOST_EFFORT, Policy
@@ -66,7 +66,7 @@ class Planner:
     contract: Contract
     key: Array
     tolerances: Mapping[str, Tolerance]
-    budget: Budget
+    budget: RunningBudget
     mesh: Mesh | None
     wrap: Wrap = unwrapped
     in_a_book: bool = False

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxqmc._core import progress
 from jaxqmc.contracts import Contract
 from jaxqmc.contracts.outputs import layout_of
 from jaxqmc.estimators.blocks import flat_mesh
@@ -133,5 +134,9 @@ def _run(
     is_for_reuse: bool = False,
 ) -> Run:
     check_method(method)
-    settings = as_key(key), tolerances, as_budget(budget), flat_mesh(mesh), wrap
-    return self_checked(Planner(trade[0], trade[1], *settings, is_for_reuse=is_for_reuse), method)
+    budget = as_budget(budget)
+    settings = as_key(key), tolerances, budget, flat_mesh(mesh), wrap
+    with progress.shown(budget.progress):
+        return self_checked(
+            Planner(trade[0], trade[1], *settings, is_for_reuse=is_for_reuse), method
+        )

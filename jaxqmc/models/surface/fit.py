@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxqmc._core import progress
 from jaxqmc._core.checks import Rule, enforce, is_traced
 from jaxqmc._core.programs import run_compiled, run_now_if_known
 from jaxqmc._core.warning import warn
@@ -67,7 +68,8 @@ class Solution:
 
     @functools.cached_property
     def expansion(self) -> tuple[Array, Array]:
-        return run_now_if_known(_expansion, (self.quotes, self.splines))
+        with progress.doing("fitting"):
+            return run_now_if_known(_expansion, (self.quotes, self.splines))
 
     @functools.cached_property
     def report(self) -> SurfaceFit:
@@ -90,7 +92,8 @@ def solution_for(quotes: Quotes, start: Array | None = None) -> Solution:
     leaves = map(np.asarray, jax.tree.leaves((quotes, start)))
     key = tuple((x.shape, x.dtype.name, x.tobytes()) for x in leaves)
     if (found := _KNOWN.get(key)) is None:
-        splines, has_settled = _on_host(solve, quotes, start)
+        with progress.doing("fitting"):
+            splines, has_settled = _on_host(solve, quotes, start)
         found = _known(quotes, _like(quotes.market.vols, splines), bool(has_settled), key)
     if np.any(abs(found.report.vols - found.report.quotes) > _ALARMING):
         advice = "Check the table's rows and columns, the spot, the rates and the dividends."

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jaxqmc._core import progress
 from jaxqmc._core.checks import bad_argument
 from jaxqmc._core.programs import run_now_if_known
 from jaxqmc.models import Dynamics
@@ -34,7 +35,8 @@ class Strategies:
         if level not in self._found:
             policy = self._policy._with(_strategies=())
             stage = jax.tree.map(_stopped, stage)
-            self._found[level] = run_now_if_known(fit_strategy, stage, policy)
+            with progress.doing("fitting"):
+                self._found[level] = run_now_if_known(fit_strategy, stage, policy)
         return self._found[level]
 
     def policy(self, levels: int) -> Policy:
