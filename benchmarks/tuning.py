@@ -1,10 +1,11 @@
 """Tuned transforms against the best untrained one, on keys that training never saw.
 
-Run `python benchmarks/tuning.py [trades] [reuse] [picture]`. Each variance is that of the average
-over 1024 Sobol' points, from 256 scramblings.
+Run `python benchmarks/tuning.py [trades] [reuse] [costly] [picture]`. Each variance is that of the
+average over 1024 Sobol' points, from 256 scramblings.
 """
 
 import sys
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from awkward_trades import MONTHS, ONE, TRADES
 from common import once, print_table, save
+from note import CORRELATION, RATE, VOLS, trade
 
 import jaxqmc as jq
 from jaxqmc import fitting
@@ -74,6 +76,25 @@ def reuse() -> Iterator[list[Any]]:
     yield row("an Asian's correction", correction)
 
 
+def costly() -> Iterator[list[Any]]:
+    """The times from cold, for the worst-of note and for an Asian under Heston."""
+    note, spots = trade()[1], [100.0] * 3
+    skewed = jq.LocalVol(spots, RATE, lambda t, s: 0.25 * (s / 100) ** -0.4, 0, CORRELATION)
+    cases = {
+        "the smoothed note": (jq.BlackScholes(spots, RATE, VOLS, 0, CORRELATION), note),
+        "an Asian under Heston": (
+            jq.Heston(100, RATE, 0.04, 2, 0.04, 0.5, -0.6),
+            jq.Asian(100, 1, 12),
+        ),
+        "the smoothed note under local vol": (skewed, note),
+    }
+    for name, pair in cases.items():
+        made, target = once(lambda pair=pair: jq.target_of(*pair))
+        started = time.process_time()
+        seconds, tuning = once(lambda x=target: jq.tune(x, key=TRAINING_KEY, progress=False))
+        yield [name, made, seconds, time.process_time() - started, tuning]
+
+
 def draw_directions() -> None:
     from matplotlib import pyplot
 
@@ -96,9 +117,11 @@ def draw_directions() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["trades", "reuse", "picture"]:
+    for part in sys.argv[1:] or ["trades", "reuse", "costly", "picture"]:
         if part == "picture":
             draw_directions()
+        elif part == "costly":
+            print_table(["trade", "target_of, s", "tune, s", "tune, CPU s", "result"], costly())
         else:
             titles = [part, "best untrained", "its variance over the tuned", "seconds, cold"]
             print_table(titles, {"trades": trades, "reuse": reuse}[part]())

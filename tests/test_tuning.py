@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from jaxqmc.fitting import (
     weighted_dimension,
 )
 from jaxqmc.transforms import Butterfly, Dense, Householder, PerLevel, Permutation
+from tests.test_manual import code_blocks
 
 KEY = jax.random.key(0)
 MODEL = jq.BlackScholes(100, 0.04, 0.3)
@@ -304,3 +306,52 @@ def test_a_transform_tuned_on_a_book_serves_a_trade_that_it_never_saw():
     assert sorted(tuning.transform.transforms) == [2, 6] and tuning.helped
     assert tuned.stderr < untrained.stderr / 2
     assert abs(tuned.value - untrained.value) < 4 * untrained.stderr < 0.05
+
+
+@pytest.mark.slow
+def test_the_manuals_loop_beats_its_own_start():
+    found = {}
+    exec(code_blocks(Path(__file__).parents[1] / "docs/tuning.md")[0], found)
+    assert found["after"] < found["before"] / 8
+
+
+def costly(function, traces):
+    """The function, with enough idle work to count as costly, and a note of each trace."""
+
+    def f(x):
+        traces.append(None)
+        return function(x) + 1e-30 * jax.lax.fori_loop(0, 600, lambda _, y: jnp.exp(-y), x[0] ** 2)
+
+    return function_target(f, 6)
+
+
+def test_a_costly_integrand_gets_its_active_subspace_without_a_gradient():
+    @jax.custom_jvp
+    def wave(x):
+        return jnp.cos(2 * A @ x)
+
+    wave.defjvp(lambda *_: pytest.fail("it was differentiated"))
+    target = costly(wave, traces := [])
+    traces.clear()
+    tuning = tune(target, key=KEY, steps=20, progress=False)
+    assert abs(matrix(tuning.transform, 6)[:, 0] @ A) > 0.999 and len(traces) == 1
+
+
+def test_a_costly_integrand_is_trained_on_a_pool_in_float32():
+    with jax.enable_x64(False):
+        slab = costly(lambda x: abs(A.astype(np.float32) @ x) < 1, [])
+        tuning = tune(slab, jq.Forward(), key=KEY, progress=False)
+        assert abs(matrix(tuning.transform, 6)[:, 0] @ A) > 0.99 and tuning.gain.value > 5
+
+
+@pytest.mark.slow
+def test_a_smoothed_script_gets_a_transform_that_beats_the_forward_order():
+    model = jq.BlackScholes([100, 100], 0.03, [0.2, 0.3], correlation=0.5)
+    note = jq.trades.autocallable(np.arange(1, 9) / 4, [100.0] * 2, coupon=2, knock_in=0.6)
+    tuning = tune(jq.target_of(model, note), key=KEY, progress=False)
+    tuned, plain = (
+        jq.price(model, note, jq.SingleLevel(1024, replicates=64, transform=each), key=KEY)
+        for each in (tuning.transform, jq.Forward())
+    )
+    assert tuned.stderr < plain.stderr
+    assert abs(tuned.value - plain.value) < 5 * plain.stderr < 0.15

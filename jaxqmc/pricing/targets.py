@@ -8,6 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxqmc._core.checks import as_count, one_of
+from jaxqmc._core.programs import run_compiled
 from jaxqmc._core.pytree import Leaf, Module, static
 from jaxqmc._math.numerics import broadcasting
 from jaxqmc._tracing.regularity import Regularity
@@ -59,7 +60,8 @@ def target_of(
     problem = (
         problem._with(data=problem.model.as_data(is_differentiated=True)) if greek else problem
     )
-    return _target(
+    return run_compiled(
+        _target,
         _Level(
             problem.without_dual().staged(level)._with(is_differentiated=True), level, fields[greek]
         ),
@@ -116,7 +118,6 @@ def _rename(stored: Any, **names: str) -> None:
     fields.update({new: fields.pop(old) for old, new in names.items() if old in fields})
 
 
-@jax.jit
 @broadcasting
 def _target(level: _Level, key: Array | None) -> Target:
     level = level._with(stage=level.stage.set_up(level.level))
