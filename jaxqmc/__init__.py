@@ -52,6 +52,7 @@ from jaxqmc.pricing.exercise.policy import Policy
 from jaxqmc.pricing.greeks import Greeks, greeks
 from jaxqmc.pricing.paths import Paths, paths
 from jaxqmc.pricing.price import plan, price
+from jaxqmc.pricing.scenarios import Scenarios, scenarios
 from jaxqmc.pricing.targets import target_of
 from jaxqmc.transforms import PCA, BrownianBridge, Forward
 
@@ -98,6 +99,7 @@ __all__ = [
     "PseudoRandom",
     "Regression",
     "RoughBergomi",
+    "Scenarios",
     "Script",
     "SingleLevel",
     "Sobol",
@@ -122,6 +124,7 @@ __all__ = [
     "points",
     "price",
     "price_book",
+    "scenarios",
     "target_of",
     "trades",
     "transforms",

@@ -94,8 +94,8 @@ def test_samples_go_where_they_cost_least():
 
 
 def test_the_report_takes_the_same_levels():
-    options = {"cost": [1, 4, 16], "domain": "cube", "samples": 64, "atols": ()}
-    report = jq.convergence.report_levels(areas, [1, 1, 1], key=KEY, **options)
+    options = {"cost": [1, 4, 16, 64], "domain": "cube", "samples": 64, "atols": ()}
+    report = jq.convergence.report_levels(areas, [1] * 4, key=KEY, **options)
     assert report.consistent and (round(report.alpha), round(report.gamma)) == (2, 2)
 
 

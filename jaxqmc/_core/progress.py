@@ -13,7 +13,7 @@ _QUIET_SECONDS, _SECONDS_A_FRAME = 2.0, 0.2
 
 
 class _Bar:
-    """What a call is doing. A thread draws it, since the call's own is held up while it compiles."""
+    """What a call is doing. A thread draws it, as the call's own is held up by compiling."""
 
     def __init__(self, unit: str, total: int | None) -> None:
         self.unit, self.total = unit, total

@@ -218,6 +218,7 @@ class LevelRun:
     def _spans_to(self, samples: int) -> list[tuple[int, int]]:
         """Split the points that are still to come into calls, each a (start, stop) pair."""
         numbers = self.block * self.method.replicates * max(self.size.dim, self.size.cost, 16)
+        numbers *= self.size.outputs
         least, most = (self._devices * max(x // numbers, 1) for x in _NUMBERS_PER_CALL)
         blocks = -(-(samples - self.samples) // self.block)
         length = self.block * min(max(blocks // _CALLS_TO_SHARE, least), most)

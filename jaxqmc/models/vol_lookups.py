@@ -91,6 +91,18 @@ class VolFunction(Module):
         return probed_law(vol, safe_sqrt(step.dt), level)
 
 
+class StretchedFunction(VolFunction):
+    """A user's vol(t, s / stretch), whose smile has followed a move in the spot."""
+
+    stretch: Any = number(default=1.0)
+
+    def __call__(self, t: Any, s: Any) -> Array:
+        return super().__call__(t, s / self.stretch)
+
+    def _normalize(self) -> None:
+        """The function has been traced already."""
+
+
 class FittedSurface(Module):
     """A fitted `VolSurface` as arrays. Only `vols` is differentiated; `parts` holds the rest."""
 

@@ -1,5 +1,6 @@
 """A policy's strategies for one trade, each fitted when its level is first met."""
 
+import copy
 from typing import Any
 
 import jax
@@ -38,6 +39,12 @@ class Strategies:
             with progress.doing("fitting"):
                 self._found[level] = run_now_if_known(fit_strategy, stage, policy)
         return self._found[level]
+
+    def unfitted(self) -> "Strategies":
+        """Return strategies of the same policy that are all still to fit, as for another market."""
+        other = copy.copy(self)
+        other._found = {}
+        return other
 
     def policy(self, levels: int) -> Policy:
         """Return the policy, holding the fitted strategies of the first `levels` levels."""
