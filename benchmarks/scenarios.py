@@ -23,9 +23,8 @@ def child(part: str) -> None:
     (model, note), key, started = trade(), jax.random.key(0), time.process_time()
     if part == "fit":
         seconds, _ = once(model.calibrated)
-        found = (
-            f"worst miss {1e4 * max(np.nanmax(abs(x.vols - x.quotes)) for x in model.fit()):.1f} bp"
-        )
+        miss = max(np.nanmax(abs(each.vols - each.quotes)) for each in model.fit())
+        found = f"worst miss {1e4 * miss:.1f} bp"
     else:
         seconds, grid = once(
             lambda: jq.scenarios(model, note, key=key, atol=0.1, sticky=part, **MOVES)

@@ -80,12 +80,10 @@ def costly() -> Iterator[list[Any]]:
     """The times from cold, for the worst-of note and for an Asian under Heston."""
     note, spots = trade()[1], [100.0] * 3
     skewed = jq.LocalVol(spots, RATE, lambda t, s: 0.25 * (s / 100) ** -0.4, 0, CORRELATION)
+    heston = jq.Heston(100, RATE, v0=0.04, kappa=2, theta=0.04, xi=0.5, rho=-0.6)
     cases = {
         "the smoothed note": (jq.BlackScholes(spots, RATE, VOLS, 0, CORRELATION), note),
-        "an Asian under Heston": (
-            jq.Heston(100, RATE, 0.04, 2, 0.04, 0.5, -0.6),
-            jq.Asian(100, 1, 12),
-        ),
+        "an Asian under Heston": (heston, jq.Asian(100, 1, 12)),
         "the smoothed note under local vol": (skewed, note),
     }
     for name, pair in cases.items():

@@ -341,7 +341,8 @@ def test_a_costly_integrand_is_trained_on_a_pool_in_float32():
     with jax.enable_x64(False):
         slab = costly(lambda x: abs(A.astype(np.float32) @ x) < 1, [])
         tuning = tune(slab, jq.Forward(), key=KEY, progress=False)
-        assert abs(matrix(tuning.transform, 6)[:, 0] @ A) > 0.99 and tuning.gain.value > 5
+        first = np.asarray(matrix(tuning.transform, 6)[:, 0])
+    assert abs(first @ A) > 0.99 and tuning.gain.value > 5
 
 
 @pytest.mark.slow

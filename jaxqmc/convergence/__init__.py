@@ -81,7 +81,8 @@ def report_levels(
     """The report on a level function of `integrate_levels`, whose two values are numbers.
 
     `level_function`, `dim`, `weak_order`, `cost` and `domain` are as there, and the rest as in
-    `report`. Here the coarse value forgets to rescale its normals:
+    `report`. The rates are powers of the cost. Here the coarse value forgets to rescale its
+    normals:
 
     >>> import jax, jaxqmc as jq
     >>> def square(x): return x.sum() ** 2 / len(x)

@@ -59,7 +59,7 @@ class Costly:
         active = run_compiled(principal_directions, slopes, count=min(_COLUMNS, slopes.shape[1]))
         mean = slopes.mean(axis=0, keepdims=True)
         for vectors in active, np.pad(mean, [(0, len(active) - 1), (0, 0)]):
-            target = dataclasses.replace(self._target, vectors=vectors)
+            target = dataclasses.replace(self._target, vectors=jnp.asarray(vectors))
             starts.append(fitted_start(target, fitted, None))
         variances = [self.means(each, pilot_key).var() for each in starts]
         return starts[int(np.argmin(np.nan_to_num(variances, nan=np.inf)))]
@@ -94,8 +94,8 @@ class Costly:
         moves = step * np.pad(ways, [(1, 0), (0, 0)])
         points = np.asarray(self._normals(key))[:_BASES, None] + moves[None]
         points = points.reshape(-1, moves.shape[1])
-        blocks = np.resize(points, (-(-len(points) // SAMPLES), SAMPLES, moves.shape[1]))
-        values = np.concatenate([self._values(blocks[0]), *on_all_cores(self._values, blocks[1:])])
+        first, *rest = np.resize(points, (-(-len(points) // SAMPLES), SAMPLES, moves.shape[1]))
+        values = np.concatenate([self._values(first), *on_all_cores(self._values, rest)])
         values = values[: len(points)].reshape(_BASES, -1)
         rises = np.nan_to_num(values[:, 1:] - values[:, :1], posinf=0.0, neginf=0.0)
         return (rises / step @ ways[:, :dim]).astype(self._dtype)

@@ -176,7 +176,7 @@ def log_share_paid(dividend: Any, times: Array) -> Array:
     return paid + shares.reshape(len(times), -1)
 
 
-def growth_and_shifts(rate: Any, dividend: Any, times: Array) -> tuple[Array, Array]:
+def growth_and_shifts(rate: Any, dividend: Any, times: Any) -> tuple[Array, Array]:
     """Return the two parts of each forward, spot * growth - shift, from `times[0]` to the others.
 
     The shift is what the cash dividends would have grown to. Both have the shape (times - 1, 1) or

@@ -227,13 +227,13 @@ class LocalVol(Correlated):
         cash = self._cash(timeline)
         return None if cash is None else cash * jnp.exp(-self.log_growth(timeline.times)[1:])
 
-    @progress.shown()
     def _solutions(self) -> list[Solution | None]:
         self.check_shapes()
-        return [
-            solution_for(self._quotes(asset)) if isinstance(each, VolSurface) else None
-            for asset, each in enumerate(self._vols)
-        ]
+        with progress.shown():
+            return [
+                solution_for(self._quotes(asset)) if isinstance(each, VolSurface) else None
+                for asset, each in enumerate(self._vols)
+            ]
 
     @broadcasting
     def _local_vols(self, t: Array, s: Array) -> Array:

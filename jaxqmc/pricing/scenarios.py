@@ -131,7 +131,7 @@ def scenarios(
     grid = problem.shaped(outcome.estimate.select(operator.itemgetter("grid")))
     outcome._replace(estimate=grid).warn()
     axes = {"spot": tuple(factors.tolist()), "vol": tuple(shifts.tolist())}
-    return on_device(Scenarios(*[None] * 7)._with(**vars(grid), **axes))
+    return on_device(object.__new__(Scenarios)._with(**vars(grid), **axes))
 
 
 class _Market(NamedTuple):
@@ -236,8 +236,6 @@ def _markets(
                 where = "At spot={} and vol={}".format(*moves[index])
                 raise ValueError(f"{where}, {error}") from None
     if doubts:
-        warn(
-            f"Scenarios gave {len(doubts)} warnings, such as: {doubts[0].message}",
-            doubts[0].category,
-        )
+        first = doubts[0]
+        warn(f"Scenarios gave {len(doubts)} warnings, such as: {first.message}", first.category)
     return [found[index] for index in range(len(moves))]

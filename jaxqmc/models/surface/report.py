@@ -84,7 +84,7 @@ class SurfaceFit(Module):
         axes[1].set(title="Local vols", xlabel="price")
         if vega is not None:
             values = np.asarray(getattr(vega, "value", vega))
-            rows, most = np.arange(len(labels)), abs(values).max()
+            rows, most = range(len(labels)), abs(values).max()
             for row in rows:  # Each expiry may have strikes of its own.
                 places, first = np.unique(strikes[row], return_index=True)
                 band = row + np.array([-0.25, 0.25]), np.tile(values[row, first], (2, 1))
