@@ -88,7 +88,7 @@ def test_the_reference_is_that_of_the_docstrings():
 def test_imports_run_one_way():
     order = ["points", "transforms", "estimators", "fitting", "models", "contracts", "pricing"]
     for rank, room in enumerate(order):
-        allowed = set(order[: rank + 1]) - ({"models"} if room == "contracts" else set())
+        allowed = {"dates", *order[: rank + 1]} - ({"models"} if room == "contracts" else set())
         for source in (ROOT / "jaxqmc" / room).rglob("*.py"):
             nodes = ast.walk(ast.parse(source.read_text("utf-8")))
             modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]

@@ -31,12 +31,14 @@ class Fit(NamedTuple):
     """The splines fitted in one market, and their Taylor expansion in that market's numbers.
 
     Attributes:
+        report: Always None. The place is kept for the sake of stored targets.
         slopes: The splines' derivatives in the market's numbers, shape (splines, numbers).
         bend: The splines' second derivative as the forwards move in proportion, for gamma.
     """
 
     market: Market
     splines: Array
+    report: None = None
     slopes: Array | None = None
     bend: Array | None = None
 
@@ -64,7 +66,7 @@ class Solution:
 
     def fit(self, is_differentiated: bool) -> Fit:
         expansion = self.expansion if is_differentiated else ()
-        return Fit(self.quotes.market, self.splines, *expansion)
+        return Fit(self.quotes.market, self.splines, None, *expansion)
 
     @functools.cached_property
     def expansion(self) -> tuple[Array, Array]:
