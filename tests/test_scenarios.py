@@ -56,7 +56,7 @@ def test_a_quoted_option_keeps_the_vol_of_its_strike_or_of_its_moneyness(sticky)
 
 
 def test_a_fit_that_starts_from_its_neighbour_is_the_fit_from_nothing():
-    moves = [(1.0, 0.0), (0.8, -0.04), (0.9, 0.0), (1.2, 0.04)]
+    moves = [(1.0, 0.0), (0.8, -0.04), (0.9, 0.0), (0.95, 0.0), (1.0, 0.02), (1.2, 0.04)]
     for model, data in _markets(jq.LocalVol(100.0, 0.04, SURFACE), moves, False):
         warm = fit.report_of(model._quotes(0), data.vol.parts.value[-1].splines)
         np.testing.assert_allclose(warm.vols, model.fit().vols, atol=2e-5)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -122,6 +122,13 @@ class LocalVol(Correlated):
         """
         self.check_shapes()
         t, s = read_numbers("t", t), read_numbers("s", s)
+        try:
+            np.broadcast_shapes(np.shape(t), np.shape(s))
+        except ValueError:
+            remedy = (
+                f"it must broadcast against t's shape {np.shape(t)}; for a table use t[:, None]"
+            )
+            raise bad_argument("s", s, remedy) from None
         enforce([non_negative("t", t), positive("s", s)])
         return run_compiled(LocalVol._local_vols, self.traced().as_data(is_traced(self)), t, s)
 
@@ -151,14 +158,14 @@ class LocalVol(Correlated):
         dates = [listed_dates(x.expiries)[:-1] for x in self._vols if isinstance(x, VolSurface)]
         return array_module(dates).concatenate([np.zeros(0), *dates])
 
-    def as_data(self, is_differentiated: bool, near: Self | None = None) -> Self:
-        """Fit the surfaces too, starting from those of `near`, the data of a similar model."""
+    def as_data(self, is_differentiated: bool, near: Sequence[tuple[float, Any]] = ()) -> Self:
+        """Fit the surfaces too, starting from a weighted sum over the data of models `near` it."""
 
         def as_data(asset: int, vol: Any) -> Module:
             if not isinstance(vol, VolSurface):
                 return vol
             quotes = self._quotes(asset)
-            start = None if near is None else near._vols[asset].as_start()
+            start: Any = sum(w * data._vols[asset].as_start() for w, data in near) if near else None
             fit = solution_for(quotes, start).fit(is_differentiated)
             parts = listed_dates(vol.expiries), quotes.strikes, 1.0 * quotes.is_quoted, fit
             return FittedSurface(quotes.market.vols, Leaf(parts))

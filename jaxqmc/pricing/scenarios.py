@@ -38,6 +38,7 @@ from jaxqmc.pricing.self_checks.verdict import self_checked
 
 _MOST_SCENARIOS = 4096
 _MOST_FACTOR, _MOST_SHIFT = 10.0, 1.0
+_NEIGHBOURS, _MOST_WEIGHT = 5, 4.0
 _VOL_IN_SPOT = 2.0  # A vol's shift changes a fit about as much as this times a log spot's does.
 
 
@@ -211,7 +212,7 @@ def _markets(
 ) -> list[_Market]:
     """Return the market after each move, of which the first is none.
 
-    Surfaces are fitted outwards from today's, each starting from the nearest that is done.
+    Surfaces are fitted outwards from today's, each starting from the nearest that are done.
     """
     places = np.array([(np.log(factor), _VOL_IN_SPOT * shift) for factor, shift in moves])
     found: dict[int, _Market] = {}
@@ -219,11 +220,13 @@ def _markets(
     def market(index: int) -> _Market:
         moved = shocked(model, *moves[index], follows_spot)
         enforce(all_rules(moved))
-        if not (found and isinstance(moved, LocalVol)):
+        if not (index and isinstance(moved, LocalVol)):
             return _Market(moved, moved.as_data(False))
-        gaps = np.linalg.norm(places[list(found)] - places[index], axis=1)
-        near = list(found.values())[int(np.argmin(gaps))]
-        return _Market(moved, moved.as_data(False, near.data)) if gaps.min() else near  # type: ignore[arg-type]
+        done, offsets = list(found.values()), places[list(found)] - places[index]
+        if (is_same := ~offsets.any(axis=1)).any():
+            return done[int(np.argmax(is_same))]
+        near = [(weight, done[n].data) for n, weight in _extrapolation(offsets).items()]
+        return _Market(moved, moved.as_data(False, near))
 
     found[0] = market(0)
     with warnings.catch_warnings(record=True) as doubts:  # Every scenario may have the same one.
@@ -231,7 +234,7 @@ def _markets(
         for index in np.argsort(np.linalg.norm(places, axis=1), kind="stable").tolist():
             progress.remark(f"scenario {len(found)} of {len(moves) - 1}")
             try:
-                found[index] = market(index) if index else found[0]
+                found[index] = market(index)
             except ValueError as error:
                 where = "At spot={} and vol={}".format(*moves[index])
                 raise ValueError(f"{where}, {error}") from None
@@ -239,3 +242,16 @@ def _markets(
         first = doubts[0]
         warn(f"Scenarios gave {len(doubts)} warnings, such as: {first.message}", first.category)
     return [found[index] for index in range(len(moves))]
+
+
+def _extrapolation(offsets: np.ndarray) -> dict[int, float]:
+    """Return weights on the nearest points, by which any linear function extends to the offset 0.
+
+    If no modest weights do that, the very nearest point gets them all.
+    """
+    nearest = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[:_NEIGHBOURS].tolist()
+    terms, wanted = np.vstack([np.ones(len(nearest)), offsets[nearest].T]), np.eye(3)[0]
+    weights = np.linalg.lstsq(terms, wanted)[0]
+    if np.allclose(terms @ weights, wanted) and abs(weights).sum() < _MOST_WEIGHT:
+        return dict(zip(nearest, weights.tolist(), strict=True))
+    return {nearest[0]: 1.0}
