@@ -14,7 +14,6 @@ import jaxqmc as jq
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.level_run import LevelRun
 from jaxqmc.estimators.methods import Method
-from jaxqmc.estimators.progress import Progress
 from jaxqmc.models import Model
 from jaxqmc.pricing.defaults import checked, pose
 from jaxqmc.transforms import Transform
@@ -23,7 +22,7 @@ COUNTS = [2**power for power in range(1, 15)]
 
 
 def record(model: Model, contract: Contract, method: Method, key: Array, level: int) -> LevelRun:
-    return LevelRun(*pose(*checked(model, contract), method), key, level, None, Progress(False))
+    return LevelRun(*pose(*checked(model, contract), method), key, level, None)
 
 
 def plain(transform: Transform, runs: int, samples: int | None = None) -> jq.SingleLevel:
