@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqmc._math.numerics import safe_divide
 
-_MOST_STEPS = 40
+_MOST_STEPS, _TRUSTED_STEPS = 40, 8
 _MATTERS_WITHIN = 5.5  # Deviations. The mass beyond is 4e-8.
 
 Margin = Callable[[Array], Array]
@@ -51,7 +51,9 @@ def searched(
         move = jnp.where(rises, -value / slope, jnp.where(is_past, -2, 2) * limit)
         newton = jnp.clip(x + move, -limit, limit)
         is_still = abs(newton - x) < close()
-        is_inside = is_still | ((low < newton) & (newton < high))
+        # Newton's steps can swing to and fro across a steep part, so a long search also bisects.
+        is_trusted = (count < _TRUSTED_STEPS) | (count % 2 == 1)
+        is_inside = is_still | (is_trusted & (low < newton) & (newton < high))
         # A step of Newton's that has reached a flat stretch has only just passed the root.
         share = jnp.where(was_newton & is_flat, 1 / 64, 1 / 2)
         later = jnp.where(is_inside, newton, x + share * (jnp.where(is_past, low, high) - x))
