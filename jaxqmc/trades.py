@@ -1,6 +1,7 @@
 """Ready-made trades. Each is a short `Script`, to use as it is or to copy and change.
 
-Levels and amounts may be one number, or one for each date.
+Levels and amounts may be one number, or one for each date. A seasoned trade lists its past dates
+too, as negative years, with their prices in `past_fixings`.
 """
 
 import math
@@ -9,12 +10,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqmc._core.checks import array_module, as_option, bad_argument, enforce, is_traced
+from jaxqmc._core.checks import array_module, as_option, bad_argument, enforce, finite, is_traced
 from jaxqmc._core.inputs import aligned, as_flag, read_numbers, warn_of_odd_units
-from jaxqmc._timeline.schedule import schedule_rules
+from jaxqmc._timeline.schedule import as_schedule
 from jaxqmc.contracts import Script
+from jaxqmc.contracts.seasoning import fixing_rules
 
-__all__ = ["autocallable", "cliquet", "range_accrual", "tarf"]
+__all__ = ["autocallable", "cliquet", "double_no_touch", "range_accrual", "tarf"]
+
+_MOST_STEPPED_DATES = 32  # Up to here, to smooth each knock-in date is quicker than to watch them.
 
 
 def autocallable(
@@ -32,6 +36,7 @@ def autocallable(
     missed: Any = 0.0,
     knocked_in: bool = False,
     payments: Any = None,
+    past_fixings: Any = None,
 ) -> Script:
     """A note on w, the worst of the prices over their references.
 
@@ -45,9 +50,11 @@ def autocallable(
         call_level: As a share of the reference. A list steps down; `math.inf` forbids a call.
         knock_in: By default the note is always knocked in.
         knock_in_dates: The dates on which that is watched; by default the maturity alone.
-        missed: For a seasoned note, the coupons that it remembers.
-        knocked_in: For a seasoned note, whether that has happened.
+        missed: The coupons that it remembers from before its first date.
+        knocked_in: Whether that has happened before the first of the dates that are listed.
         payments: When each date's cash is paid.
+        past_fixings: The prices on each negative date of either list, in order: shape (past,) or
+            (past, assets).
 
     >>> import jax, jaxqmc as jq
     >>> note = autocallable([1, 2], 4000, call_amount=[110, 120])
@@ -68,7 +75,7 @@ def autocallable(
         warn_of_odd_units("autocallable", levels)
     rows["is_last"] = rows["is_watched"] = np.arange(len(dates)) == len(dates) - 1
     if knock_in_dates is not None:
-        dates, payments, rows = _with_watched_dates(dates, payments, rows, knock_in_dates)
+        dates, payments, rows, is_own = _with_watched_dates(dates, payments, rows, knock_in_dates)
     terms = {
         "reference": reference,
         "knock_in": knock_in,
@@ -76,13 +83,16 @@ def autocallable(
         "memory": as_flag("memory", memory),
     }
     state = _numbers(missed=missed) | {"knocked_in": as_flag("knocked_in", knocked_in)}
-    return Script(_autocallable, dates, state, terms=terms, per_date=rows, payments=payments)
+    given = {"payments": payments, "past_fixings": past_fixings}
+    note = Script(_autocallable, dates, state, terms=terms, per_date=rows, **given)
+    return note if knock_in_dates is None else _watching(note, is_own, rows["is_watched"])
 
 
 def _autocallable(state: Any, prices: Any, terms: Any) -> tuple[Any, Any, Any]:
     worst = jnp.min(prices / terms["reference"])
     pays, called = worst >= terms["coupon_level"], worst >= terms["call_level"]
-    knocked_in = state["knocked_in"] | (terms["is_watched"] & (worst < terms["knock_in"]))
+    lowest = jnp.min(terms["low"] / terms["reference"]) if "low" in terms else worst
+    knocked_in = state["knocked_in"] | (terms["is_watched"] & (lowest < terms["knock_in"]))
     owed = state["missed"] + terms["coupon"]
     final = terms["is_last"] * terms["notional"] * jnp.where(knocked_in, jnp.minimum(worst, 1), 1)
     cash = jnp.where(pays, owed, 0) + jnp.where(called, terms["call_amount"], final)
@@ -100,6 +110,7 @@ def tarf(
     kind: str = "call",
     gained: Any = 0.0,
     payments: Any = None,
+    past_fixings: Any = None,
 ) -> Script:
     """A target redemption forward on one unit: each date pays (S - K)+ - leverage (K - S)+.
 
@@ -109,8 +120,9 @@ def tarf(
         knockout: What that date pays: "no-gain", what is left of the target for "part-gain", or
             its whole gain for "full-gain".
         kind: "put" gains as the price falls.
-        gained: For a seasoned trade, the gains so far. From `target` on it has ended, and is
+        gained: The gains from before the first date. From `target` on it has ended, and is
             worth 0.
+        past_fixings: The prices on the negative dates, shape (past,).
 
     >>> import jax, jaxqmc as jq
     >>> trade = tarf([30 / 365 * n for n in range(1, 21)], 1.0, 0.3, leverage=0)
@@ -129,7 +141,8 @@ def tarf(
         "pays_all": is_live & (knockout == "full-gain"),
     }
     dates, payments, rows = _schedule(dates, payments, strike=strike)
-    return Script(_tarf, dates, gained, terms=terms, per_date=rows, payments=payments)
+    given = {"payments": payments, "past_fixings": past_fixings}
+    return Script(_tarf, dates, gained, terms=terms, per_date=rows, **given)
 
 
 def _tarf(gained: Any, price: Any, terms: Any) -> tuple[Any, Any, Any]:
@@ -151,13 +164,15 @@ def cliquet(
     last_fixing: Any = None,
     accrued: Any = 0.0,
     payments: Any = None,
+    past_fixings: Any = None,
 ) -> Script:
     """Pays, on the last date, the sum of the clipped returns between dates, clipped in turn.
 
     Args:
         dates: The resets. The first starts the first period, so list a 0 to start today.
-        last_fixing: For a seasoned trade, the price that started the running period.
-        accrued: For a seasoned trade, the sum so far.
+        last_fixing: If the first date ends a period, the price that started it.
+        accrued: The sum from before the first date.
+        past_fixings: The prices on the negative dates, shape (past,).
 
     >>> import jax, jaxqmc as jq
     >>> trade = cliquet(range(6), local_floor=0, local_cap=0.08, global_floor=0.16)
@@ -172,7 +187,8 @@ def cliquet(
     rows |= {"counts": (place > 0) | (last_fixing is not None), "is_last": place == place[-1]}
     terms = {"global_floor": global_floor, "global_cap": global_cap, "notional": notional}
     state = {"fixing": 1.0 if last_fixing is None else last_fixing, "accrued": accrued}
-    return Script(_cliquet, dates, state, terms=terms, per_date=rows, payments=payments)
+    given = {"payments": payments, "past_fixings": past_fixings}
+    return Script(_cliquet, dates, state, terms=terms, per_date=rows, **given)
 
 
 def _cliquet(state: Any, price: Any, terms: Any) -> tuple[Any, Any, Any]:
@@ -183,12 +199,19 @@ def _cliquet(state: Any, price: Any, terms: Any) -> tuple[Any, Any, Any]:
 
 
 def range_accrual(
-    dates: Any, lower: Any, upper: Any, amount: Any, *, payments: Any = None
+    dates: Any,
+    lower: Any,
+    upper: Any,
+    amount: Any,
+    *,
+    payments: Any = None,
+    past_fixings: Any = None,
 ) -> Script:
     """Earns `amount` on each date on which lower <= S <= upper.
 
     Args:
         payments: When each amount is paid, such as its period's end; by default the last date.
+        past_fixings: The prices on the negative dates, shape (past,).
 
     >>> import jax, jaxqmc as jq
     >>> trade = range_accrual([0.5, 1.0], 90, 110, amount=1.0)
@@ -197,11 +220,65 @@ def range_accrual(
     """
     dates, payments, rows = _schedule(dates, payments, lower=lower, upper=upper, amount=amount)
     payments = dates[-1] * np.ones(len(dates)) if payments is None else payments
-    return Script(_range_accrual, dates, per_date=rows, payments=payments)
+    return Script(
+        _range_accrual, dates, per_date=rows, payments=payments, past_fixings=past_fixings
+    )
 
 
 def _range_accrual(state: None, price: Any, terms: Any) -> tuple[None, Any, bool]:
     return state, terms["amount"] * ((terms["lower"] <= price) & (price <= terms["upper"])), False
+
+
+def double_no_touch(
+    maturity: Any,
+    lower: Any,
+    upper: Any,
+    amount: Any = 1.0,
+    *,
+    watch: Any = "continuous",
+    payment: Any = None,
+    past_fixings: Any = None,
+) -> Script:
+    """Pays `amount` at the maturity if lower < S < upper at all the watched times, for every asset.
+
+    Args:
+        lower: A number, or shape (assets,). With 0 or `-math.inf`, only `upper` counts.
+        upper: Likewise. With `math.inf`, only `lower` counts.
+        watch: "continuous", a count of equal steps from today, or year fractions.
+        payment: When the amount is paid, if after the maturity.
+        past_fixings: For a seasoned trade, the prices on the negative dates of `watch`, shape
+            (past,) or (past, assets). If no dates are listed, any prices that have been watched so
+            far, such as just the lowest and the highest.
+
+    >>> import jax, jaxqmc as jq
+    >>> trade, model = double_no_touch(1, 80, 120, amount=100), jq.BlackScholes(100, 0.03, 0.15)
+    >>> round(float(jq.price(model, trade, key=jax.random.key(0), atol=0.1).value))
+    61
+    """
+    terms = _numbers(maturity=maturity, lower=lower, upper=upper, amount=amount)
+    for name in ("maturity", "amount"):
+        if np.ndim(terms[name]):
+            raise bad_argument(name, terms[name], "use one number, and jax.vmap to price many")
+    maturity, watch = terms.pop("maturity") * np.ones(1), as_schedule("watch", watch)
+    if not is_traced(maturity) and not maturity[0] >= 0:
+        raise bad_argument("maturity", maturity[0], "use the years from today, 0 or more")
+    seen = np.zeros(0) if past_fixings is None else read_numbers("past_fixings", past_fixings)
+    if np.ndim(seen) not in (1, 2):
+        raise bad_argument("past_fixings", past_fixings, "list the prices, or rows of prices")
+    if isinstance(watch, tuple):
+        enforce(fixing_rules(np.array(watch), seen))
+    xp, extremes = array_module(seen), None
+    if len(seen):
+        enforce([finite("past_fixings", seen)])
+        extremes = xp.stack([seen.min(axis=0), seen.max(axis=0)])[:, None]
+    payments = None if payment is None else read_numbers("payment", payment) * np.ones(1)
+    given = {"payments": payments, "watch": watch, "past_extremes": extremes}
+    return Script(_double_no_touch, maturity, terms=terms, **given)
+
+
+def _double_no_touch(state: None, prices: Any, terms: Any) -> tuple[None, Any, bool]:
+    touches = jnp.any(terms["low"] <= terms["lower"]) | jnp.any(terms["high"] >= terms["upper"])
+    return state, terms["amount"] * ~touches, False
 
 
 def _numbers(**given: Any) -> dict[str, Any]:
@@ -229,11 +306,15 @@ def _schedule(dates: Any, payments: Any, **columns: Any) -> tuple[Any, Any, dict
 
 def _with_watched_dates(
     dates: Any, payments: Any, rows: dict[str, Any], watched: Any
-) -> tuple[Any, Any, dict[str, Any]]:
-    """The note's schedule, joined by dates on which nothing but the knock-in is looked at."""
+) -> tuple[Any, Any, dict[str, Any], np.ndarray]:
+    """Join the note's schedule by dates on which nothing but the knock-in is looked at.
+
+    The last result marks the note's own dates.
+    """
     dates, extra = np.round(dates, 12), np.round(read_numbers("knock_in_dates", watched), 12)
-    enforce(schedule_rules("dates", tuple(dates.tolist()), dates[-1]))  # Joining would sort them.
-    if extra.ndim != 1 or not np.all((extra >= 0) & (extra <= dates[-1])):
+    if not np.all(np.diff(dates) >= 0):  # Joining would sort them.
+        raise bad_argument("dates", dates, "use finite year fractions, in increasing order")
+    if extra.ndim != 1 or not np.all((extra > -np.inf) & (extra <= dates[-1])):
         remedy = f"list dates up to the maturity, {dates[-1]}, as years from today"
         raise bad_argument("knock_in_dates", watched, remedy)
     every = np.append(dates, np.setdiff1d(extra, dates))
@@ -246,4 +327,17 @@ def _with_watched_dates(
         for name, column in rows.items()
     }
     payments = None if payments is None else payments[owner]
-    return every, payments, joined | {"is_watched": np.isin(every, extra)}
+    return every, payments, joined | {"is_watched": np.isin(every, extra)}, is_own
+
+
+def _watching(note: Script, is_own: np.ndarray, is_watched: np.ndarray) -> Script:
+    """Let a note with many knock-in dates watch them, and run its step on its own dates alone.
+
+    Before an own date that is not watched, the step also runs on the last date that is. It
+    runs today too, whose price no smoothing can move.
+    """
+    ahead = np.arange(0 if note.past_fixings is None else len(note.past_fixings), len(is_own))
+    runs = is_own | np.append(is_own[1:] & ~is_watched[1:], False) | (note.dates == 0)
+    if len(ahead) <= _MOST_STEPPED_DATES or 2 * runs[ahead].sum() > len(ahead):
+        return note
+    return note._with(_shortcut=tuple(tuple(ahead[x[ahead]].tolist()) for x in (runs, is_watched)))

@@ -114,8 +114,8 @@ def test_known_prices_are_met_on_defaults(name):
 def test_known_greeks_are_met(name):
     model, note, known = NOTES[name]
     samples, shares = 1024, {"delta": 0.005, "gamma": 0.1, "vega": 0.005}
-    if name == "daily knock-in":  # Its gamma takes minutes.
-        samples, shares = 256, {"delta": 0.1, "vega": 0.15}
+    if name == "daily knock-in":  # Only a day's noise smooths it.
+        samples, shares = 4096, {"delta": 0.02, "vega": 0.03}
     risk = jq.greeks(model, note, jq.SingleLevel(samples), key=KEY, only=list(shares))
     for greek, truth in zip(("delta", "gamma", "vega"), known[1:], strict=True):
         if greek in shares:

@@ -17,6 +17,7 @@ from jaxqmc._core.checks import array_module, is_traced
 from jaxqmc._core.programs import on_host_or_traced
 from jaxqmc._core.pytree import Module, static
 from jaxqmc._timeline.schedule import SAME_DATE, Schedule, Slot, date_count, listed_dates
+from jaxqmc._timeline.thinning import WATCHED, Keeping, Thinning, is_kept, thinned
 
 _SIZES = (1, 4, 16, 32, 48, 64, 96, 128)
 _SIZES_IF_WIDE = (1, 2, 4, 8, 16, 24, 32, 48, 64, 96, 128)
@@ -60,12 +61,14 @@ class Grid(Module):
         lengths: If asked for, the index of one step of each distinct length, and for each step the
             position of its length among those.
         known_times: The steps' nominal ends, for a transform that cannot take them as data.
+        thinning: Set on a grid that skips watched dates, for which a bridge stands in.
     """
 
     places: Any
     placements: tuple[Placement | None, ...]
     lengths: tuple[Any, Any] | None = None
     known_times: tuple[float, ...] | None = static(default=None)
+    thinning: Thinning | None = None
 
     def __post_init__(self) -> None:
         """There is nothing to check."""
@@ -99,6 +102,7 @@ class Calendar:
         has_periods: Whether the last schedule is the model's own. Its steps are then alike only
             within one of those periods.
         booked: The maturity that the contract was built with, if it is known.
+        watches: Whether the second schedule is only watched. It then enlarges no other's slot.
 
     Attributes:
         size: The number of steps on level 0, padding included.
@@ -117,6 +121,7 @@ class Calendar:
         least: int = 1,
         has_periods: bool = False,
         booked: float | None = None,
+        watches: bool = False,
     ) -> None:
         counts = [date_count(each) for each in schedules]
         listed = [listed_dates(each) for each in schedules]
@@ -148,13 +153,15 @@ class Calendar:
             bound = self.intervals + steps - 1 if is_listed and self.intervals < steps else 0
             least = least if is_listed and factors < _WIDE else 1
             self.size = rounded_up(max(self.steps, bound, least), factors, is_listed)
-            slots = [rounded_up(max(self.intervals, n, least), factors, is_listed) for n in counts]
+            shared = max(1 if watches else self.intervals, least)
+            slots = [rounded_up(max(n, shared), factors, is_listed) for n in counts]
         self.fits = self._order.ends[-1] <= self.size
         self.slots: tuple[Schedule, ...] = tuple(
             "continuous" if isinstance(each, str) else Slot(index, size + 1)
             for index, (each, size) in enumerate(zip(schedules, slots, strict=True))
         )
         self._counts, self._is_listed, self._has_periods = tuple(counts), is_listed, has_periods
+        self._factors, self._least = factors, least
 
     def grid(self, parts: int = 1, stride: int = 1, with_lengths: bool = False) -> Grid:
         """Return level 0's grid with each step cut into `parts`, or only every `stride`-th node."""
@@ -168,6 +175,31 @@ class Calendar:
             return grid._with(known_times=tuple(range(1, grid.steps + 1)))
         times = _places(self._known, xp=np, **shape)[3, 1:]
         return grid._with(known_times=tuple(times.tolist()))
+
+    def thinned_size(self, keeping: Keeping) -> tuple[int, int]:
+        """Return the steps of the `thinned_grid`, without and with its padding."""
+        if is_traced(self._order):
+            steps = sum(self._counts) - self._counts[WATCHED] + keeping.openings * self._counts[0]
+            steps += self.steps // keeping.stride if keeping.stride else 0
+        else:
+            steps = int(is_kept(self._whole.placements, keeping, np).sum()) - 1
+        steps = max(steps, 1)
+        return steps, rounded_up(max(steps, self._least), self._factors) if self._factors else steps
+
+    def thinned_grid(self, keeping: Keeping, with_lengths: bool = False) -> Grid:
+        """Return level 0's grid without most of the watched dates."""
+        size = self.thinned_size(keeping)[1]
+        grid = on_host_or_traced(thinned, self._whole, keeping=keeping, size=size)
+        if with_lengths:
+            grid = grid._with(lengths=self._distinct_lengths(grid))
+        if self.is_padded:
+            return grid
+        times = np.arange(1, size + 1) if is_traced(grid) else grid.places[3, 1:]
+        return grid._with(known_times=tuple(times.tolist()))
+
+    @functools.cached_property
+    def _whole(self) -> Grid:
+        return self.grid()
 
     def _distinct_lengths(self, grid: Grid) -> tuple[Any, Any]:
         """Return the grid's `lengths`, so that steps of one length can share a table."""

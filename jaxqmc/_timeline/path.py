@@ -25,7 +25,8 @@ class Timeline:
     If it `favours_jumps`, rare jumps are importance sampled, and so need a weight.
     `prepared` is what the model has worked out for these times, for all its paths to share.
     A stepped model takes any `substeps` inside each step, and gives the law of the bridges between
-    the nodes only if it `is_bridged`.
+    the nodes only if it `is_bridged`. A script draws the extremes of those bridges from
+    `bridge_normals`, of shape (steps, factors).
     """
 
     grid: Grid
@@ -36,6 +37,7 @@ class Timeline:
     favours_jumps: bool = False
     substeps: Any = None
     is_bridged: bool = True
+    bridge_normals: Any = None
 
     @property
     def durations(self) -> Array:
@@ -88,6 +90,7 @@ class Path:
         log_discounts: The logarithm of each node's discount factor.
         spot: Shape (assets,).
         exposures: For one asset, each step's move for a unit of each normal: (steps, factors).
+        joint_exposures: The same for several assets: (steps, assets, factors).
         drifts: For one asset under a stepped scheme, each step's expected move: (steps,).
         detail: On a coarse level, this path interpolated to the fine level's nodes.
         hidden: The rest of the model's Markov state, such as a variance: (steps + 1, count).
@@ -112,6 +115,7 @@ class Path:
     may_vanish: bool = False
     quote: Callable[[Array], Array] | None = None
     log_prices_are_read: bool = False
+    joint_exposures: Array | None = None
 
     @property
     def prices(self) -> Array:
@@ -142,6 +146,14 @@ class Path:
         """The variance of the Brownian motion that bridges each step, shape (steps,)."""
         assert self.exposures is not None, "only a diffusion of one asset is bridged"
         return jnp.sum(self.exposures**2, axis=1)
+
+    @property
+    def bridge_loadings(self) -> Array:
+        """The exposures of any number of assets, of shape (steps, assets, factors)."""
+        if self.joint_exposures is not None:
+            return self.joint_exposures
+        assert self.exposures is not None, "only a diffusion is bridged"
+        return self.exposures[:, None]
 
     @property
     def is_gaussian(self) -> bool:

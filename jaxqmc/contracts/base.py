@@ -43,6 +43,7 @@ class Needs(NamedTuple):
         averages_logs: Whether it asks for the price at an average of log prices.
         thins_well: Whether dropping dates changes the payoff so little that coarser levels pay.
         exercises_continuously: Whether it may be exercised between the nodes.
+        watches: Whether it is a script that sees extremes. Its second schedule says when.
     """
 
     bridges: int = 0
@@ -51,6 +52,7 @@ class Needs(NamedTuple):
     thins_well: bool = False
     exercises_continuously: bool = False
     averages_logs: bool = False
+    watches: bool = False
 
     @property
     def looks_between_nodes(self) -> bool:
@@ -110,6 +112,19 @@ class Contract(Module):
 
         `log_discounts` maps times to the log discount factors from the first time to each.
         """
+        return self
+
+    def owed(self) -> Any:
+        """Return the value of the cash that is fixed but unpaid, or None; see `discounted`."""
+        return None
+
+    @property
+    def goes_on(self) -> Any:
+        """Whether the past has left the trade alive, with a date to come; see `discounted`."""
+        return True
+
+    def on_all_dates(self) -> "Contract":
+        """Return the contract with a step on every date, even one that is only watched."""
         return self
 
     def rules(self) -> Iterator[Rule]:

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import Rule, as_option, bad_argument, finite, is_traced
+from jaxqmc._core.checks import Rule, array_module, as_option, bad_argument, finite, is_traced
 from jaxqmc._core.pytree import Leaf, number, static
-from jaxqmc._math.numerics import padded_with_last
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import MAX_DATES, SAME_DATE, Schedule, Slot, schedule_rules
 from jaxqmc._tracing.analysis import Analysis
@@ -141,6 +140,7 @@ class Cancellable(Exercisable):
     Attributes:
         script: The trade if nobody cancels. No two of its dates may be the same.
         dates: Increasing year fractions, shape (dates,). They need not be among the script's.
+            Negative ones have passed unused, which only a script with `past_fixings` allows.
         amount: One number, or one for each of `dates`.
         by: "issuer", who makes the price least, or "holder".
 
@@ -155,6 +155,7 @@ class Cancellable(Exercisable):
     amount: Any = number()
     by: str = static(default="issuer")
     _slot: Slot | None = static(default=None, init=False, repr=False)
+    _passed: int = static(default=0, init=False, repr=False)
 
     def _normalize(self) -> None:
         if not isinstance(self.script, Script):
@@ -163,10 +164,22 @@ class Cancellable(Exercisable):
             raise bad_argument("dates", self.dates, f"list from 1 to {MAX_DATES} year fractions")
         self._set(by=as_option("by", self.by, ("issuer", "holder")))
         self._check_amount()
+        if self.script.watch is not None:
+            remedy = (
+                "early exercise is not supported for a script that watches; list the watched dates "
+                "among its own, and keep a flag in its state"
+            )
+            raise bad_argument("script.watch", self.script.watch, remedy)
+        self._set(script=self.script.on_all_dates())
+        if self.script.past_fixings is not None and not is_traced(self.dates):
+            self._set(_passed=int(np.sum(self.dates < 0)))
 
     def rules(self) -> Iterator[Rule]:
-        for rule in schedule_rules("dates", Leaf(self.dates), self.expiry):
+        for rule in schedule_rules("dates", Leaf(self.dates[self._passed :]), self.expiry):
             yield rule._replace(value=self.dates)
+        if self._passed:
+            remedy = "build it anew once its dates have moved"
+            yield Rule("dates", self.dates, self.dates[self._passed - 1] < 0, remedy)
         for name, dates in [("dates", self.dates), ("script.dates", self.script.dates)]:
             are_apart = dates[1:] - dates[:-1] > SAME_DATE * self.expiry
             yield Rule(name, dates, are_apart, "give each date only once")
@@ -208,23 +221,34 @@ class Cancellable(Exercisable):
         return self.script.users_function
 
     def schedules(self) -> tuple[Schedule, ...]:
-        own = Leaf(self.dates) if is_traced(self.dates) else self._slot or (*self.dates.tolist(),)
-        return *self.script.schedules(), own
+        if self._slot is not None:
+            return *self.script.schedules(), self._slot
+        ahead = self.dates[self._passed :]
+        return *self.script.schedules(), Leaf(ahead) if is_traced(ahead) else tuple(ahead.tolist())
 
     def as_data(self, slots: Iterator[Schedule]) -> Contract:
         script, slot = self.script.as_data(slots), next(slots)
         assert isinstance(slot, Slot)
-        amounts = padded_with_last(self.amount * np.ones(len(self.dates)), slot.size)
-        amount = amounts if np.ndim(self.amount) else self.amount
-        return self._with(script=script, dates=None, amount=amount, _slot=slot)
+        rows = np.minimum(self._passed + np.arange(slot.size), len(self.dates) - 1)
+        amount = self.amount[rows] if np.ndim(self.amount) else self.amount
+        return self._with(script=script, dates=None, amount=amount, _slot=slot, _passed=0)
 
     def pulled_back(self, gradient: Any) -> Contract:
-        amount = gradient.amount[: len(self.dates)] if np.ndim(self.amount) else gradient.amount
+        amount = gradient.amount
+        if np.ndim(self.amount):
+            amount = array_module(amount).pad(amount, (self._passed, 0))[: len(self.dates)]
         script = self.script.pulled_back(gradient.script)
         return self._with(script=script, dates=None, amount=amount)
 
     def discounted(self, timeline: Timeline, log_discounts: Callable[[Array], Array]) -> Contract:
         return self._with(script=self.script.discounted(timeline, log_discounts))
+
+    @property
+    def goes_on(self) -> Any:
+        return self.script.goes_on
+
+    def owed(self) -> Any:
+        return self.script.owed()
 
     def with_nan_derivatives(self) -> Contract:
         amount = with_nan_derivatives(self.amount, Regularity.JUMPS)
@@ -243,7 +267,7 @@ class Cancellable(Exercisable):
         is_dated, dates = on_nodes(self.script.slot, self.script.calendar(path.timeline))
         may_cancel, amounts = on_nodes(self._slot, self.amount * jnp.ones(self._slot.size))
         terms = dates._replace(is_real=is_dated), amounts
-        return Node(may_cancel & goes_on, goes_on, path.curve_discounts, terms)
+        return Node(may_cancel & goes_on & self.goes_on, goes_on, path.curve_discounts, terms)
 
     def start(self, assets: int) -> Any:
         return self.script.start(assets)

@@ -34,9 +34,9 @@ class Written(Contract):
     def features(self, path: Path, extra: Array) -> list[Array]:
         return [self.payoff(path, extra)]
 
-    def called(self, function: Callable[[Array], Array], prices: Array) -> Array:
+    def called(self, function: Callable[[Any], Array], prices: Any) -> Array:
         """Call `function` on prices (dates, assets), with NaN for derivatives that miss a jump."""
-        is_continuous = self.analysis(prices.shape[1]).whole > Regularity.JUMPS
+        is_continuous = self.analysis(jax.tree.leaves(prices)[0].shape[1]).whole > Regularity.JUMPS
         return call_guarded(function, prices, False if is_continuous else None)
 
     def observed(self, prices: Array) -> Array:

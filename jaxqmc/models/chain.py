@@ -144,14 +144,18 @@ class Chain:
         (prices, slopes), (_, bends) = jax.vmap(along)(jnp.eye(self.factors))
         return LocalLaw.of(prices[0] + bends.sum(axis=0) / 2, slopes.T)
 
-    def bridge(self, before: Array, step: Step, last: LastSubstep) -> tuple[Array, Array] | None:
+    def bridge(self, before: Array, step: Step, last: LastSubstep) -> tuple[Any, Array] | None:
         """Return a step's expected move from the prices `before`, and its exposures to the noise.
 
         Without substeps that is all of the step's noise. With them, it is the noise of the fine
         path's last substep, and the rest is taken as given. Only a contract that looks between the
-        nodes, or a smoothing of the last step, needs the result. It is None otherwise, and for
-        several assets.
+        nodes, or a smoothing of the last step, needs the result. It is None otherwise. Of several
+        assets, only a script that draws their extremes needs the exposures, and none the move.
         """
+        if len(before) > 1 and self.frame.timeline.bridge_normals is not None:
+            law = self.local_law(step, last.state)
+            unit = 1.0 if self.frame.spot is None else jnp.asarray(law.mean)[:, None]
+            return None, safe_divide(law.exposure, unit)
         if not self.frame.timeline.is_bridged or len(before) > 1:
             return None
         law, root = self.local_law(step, last.state), last.share**0.5
@@ -159,7 +163,7 @@ class Chain:
         move = mean - before[0] + short_sum(exposure * (last.normals - root * last.latest))
         return move, root * (exposure if self.frame.spot is None else safe_divide(exposure, mean))
 
-    def path_through(self, later: State, bridges: tuple[Array, Array] | None) -> Path:
+    def path_through(self, later: State, bridges: tuple[Any, Array] | None) -> Path:
         """Build a path from the stacked states after today's, and each step's `bridge`."""
         frame, times = self.frame, self.frame.timeline.times
         states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), self.start, later)
@@ -168,7 +172,8 @@ class Chain:
             ratios = jnp.where(log_prices <= 0, 1.0, log_prices / frame.spot)
             log_prices = jnp.where(log_prices <= 0, WORTHLESS, jnp.log(ratios)).at[0].set(0.0)
         drifts, exposures = bridges or (None, None)
-        path = frame.replace(log_prices=log_prices, drifts=drifts, exposures=exposures)
+        field = "joint_exposures" if log_prices.shape[1] > 1 else "exposures"
+        path = frame.replace(log_prices=log_prices, drifts=drifts, **{field: exposures})
         path = path.replace(state=self.shown(states))
         if self.state_of is None:
             path = path.replace(hidden=jax.vmap(_flat)(states))

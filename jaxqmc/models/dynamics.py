@@ -290,6 +290,8 @@ class Dynamics(Model):
     ) -> LogSteps:
         """Build `LogSteps` from the mean and the scale of each step of log(price / forward)."""
         forwards = self._forwards(timeline, exposures)
+        if mixing is not None and timeline.bridge_normals is not None:
+            forwards = forwards.replace(joint_exposures=scale[:, :, None] * mixing)
         mean += jnp.diff(forwards.log_prices, axis=0)
         return LogSteps(forwards, mean, scale, mixing, self._cash(timeline))
 

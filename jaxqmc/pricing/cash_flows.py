@@ -32,8 +32,8 @@ class CashFlows(Module):
 
     Attributes:
         dates: Shape (dates,).
-        cash: The expected cash of each date, before discounting. If the cash is a pytree, the dates
-            are the last axis of each of its parts.
+        cash: The expected cash of each date, before discounting; for a past date, what is unpaid.
+            If the cash is a pytree, the dates are the last axis of each of its parts.
         ends: The chance that the step ends the trade on each date.
         price: The sum of the discounted cash.
     """
@@ -84,8 +84,8 @@ def cash_flows(
     method = (method or SingleLevel())._with(smooth=False)
     trade, tolerances = checked_trade(model, script, atol, rtol)
     problem, joint = estimate_of(trade, method, key, tolerances, budget, mesh, _Flows)
-    count = len(script.dates)
-    cash, ends = (joint.select(lambda x, n=name: x[n][:count]) for name in ("cash", "ends"))
+    by_date = problem.contract.by_date  # type: ignore[attr-defined]
+    cash, ends = (joint.select(lambda x, n=name: by_date(*x[n])) for name in ("cash", "ends"))
     cash, price = problem.shaped((cash, joint.select(lambda x: x["price"])))
     ends = ends.select(lambda x: x[:, 0]) if problem.outputs else ends
     return on_device(CashFlows(script.dates, cash, ends, price))
@@ -99,10 +99,15 @@ class _Flows(WithFurtherResults):
     def guarded(self) -> Hierarchy:
         return with_nan_derivatives(self, Regularity.JUMPS)
 
-    def correction(self, level: int, z: Array) -> dict[str, Array]:
+    def correction(self, level: int, z: Array) -> dict[str, Any]:
         fine, coarse = self.inner.pair_by(_rows, z)
         paid, cash, ends = propagating_nans(fine - coarse if level else fine, self)
-        return {"price": paid.sum(axis=0), "cash": cash, "ends": ends}
+        price, unpaid, ended = paid.sum(axis=0), None, None
+        if self.inner.contract.past is not None:
+            known = self.inner.for_each_output(lambda one: one.scenes(z)[0].contract.replay)
+            unpaid, ended = (0 * each if level else each for each in (known.unpaid, known.ends))
+            price += jnp.sum(unpaid * known.discounts, axis=0)
+        return {"price": price, "cash": (cash, unpaid), "ends": (ends, ended)}
 
 
 def _rows(scene: Scene[RunningScript]) -> Array:

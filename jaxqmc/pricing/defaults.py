@@ -13,7 +13,7 @@ from jaxqmc._core.checks import array_module, bad_argument, enforce, is_traced, 
 from jaxqmc._core.inputs import check_labels
 from jaxqmc._core.pytree import all_rules, nan_unless_valid, reaches_tracers
 from jaxqmc._timeline.grid import Calendar
-from jaxqmc._timeline.schedule import Schedule, as_pillars, listed_dates
+from jaxqmc._timeline.schedule import Schedule, as_pillars, date_count, listed_dates
 from jaxqmc._tracing.rewriting import (
     FOR_CONTRACTS,
     exact_ratios,
@@ -41,6 +41,8 @@ from jaxqmc.pricing.tilt import TOTAL_VOL_TO_TILT, TOTAL_VOL_TO_TILT_IF_PLAIN
 from jaxqmc.transforms import BrownianBridge, Forward, Transform
 
 _SINGLE_LEVEL_STEPS = 64
+# A bridge level pays from so many watched dates on: in all, and for each date of the script's.
+_DENSE_IF_EXACT, _DENSE, _DENSE_FOR_A_DATE = 48, 128, 4
 _INSTANT = 1e-5  # Of the maturity.
 _PAST_THE_END = 1e30  # A calendar puts such a date on the maturity.
 # 24 components are as good as all of PCA, and quicker to run and to compile than the bridge.
@@ -68,7 +70,8 @@ def checked(model: Any, contract: Any, takes_many: bool = False) -> tuple[Dynami
     if contract.needs.bridges and (not has_bridges or getattr(contract, "underlying", None)):
         reason = "an underlying of several assets" if has_bridges else "a model that may jump"
         remedy = f"it is not supported for {reason}; give a count or a list of dates"
-        raise bad_argument("monitoring", "continuous", remedy)
+        name = "watch" if contract.needs.watches else "monitoring"
+        raise bad_argument(name, "continuous", remedy)
     if model.has_stochastic_rate:
         _check_discounting(contract)
     dtype = jnp.result_type(float)
@@ -84,6 +87,10 @@ def pose(
 
     Listed dates are padded to `least_size` steps or more. With None, no grid is padded.
     """
+    is_stepped = model.is_stepped(method.scheme or model.schemes[0])
+    if contract.needs.watches and is_stepped and method.smooth not in (False, LIKELIHOOD, "line"):
+        # A stepped model's extremes cannot be cut date by date, but each watched date can.
+        contract = traced_contract(model, contract.on_all_dates())
     if method.smooth == LIKELIHOOD:  # A likelihood ratio needs no guard against a table's step.
         contract = traced_contract(model, contract, guards_tables=False)
     given, (contract, outputs) = contract, split_outputs(contract)
@@ -97,9 +104,13 @@ def pose(
     is_exact = weak_order(model, contract, recipe.scheme) is None
     if isinstance(method, Multilevel):
         thins = is_exact and can_thin(model, contract) and not method.steps and bool(method.counts)
+        has_bridge_level = method.steps is None and len(method.counts or (1, 1)) > 1
+        has_bridge_level &= takes_a_bridge_level(model, contract, recipe) and not method.antithetic
+        # A likelihood ratio would miss how the vol moves the bridges.
+        has_bridge_level &= method.smooth is False or not recipe.derivatives.uses_likelihood
         antithetic = method.antithetic
         if antithetic is None:
-            antithetic = _antithetic_pays(model, contract, recipe)
+            antithetic = not has_bridge_level and _antithetic_pays(model, contract, recipe)
         method, steps = method._with(antithetic=antithetic), method.steps or 1
         finest = len(method.counts or ()) - 1 if thins else None
         has_substeps = method._has_substeps and bool(least_size)
@@ -110,6 +121,7 @@ def pose(
             finest=finest,
             antithetic=antithetic,
             has_substeps=has_substeps,
+            has_bridge_level=has_bridge_level,
         )
     else:
         assert isinstance(method, SingleLevel)
@@ -160,6 +172,15 @@ def can_thin(model: Dynamics, contract: Contract) -> bool:
     return contract.needs.can_thin and not len(model.ex_dates())
 
 
+def takes_a_bridge_level(model: Dynamics, contract: Contract, recipe: Recipe) -> bool:
+    """Tell whether a level on which Brownian bridges stand in for a script's watched dates pays."""
+    if not (contract.needs.watches and isinstance(model, Diffusion)):
+        return False
+    own, watched = map(date_count, contract.schedules())
+    least = max(_DENSE_IF_EXACT if recipe.scheme == "exact" else _DENSE, _DENSE_FOR_A_DATE * own)
+    return watched >= least
+
+
 def traced_contract(model: Dynamics, contract: Contract, guards_tables: bool = True) -> Contract:
     """Return the contract with any user's function replaced by a trace of what it now computes."""
     rewrites = FOR_CONTRACTS if guards_tables else (exact_ratios, finite_roots)
@@ -177,7 +198,7 @@ def _default_transform(model: Dynamics, contract: Contract, recipe: Recipe) -> T
     if isinstance(contract, OnADate):  # The bridge favours no one of the maturities.
         return _COMPONENTS if recipe.smoothing.integrates else BrownianBridge()
     is_cut = recipe.smoothing.has_fallback and contract.analysis(model.assets).jumps
-    return _COMPONENTS if is_cut else _REGRESSION
+    return _COMPONENTS if is_cut or contract.needs.watches else _REGRESSION
 
 
 def _schedules(
@@ -205,8 +226,9 @@ def _calendar(
 ) -> Calendar:
     """Build the calendar, padded to a size from `least` to `most` if such a size exists."""
     has_periods = len(schedules) > len(contract.schedules())
+    watches = contract.needs.watches
     calendar_of = functools.partial(
-        Calendar, schedules, contract.expiry, steps, has_periods=has_periods
+        Calendar, schedules, contract.expiry, steps, has_periods=has_periods, watches=watches
     )
     if most:
         calendar = calendar_of(model.factors, least)

@@ -120,6 +120,8 @@ class Planner:
         if isinstance(method, SingleLevel) and problem.bias_decay is not None:
             return self._single_level_within_bias(method)
         if isinstance(method, Multilevel) and problem.bias_decay is None and not method.samples:
+            if problem.recipe.has_bridge_level:
+                return self._adapt(method.with_counts([1, 1]))
             levels = self._thinned_levels(problem.size(0).steps, method.refinement)
             thins = method.steps is None and can_thin(self.model, self.contract)
             return self._adapt(method.with_counts([1] * (levels if thins else 1)))
@@ -130,7 +132,13 @@ class Planner:
 
         At most tolerances compiling is what takes time, so only a long run tries rivals.
         """
-        method = first_method(problem, self.is_for_reuse or self.wrap is not unwrapped)
+        may_be_differentiated = self.is_for_reuse or self.wrap is not unwrapped
+        if (
+            self.contract.needs.watches > problem.contract.needs.watches
+            and not may_be_differentiated
+        ):
+            problem = self._pose(SingleLevel(smooth=False))[0]  # Only a smoothing needs every date.
+        method = first_method(problem, may_be_differentiated)
         first = self._trial(method, (problem, one_level) if method == _SINGLE_LEVEL else None)
         if not repays_a_rival(first):
             return _finished(first)

@@ -11,6 +11,7 @@ from jaxqmc._core.programs import is_eager
 from jaxqmc._core.pytree import static
 from jaxqmc._timeline.grid import Calendar, Grid
 from jaxqmc._timeline.schedule import date_count, listed_dates
+from jaxqmc._timeline.thinning import Keeping
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.contracts.outputs import OnADate, Outputs
@@ -25,6 +26,7 @@ from jaxqmc.pricing.tilt import TOTAL_VOL_OUT_OF_REACH
 
 _PATHS_FOR_JUMPS = 64  # At least one in sixteen of all paths jumps.
 _PARTS_OF_AN_ADJOINT = 16
+_WATCHED_DATES_IN_A_STEP = 16  # On the bridge level of a scheme that has a bias.
 
 
 class Findings(NamedTuple):
@@ -133,9 +135,13 @@ class Problem(Hierarchy):
 
     def size(self, level: int) -> LevelSize:
         """Count a level's steps and normals without building its grid, which may be huge."""
-        parts, stride = self._division(level)
-        steps, padded = (-(-n * parts // stride) for n in (self.calendar.steps, self.calendar.size))
-        size = self.recipe.size(self.model, self.contract, padded)
+        if is_thinned := self.recipe.has_bridge_level and level == 0:
+            steps, padded = self.calendar.thinned_size(self._keeping)
+        else:
+            parts, stride = self._division(level)
+            whole = self.calendar.steps, self.calendar.size
+            steps, padded = (-(-n * parts // stride) for n in whole)
+        size = self.recipe.size(self.model, self.contract, padded, is_thinned)
         steps *= self.recipe.refinement**level if self.recipe.has_substeps else 1
         size = size._replace(outputs=self.outputs.layout.size) if self.outputs else size
         return size._replace(
@@ -190,7 +196,7 @@ class Problem(Hierarchy):
         if self.recipe.has_substeps:
             return 1, 1
         if self.recipe.finest is None:
-            return self.recipe.refinement**level, 1
+            return self.recipe.refinement ** (level - self.recipe.has_bridge_level), 1
         return 1, min(self.recipe.refinement ** (self.recipe.finest - level), self.calendar.size)
 
     def _substeps(self, level: int) -> Substeps:
@@ -208,7 +214,14 @@ class Problem(Hierarchy):
         both = np.array(splits, np.int32)
         return Substeps(np.int32(parts), both, both[0], bounds=bounds)
 
+    @property
+    def _keeping(self) -> Keeping:
+        stride = None if self.bias_decay is None else _WATCHED_DATES_IN_A_STEP
+        return Keeping(stride, openings=self.recipe.smooth == "date-by-date")
+
     def _grid(self, level: int) -> Grid:
+        if self.recipe.has_bridge_level and level == 0:
+            return self.calendar.thinned_grid(self._keeping, self.model.tabulates_steps)
         grid = self.calendar.grid(*self._division(level), self.model.tabulates_steps)
         if grid.lengths and self.has_adjoints and isinstance(self.contract, OnADate):
             # Each output's theta stretches one step alone, which therefore cannot share a table.
@@ -218,6 +231,8 @@ class Problem(Hierarchy):
 
 def weak_order(model: Dynamics, contract: Contract, scheme: str) -> float | None:
     """Return the power of the time step at which the bias falls, or None if there is no bias."""
+    if contract.needs.watches and contract.needs.bridges and model.assets > 1:
+        return 0.5  # Each asset's bridge is right, but not their joint law near a corner.
     if scheme != "exact":
         return model.weak_order
     if contract.needs.bridges > model.bridges_exactly(scheme):

@@ -94,6 +94,11 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
         schemes = [f"scheme={x!r}" for x in model.schemes if model.has_likelihood(x)]
         remedy = f"use {schemes[0]}" if schemes else "take a difference of prices"
         return f"{_why_not_smoothed(problem)}, and this scheme has no likelihood ratio; {remedy}"
+    needs = problem.contract.needs
+    is_bridged = needs.watches and (needs.bridges or recipe.has_bridge_level)
+    if jumps and is_bridged and greek != "gamma":
+        missed = "a likelihood ratio misses how this moves the extremes of a bridge"
+        return f"{_why_not_smoothed(problem)}; {missed}, so {_BUMP}"
     if greek == "gamma" and derivatives.bumps_prices:
         if model.assets > 1:
             return "a jump moves with today's spots, so only each asset's own gamma is given"

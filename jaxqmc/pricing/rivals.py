@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxqmc.estimators.adaptive import Adaptation
 from jaxqmc.estimators.methods import Method, Multilevel, SingleLevel
-from jaxqmc.pricing.defaults import can_thin
+from jaxqmc.pricing.defaults import can_thin, takes_a_bridge_level
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.smoothing import GREEKS_ONLY
 from jaxqmc.pricing.smoothing.line import Line, is_closed_line
@@ -36,6 +36,14 @@ class Trial(NamedTuple):
 def first_method(problem: Problem, may_be_differentiated: bool) -> Method:
     """Choose the method to try first, from the problem as posed for a single level."""
     model, recipe, intervals = problem.model, problem.recipe, problem.calendar.intervals
+    needs_densities = may_be_differentiated and recipe.derivatives.uses_likelihood
+    if takes_a_bridge_level(model, problem.contract, recipe) and not needs_densities:
+        # Unless it is cut, a price alone gains nothing from a smoothing's nodes or its pilot.
+        is_plain = not (
+            may_be_differentiated or recipe.smoothing.may_cost_more(model, problem.contract)
+        )
+        samples = (1, 1) if problem.bias_decay is None else None
+        return Multilevel(samples, refinement=4, smooth=False if is_plain else None)
     if problem.bias_decay is None:
         return SingleLevel(
             smooth=None if may_be_differentiated or not _suits_a_line(problem) else "line"

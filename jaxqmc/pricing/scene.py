@@ -99,7 +99,8 @@ class Scene(Generic[C]):
         normals do.
         """
         is_thinned = self.scheme == "exact" and not self.model.is_stepped(self.scheme)
-        return self.finer if is_thinned and not self.contract.needs.bridges else None
+        is_bridged = self.contract.needs.bridges or self.timeline.grid.thinning is not None
+        return self.finer if is_thinned and not is_bridged else None
 
     def _thinned(self, fine: Path) -> Path:
         assert self.finer is not None
@@ -148,7 +149,7 @@ class Scene(Generic[C]):
         """
         needs = self.contract.needs
         looks = needs.bridges or (needs.averages_continuously and path.is_gaussian)
-        if self.finer is None or not looks:
+        if self.finer is None or not looks or needs.watches:  # A script's bridges have normals.
             return path
         coarsening, timeline, shocks = self.finer
         assert path.exposures is not None

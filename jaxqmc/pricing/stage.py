@@ -19,6 +19,7 @@ from jaxqmc._tracing.derivatives import linear_in, propagating_nans, with_nan_de
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract
 from jaxqmc.estimators.batching import vmap_where_needed
+from jaxqmc.estimators.bridge_coupling import UnevenCoarsening, bridge_normals
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
 from jaxqmc.models import Dynamics, LocalVol
@@ -55,6 +56,7 @@ class Recipe:
         greeks_only: Whether the smoothing is for derivatives alone.
         has_small_blocks: Whether each path takes so long that small blocks pay.
         has_substeps: Whether all levels keep level 0's grid, and take substeps inside its steps.
+        has_bridge_level: Whether level 0 skips a script's watched dates, and level 1 has them all.
     """
 
     scheme: str
@@ -69,15 +71,22 @@ class Recipe:
     greeks_only: bool = False
     has_small_blocks: bool = False
     has_substeps: bool = False
+    has_bridge_level: bool = False
 
     @property
     def smoothing(self) -> Smoothing:
         return smoothing_of(self.smooth, self.greeks_only, self.branches, self.has_dual)
 
-    def size(self, model: Dynamics, contract: Contract, steps: int) -> LevelSize:
+    def size(self, model: Dynamics, contract: Contract, steps: int, is_thinned: bool) -> LevelSize:
         extra = model.event_normals + self.has_substeps + contract.extra_normals(steps)
+        extra += steps * model.factors * _draws_extremes(contract, is_thinned)
         extra += self.smoothing.extra_normals + self.tilt * TILT_NORMALS
         return LevelSize(steps, steps * model.factors, extra, self.branches or 1)
+
+
+def _draws_extremes(contract: Contract, is_thinned: bool) -> bool:
+    """Tell whether a script takes its extremes from bridges, on a grid that `is_thinned` or not."""
+    return is_thinned or (contract.needs.watches and contract.needs.bridges > 0)
 
 
 def takes_substeps(model: Dynamics, contract: Contract, recipe: Recipe) -> bool:
@@ -138,7 +147,8 @@ class Stage(Hierarchy):
         return self.recipe.has_dual
 
     def size(self, level: int) -> LevelSize:
-        size = self.recipe.size(self.model, self.contract, self.grids[0].steps)
+        grid = self.grids[0]
+        size = self.recipe.size(self.model, self.contract, grid.steps, grid.thinning is not None)
         numbers = jax.tree.leaves(self.contract.numbers(self.by_output))
         return size._replace(outputs=len(numbers[0])) if numbers else size
 
@@ -166,7 +176,9 @@ class Stage(Hierarchy):
         return self.valid
 
     def may_be_flat(self) -> Any:
-        is_flat = self.precomputed[0].get("may_be_flat", True)
+        is_flat = self.precomputed[0].get("may_be_flat", True) & self.precomputed[0].get(
+            "goes_on", True
+        )
         return is_flat.any() if np.ndim(is_flat) else is_flat
 
     def set_up(self, level: int) -> "Stage":
@@ -181,7 +193,9 @@ class Stage(Hierarchy):
             return self._with(precomputed=precomputed, tables=tables, differing=differing)
         zeros = jnp.zeros(self.size(level).dim)
         scenes = jax.lax.stop_gradient(self)._with(substeps=None).scenes(zeros)
-        stage = self._with(precomputed=tuple(map(self.recipe.smoothing.precompute, scenes)))
+        precompute = self.recipe.smoothing.precompute
+        found = (precompute(each) | {"goes_on": each.contract.goes_on} for each in scenes)
+        stage = self._with(precomputed=tuple(found))
         if self.is_differentiated:
             return stage
         if self.substeps is None:
@@ -204,10 +218,18 @@ class Stage(Hierarchy):
         if self.curvature == "likelihood":
             return self._curved_pair(z)
         fine, coarse = self.pair_by(self.recipe.smoothing.value, z)
+        if (owed := self.owed()) is not None:
+            fine, coarse = fine + owed, coarse + owed
         if self.curvature == "nowhere":
             # A guard on the numbers would miss mixed derivatives, and a function's closure.
             fine = with_nan_derivatives(fine, Regularity.KINKS)
         return propagating_nans(fine, self) if self.recipe.derivatives.jumps else fine, coarse
+
+    def owed(self) -> Any:
+        """Return the value of any cash that is fixed but unpaid. No weight of a path applies."""
+        grid = self.grids[0]
+        timeline = Timeline(grid, grid.times(self.contract.expiry, self.elapsed))
+        return self.for_each_output(lambda one: one._discounted(timeline).owed())
 
     def pair_by(self, value: Valuation, z: Array) -> tuple[Array, Array]:
         """Apply any function of a scene to the fine and the coarse path of the point `z`.
@@ -289,6 +311,14 @@ class Stage(Hierarchy):
         shocks = z[: size.driving].reshape(size.steps, -1)
         further = z[size.driving : size.dim - recipe.tilt * TILT_NORMALS]
         events, extra = jnp.split(further, [self.model.event_normals + recipe.has_substeps])
+        areas = None
+        if _draws_extremes(self.contract, self.grids[0].thinning is not None):
+            areas, extra = extra[: size.driving].reshape(shocks.shape), extra[size.driving :]
+        kept = np.append(np.arange(0, size.steps, recipe.refinement), size.steps)
+        lengths = np.ones(size.steps) if recipe.finest is None else self.grids[0].shares
+        coarsening, thinning = Coarsening(lengths, kept), self.grids[-1].thinning
+        if thinning is not None:
+            coarsening = UnevenCoarsening(self.grids[0].shares, thinning.kept)
         maturity, interpolates = self.contract.expiry, bool(recipe.smooth)
         is_bridged = self.contract.needs.looks_between_nodes or recipe.smooth == "last-step"
 
@@ -302,14 +332,15 @@ class Stage(Hierarchy):
             bare = Timeline(
                 grid, times, interpolates, events, None, favours_jumps, substeps, is_bridged
             )
+            if _draws_extremes(self.contract, grid.thinning is not None):
+                normals = bridge_normals(coarsening, shocks, areas) if place else areas
+                bare = dataclasses.replace(bare, is_bridged=True, bridge_normals=normals)
             is_known = self.tables is not None and not self.is_differentiated
             tables = self.tables[place] if is_known else self.model.prepared(bare)  # type: ignore[index]
             return dataclasses.replace(bare, prepared=tables)
 
         fine, *coarse = itertools.starmap(timeline_of, enumerate(self.grids))
-        contract = self.contract.discounted(
-            fine, lambda times: -integral_to(self.model.rate, times)
-        )
+        contract = self._discounted(fine)
         scene = Scene(
             self.model,
             contract,
@@ -323,9 +354,10 @@ class Stage(Hierarchy):
         scene = scene.replace(is_differentiated=self.is_differentiated)
         if not coarse:
             return [scene]
-        kept = np.append(np.arange(0, size.steps, recipe.refinement), size.steps)
-        lengths = np.ones(size.steps) if recipe.finest is None else fine.grid.shares
-        return [scene, scene.coarsened(coarse[0], Coarsening(lengths, kept), self.precomputed[1])]
+        return [scene, scene.coarsened(coarse[0], coarsening, self.precomputed[1])]
+
+    def _discounted(self, timeline: Timeline) -> Contract:
+        return self.contract.discounted(timeline, lambda t: -integral_to(self.model.rate, t))
 
     def _curved_pair(self, z: Array) -> tuple[Array, Array]:
         """Return the smoothed pair, with higher derivatives taken from the likelihood ratio."""

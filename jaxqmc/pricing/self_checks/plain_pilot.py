@@ -130,7 +130,8 @@ def _normals(
 
 @broadcasting
 def _values(stage: Stage, normals: Array) -> Array:
-    return jax.vmap(lambda z: stage.pair_by(_of_one_path, z)[0])(normals)
+    values, owed = jax.vmap(lambda z: stage.pair_by(_of_one_path, z)[0])(normals), stage.owed()
+    return values if owed is None else values.at[:, 0].add(owed)
 
 
 @broadcasting

@@ -13,16 +13,16 @@ from jaxqmc._core.checks import is_traced
 from jaxqmc._core.work import live_equations
 from jaxqmc._math.numerics import safe_divide, stored
 from jaxqmc._math.quick_cdf import quick_cdf
-from jaxqmc._timeline.schedule import SAME_DATE
-from jaxqmc._tracing.analysis import Analysis
+from jaxqmc._timeline.schedule import SAME_DATE, may_start_today
 from jaxqmc._tracing.derivatives import derivative_only, without_derivatives
 from jaxqmc._tracing.regularity import Regularity
-from jaxqmc.contracts import Script
+from jaxqmc.contracts import Contract, Script
 from jaxqmc.contracts.script import Outcome, RunningScript
 from jaxqmc.models import Dynamics
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing import markets
 from jaxqmc.pricing.smoothing.cuts import Piece, chosen
+from jaxqmc.pricing.smoothing.line import Line
 from jaxqmc.pricing.smoothing.markets import Arrival
 from jaxqmc.pricing.smoothing.one_date import CutDate, Ray, SearchedDate, SolvedDate, any_of
 from jaxqmc.pricing.smoothing.traced import Traced
@@ -52,13 +52,18 @@ class DateByDate(Traced[RunningScript]):
         if model.is_stepped(scheme):  # Its last step is approximated, so its steps must be too.
             has_noise = scheme != "exact" and not _repeats_a_date(contract, first=0.0)
             has_noise &= model.factors >= model.assets
+        if contract.needs.watches:
+            has_noise &= model.is_lognormal(scheme) and _scales_its_extremes(contract)
         return can_cut and has_noise and super().applies(model, contract, scheme)
 
     def pays(self, model: Dynamics, contract: Any, scheme: str) -> bool:
         """Tell whether no date is repeated: a repeat has no noise of its own to cut.
 
-        The `Line` smoothing then serves both dates with one line.
+        The `Line` smoothing then serves both dates with one line. It is also the better one
+        for a watching script with so few jumps that it cuts them all, since its line is longer.
         """
+        if contract.needs.watches and Line().may_cost_more(model, contract):
+            return False
         return not _repeats_a_date(contract, first=np.finfo(float).tiny)
 
     def is_closed(self, scene: Scene[RunningScript]) -> bool:
@@ -76,13 +81,11 @@ class DateByDate(Traced[RunningScript]):
         return np.zeros(1) if self.is_closed(scene) else super().offsets(scene)
 
     def cuts(self, scene: Scene[RunningScript]) -> bool:
-        return _cuts_the_price(scene.model, scene.analysis, len(scene.contract.lags))
+        return _cuts_the_price(scene.model, scene.contract, len(scene.contract.lags))
 
     def may_cost_more(self, model: Dynamics, contract: Any) -> bool:
-        analysis = contract.analysis(model.assets)
-        return _cuts_the_price(model, analysis, len(contract.dates)) and not SolvedDate.suits(
-            analysis
-        )
+        is_solved = SolvedDate.suits(contract.analysis(model.assets))
+        return _cuts_the_price(model, contract, len(contract.dates_ahead)) and not is_solved
 
     def value(self, scene: Scene[RunningScript]) -> Array:
         if self.cuts(scene):
@@ -95,9 +98,10 @@ class DateByDate(Traced[RunningScript]):
     def falls_back(self, scene: Scene[RunningScript]) -> bool:
         """Tell whether a failed pilot leads to the likelihood ratio: not for a stepped model.
 
-        A stepped model's likelihood would take as long to compile as all the rest.
+        A stepped model's likelihood would take as long to compile as all the rest. Nor is it
+        for a script that watches, whose bridges it would miss.
         """
-        return not scene.model.is_stepped(scene.scheme)
+        return not (scene.model.is_stepped(scene.scheme) or scene.contract.needs.watches)
 
     def jumps_at(self, scene: Scene[RunningScript], offset: Array) -> Array:
         walk = _Walk(scene)
@@ -109,7 +113,7 @@ class DateByDate(Traced[RunningScript]):
             return (state, is_alive & ~ends), arrival.x, margins
 
         idle = jnp.full(len(scene.analysis.jumps), -jnp.inf)
-        return markets.walk(scene, visit, (walk.start, jnp.array(True)), idle)[1].ravel()
+        return walk.along(visit, (walk.start, jnp.array(True)), idle)[1].ravel()
 
     def smoothed(self, scene: Scene[RunningScript]) -> tuple[Array, Array]:
         walk = _Walk(scene)
@@ -119,9 +123,8 @@ class DateByDate(Traced[RunningScript]):
             return last.value, last.missed
         _, total, importance, date, edge, share = last.edge
         weight = safe_divide(total, importance)
-        again = _Walk(scene.replace(timeline=scene.timeline.never_reversed()))
         twins = without_derivatives(
-            lambda side: again.run(spare, _Twin(date, edge, side)).value, True
+            lambda side: walk.run(spare, _Twin(date, edge, side)).value, True
         )
 
         def add_twin(sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -137,7 +140,7 @@ class DateByDate(Traced[RunningScript]):
 
 def _margins_remember(scene: Scene[RunningScript]) -> bool:
     """Tell whether any jump's margin reads a part of the state that earlier prices have moved."""
-    script, prices = scene.contract, np.ones(scene.model.assets)
+    script, prices = scene.contract, jnp.ones(scene.model.assets)
     date = jax.tree.map(lambda rows: rows[0], script.calendar(scene.timeline))
     margins = jax.make_jaxpr(lambda state: script.advance(state, prices, date).jumps)
     jaxpr = margins(script.start(len(prices))).jaxpr
@@ -148,18 +151,26 @@ def _margins_remember(scene: Scene[RunningScript]) -> bool:
 
 def _repeats_a_date(script: Any, first: float) -> bool:
     """Tell whether a date from `first` on is known to be listed twice."""
-    dates = script.dates
+    dates = script.dates_ahead
     if is_traced(dates):
         return False
     return bool(np.any((np.diff(dates) <= SAME_DATE * dates[-1]) & (dates[1:] >= first)))
 
 
-def _cuts_the_price(model: Dynamics, analysis: Analysis, dates: int) -> bool:
+def _scales_its_extremes(script: Any) -> bool:
+    """Tell whether all that each period watches comes after some noise of that period's own."""
+    own, watched = script.schedules()
+    is_fixed_in_part = isinstance(watched, tuple) and 0 in watched and not may_start_today(own)
+    return not (is_fixed_in_part or watched == "continuous" or script.past_extremes is not None)
+
+
+def _cuts_the_price(model: Dynamics, script: Contract, dates: int) -> bool:
     """Tell whether to smooth the price as well as its derivatives.
 
     With many dates, or a root search on several assets, only derivatives gain more than it costs.
     """
-    return dates <= _MOST_DATES and (model.assets == 1 or SolvedDate.suits(analysis))
+    is_quick = model.assets == 1 or SolvedDate.suits(script.analysis(model.assets))
+    return dates <= _MOST_DATES and is_quick
 
 
 class _Twin(NamedTuple):
@@ -225,6 +236,7 @@ class _Walk:
 
     def __init__(self, scene: Scene[RunningScript]) -> None:
         self._scene, script, self._analysis = scene, scene.contract, scene.analysis
+        self.along, self._again = markets.walks(scene)
         self.start = script.start(scene.model.assets)
         self._is_differentiated, self._is_solved = (
             scene.is_differentiated,
@@ -241,7 +253,8 @@ class _Walk:
         """Return the script's step from `state`, as a function of the place on the date's line."""
 
         def step(factor: Array, sides: Any = None, bends: Any = None) -> Any:
-            return self._advance(state, arrival.reference * factor, arrival.date, sides, bends)
+            date = self._scene.contract.scaled(arrival.date, factor)
+            return self._advance(state, arrival.reference * factor, date, sides, bends)
 
         return Ray(step, arrival.level, arrival.loading)
 
@@ -257,7 +270,7 @@ class _Walk:
         if choice is not None and self._is_differentiated and self._draw_jumps:
             edge = _Edge(choice, zero, zero, jnp.array(0), jnp.array(0), zero)
         start = _Walker(self.start, zero + 1, zero, jnp.array(False), spare, edge)
-        return markets.walk(self._scene, visit, start)[0]
+        return (self.along if twin is None else self._again)(visit, start, None)[0]
 
     def _plain_step(self, walker: _Walker, arrival: Arrival) -> tuple[_Walker, Array]:
         """Take the step unsmoothed, on a date without noise such as today.

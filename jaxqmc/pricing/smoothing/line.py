@@ -56,7 +56,8 @@ class Line(Traced[Contract]):
     slowness = 3.0  # Its search for roots goes over whole paths, several times.
 
     def applies(self, model: Dynamics, contract: Contract, scheme: str) -> bool:
-        if contract.needs.looks_between_nodes or not super().applies(model, contract, scheme):
+        is_weighted = contract.needs.looks_between_nodes and not contract.needs.watches
+        if is_weighted or not super().applies(model, contract, scheme):
             return False
         analysis = contract.analysis(model.assets)
         return bool(analysis.jumps or (analysis.kinks and contract.is_written))
@@ -70,9 +71,9 @@ class Line(Traced[Contract]):
     def may_cost_more(self, model: Dynamics, contract: Any) -> bool:
         if is_closed_line(model, contract, "exact"):
             return False
-        calls = 1 if contract.is_called_once else len(contract.dates)
+        calls = 1 if contract.is_called_once else len(contract.dates_ahead)
         jumps = calls * len(contract.analysis(model.assets).jumps)
-        return jumps <= _most_cuts(model.has_log_steps("exact"))
+        return jumps <= _most_cuts(contract, model.has_log_steps("exact"))
 
     def is_closed(self, scene: Scene) -> bool:
         return self._observer(scene) is not None
@@ -97,7 +98,7 @@ class Line(Traced[Contract]):
         jumps = jax.eval_shape(
             lambda: scene.contract.switched(scene.own_path(), scene.extra)
         ).jumps.size
-        return jumps <= _most_cuts(scene.model.has_log_steps(scene.scheme))
+        return jumps <= _most_cuts(scene.contract, scene.model.has_log_steps(scene.scheme))
 
     def jumps_at(self, scene: Scene, offset: Array) -> Array:
         x, path_at = line_through(scene)
@@ -133,7 +134,9 @@ def is_closed_line(model: Dynamics, contract: Contract, scheme: str) -> bool:
     return is_lognormal and has_closed_form(contract.analysis(model.assets))
 
 
-def _most_cuts(has_log_steps: bool) -> int:
+def _most_cuts(contract: Contract, has_log_steps: bool) -> int:
+    if contract.needs.watches:  # Each cut costs a search of the whole path for its extremes.
+        return _FEW_CUTS
     return _MOST_CUTS if has_log_steps else _MOST_CUTS_IF_SIMULATED
 
 

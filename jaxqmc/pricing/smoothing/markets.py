@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxqmc._math.gram_schmidt import Orthogonalised
 from jaxqmc._math.numerics import exp, from_zero, rows_at, safe_divide, safe_sqrt, short_sum, stored
+from jaxqmc._timeline.thinning import is_opening
 from jaxqmc.contracts.script import Date, RunningScript
 from jaxqmc.estimators.batching import in_the_whole_batch
 from jaxqmc.models.chain import LocalLaw, Step
@@ -52,19 +53,27 @@ class Arrival(NamedTuple):
 
 Visit = Callable[[Carry, Arrival], tuple[Carry, Array, Any]]
 """Handles one date, and returns the new carry, the place to go on from, and any results."""
+Walk = Callable[[Visit, Any, Any], tuple]
+"""Calls a `Visit` on each date in turn, from a first carry; returns the last, and stacked results.
+
+The result is the third argument for the padding, and for any node that is not a date.
+"""
 
 
-def walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: Any = None) -> tuple:
-    """Call `visit` on each date in turn; return the last carry, and the stacked results.
+def walks(scene: Scene[RunningScript]) -> tuple[Walk, Walk]:
+    """Return the walk along the scene's path, and the same for use without reverse mode."""
+    if not scene.model.is_stepped(scene.scheme):
+        return (_lognormal_walk(scene),) * 2
+    again = scene.replace(timeline=scene.timeline.never_reversed())
+    return functools.partial(_stepped_walk, scene), functools.partial(_stepped_walk, again)
 
-    The result is `idle` for the padding, and for any node that is not a date.
+
+def _lognormal_walk(scene: Scene[RunningScript]) -> Walk:
+    """Walk a lognormal model, splitting all noise between two dates along and across the line.
+
+    If the script watches, the line takes only the noise up to a period's first watched date. That
+    noise moves the period's extremes in proportion too.
     """
-    is_stepped = scene.model.is_stepped(scene.scheme)
-    return (_stepped_walk if is_stepped else _lognormal_walk)(scene, visit, start, idle)
-
-
-def _lognormal_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: Any) -> tuple:
-    """Walk a lognormal model, splitting all noise between two dates along and across the line."""
     script, (law, shocks) = scene.contract, scene.log_steps()
     nodes, dates = script.nodes(scene.timeline), script.calendar(scene.timeline)
     owners = jnp.searchsorted(nodes, np.arange(1, len(shocks) + 1))
@@ -78,23 +87,35 @@ def _lognormal_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle:
         return safe_sqrt(jax.ops.segment_sum(parts, owners, len(nodes), indices_are_sorted=True))
 
     direction, moves = _in_proportion(law), law.mean + law.moves(shocks)
+    typical = _in_proportion(scene.model.typical_steps(scene.timeline))
+    has_noise, is_bare = ~in_the_whole_batch(loading_of(typical) == 0), jnp.zeros(len(nodes), bool)
+    if script.watch is not None:
+        dated, watched = (scene.timeline.placement(x).watched for x in script.schedules())
+        opens = is_opening(dated, watched, jnp)[:, None]
+        direction, is_bare = opens * direction, loading_of(opens * typical) == 0
+        path = law.path(shocks)
+        dates = dates._replace(row=dates.row | script.seen_on(path)[1])
+        dates = jax.vmap(script.scaled)(dates, exp(-rows_at(path.log_prices[:, 0], nodes)))
     loading = loading_of(direction)
     x = safe_divide(1.0, loading) * by_date(jnp.sum(direction * shocks, axis=1))
     # The prices' growths over the first one's, which no place on the line changes.
     ratios: Any = None
     if scene.model.assets > 1:
         ratios = exp(rows_at(from_zero(moves - moves[:, :1]), nodes))
-    is_quiet = loading_of(_in_proportion(scene.model.typical_steps(scene.timeline))) == 0
-    has_noise = ~in_the_whole_batch(is_quiet)
     flags, rests = (has_noise, jnp.append(dates.is_real[1:], False)), by_date(moves[:, 0])
     numbers = jnp.arange(len(nodes))
-    legs = Arrival(dates, numbers, *flags, ratios, rests - x * loading, loading, x, None)
+    legs = Arrival(dates, numbers, *flags, ratios, rests - x * loading, loading, x, is_bare)
+    return functools.partial(_along, legs, law.forwards.spot, shocks[:1])
+
+
+def _along(legs: Arrival, spot: Any, shocks: Array, visit: Visit, start: Any, idle: Any) -> tuple:
+    """Walk dates whose `level` is a step from the last date, and whose `reference` is a growth."""
 
     def arrive(carry: tuple[Array, Carry], leg: Arrival, has_noise: bool) -> tuple[Any, Any]:
-        spot: Any = law.forwards.spot
-        reference, level = spot if ratios is None else spot * leg.reference, carry[0] + leg.level
+        reference = spot if leg.reference is None else spot * leg.reference
+        level = carry[0] + leg.level
         arrival = leg._replace(has_noise=has_noise, reference=reference, level=level)
-        own, place, results = visit(carry[1], arrival._replace(is_bare=False))
+        own, place, results = visit(carry[1], arrival)
         return (level + place * leg.loading, own), results
 
     ways = [_recomputed(functools.partial(arrive, has_noise=each)) for each in (False, True)]
