@@ -36,6 +36,21 @@ STEPS = idioms.STEPS | {
     "root": lambda xp, state, s, k, cash: (state, xp.where(s > k, xp.sqrt(s - k), 0), False),
 }
 
+# These also see the lowest and the highest price since the last date.
+WATCHING_STEPS = {
+    "knock-in": lambda xp, state, s, k, cash, low, high: (
+        is_in := xp.where(low < k - cash / 2, 1.0, state),
+        is_in * xp.maximum(k - s, 0),
+        s > k + cash,
+    ),
+    "no-touch": lambda xp, state, s, k, cash, low, high: (
+        state,
+        cash * ~(ends := (low < k - cash) | (high > k + cash)),
+        ends,
+    ),
+    "range": lambda xp, state, s, k, cash, low, high: (state, high - low, False),
+}
+
 # A composed script is one of each. They also take `last`, the price on the date before, or k.
 COUPON_CONDITIONS = {
     "always": lambda xp, s, last, k, cash: True,
@@ -60,18 +75,18 @@ ENDINGS = {
 
 
 def first_state(formula, k):
-    if formula in STEPS:
+    if formula in STEPS | WATCHING_STEPS:
         return k if formula.startswith("new high") else 0.0
     return k, 0, 0
 
 
-def scripted_step(xp, formula, state, s, k, cash):
+def scripted_step(xp, formula, state, s, k, cash, **extremes):
     """`formula` names a whole step, or holds the parts of a composed one.
 
     The latter's state is the last price, the coupons that are owed, and those that have been paid.
     """
-    if formula in STEPS:
-        return STEPS[formula](xp, state, s, k, cash)
+    if formula in STEPS | WATCHING_STEPS:
+        return (STEPS | WATCHING_STEPS)[formula](xp, state, s, k, cash, **extremes)
     (condition, coupon, ending, memory), (last, owed, paid) = formula, state
     pays = COUPON_CONDITIONS[condition](xp, s, last, k, cash)
     owed = owed + COUPONS[coupon](xp, s, last, k, cash)

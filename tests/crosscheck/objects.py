@@ -150,11 +150,13 @@ def _script(**fields):
     script = Spec("Script", **fields)
     return jq.Script(
         _step(script.formula),
-        dates_of(script.fixings, script.maturity),
+        [*script.get("past", ()), *dates_of(script.fixings, script.maturity)],
         first_state(script.formula, script.strike),
         terms={"k": script.strike, "cash": script.cash},
         payments=payments_of(script),
         underlying=script.underlying,
+        watch=script.get("monitoring"),
+        past_fixings=script.get("past_fixings"),
     )
 
 

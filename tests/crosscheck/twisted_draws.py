@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from .choices import is_exact
 from .draws import CASH, Draw
+from .formulas import WATCHING_STEPS
 from .trade import Spec, Trade, dates_of
 from .twists import TWISTS
 
@@ -48,6 +50,22 @@ class TwistedDraw(Draw):
         dates = (0.0, self.maturity / 2, self.maturity)
         script = self._written("digital: where", self._price(2, 3, -1), dates)
         return Trade(self.model, script.replace(payments=(self.maturity,) * 3))
+
+    def replayed(self):
+        """The last past date is still unpaid. The fixings are near the strike, so few end it."""
+        script = self.script().replace(pays_late=False)
+        past = tuple(-self.maturity * share for share in (0.5, 0.3, 0.1)[self.pick(0, 1, 2) :])
+        dates = (*past, *dates_of(script.fixings, self.maturity).tolist())
+        fixings = (script.strike + self.numbers(-12, 4, len(past))).round(4)
+        payments = tuple(date + 0.2 * self.maturity for date in dates)
+        return Trade(self.model, script.replace(past=past, past_fixings=fixings, payments=payments))
+
+    def watched(self):
+        """They are enough for a bridge level, and miss some of the script's own dates."""
+        return self._watching(50 if is_exact(self.choice) else 130)
+
+    def watched_continuously(self):
+        return self._watching("continuous")
 
     # Payoffs
 
@@ -146,6 +164,11 @@ class TwistedDraw(Draw):
 
     def _crashes(self):
         return {"crashes": self.number(0.2, 0.6), "loss": self.number(0.15, 0.3)}
+
+    def _watching(self, monitoring):
+        cash = round(100 * min(self.vol * self.maturity**0.5, 0.5), 2)
+        script = self._written(self.pick(*WATCHING_STEPS), self._price(-0.2, 0.2), 3, cash)
+        return Trade(self.model, script.replace(monitoring=monitoring, underlying=self.underlying))
 
     def _in_idiom(self, formula):
         """Its cap or target is a part of a deviation, so that many paths meet it."""

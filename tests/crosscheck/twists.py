@@ -66,6 +66,21 @@ TWISTS = {
     "tomorrow": Twist({}),
     "repeated-date": Twist({"model": _LOGNORMAL}, promised=("delta",)),
     "late-payment": Twist({}, greeks=("delta", "decay")),
+    "replayed": Twist(
+        {"model": (*_LOGNORMAL, "levy", "stochastic-vol"), "schedule": ("count", "uneven")},
+        greeks=("delta", "vega"),
+    ),
+    "watched": Twist(
+        {"model": ("flat", "curves", "two-assets", "levy", "stochastic-vol", "local-vol")}
+        | {"underlying": ("single", "best-or-worst", "basket")}
+        | {"method": ("multilevel", "one-level", "tolerance"), "check": ("greeks", "price")},
+        greeks=("delta", "vega"),
+        promised=("price",),
+    ),
+    "watched-continuously": Twist(
+        {"model": (*_LOGNORMAL, "local-vol"), "check": ("price", "greeks")},
+        greeks=("delta", "vega"),
+    ),
     "root-in-where": Twist(_PRICE | {"model": _LOGNORMAL}, promised=("price",)),
     "worthless": Twist({"contract": _WRITTEN, "check": ("price", "greeks")}),
     "far-tail": Twist(_PRICE | {"precision": ("float32", "float64")}),

@@ -47,6 +47,18 @@ class History:
         reach = np.sqrt(np.diff(levels, axis=0) ** 2 + spread)
         return self.paths.unwarp((levels[:-1] + levels[1:] + side * reach) / 2)
 
+    def extremes_by_date(self, dates, monitoring):
+        """The low and the high of what is watched after each of the dates, up to the next."""
+        if monitoring == "continuous":
+            rows, lows, highs = np.arange(1, len(self.times)), self.extremes(-1), self.extremes(1)
+        else:
+            rows, lows, highs = self.rows(monitoring), *[self.on(monitoring)] * 2
+        periods = np.searchsorted(self.rows(dates), rows)
+        return [
+            {"low": lows[periods == k].min(axis=0), "high": highs[periods == k].max(axis=0)}
+            for k in np.unique(periods)
+        ]
+
     def misses(self, level, side, monitoring):
         """For each look at a barrier, the chance of no hit, and the discount factor of a hit."""
         clear = side * (level - self.prices) > 0
@@ -110,10 +122,15 @@ def payoff(option, history):
 def scripted(script, history):
     payments = payments_of(script)
     payments = dates_of(script.fixings, script.maturity) if payments is None else payments
-    discounts = np.exp(-integral(history.rate, np.array(payments)))
+    discounts = np.exp(-integral(history.rate, np.array(payments))) * (np.array(payments) >= 0)
+    prices = [*script.get("past_fixings", ()), *history.on(script.fixings)]
+    watch, extremes = script.get("monitoring"), [{}] * len(prices)
+    if watch:
+        extremes = history.extremes_by_date(script.fixings, watch)
     state, is_alive, value = first_state(script.formula, script.strike), True, 0.0
-    for s, discount in zip(history.on(script.fixings), discounts, strict=True):
-        state, cash, ends = scripted_step(np, script.formula, state, s, script.strike, script.cash)
+    for s, seen, discount in zip(prices, extremes, discounts, strict=True):
+        terms = {"k": script.strike, "cash": script.cash} | seen
+        state, cash, ends = scripted_step(np, script.formula, state, s, **terms)
         value, is_alive = value + is_alive * discount * cash, is_alive & np.logical_not(ends)
     return value
 
