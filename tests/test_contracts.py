@@ -174,7 +174,7 @@ BAD = [
     ("underlying", "2 assets", lambda: price(European(100, 1), PAIR)),
     ("scheme", "heun", lambda: price(European(100, 1), method=jq.SingleLevel(8, scheme="heun"))),
     ("dimension", "limit", lambda: price(Asian(100, 1, 2**20, underlying=jq.BestOf()), PAIR)),
-    ("fn", "shape", lambda: price(jq.Payoff(lambda prices: prices, 1, 4))),
+    ("fn", "nothing", lambda: price(jq.Payoff(lambda prices: None, 1, 4))),
     ("correlation", "symmetric", lambda: BlackScholes([1, 1], 0, 1, 0, [[1, 0.5], [0.2, 1]])),
     ("correlation", "semidefinite", lambda: BlackScholes([1] * 3, 0, 1, 0, 1.9 * np.eye(3) - 0.9)),
 ]

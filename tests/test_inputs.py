@@ -200,7 +200,7 @@ REFUSED = [
         lambda: closed_form.implied_vol([9] * 70 + [101] + [9] * 70, 100, 100, 1, 0),
     ),
     (r"at price\[1\]=9.0", lambda: closed_form.implied_vol(9, 100, [100, 50], 1, 0)),
-    ("kind=.*'call', 'put'", lambda: jq.European(100, 1, kind=pd.Series(["call", "put"]))),
+    ("kind=.*'call', 'put'", lambda: jq.European(100, 1, kind=pd.Series(["call", "cap"]))),
     ("kind=.*'call', 'put'", lambda: jq.European(100, 1, kind=pd.NA)),
     (
         "kind=.*a call for each",

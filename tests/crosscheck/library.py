@@ -14,6 +14,7 @@ import jaxqmc as jq
 from .choices import is_exact
 from .objects import as_integrand, as_payoff, build, build_by_leaves
 from .reading import Reading
+from .routes import AMONG_OTHERS, on_paths
 from .twists import TWISTS
 
 SAMPLES = 1024
@@ -151,18 +152,24 @@ class Library:
             return self._integral(trade, key)
         model, contract = map(build_by_leaves if self.choice.call == "leaves" else build, trade)
         contract = as_payoff(trade) if what == "as-payoff" else contract
-        keywords = {"key": key}
+        if self.choice.twist == "paths":
+            value, stderr = on_paths(trade, self.method(steps), key)
+            bias = 0.0 if is_exact(self.choice) else np.nan
+            return {"price": jq.Estimate(value, stderr, bias, True, 0.0, (), 16)}
+        keywords, pick = {"key": key}, lambda value: value
+        if route := AMONG_OTHERS.get(self.choice.twist):
+            contract, pick = route(trade)
         if self.choice.method == "tolerance":
             budget = jq.Budget(COST / np.size(trade.model.spot), levels=3, progress=False)
             if self.choice.twist == "substeps":  # Its levels start coarse, and compile nothing.
                 budget = jq.Budget(10 * COST, progress=False)
             keywords |= {"atol": ATOL * trade.size, "rtol": RTOL, "budget": budget}
         if what != "greeks":
-            return {"price": jq.price(model, contract, self.method(steps), **keywords)}
+            return {"price": jq.price(model, contract, self.method(steps), **keywords).select(pick)}
         if self.choice.twist != "none" or self.seed % 3:  # The rest take every Greek, as users do.
             keywords["only"] = self.greeks
         greeks = jq.greeks(model, contract, self.method(steps), **keywords)
-        return {name: getattr(greeks, name) for name in ("price", *self.greeks)}
+        return {name: getattr(greeks, name).select(pick) for name in ("price", *self.greeks)}
 
     def _integral(self, trade, key):
         def value(strike):

@@ -23,6 +23,8 @@ class TwistedDraw(Draw):
     def trade(self):
         if idioms := TWISTS[self.choice.twist].idioms:
             return Trade(self.model, self._in_idiom(idioms[0]))
+        if self.choice.twist in ("table", "legs", "paths"):
+            return super().trade()
         return getattr(self, self.choice.twist.replace("-", "_"))()
 
     # Dates

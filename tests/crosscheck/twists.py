@@ -41,6 +41,11 @@ _ANY_CONTRACT = {
     "contract": ("european", "digital", "asian", "barrier", "payoff", "script"),
     "schedule": ("none", "count", "uneven"),
 }
+_ANY_MODEL = {
+    "model": (*_LOGNORMAL, "two-assets", "levy", "stochastic-vol", "cir", "local-vol"),
+    "underlying": ("single", "basket", "best-or-worst"),
+    "schedule": ("none", "count", "uneven", "from-today"),
+}
 _OTHER_DATES = ("none", "uneven", "continuous")
 _PRICE = {"check": ("price",)}
 _ADAPTIVE = {"method": ("tolerance",), "call": ("eager",)}
@@ -66,6 +71,24 @@ TWISTS = {
     "tomorrow": Twist({}),
     "repeated-date": Twist({"model": _LOGNORMAL}, promised=("delta",)),
     "late-payment": Twist({}, greeks=("delta", "decay")),
+    # These take an ordinary trade by one of the `routes`.
+    "table": Twist(
+        _ANY_MODEL | {"contract": ("digital", "european", "asian", "barrier", "lookback")},
+        greeks=("delta", "vega"),
+    ),
+    "legs": Twist(
+        {
+            "model": (*_LOGNORMAL, "levy", "stochastic-vol"),
+            "contract": ("jumping-payoff", "script"),
+        },
+        greeks=("delta", "vega"),
+    ),
+    "paths": Twist(
+        _ANY_MODEL
+        | _PRICE
+        | {"contract": ("asian", "digital", "lookback", "payoff"), "method": ("one-level",)}
+        | {"call": ("eager",)}
+    ),
     "replayed": Twist(
         {"model": (*_LOGNORMAL, "levy", "stochastic-vol"), "schedule": ("count", "uneven")},
         greeks=("delta", "vega"),
