@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType, PartitionSpec
 
@@ -92,28 +92,29 @@ def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
     def run(*inputs: Any) -> list[Any]:
         return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))()
 
-    program = _Program(run, tuple(traced.out_avals), traced.effects, numbers)
+    program = _Program(run, jaxpr, numbers)
     return jax.tree.unflatten(jax.tree.structure(shapes), program(*traced.consts))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Program:
-    """A function of arrays that closes over none, with the types of its results.
+    """A function of arrays that closes over none.
 
     Attributes:
+        trace: The function's trace; for a derivative, that of the function that it is of.
         of: For a derivative, the function that it is of. Its arguments are then that function's,
             followed by a tangent for each of those that is `moving`.
     """
 
     run: Callable[..., list[Any]]
-    results: tuple[Any, ...]
-    effects: Any
+    trace: Jaxpr
     numbers: int
     of: Callable[..., list[Any]] | None = None
     moving: tuple[bool, ...] = ()
 
     def __call__(self, *inputs: Any) -> list[Any]:
-        return _bounded.bind(*inputs, program=self)
+        # JAX finds a program's meshes in the traces among its equations' parameters.
+        return _bounded.bind(*inputs, program=self, trace=self.trace)
 
     def __repr__(self) -> str:
         return "estimate"
@@ -129,7 +130,9 @@ def _of_chosen(run: Callable, inputs: Sequence, chosen: Sequence[bool]) -> tuple
     return partial, list(itertools.compress(inputs, chosen))
 
 
-def _batched(inputs: Sequence, axes: Sequence[int | None], program: _Program) -> tuple[list, list]:
+def _batched(
+    inputs: Sequence, axes: Sequence[int | None], program: _Program, trace: Jaxpr
+) -> tuple[list, list]:
     pairs = zip(inputs, axes, strict=True)
     inputs = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
     function, batch = _of_chosen(program.run, inputs, [axis is not None for axis in axes])
@@ -142,7 +145,9 @@ def _batched(inputs: Sequence, axes: Sequence[int | None], program: _Program) ->
     return outputs, [0] * len(outputs)
 
 
-def _derivative(inputs: Sequence, tangents: Sequence, program: _Program) -> tuple[list, list]:
+def _derivative(
+    inputs: Sequence, tangents: Sequence, program: _Program, trace: Jaxpr
+) -> tuple[list, list]:
     """Return the results and their tangents. Reverse mode never traces the tangents' program."""
     moving = tuple(type(each) is not ad.Zero for each in tangents)
 
@@ -154,7 +159,7 @@ def _derivative(inputs: Sequence, tangents: Sequence, program: _Program) -> tupl
     return program(*inputs), derivative(*inputs, *itertools.compress(tangents, moving))
 
 
-def _transposed(cotangents: Sequence, *inputs: Any, program: _Program) -> list[Any]:
+def _transposed(cotangents: Sequence, *inputs: Any, program: _Program, trace: Jaxpr) -> list[Any]:
     is_linear = [ad.is_undefined_primal(each) for each in inputs]
     count, is_used = len(program.moving), [type(each) is not ad.Zero for each in cotangents]
     if program.of is not None and not any(is_linear[:count]):
@@ -176,14 +181,17 @@ def _transposed(cotangents: Sequence, *inputs: Any, program: _Program) -> list[A
     return [next(found) if linear else None for linear in is_linear]
 
 
-def _evaluated(*inputs: Any, program: _Program) -> list[Any]:
+def _evaluated(*inputs: Any, program: _Program, trace: Jaxpr) -> list[Any]:
     return program.run(*inputs)
 
 
 _bounded = Primitive("with_bounded_vmap")
 _bounded.multiple_results = True
 _bounded.def_impl(_evaluated)
-_bounded.def_effectful_abstract_eval(lambda *_, program: (program.results, program.effects))
+_bounded.to_lojax = _evaluated  # type: ignore[method-assign]  # Newer JAX inlines it by this rule.
+_bounded.def_effectful_abstract_eval(
+    lambda *_, program, trace: ([each.aval for each in trace.outvars], trace.effects)
+)
 mlir.register_lowering(_bounded, mlir.lower_fun(_evaluated, multiple_results=True))
 batching.primitive_batchers[_bounded] = _batched
 ad.primitive_jvps[_bounded] = _derivative

@@ -32,6 +32,7 @@ _ANY_ERROR = Tolerance(1e30, None)
 # In a book, most trades need few points, and one more size would cost more than padding does.
 _POINTS_IN_A_BOOK = 16
 _LEAST_SIZE_IN_A_BOOK = 32
+_LEAST_SIZE_OF_A_NOTE = 48  # A script skips its padding, and takes long to compile.
 _COST_OF_MORE_EFFORT = 4
 _SAMPLES_FOR_GREEKS, _COST_FOR_GREEKS = 256, 2**25
 _SINGLE_LEVEL = SingleLevel()
@@ -231,8 +232,10 @@ class Planner:
         return dataclasses.replace(self, budget=dataclasses.replace(self.budget, cost=cost))
 
     def _pose(self, method: Method) -> tuple[Problem, Method]:
-        least_size = _LEAST_SIZE_IN_A_BOOK if self.in_a_book else 1
-        return pose(self.model, self.contract, self._overruled(method), least_size)
+        least = _LEAST_SIZE_IN_A_BOOK if self.contract.is_called_once else _LEAST_SIZE_OF_A_NOTE
+        return pose(
+            self.model, self.contract, self._overruled(method), least if self.in_a_book else 1
+        )
 
     def _overruled(self, method: Any) -> Method:
         """Return `method` with the planner's own policy and smoothing, where those are set."""

@@ -27,7 +27,7 @@ from jaxqmc.pricing.smoothing.markets import Arrival
 from jaxqmc.pricing.smoothing.one_date import CutDate, Ray, SearchedDate, SolvedDate, any_of
 from jaxqmc.pricing.smoothing.traced import Traced
 
-_MOST_CUTS, _MOST_DATES = 8, 32
+_MOST_CUTS, _MOST_DATES = 8, 48
 _LEAST_IMPORTANCE = 0.02  # Of an edge on whose two sides the states look the same.
 _LEAST_WEIGHT = 1e-8
 
@@ -73,7 +73,7 @@ class DateByDate(Traced[RunningScript]):
         """A margin that compares one price with a fixed level is crossed by any line, and once."""
         jumps, script = scene.analysis.jumps, scene.contract
         is_simple = all(each.is_affine and not each.form.is_mixed for each in jumps)
-        if not is_simple or len(script.schedules()) > 1 or _margins_remember(scene):
+        if not is_simple or script.needs.watches or _margins_remember(scene):
             return None
         return markets.has_lines(scene)
 
