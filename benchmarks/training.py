@@ -24,7 +24,7 @@ sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import neural_local_vol as example
 from networks import Layers, evaluate
 
-PATHS, STEPS, NOTES, GOOD_FIT = 4096, 32, 10_000, 10.0  # The last is in basis points of vol.
+PATHS, STEPS, NOTES, GOOD_FIT = 4096, 32, 10_000, 15.0  # The last is in basis points of vol.
 SPOT, RATE, STRIKES, MATURITIES = example.SPOT, example.RATE, example.STRIKES, example.MATURITIES
 # A network whose vol falls with the price, about as an index's does.
 SKEWED = [

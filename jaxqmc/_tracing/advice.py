@@ -26,6 +26,11 @@ def in_users_words(name: str, function: Callable[..., Any], trace: Callable[[], 
     except _LEAVES_JAX as error:
         remedy = "it gives a price or a term to NumPy, math, float or int; use jax.numpy instead"
         raise bad_argument(name, function, remedy) from error
+    except TypeError as error:
+        if "integers or slices, not str" not in str(error):
+            raise
+        remedy = "it reads a list or a tuple by a name; give the terms or the state as a dict"
+        raise bad_argument(name, function, remedy) from error
     except KeyError as error:
         remedy = f"it reads {error}, which is missing; give it among the terms or in the state"
         raise bad_argument(name, function, remedy) from error

@@ -276,7 +276,8 @@ class Option(Contract):
         """1 for a call, and -1 for a put; an array if the kinds are listed."""
         if isinstance(self.kind, Leaf):
             return self.kind.value
-        return np.where(np.equal(self.kind, "call"), 1.0, -1.0)[()]
+        signs = np.where(np.equal(self.kind, "call"), 1, -1)
+        return 1.0 * signs if signs.ndim else int(signs)
 
     def check_shapes(self, assets: int) -> None:
         self.asset.check_assets(assets)
