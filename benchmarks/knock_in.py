@@ -2,6 +2,10 @@
 
 Run `python benchmarks/knock_in.py [price] [delta] [black-scholes] [local-vol]`. The note and the
 unit are those of note.py, but the knock-in is watched on 756 days. Fitting surfaces is not counted.
+
+The price is found to 0.02, and the delta under Black-Scholes to 0.005. Under local vol the delta
+runs the step on every day, which is too slow for that tolerance. It takes 4,096 paths instead, and
+its error bar shows how far they go.
 """
 
 import subprocess
@@ -32,6 +36,8 @@ def cold_and_warm(call: str, name: str) -> None:
         key = jax.random.key(seed)
         if call == "price":
             return jq.price(model, note, key=key, atol=0.02)
+        if name == "local-vol":
+            return jq.greeks(model, note, jq.SingleLevel(256), key=key, only=["delta"]).delta
         return jq.greeks(model, note, key=key, atol={"delta": 0.005}, only=["delta"]).delta
 
     cold, result = once(lambda: run(0))

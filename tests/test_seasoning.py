@@ -36,6 +36,7 @@ def value(trade, model=MODEL):
     return jq.price(model, trade, METHOD, key=KEY).value
 
 
+@slow
 def test_the_history_sets_the_state_and_unpaid_cash_is_kept():
     assert value(note([85, 75, 79])) == pytest.approx(value(rest_of_the_note(missed=7)))
     unpaid = 7 * np.exp(-0.1 * RATE)  # The first coupon has been paid, and the second was missed.

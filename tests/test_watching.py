@@ -205,6 +205,7 @@ def test_a_seasoned_note_remembers_its_knock_in():
         assert found.value == pytest.approx(expected.value)
 
 
+@slow
 def test_a_double_no_touch_remembers_a_touch():
     def value(fixings):
         trade = trades.double_no_touch(1, 80, 125, watch=[-0.2, -0.1, 1], past_fixings=fixings)
