@@ -38,7 +38,8 @@ PRINTS = {
     "calibration": r"RMS miss: [0-4]\.\d bp",
     "callable_note": r"never called \d+\.\d+ ± .*callable +\d+\.\d+ ± \S+ bias about \S+\n",
     "first_price": r"2026-12-22 \d\.\d{4,} ± .*\n2026-12-23 \d\.\d{4,} ± ",
-    "desk": r"16 quotes are fitted.*17 quotes are fitted.*price 9\d\.\d+ ± .*vega for a point",
+    "desk": r"8 quotes are fitted.*price 100\.[2-6]\d+ ± .*vega for a point.*coupon is 1\.[789]"
+    r".*price is 100\.00.*unexplained +-?0\.[01]\d+ ± 0\.0.*net delta",
     "diffrax_solver": r"PseudoRandom: 0\.7\d+ ± .*Sobol: 0\.7\d+ ± \S+e-0[56]",
     "learnt_hedge": r"delta hedge .* of 2\.[45]\d\.\n.*learnt hedge .* of 2\.[01]\d\.",
     "networks": r"^$",
