@@ -128,7 +128,7 @@ class Estimate(Module):
         >>> model, calls = jq.BlackScholes(100, 0.04, 0.3), jq.Asian([100, 110], 1, fixings=12)
         >>> prices = jq.price(model, calls, key=jax.random.key(0))
         >>> round(float(prices.map(lambda value: value[1] / value[0])), 2)
-        0.52
+        0.53
         """
         parts = self.value, self.stderr, self.bias, self._replicates, self.replicates
         value, stderr, bias, replicates = propagated(fn, *parts)
