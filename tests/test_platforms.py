@@ -308,3 +308,17 @@ print(events["cache_hits"], events["cache_misses"])
         for spot in ("100", "95")
     )
     assert first[1] > 0 and second == (sum(first), 0)
+
+
+def test_a_shared_number_has_its_derivative_over_a_batch_and_nan_if_a_member_is_bad():
+    def total(spot, vols):
+        def value(vol):
+            model, call = jq.BlackScholes(spot, 0.0, vol), jq.European(100, 1)
+            return jq.price(model, call, jq.SingleLevel(4), key=KEY).value
+
+        return jax.vmap(value)(vols).sum()
+
+    slope, vols = jax.jit(jax.grad(total)), np.array([0.2, 0.3])
+    exact = jax.grad(lambda spot: jq.closed_form.european(spot, 100, 1, 0.0, vols).sum())(100.0)
+    np.testing.assert_allclose(slope(100.0, vols), exact)
+    assert np.isnan(slope(100.0, vols * [1, -1]))

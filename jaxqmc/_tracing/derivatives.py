@@ -49,7 +49,8 @@ def with_nan_derivatives(tree: Any, regularity: Regularity, when: Any = True) ->
     def guard_leaf(leaf: Any) -> Any:
         if not is_float(leaf):
             return leaf
-        return guard(leaf, jnp.where(when, jnp.nan, 1).astype(jnp.result_type(leaf)))
+        factor = jnp.where(when, jnp.nan, 1).astype(jnp.result_type(leaf))
+        return guard(leaf + _zero_like(factor) if is_traced(when) else leaf, factor)
 
     return jax.tree.map(guard_leaf, tree)
 

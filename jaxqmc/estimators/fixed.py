@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxqmc._core.checks import is_traced
 from jaxqmc._core.programs import is_eager, run_compiled
 from jaxqmc._core.pytree import Module, static
 from jaxqmc._math.numerics import broadcasting
-from jaxqmc._tracing.derivatives import with_nan_derivatives
-from jaxqmc._tracing.regularity import Regularity
+from jaxqmc._tracing.derivatives import propagating_nans
 from jaxqmc.estimators.batching import on_automatic_axes, with_bounded_vmap
 from jaxqmc.estimators.blocks import block_shape
 from jaxqmc.estimators.combining import combine_levels, labelled, sum_of_levels, with_gaps
@@ -83,14 +83,13 @@ def average_stages(
     def mean_powers(level: int) -> tuple[Any, Any]:
         """Return a level's `power_sums` over its count, and whether it `may_be_flat`."""
         samples, shape, validity = counts[level], shapes[level], frozen.levels[level].validity()
-        # In reverse mode, a `where` would turn an invalid result's NaN into a derivative of 0.
-        stage = with_nan_derivatives(
-            stages.levels[level], Regularity.JUMPS, jnp.isnan(validity)
-        ).guarded()
+        stage = stages.levels[level].guarded()
         sampler = prepare_level(stage, method, key, stage.first_alike(level), shape, samples)
         kept = np.array([0, samples - 1], np.uint32) if samples % shape.points else None
         sums = sampler.sums(0, -(-samples // shape.points), mesh, kept)
-        powers = jax.tree.map(lambda total: total * (validity / float(samples)), sums)
+        # In reverse mode, a `where` would turn an invalid result's NaN into a derivative of 0.
+        tie = propagating_nans(jnp.zeros(()), stages.levels[level]) if is_traced(validity) else 0.0
+        powers = jax.tree.map(lambda total: (total + tie) * (validity / float(samples)), sums)
         return powers, jnp.asarray(sampler.hierarchy.may_be_flat(), float)
 
     numbers = max(
