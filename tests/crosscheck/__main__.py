@@ -2,12 +2,15 @@
 
 import argparse
 import collections
+import gc
 import json
 import pathlib
 import re
 import sys
 import textwrap
 import time
+
+import jax
 
 from .cases import run_case
 from .choices import VALUES, fixed_sample, matching, random_sample, seed_of
@@ -18,6 +21,8 @@ from .verdicts import FAULTS
 
 def main():
     arguments = _arguments()
+    gc.set_threshold(100_000, 20, 20)  # Frequent collections and recorded lines slow tracing.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     start, summary, cases = time.monotonic(), Summary(), _cases(arguments)
     for index, combination in cases:
         summary.add(index, _report(index, combination, arguments))
