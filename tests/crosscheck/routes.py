@@ -14,11 +14,12 @@ from .objects import as_payoff, build
 
 def as_an_entry(trade):
     """A table of contracts with the trade's at its centre, and how to pick that one."""
-    changes = {"strike": (trade.option.strike or 0) * np.array([0.8, 1, 1.1])}
-    if not trade.schedules:
-        changes["maturity"] = trade.option.maturity * np.array([[1.5], [1], [0.4]])
     if trade.option.strike is None:  # It floats.
         changes = {"kind": ("put", trade.option.kind, "call")}
+    else:
+        changes = {"strike": trade.option.strike * np.array([0.8, 1, 1.1])}
+    if not trade.schedules:
+        changes["maturity"] = trade.option.maturity * np.array([[1.5], [1], [0.4]])
     place = (1,) * len(changes)
     return build(trade.with_option(**changes).contract), operator.itemgetter(place)
 
