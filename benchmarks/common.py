@@ -1,6 +1,7 @@
 """What the benchmarks share: float64, timers, tables, and where pictures go."""
 
 import os
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 
+EXAMPLES = Path(__file__).parents[1] / "examples"
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
 
@@ -27,6 +29,11 @@ class Timing(NamedTuple):
     @property
     def compile(self) -> float:
         return max(self.cold - self.warm, 0.0)
+
+
+def command_for(file: str) -> list[str]:
+    """The command that runs the benchmark in `file` in a new process."""
+    return [sys.executable, "-m", "benchmarks", Path(file).stem]
 
 
 def once(function: Callable[[], Any]) -> tuple[float, Any]:

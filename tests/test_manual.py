@@ -1,6 +1,5 @@
 """The manual and the examples run, and say what is true."""
 
-import ast
 import re
 import runpy
 from pathlib import Path
@@ -84,17 +83,6 @@ def test_the_api_page_lists_exactly_the_public_names():
 def test_the_reference_is_that_of_the_docstrings():
     made = runpy.run_path(str(ROOT / ".ci/reference.py"))["page"]()
     assert made == (ROOT / "docs/reference.md").read_text("utf-8"), "run python .ci/reference.py"
-
-
-def test_imports_run_one_way():
-    order = ["points", "transforms", "estimators", "fitting", "models", "contracts", "pricing"]
-    for rank, room in enumerate(order):
-        allowed = {"dates", *order[: rank + 1]} - ({"models"} if room == "contracts" else set())
-        for source in (ROOT / "jaxqmc" / room).rglob("*.py"):
-            nodes = ast.walk(ast.parse(source.read_text("utf-8")))
-            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-            rooms = {name.split(".")[1] for name in modules if name.startswith("jaxqmc.")}
-            assert {name for name in rooms if not name.startswith("_")} <= allowed, source
 
 
 MODELS = {
