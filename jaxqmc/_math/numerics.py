@@ -135,6 +135,15 @@ def expm1_ratio(x: Any) -> Array:
     return jnp.where(is_small, series, (jnp.exp(large) - 1) / large)
 
 
+def reverting_span(speed: Any, duration: Array) -> Array:
+    """Return (1 - exp(-speed duration)) / speed, or its limit at speed 0."""
+    x = speed * duration
+    is_small = abs(x) < 1e-4
+    return duration * jnp.where(
+        is_small, 1 - x / 2 + x**2 / 6, -jnp.expm1(-x) / jnp.where(is_small, 1, x)
+    )
+
+
 def log1p_ratio(y: Array) -> Array:
     """log(1 + y) / y, also at 0."""
     is_small = abs(y) < 1e-4

@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, finite, non_negative
 from jaxqmc._core.pytree import number
-from jaxqmc._math.numerics import safe_sqrt
+from jaxqmc._math.numerics import reverting_span, safe_sqrt
 from jaxqmc._timeline.path import Timeline
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.chain import Chain, LocalLaw, Step
 from jaxqmc.models.curve import values_of
-from jaxqmc.models.square_root import SquareRootStep, reverting_span, square_root_step
+from jaxqmc.models.square_root import SquareRootStep, square_root_step
 from jaxqmc.models.stepped import Stepped
 from jaxqmc.models.stepping import diffusion_chain
 

@@ -10,14 +10,15 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, array_module, non_negative
 from jaxqmc._core.pytree import number
-from jaxqmc._math.numerics import log1p_ratio, safe_sqrt
+from jaxqmc._math.heston_moments import HestonMoments
+from jaxqmc._math.numerics import reverting_span, safe_sqrt
 from jaxqmc._timeline.path import Timeline
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.capabilities import Diffusion, KnownMoments
 from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.lognormal import LogSteps, short_of_one
 from jaxqmc.models.noise import BranchNoise, Noise
-from jaxqmc.models.square_root import reverting_span, square_root_step
+from jaxqmc.models.square_root import square_root_step
 from jaxqmc.models.transition import Transition, moved
 
 
@@ -99,26 +100,8 @@ class StochasticVariance(Dynamics, KnownMoments):
         return self._given(timeline, jnp.where(timeline.is_real, variance, 0.0), 0.0, 1.0)
 
     def log_moments(self, powers: Array, durations: Array) -> Array:
-        """Solve Heston's Riccati equation backwards through the periods; xi may be 0."""
-        spans, size = durations[:, None], powers * (1 - powers)
-        pull = self.kappa - self._rho * self.xi * powers
-        pull += (abs(pull) < 1e-9) * 2e-9
-        root = jnp.sqrt(pull**2 + self.xi**2 * size)
-        # Either root solves it. At the power 1, the principal one would cancel a negative pull.
-        root = jnp.where((pull.real < 0) & (powers.imag == 0), -root, root)
-        reached, limit = reverting_span(root, spans), size / (root + pull)
-
-        def period(slope: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            """Carry the coefficient of v from the end of a period to its start."""
-            root, reached, limit = row
-            gap = slope + limit
-            area = gap * reached
-            return (gap - root * area) / (1 - self.xi**2 * area / 2) - limit, area
-
-        rows = (root, reached, limit)
-        slope, areas = jax.lax.scan(period, jnp.zeros_like(powers[0]), rows, reverse=True)
-        integrals = areas * log1p_ratio(-(self.xi**2) * areas / 2) - limit * spans
-        return self.kappa * self.theta * integrals.sum(axis=0) + self.v0 * slope
+        moments = HestonMoments(self.v0, self.kappa, self.theta, self.xi, self._rho)
+        return moments.logs(powers, durations[:, None])
 
     @property
     def _rho(self) -> Array:

@@ -76,15 +76,6 @@ def square_root_step(
     return SquareRootStep(jnp.where(after > 0, after, 0.0), deviation, innovation)
 
 
-def reverting_span(speed: Any, duration: Array) -> Array:
-    """Return (1 - exp(-speed duration)) / speed, or its limit at speed 0."""
-    x = speed * duration
-    is_small = abs(x) < 1e-4
-    return duration * jnp.where(
-        is_small, 1 - x / 2 + x**2 / 6, -jnp.expm1(-x) / jnp.where(is_small, 1, x)
-    )
-
-
 def _innovation(spread: Array, z: Array) -> Array:
     """Return (max(c + d z, 0)^2 - 1) / spread, of mean 0 and variance 1; spread^2 is psi."""
     is_far = spread**2 < _LEAST_PSI

@@ -8,9 +8,10 @@ from scipy.special import ndtr
 
 import jaxqmc as jq
 from jaxqmc import Asian, BlackScholes, Curve, European, Heston, closed_form
+from jaxqmc._math.numerics import reverting_span
 from jaxqmc._timeline.grid import Calendar
 from jaxqmc._timeline.path import Timeline
-from jaxqmc.models.square_root import reverting_span, square_root_step
+from jaxqmc.models.square_root import square_root_step
 from tests.oracles import KEY, assert_agrees, fourier_call, heston_call, nig_call
 
 CALL = European(100, 1)
