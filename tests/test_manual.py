@@ -40,6 +40,7 @@ PRINTS = {
     "desk": r"8 quotes are fitted.*price 100\.[2-6]\d+ ± .*vega for a point.*coupon is 1\.[789]"
     r".*price is 100\.00.*unexplained +-?0\.[01]\d+ ± 0\.0.*net delta",
     "diffrax_solver": r"PseudoRandom: 0\.7\d+ ± .*Sobol: 0\.7\d+ ± \S+e-0[56]",
+    "heston_calibration": r"compiling: .* miss 3\d bp\n.*v0=0\.04[89].*higher: .* miss 3\d bp",
     "learnt_hedge": r"delta hedge .* of 2\.[45]\d\.\n.*learnt hedge .* of 2\.[01]\d\.",
     "networks": r"^$",
     "neural_local_vol": r"RMS miss: \d\.\d bp",

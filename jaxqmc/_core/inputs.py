@@ -248,7 +248,8 @@ _USUAL: dict[str, dict[str, Usual]] = {
     "QuotedCurve": {"rates": _RATE, "vols": _VOL, "factors": _share(3, "a factor", "98% is 0.98")},
     "Dividends": {"times": _YEARS, "dividend_yield": _YIELD},
     "Contract": dict.fromkeys(("maturity", *_SCHEDULES), _YEARS),
-    "closed_form": {"maturity": _YEARS, "rate": _RATE, "vol": _VOL, "dividend": _YIELD},
+    "closed_form": {"maturity": _YEARS, "rate": _RATE, "vol": _VOL, "dividend": _YIELD}
+    | {"v0": _VARIANCE, "theta": _VARIANCE, "xi": _VOL_OF_VOL},
     "autocallable": dict.fromkeys(("call_level", "coupon_level", "knock_in"), _LEVEL),
     "cliquet": dict.fromkeys(("local_floor", "local_cap", "global_floor"), _RETURN)
     | dict.fromkeys(("global_cap", "accrued"), _LARGE_RETURN),

@@ -26,12 +26,18 @@ _LEADING = ("price", "spot", "strike")  # As the formulas list them.
 _OPTIONAL = ("dividend", "rebate")
 
 
+def _correlation(name: str, value: Any) -> Rule:
+    return Rule(name, value, abs(value) <= 1, "use a number from -1 to 1")
+
+
 _RULES = {
     "spot": positive,
     "maturity": non_negative,
     "vol": non_negative,
     "level": positive,
     "extremum": positive,
+    **dict.fromkeys(("v0", "kappa", "theta", "xi"), non_negative),
+    "rho": _correlation,
 }
 
 
