@@ -156,7 +156,9 @@ def _quick_options(thorough: bool) -> tuple[tuple[str, Any], ...]:
     """On a CPU these halve the time to compile. Only the outermost program may have any."""
     if default_platform() != "cpu":
         return ()
-    options: dict[str, Any] = {} if thorough else {"xla_backend_optimization_level": 1}
+    level = "xla_backend_optimization_level"
+    is_chosen = level in os.environ.get("XLA_FLAGS", "")  # The user's own choice stands.
+    options: dict[str, Any] = {} if thorough or is_chosen else {level: 1}
     options["xla_cpu_prefer_vector_width"] = 512  # Where a CPU has them; XLA's default is 256.
     if jax.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxqmc._core.programs import on_all_cores
+from jaxqmc._core.programs import _quick_options, on_all_cores
 from tests.helpers import run_python
 
 
@@ -36,6 +36,15 @@ def test_work_is_shared_among_threads_unless_they_lack_the_callers_settings():
     assert list(on_all_cores(task, range(9))) == [(n, np.float64, False) for n in range(9)]
     with jax.enable_x64(False):
         assert list(on_all_cores(task, range(9))) == [(n, np.float32, True) for n in range(9)]
+
+
+@pytest.mark.parametrize(
+    ("flags", "level"), [("", 1), ("--xla_backend_optimization_level=2", None)]
+)
+def test_a_level_of_optimisation_that_the_user_chose_stands(flags, level, monkeypatch):
+    jax.devices()  # XLA reads its flags once, and should not read these.
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    assert dict(_quick_options(thorough=False)).get("xla_backend_optimization_level") == level
 
 
 @pytest.mark.slow
