@@ -141,7 +141,7 @@ print(estimate.value, estimate.stderr)
 
 @pytest.mark.slow
 def test_a_smoothed_worst_of_barrier():
-    """In its own process, since the quick emitters that conftest.py chooses get it wrong."""
+    """In its own process, under XLA's default flags, since a fault of its emitters showed here."""
     command, env = [sys.executable, "-c", WORST_OF_BARRIER], os.environ | {"XLA_FLAGS": ""}
     value, stderr = map(float, subprocess.check_output(command, env=env, text=True).split())
     plain = price(Barrier(European(80, 1, underlying=jq.WorstOf()), 70, monitoring=4), PAIR, PLAIN)
