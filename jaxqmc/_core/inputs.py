@@ -244,6 +244,8 @@ _USUAL: dict[str, dict[str, Usual]] = {
     "VarianceGamma": {"vol": _VOL, "theta": _LARGE_RETURN},
     "StochasticVariance": {"v0": _VARIANCE, "theta": _VARIANCE, "xi": _VOL_OF_VOL},
     "RoughBergomi": {"variance": _VARIANCE, "eta": _VOL_OF_VOL},
+    "Quanto": {"fx_vol": _VOL},
+    "HullWhite": {"vol": _share(0.3, "a rate's vol", "100 basis points are 0.01")},
     "Curve": {"times": _YEARS},
     "QuotedCurve": {"rates": _RATE, "vols": _VOL, "factors": _share(3, "a factor", "98% is 0.98")},
     "Dividends": {"times": _YEARS, "dividend_yield": _YIELD},

@@ -151,6 +151,12 @@ def log1p_ratio(y: Array) -> Array:
     return jnp.where(is_small, 1 - y / 2 + y**2 / 3, jnp.log1p(large) / large)
 
 
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Gauss-Legendre nodes and weights on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
 def safe_sqrt(x: Any) -> Array:
     """sqrt(max(x, 0)), with a zero derivative at 0 in place of an infinite one."""
     vanishes = x <= 0

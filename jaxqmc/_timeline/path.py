@@ -26,7 +26,8 @@ class Timeline:
     `prepared` is what the model has worked out for these times, for all its paths to share.
     A stepped model takes any `substeps` inside each step, and gives the law of the bridges between
     the nodes only if it `is_bridged`. A script draws the extremes of those bridges from
-    `bridge_normals`, of shape (steps, factors).
+    `bridge_normals`, of shape (steps, factors). A model that is wrapped in another discounts by
+    the outer one's `rate`.
     """
 
     grid: Grid
@@ -38,6 +39,7 @@ class Timeline:
     substeps: Any = None
     is_bridged: bool = True
     bridge_normals: Any = None
+    rate: Any = None
 
     @property
     def durations(self) -> Array:
@@ -96,6 +98,8 @@ class Path:
         hidden: The rest of the model's Markov state, such as a variance: (steps + 1, count).
         state: The model's state as `paths` shows it: a pytree with a row for each node, or None.
         by_rate: Under a stochastic rate, what `log_discounts` would be by the model's `rate`.
+        log_bond_ratios: Under a stochastic rate, maps nodes and the lags of payments after them to
+            the logarithm of the bond prices on this path over those by `rate`; None if unknown.
         may_vanish: Whether a price can become 0, which its logarithm shows as `WORTHLESS`.
         quote: If set, it replaces `price_at`, so that an analysis learns which prices a payoff
             uses.
@@ -116,6 +120,7 @@ class Path:
     quote: Callable[[Array], Array] | None = None
     log_prices_are_read: bool = False
     joint_exposures: Array | None = None
+    log_bond_ratios: Callable[[Array, Array], Array] | None = None
 
     @property
     def prices(self) -> Array:
@@ -141,6 +146,11 @@ class Path:
         """Under a stochastic rate, each node's discount factor over that by `rate`."""
         return None if self.by_rate is None else jnp.exp(self.log_discounts - self.by_rate)
 
+    def discounted_like(self, other: "Path") -> "Path":
+        """Return the path with the discount factors of another, on the same timeline."""
+        names = "log_discounts", "by_rate", "log_bond_ratios"
+        return self.replace(**{name: getattr(other, name) for name in names})
+
     @property
     def variances(self) -> Array:
         """The variance of the Brownian motion that bridges each step, shape (steps,)."""
@@ -154,6 +164,16 @@ class Path:
             return self.joint_exposures
         assert self.exposures is not None, "only a diffusion is bridged"
         return self.exposures[:, None]
+
+    def with_loadings(self, loadings: Array | None) -> "Path":
+        """Return the path with these `bridge_loadings`."""
+        if loadings is not None and loadings.shape[1] == 1:
+            return self.replace(exposures=loadings[:, 0], joint_exposures=None)
+        return self.replace(exposures=None, joint_exposures=loadings)
+
+    @property
+    def has_loadings(self) -> bool:
+        return self.exposures is not None or self.joint_exposures is not None
 
     @property
     def is_gaussian(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
-from jaxqmc._math.numerics import safe_divide, safe_sqrt
+from jaxqmc._math.numerics import gauss_legendre, safe_divide, safe_sqrt
 from jaxqmc._timeline.path import Path
 
 _REACH = 6.0  # Standard deviations.
@@ -46,12 +46,6 @@ def hitting_times(
     reach = (safe_sqrt(noise**2 + product) + noise) ** 2
     early = safe_divide(4 * before**2, 4 * before**2 + reach)
     return early, safe_divide(reach, reach + 4 * after**2), safe_divide(reach, reach + product, 1.0)
-
-
-def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the Gauss-Legendre nodes and weights on (0, 1)."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
 
 
 def hitting_gradient(forwards: Path, side: Any, heights: Array) -> Array:

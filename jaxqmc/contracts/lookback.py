@@ -8,14 +8,13 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, finite
 from jaxqmc._core.pytree import number, static
-from jaxqmc._math.numerics import at_least, largest, safe_sqrt
+from jaxqmc._math.numerics import at_least, gauss_legendre, largest, safe_sqrt
 from jaxqmc._timeline.path import Path
 from jaxqmc._timeline.schedule import Schedule
 from jaxqmc._tracing.regularity import Regularity, taken_as
 from jaxqmc.contracts.base import Needs, Option, check_scalars
 from jaxqmc.contracts.extremes import (
     chance_below,
-    gauss_legendre,
     maximum_gradient,
     sampled_maximum,
 )

@@ -454,7 +454,9 @@ class RunningScript(written.Written):
         """Return the discount factor from each date's payment, on this path."""
         if path.deflators is None:
             return self.discounts
-        return self.discounts * rows_at(path.deflators, self.nodes(path.timeline))
+        nodes = self.nodes(path.timeline)
+        late = 0.0 if path.log_bond_ratios is None else path.log_bond_ratios(nodes, self.lags)
+        return self.discounts * rows_at(path.deflators, nodes) * jnp.exp(late)
 
     def seen_on(self, path: Path) -> tuple[Array, dict[str, Array]]:
         """Return each date's prices, and its extremes by name if the script watches."""

@@ -13,7 +13,15 @@ from jaxqmc._timeline.path import Timeline
 from jaxqmc.models.chain import Chain, Step
 from jaxqmc.models.correlated import Correlated
 from jaxqmc.models.correlation import correlation_root
-from jaxqmc.models.curve import Curve, integral_to, integrals, mapped, shape_at_a_time, values_of
+from jaxqmc.models.curve import (
+    Curve,
+    changes_of,
+    integral_to,
+    integrals,
+    mapped,
+    shape_at_a_time,
+    values_of,
+)
 from jaxqmc.models.dividends import Dividends
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.models.noise import Noise
@@ -85,7 +93,12 @@ class BlackScholes(Correlated):
         exposures, mixing = scale if self.assets == 1 else None, self._mixing(timeline, scale)
         return self._law(timeline, -variance / 2, scale, exposures, mixing)
 
+    def vol_changes(self) -> Any:
+        return changes_of(self.vol)
+
     def chain(self, timeline: Timeline, scheme: str) -> Chain:
+        if scheme == "exact":
+            return super().chain(timeline, scheme)
         law = self.typical_steps(timeline)
         mixing = 1.0 if law.mixing is None else jnp.array(law.mixing, ndmin=3)
         rows = law.mean + law.scale**2 / 2, law.scale[:, :, None] * mixing

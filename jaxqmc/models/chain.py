@@ -76,6 +76,13 @@ class Chain:
         log_discount: Maps a state and its time to the log discount factor; None to use the frame's.
         is_floored: Whether contracts see 0 in place of a negative price.
         shown: Maps stacked states to what a user is shown of them; by default nothing.
+        hidden: Maps a state to what it holds beside the prices, as a vector. By default that is
+            all of the state, or nothing if there is a `state_of`.
+        scaling: Maps a state, its time and factors (assets,) to the state whose prices are
+            multiplied by those. `scaled` has a default.
+        has_own_normals: Whether the last normals, one for each asset, move the prices alone.
+        log_bond_ratio: Maps a state, its time and a lag to the logarithm of the price of a bond of
+            that term, over its price by `rate`; None if that is not known.
     """
 
     frame: Path
@@ -89,6 +96,10 @@ class Chain:
     log_discount: Callable[[State, Array], Array] | None = None
     is_floored: bool = False
     shown: Callable[[State], Any] = lambda states: None
+    hidden: Callable[[State], Array] | None = None
+    scaling: Callable[[State, Array, Array], State] | None = None
+    has_own_normals: bool = False
+    log_bond_ratio: Callable[[State, Array, Array], Array] | None = None
 
     @property
     def steps(self) -> Step:
@@ -125,6 +136,26 @@ class Chain:
     def seen(self, state: State, t: Array) -> Array:
         """Return the prices as contracts see them: floored at 0 if the chain `is_floored`."""
         return jnp.maximum(self.prices(state, t), 0) if self.is_floored else self.prices(state, t)
+
+    def hidden_in(self, state: State) -> Array:
+        """Return what a state holds beside the prices, as a vector that may be empty."""
+        if self.hidden is not None:
+            return self.hidden(state)
+        return _flat(state) if self.state_of is None else jnp.zeros(0)
+
+    def scaled(self, state: State, t: Array, factors: Array) -> State:
+        """Return the state whose prices are those of `state` times `factors`, which are near 1.
+
+        Where the state holds more than its one price, it takes a Newton step along the price's
+        gradient. That is exact if the price is linear in the state, and else of the second order.
+        """
+        if self.scaling is not None:
+            return self.scaling(state, t, factors)
+        if self.state_of is not None:
+            return self.state_of(self.prices(state, t) * factors, t)
+        price, gradient = jax.value_and_grad(lambda state: self.prices(state, t)[0])(state)
+        size = safe_divide((factors[0] - 1) * price, jnp.sum(_flat(gradient) ** 2))
+        return jax.tree.map(lambda each, slope: each + size * slope, state, gradient)
 
     def next_prices(self, step: Step, state: State, normals: Array) -> Array:
         return self.prices(self.advance(step, state, normals), step.t + step.dt)
@@ -175,15 +206,23 @@ class Chain:
         field = "joint_exposures" if log_prices.shape[1] > 1 else "exposures"
         path = frame.replace(log_prices=log_prices, drifts=drifts, **{field: exposures})
         path = path.replace(state=self.shown(states))
-        if self.state_of is None:
-            path = path.replace(hidden=jax.vmap(_flat)(states))
+        if (hidden := jax.vmap(self.hidden_in)(states)).size:
+            path = path.replace(hidden=hidden)
         if self.log_discount is None:
             return path
         logs = jax.vmap(self.log_discount)(states, times)
-        return path.replace(log_discounts=logs - logs[0], by_rate=frame.log_discounts)
+        path = path.replace(log_discounts=logs - logs[0], by_rate=frame.log_discounts)
+        if (ratio := self.log_bond_ratio) is None:
+            return path
+
+        def log_bond_ratios(nodes: Array, lags: Array) -> Array:
+            return jax.vmap(ratio)(jax.tree.map(lambda x: x[nodes], states), times[nodes], lags)
+
+        return path.replace(log_bond_ratios=log_bond_ratios)
 
     def transition(self) -> Transition:
         """Return the chain as a `Transition`, on the flat states that early exercise uses."""
+        assert self.hidden is None, "a model that has its own hidden row has its own transition"
         assets, unflat = len(self.prices(self.start, self.steps.t[0])), ravel_pytree(self.start)[1]
 
         def state_in(market: Array, t: Array) -> State:
@@ -201,6 +240,10 @@ class Chain:
         def consistent(market: Array, t: Array) -> Array:
             return market_of(state_in(market, t), t)
 
+        def scaled(row: tuple[Step, Array], market: Array, factors: Array) -> Array:
+            t = row[0].t
+            return market_of(self.scaled(state_in(market, t), t, factors), t)
+
         def deflator(row: tuple[Step, Array], market: Array, markets: Array) -> Array:
             def log_discount(market: Array, t: Array) -> Array:
                 return self.log_discount(state_in(market, t), t)  # type: ignore[misc]
@@ -214,6 +257,7 @@ class Chain:
             branches,
             deflator if self.log_discount else None,
             consistent if self.state_of is None else None,
+            scaled,
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, finite, non_negative
@@ -49,6 +50,9 @@ class CIR(Stepped):
 
     def prices_today(self) -> Any:
         return self.spot
+
+    def grows_at_the_rate(self) -> np.ndarray:
+        return np.zeros(1, bool)
 
     def has_likelihood(self, scheme: str) -> bool:
         return scheme == "euler"

@@ -48,8 +48,17 @@ class Correlated(Dynamics, Diffusion):
         if self.assets == 1:
             return None
         sizes = self.spot * self._typical_vols() * jnp.ones(self.assets)
-        loadings = sizes[:, None] * correlation_root(self._correlation)
+        loadings = sizes[:, None] * self.loadings()
         return matmul(loadings.T, loadings)
+
+    def loadings(self) -> Array:
+        return jnp.eye(1) if self.assets == 1 else correlation_root(self._correlation)
+
+    def has_brownian_motion(self) -> Any:
+        return np.ones(self.assets, bool)
+
+    def has_own_normals(self) -> Any:
+        return True
 
     def _typical_vols(self) -> Any:
         raise NotImplementedError

@@ -10,7 +10,13 @@ from jax import Array
 from jaxqmc._core.checks import Rule, array_module, bad_argument, finite, is_traced, positive
 from jaxqmc._core.inputs import read_numbers
 from jaxqmc._core.pytree import Leaf, Module, number, static
-from jaxqmc._math.numerics import contract_leading, from_zero, padded_with_last
+from jaxqmc._math.numerics import (
+    along_leading,
+    contract_leading,
+    from_zero,
+    padded_with_last,
+    safe_divide,
+)
 from jaxqmc._timeline.grid import rounded_up
 from jaxqmc._timeline.schedule import Pillars, as_pillars, count_passed, listed_dates
 
@@ -192,6 +198,17 @@ def values_of(parameter: Any) -> Any:
 def given_of(parameter: Any) -> Any:
     """Return the numbers that a parameter was made from: for a curve, its values or quotes."""
     return parameter.given if isinstance(parameter, Curve) else parameter
+
+
+def changes_of(parameter: Any) -> Any:
+    """Return the dates on which a number or a curve may change."""
+    return listed_dates(parameter.times)[:-1] if isinstance(parameter, Curve) else np.zeros(0)
+
+
+def step_means(parameter: Any, times: Array) -> Array:
+    """Return the mean of a number or a curve over each step, or 0 on a step of no length."""
+    totals = integrals(parameter, times)
+    return safe_divide(totals, along_leading(jnp.diff(times), totals))
 
 
 def shape_at_a_time(parameter: Any) -> tuple[int, ...]:

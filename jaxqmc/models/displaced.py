@@ -74,6 +74,8 @@ def displaced_chain(
         law=law,
         state_of=lambda prices, t: list(prices / forwards(t)),
         is_floored=True,
+        scaling=lambda state, t, factors: list(map(jnp.multiply, state, factors)),
+        has_own_normals=True,
     )
 
 

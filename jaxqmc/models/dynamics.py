@@ -1,34 +1,56 @@
 """What every model offers the pricer: standard normals in, a path out."""
 
 import dataclasses
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqmc._core.checks import bad_argument
+from jaxqmc._core.checks import Rule, bad_argument
 from jaxqmc._core.pytree import without_static_leaves
-from jaxqmc._math.numerics import safe_sqrt
+from jaxqmc._math.numerics import safe_divide, safe_sqrt
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc._timeline.schedule import listed_dates
 from jaxqmc._tracing.derivatives import propagating_nans, with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.base import Model
-from jaxqmc.models.chain import Chain
-from jaxqmc.models.curve import TermStructure, given_of, integral_to, shape_at_a_time
+from jaxqmc.models.brownian import probed, probed_loadings
+from jaxqmc.models.chain import Chain, Step
+from jaxqmc.models.curve import Curve, TermStructure, given_of, integral_to, shape_at_a_time
 from jaxqmc.models.dividends import Dividends, log_share_paid, pays_cash
 from jaxqmc.models.likelihood import likelihood_path
 from jaxqmc.models.lognormal import LogSteps
 from jaxqmc.models.moves_analysis import MovesAnalysis, read_moves, typical_deviation
 from jaxqmc.models.noise import BranchNoise, DrawnNoise, Noise, QuietNoise
+from jaxqmc.models.proportional import proportional_chain
 from jaxqmc.models.time_breaks import Profile
 from jaxqmc.models.transition import Transition, moved
+
+D = TypeVar("D", bound="Dynamics")
 
 
 class Dynamics(Model):
     """The interface that the pricer uses for every model. Its defaults derive from `log_moves`."""
+
+    takes_substeps: ClassVar[Any] = False
+    """Whether the model's step can be repeated inside each step of a grid."""
+    is_composite: ClassVar[Any] = False
+    """Whether it changes the law of other models. Its forwards are then known only path by path."""
+    is_fitted_to_quotes: ClassVar[Any] = False
+    """Whether it gives quoted prices back, which it would not do under a stochastic rate."""
+    knows_bond_prices: ClassVar[Any] = False
+    """Whether, under its stochastic rate, it can discount a payment that follows a node."""
+
+    def offers(self, capability: type) -> bool:
+        """Tell whether the model has one of the capabilities in `capabilities.py`."""
+        return isinstance(self, capability)
+
+    def nested(self) -> list[Any]:
+        """Return this model, and then all that it is built on."""
+        return [self]
 
     def check_shapes(self) -> None:
         """Refuse a batch of models. Building one is allowed, so that it can be given to `vmap`."""
@@ -89,6 +111,10 @@ class Dynamics(Model):
         return getattr(self, "dividend", 0.0)
 
     @property
+    def pays_cash(self) -> bool:
+        return pays_cash(self.payouts)
+
+    @property
     def vol_field(self) -> str | None:
         """The name of the field whose sensitivity gives `vega`, or None."""
         return "vol" if hasattr(self, "vol") else None
@@ -98,6 +124,15 @@ class Dynamics(Model):
         if self.vol_field is None:
             return jnp.nan * gradient.spot
         return given_of(getattr(gradient, self.vol_field))
+
+    def unpadded_vega(self, vega: Any) -> Any:
+        """Drop the entries that a curve's padding adds to the `vega` of `as_data()`."""
+        vol = getattr(self, self.vol_field or "", None)
+        return vega[: len(vol.given)] if isinstance(vol, Curve) else vega
+
+    def rate_sensitivity(self, gradient: Any) -> Any:
+        """Return rho, from a model whose leaves hold the gradient."""
+        return given_of(gradient.rate)
 
     def ex_dates(self) -> Any:
         """Return the dates on which a dividend makes the price drop."""
@@ -156,7 +191,7 @@ class Dynamics(Model):
 
     def is_lognormal(self, scheme: str) -> bool:
         """Tell whether the prices are lognormal, conditional on all noise but their own."""
-        return self.has_log_steps(scheme) and not pays_cash(self.payouts)
+        return self.has_log_steps(scheme) and not self.pays_cash
 
     @property
     def has_one_law(self) -> bool:
@@ -210,8 +245,26 @@ class Dynamics(Model):
         return self.log_steps(timeline, shocks, scheme).likelihood_path(shocks[:, -self.assets :])
 
     def chain(self, timeline: Timeline, scheme: str) -> Chain:
-        """Return the model as one Markov step, under a scheme that `is_stepped`."""
-        raise NotImplementedError
+        """Return the model as one Markov step, if it `has_chain`.
+
+        By default the price is lognormal in each step, once the path's jumps are given.
+        """
+        law = self.log_steps(timeline, jnp.zeros((timeline.grid.steps, 1)), scheme)
+        jumps = law.mean + law.scale**2 / 2 - jnp.diff(law.forwards.log_prices, axis=0)
+        vols = law.scale[:, 0] * safe_divide(1.0, safe_sqrt(timeline.durations))
+
+        def deviation(step: Step, state: Any) -> Array:
+            return step.row * safe_sqrt(step.dt)
+
+        def move(step: Step, state: Any, normals: Array) -> tuple[Array, tuple[Array, ...]]:
+            size = deviation(step, state)
+            return size * (normals[0] - size / 2), ()
+
+        market, drawn = (
+            self._market_of_a_chain(timeline),
+            jumps[:, 0] if self.event_normals else None,
+        )
+        return proportional_chain(*market, (), vols, move, deviation, jnp.ones((1, 1)), drawn)
 
     def transition(self, timeline: Timeline, scheme: str) -> Transition:
         """Return each step as a map from one state to many next states, for early exercise."""
@@ -250,8 +303,60 @@ class Dynamics(Model):
         self._guarded_moves(noise)
         return noise.log_likelihood, noise.weights
 
+    def forward_ratios(self, timeline: Timeline, shocks: Array, scheme: str) -> list[Array]:
+        """Return, for each `log_moves` of a user's, the last price's mean over its forward.
+
+        The mean is conditional on all noise but the price's own. A self-check averages it.
+        """
+        return []
+
+    # What a model that is built on this one needs to know.
+
+    def as_member(self) -> "Dynamics":
+        """Return the same model, in a form whose `loadings` give each price's Brownian motion."""
+        return self
+
+    @property
+    def has_chain(self) -> bool:
+        """Whether `chain` works, even if the model's own paths are made in another way."""
+        is_plain = self.factors == 1 and self.is_markov and self.diffuses
+        return is_plain or self.takes_substeps
+
+    def loadings(self) -> Array:
+        """Return each price's Brownian motion as a unit vector among a step's normals.
+
+        The shape is (assets, factors). The row of a price that has no Brownian motion is 0.
+        """
+        if self.is_users_code and self.diffuses:
+            return probed_loadings(self)
+        return jnp.eye(1, self.factors, self.factors - 1) * self.diffuses
+
+    def has_brownian_motion(self) -> Any:
+        """Tell for each asset whether its `loadings` hold at all times, and on all paths."""
+        if self.is_users_code and self.diffuses:
+            return probed(self).is_steady
+        return np.full(self.assets, self.diffuses)
+
+    def has_own_normals(self) -> Any:
+        """Tell whether the last normals, one for each asset, move the prices and no variance."""
+        return probed(self).has_own_normals if self.is_users_code and self.diffuses else True
+
+    def vol_changes(self) -> Any:
+        """Return the dates between which each price's vol is constant; None if it is random."""
+        return None if self.diffuses else np.zeros(0)
+
+    def grows_at_the_rate(self) -> np.ndarray:
+        """Tell for each asset whether its drift moves with the rate that discounts."""
+        return np.ones(self.assets, bool)
+
+    def nesting_rules(self) -> Iterator[Rule]:
+        """Yield the conditions that can be tested only once a user's code has been traced."""
+        return iter(())
+
+    # The market.
+
     def log_discounts(self, timeline: Timeline) -> Array:
-        return -integral_to(self.rate, timeline.times)
+        return -integral_to(self.rate if timeline.rate is None else timeline.rate, timeline.times)
 
     def log_growth(self, times: Array) -> Array:
         """Return log(forward / spot) before any cash dividend, shape (times, assets)."""
@@ -262,7 +367,7 @@ class Dynamics(Model):
         """Return the path of the forwards, before any cash dividend."""
         spot, growth = self.spot * jnp.ones(self.assets), self.log_growth(timeline.times)
         path = Path(timeline, growth, self.log_discounts(timeline), spot, exposures)
-        return path.replace(may_vanish=pays_cash(self.payouts))
+        return path.replace(may_vanish=self.pays_cash)
 
     def _frame(self, timeline: Timeline) -> Path:
         """Return the `frame` for a `Chain` whose prices may have either sign."""
@@ -270,10 +375,25 @@ class Dynamics(Model):
 
     def _cash(self, timeline: Timeline) -> Array | None:
         """Return the cash dividend at the end of each step, over the spot: (steps, assets)."""
-        if not pays_cash(self.payouts):
+        if not self.pays_cash:
             return None
         paid = jnp.diff(self.payouts.paid_by(timeline.times, self.payouts.amounts), axis=0)
         return paid.reshape(len(paid), -1) / (self.spot * jnp.ones((1, self.assets)))
+
+    def _cash_shares(self, timeline: Timeline) -> Array | None:
+        """Return the cash dividend at the end of each step, as a share of the forward."""
+        cash = self._cash(timeline)
+        return None if cash is None else cash * jnp.exp(-self.log_growth(timeline.times)[1:])
+
+    def _market_of_a_chain(
+        self, timeline: Timeline
+    ) -> tuple[Path, Callable[[Array], Array], Array | None]:
+        """Return a chain's frame, the forwards as a function of time, and the `_cash_shares`."""
+
+        def forwards(t: Array) -> Array:
+            return self.spot * jnp.exp(self.log_growth(jnp.stack([timeline.times[0], t]))[1])
+
+        return self._forwards(timeline), forwards, self._cash_shares(timeline)
 
     def _market_rows(self, timeline: Timeline) -> tuple[Array, Array, Array | None]:
         """Return each step's duration, growth of the log forwards, and cash dividend."""
@@ -305,6 +425,10 @@ class Dynamics(Model):
         mean, variance = jax.tree.unflatten(structure, leaves).drawn_moves(noise)
         jumping = [x for x, each in zip(numbers, seen, strict=True) if each == Regularity.JUMPS]
         return propagating_nans(mean, jumping), variance
+
+    def _as(self, kind: type[D]) -> D:
+        """Return a model of another class, with the same fields."""
+        return object.__new__(kind)._with(**vars(self))
 
     def _term_structures(self) -> list[tuple[str, TermStructure]]:
         return [(name, x) for name, x in vars(self).items() if isinstance(x, TermStructure)]

@@ -15,9 +15,11 @@ from jaxqmc._math.numerics import reverting_span, safe_sqrt
 from jaxqmc._timeline.path import Timeline
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.models.capabilities import Diffusion, KnownMoments
+from jaxqmc.models.chain import Chain, Step
 from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.lognormal import LogSteps, short_of_one
-from jaxqmc.models.noise import BranchNoise, Noise
+from jaxqmc.models.noise import BranchNoise, DrawnNoise, Noise
+from jaxqmc.models.proportional import State, proportional_chain
 from jaxqmc.models.square_root import square_root_step
 from jaxqmc.models.transition import Transition, moved
 
@@ -34,6 +36,7 @@ class StochasticVariance(Dynamics, KnownMoments):
     schemes: ClassVar[tuple[str, ...]] = ("quadratic", "euler")
     vol_field: ClassVar[str] = "v0"
     factors: ClassVar[int] = 2
+    takes_substeps: ClassVar[Any] = True
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -82,6 +85,28 @@ class StochasticVariance(Dynamics, KnownMoments):
         forwards = law.forwards.replace(hidden=v[:, None], state=jnp.maximum(v, 0))
         return dataclasses.replace(law, forwards=forwards)
 
+    def loadings(self) -> Array:
+        return jnp.array([[self._rho, jnp.sqrt(1 - self._rho**2)]])
+
+    def chain(self, timeline: Timeline, scheme: str) -> Chain:
+        """Return the step of the price and the variance together, to go beside other assets'."""
+        rho, own = self.loadings()[0]
+
+        def move(step: Step, state: State, normals: Array) -> tuple[Array, tuple[Array, ...]]:
+            row = step.dt, reverting_span(self.kappa, step.dt), normals[0]
+            v, (variance, noise) = self._step(state[1][0], row, scheme)
+            return rho * noise - variance / 2 + own * safe_sqrt(variance) * normals[1], (v,)
+
+        def deviation(step: Step, state: State) -> Array:
+            span = reverting_span(self.kappa, step.dt)
+            return safe_sqrt(self.theta * step.dt + (state[1][0] - self.theta) * span)
+
+        noise = DrawnNoise(timeline, jnp.zeros((timeline.grid.steps, 2)))
+        jumps, start = self._jumps(noise) if self.event_normals else None, jnp.asarray(self.v0)
+        market = self._market_of_a_chain(timeline)
+        chain = proportional_chain(*market, (start,), None, move, deviation, self.loadings(), jumps)
+        return dataclasses.replace(chain, shown=lambda states: jnp.maximum(states[1][0], 0))
+
     def transition(self, timeline: Timeline, scheme: str) -> Transition:
         def step(row: tuple[Any, ...], state: Array, normals: Array) -> tuple[Array, Any]:
             duration, growth, cash = row
@@ -114,7 +139,7 @@ class StochasticVariance(Dynamics, KnownMoments):
         standard deviation that is left to the price's own noise.
         """
         deviation = safe_sqrt(variance)[:, None]
-        exposures = deviation * jnp.array([[self._rho, jnp.sqrt(1 - self._rho**2)]])
+        exposures = deviation * self.loadings()
         return self._law(
             timeline, (known - variance / 2)[:, None], own_share * deviation, exposures
         )

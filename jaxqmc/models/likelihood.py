@@ -49,6 +49,8 @@ def _held_normals(chain: Chain, step: Step, state: State, drawn: Array) -> tuple
 
     # The normals move in directions that do not depend on them, so that the change has a Jacobian.
     exposure = jax.lax.stop_gradient(chain.local_law(step, state).exposure)
+    if chain.has_own_normals:  # The prices rise with those, as they need not with a variance's.
+        exposure = exposure.at[:, : -len(exposure)].set(0.0)
     directions = jnp.stack(Orthogonalised.of(exposure).basis)
 
     def with_jacobian(normals: Array) -> tuple[Array, Orthogonalised]:

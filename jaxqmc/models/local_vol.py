@@ -32,7 +32,6 @@ from jaxqmc._tracing.regularity import Regularity
 from jaxqmc._tracing.users_code import own_function
 from jaxqmc.models.chain import Chain
 from jaxqmc.models.correlated import Correlated
-from jaxqmc.models.correlation import correlation_root
 from jaxqmc.models.displaced import Lookup, displaced_chain
 from jaxqmc.models.dividends import growth_and_shifts
 from jaxqmc.models.surface import SurfaceFit, VolSurface
@@ -70,6 +69,8 @@ class LocalVol(Correlated):
     vol: Any = dataclasses.field()
 
     schemes: ClassVar[tuple[str, ...]] = ("displaced",)
+    takes_substeps: ClassVar[Any] = True
+    is_fitted_to_quotes: ClassVar[Any] = property(lambda self: self.tabulates_steps)
 
     def _normalize(self) -> None:
         if not isinstance(self.vol, list | tuple):
@@ -217,22 +218,13 @@ class LocalVol(Correlated):
         return [jax.tree.map(operator.itemgetter(asset), tables) for asset in range(self.assets)]
 
     def chain(self, timeline: Timeline, scheme: str) -> Chain:
-        def forwards(t: Array) -> Array:
-            growth = self.log_growth(jnp.stack([timeline.times[0], t]))[1]
-            return self.spot * jnp.exp(growth)
+        frame, forwards, cash = self._market_of_a_chain(timeline)
 
         def lookup(asset: int, vol: Any) -> Lookup:
             return functools.partial(vol.law, forward=lambda t: forwards(t)[asset])
 
         lookups = list(itertools.starmap(lookup, enumerate(self._vols)))
-        mixing = jnp.eye(1) if self.assets == 1 else correlation_root(self._correlation)
-        frame, cash = self._forwards(timeline), self._cash_shares(timeline)
-        return displaced_chain(frame, forwards, lookups, timeline.prepared, mixing, cash)
-
-    def _cash_shares(self, timeline: Timeline) -> Array | None:
-        """Return the cash dividend at the end of each step, as a share of the forward."""
-        cash = self._cash(timeline)
-        return None if cash is None else cash * jnp.exp(-self.log_growth(timeline.times)[1:])
+        return displaced_chain(frame, forwards, lookups, timeline.prepared, self.loadings(), cash)
 
     def _solutions(self) -> list[Solution | None]:
         self.check_shapes()

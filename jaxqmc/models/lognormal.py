@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxqmc._math.numerics import from_zero, matmul, safe_divide
+from jaxqmc._math.numerics import from_zero, matmul, safe_divide, safe_sqrt
 from jaxqmc._timeline.path import WORTHLESS, Path
 from jaxqmc._tracing.derivatives import propagating_nans, with_nan_derivatives
 from jaxqmc._tracing.regularity import Regularity
@@ -65,6 +65,21 @@ class LogSteps:
             jnp.sum(self.mean + path.log_prices[1:]), Regularity.JUMPS, (widths == 0).any()
         )
         return path, propagating_nans(stretch - jnp.sum(implied**2 / 2 + jnp.log(widths)), nothing)
+
+    def given(self, known: Array, root: Array | None = None) -> "LogSteps":
+        """Return the law when each step's shocks are known + root @ z, for new standard normals z.
+
+        `known` has the shape (steps, assets), and `root` is lower triangular, or None for the
+        identity. The forwards become the expected prices given all that is known.
+        """
+        mean, scale, mixing = self.mean + self.moves(known), self.scale, self.mixing
+        if root is not None:
+            rows = root if mixing is None else matmul(mixing, root)
+            lengths = safe_sqrt(jnp.sum(rows**2, axis=-1))
+            scale = scale * jnp.atleast_2d(lengths)
+            mixing = safe_divide(rows, lengths[..., None]) if len(root) > 1 else None
+        forwards = self.forwards.replace(log_prices=from_zero(mean + scale**2 / 2))
+        return LogSteps(forwards, mean, scale, mixing, self.cash)
 
     def loading(self, direction: Array) -> Array:
         """Return how far each log price moves when the shocks move by `direction`."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqmc._core.checks import Rule, finite, non_negative
@@ -32,6 +33,12 @@ class _NormalJumps:
 
     def _cumulant(self, power: Any) -> Array:
         return self.intensity * jnp.expm1(power * (self.jump_mean + power * self.jump_vol**2 / 2))
+
+    def _drawn_jumps(self, noise: Noise) -> Array:
+        """Return each step's compensated jumps. Sizes are drawn, so that all levels share them."""
+        sums = noise.jumps(self.intensity, lambda u: jnp.stack([1, normal_quantile(u)]))
+        jumps = self.jump_mean * sums[:, 0] + self.jump_vol * sums[:, 1]
+        return jumps - self._cumulant(1) * noise.durations
 
     def _jump_moments(self, powers: Array) -> Array:
         """Return the compensated jumps' part of `log_moments`, for one year."""
@@ -80,6 +87,20 @@ class Merton(Dynamics, KnownMoments, _NormalJumps):
         yearly = self._jump_moments(powers) + self.vol**2 * powers * (powers - 1) / 2
         return jnp.sum(durations[:, None] * yearly, axis=0)
 
+    def as_member(self) -> Dynamics:
+        return self._as(_MertonWithSizes)
+
+    def vol_changes(self) -> Any:
+        return np.zeros(0)
+
+
+class _MertonWithSizes(Merton):
+    """`Merton` with each jump's size drawn, so that the price's own normal is Brownian alone."""
+
+    def log_moves(self, noise: Noise) -> tuple[Array, Array]:
+        variance = self.vol**2 * noise.durations
+        return self._drawn_jumps(noise) - variance / 2, variance
+
 
 class Bates(StochasticVariance, _NormalJumps):
     """`Heston`, with the jumps of `Merton`. Vega is the sensitivity to sqrt(v0).
@@ -103,10 +124,8 @@ class Bates(StochasticVariance, _NormalJumps):
         return (super().total_vol(maturity) ** 2 + self._jump_variance * maturity) ** 0.5
 
     def drawn_moves(self, noise: Noise) -> tuple[Array, Array]:
-        """Return the moves of the jumps alone. Sizes are drawn, so that all levels share them."""
-        sums = noise.jumps(self.intensity, lambda u: jnp.stack([1, normal_quantile(u)]))
-        jumps = self.jump_mean * sums[:, 0] + self.jump_vol * sums[:, 1]
-        return jumps - self._cumulant(1) * noise.durations, jnp.zeros_like(jumps)
+        """Return the moves of the jumps alone."""
+        return self._drawn_jumps(noise), jnp.zeros_like(noise.durations)
 
     def lacks_own_noise(self, timeline: Timeline) -> Any:
         return self.v0 + self.kappa * self.theta == 0

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, positive
 from jaxqmc._core.pytree import number
-from jaxqmc._math.numerics import from_zero
+from jaxqmc._math.numerics import from_zero, safe_sqrt
 from jaxqmc._timeline.path import Path, Timeline
 from jaxqmc.models.dividends import log_prices_after_cash
 from jaxqmc.models.dynamics import Dynamics
-from jaxqmc.models.lognormal import Held
+from jaxqmc.models.lognormal import Held, LogSteps
 from jaxqmc.models.nig_distribution import log_density, quantile_table
 from jaxqmc.models.quantiles import from_normal
 from jaxqmc.models.transition import Transition, moved
@@ -50,6 +50,9 @@ class NIG(Dynamics):
 
     def has_log_steps(self, scheme: str) -> bool:
         return False
+
+    def as_member(self) -> Dynamics:
+        return self._as(_NigWithLogSteps)
 
     def vega(self, gradient: Any) -> Any:
         return 2 * self.delta / jnp.sqrt(self._variance) * gradient.delta
@@ -106,3 +109,25 @@ class NIG(Dynamics):
         alpha, beta, times = self.alpha, self.beta, timeline.times
         growth = self.delta * (jnp.sqrt(alpha**2 - beta**2) - jnp.sqrt(alpha**2 - (beta + 1) ** 2))
         return jnp.diff(self.log_growth(times), axis=0) - growth * timeline.durations[:, None]
+
+
+class _NigWithLogSteps(NIG):
+    """`NIG` as a lognormal law of no variance, given its first normal. The second moves nothing."""
+
+    factors: ClassVar[int] = 2
+    diffuses: ClassVar[bool] = False
+
+    def has_log_steps(self, scheme: str) -> bool:
+        return True
+
+    def lacks_own_noise(self, timeline: Timeline) -> Any:
+        return True
+
+    def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
+        moves = self._moves(timeline, shocks)
+        return LogSteps(self._forwards(timeline), moves, 0 * moves, None, self._cash(timeline))
+
+    def typical_steps(self, timeline: Timeline) -> LogSteps:
+        deviations = safe_sqrt(self._variance * timeline.durations)[:, None]
+        zeros = jnp.zeros_like(deviations)
+        return self._law(timeline, zeros, zeros, jnp.hstack([deviations, zeros]))

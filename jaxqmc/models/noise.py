@@ -151,6 +151,11 @@ class BranchNoise(Noise):
         return total
 
 
+def most_processes(event_normals: int) -> int:
+    """Return the largest number of jump processes that so many normals can serve."""
+    return event_normals // _normals_for(None)
+
+
 def _normals_for(size: Size | None) -> int:
     """Return the number of normals that one jump process takes.
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqmc._core.checks import Rule, array_module, bad_argument, is_traced, non_negative
 from jaxqmc._core.pytree import number
-from jaxqmc._math.numerics import exp, safe_sqrt
+from jaxqmc._math.numerics import exp, safe_sqrt, short_sum
 from jaxqmc._timeline.path import Timeline
 from jaxqmc.models.capabilities import Diffusion, PredictableVariance
 from jaxqmc.models.curve import given_of, integral_to, integrals, values_of
@@ -73,17 +73,37 @@ class RoughBergomi(Dynamics, Diffusion, PredictableVariance):
         times = timeline.times - timeline.times[0]
         driver, seen = volterra(self.hurst, times, shocks[:, 0])
         unseen = jnp.maximum(power_of(times[:-1], 2 * self.hurst) - seen, 0)
-        # On average sqrt(v) is less than the root of v's average, so less of the step follows W.
-        rho = short_of_one(self.rho) * jnp.exp(-(self.eta**2) * unseen / 8)
+        # On average sqrt(v) is less than the root of v's average, so less of the step follows Z.
+        weights = jnp.stack(self._weights(jnp.exp(-(self.eta**2) * unseen / 8)), axis=1)
         deviation = self._deviations(timeline) * exp(self.eta * (driver - self.eta * seen / 2) / 2)
-        mean, own = deviation * (rho * shocks[:, 0] - deviation / 2), jnp.sqrt(1 - rho**2)
-        exposures = deviation[:, None] * jnp.stack([rho, own], axis=1)
-        return self._law(timeline, mean[:, None], (own * deviation)[:, None], exposures)
+        mean = deviation * (short_sum(weights[:, :-1] * shocks[:, :-1]) - deviation / 2)
+        exposures = deviation[:, None] * weights
+        return self._law(timeline, mean[:, None], exposures[:, -1:], exposures)
 
     def typical_steps(self, timeline: Timeline) -> LogSteps:
-        scale, rho = self._deviations(timeline)[:, None], short_of_one(self.rho)
-        exposures = scale * jnp.array([[rho, jnp.sqrt(1 - rho**2)]])
-        return self._law(timeline, -(scale**2) / 2, scale, exposures)
+        scale = self._deviations(timeline)[:, None]
+        return self._law(timeline, -(scale**2) / 2, scale, scale * self.loadings())
+
+    def as_member(self) -> Dynamics:
+        return self._as(_RoughWithBrownianNormal)
+
+    def loadings(self) -> Array:
+        return jnp.array([self._weights(jnp.ones(()))])
+
+    def _weights(self, share: Array) -> list[Array]:
+        """Split a step's unit noise among the factors, if its correlation with Z is `share`."""
+        rho = short_of_one(self.rho) * share
+        return [rho, jnp.sqrt(1 - rho**2)]
 
     def _deviations(self, timeline: Timeline) -> Array:
         return safe_sqrt(jnp.where(timeline.is_real, integrals(self.variance, timeline.times), 0.0))
+
+
+class _RoughWithBrownianNormal(RoughBergomi):
+    """`RoughBergomi` with a further factor for the part of a step that does not follow Z."""
+
+    factors: ClassVar[int] = 3
+
+    def _weights(self, share: Array) -> list[Array]:
+        rho = short_of_one(self.rho)
+        return [rho * share, safe_sqrt(1 - share**2), jnp.sqrt(1 - rho**2) * share]

@@ -12,6 +12,7 @@ from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.local_vol import LocalVol
 from jaxqmc.models.surface import VolSurface
 from jaxqmc.models.vol_lookups import StretchedFunction
+from jaxqmc.models.wrapper import Wrapper
 
 
 def shocked(model: Dynamics, factor: float, shift: float, follows_spot: bool) -> Dynamics:
@@ -20,6 +21,8 @@ def shocked(model: Dynamics, factor: float, shift: float, follows_spot: bool) ->
     If it `follows_spot`, a local vol's smile moves with the spot. The result is not checked, and
     its leaves have the same shapes for every move.
     """
+    if isinstance(model, Wrapper):
+        return model.with_parts([shocked(x, factor, shift, follows_spot) for x in model.parts])
     changes: dict[str, Any] = {"spot": factor * np.asarray(model.spot)}
     if isinstance(model, LocalVol):
         stretch = factor if follows_spot else 1.0
@@ -34,6 +37,10 @@ def shocked(model: Dynamics, factor: float, shift: float, follows_spot: bool) ->
 
 def check_shocks(model: Dynamics, factors: np.ndarray, shifts: np.ndarray) -> None:
     """Refuse the moves that mean nothing for this model."""
+    if isinstance(model, Wrapper):
+        for part in model.parts:
+            check_shocks(part, factors, shifts)
+        return
     name = type(getattr(model, "model", model)).__name__
     own_loop = "build each model yourself, and price them all with one plan and one key"
     if shifts.any() and model.vol_field != "vol":

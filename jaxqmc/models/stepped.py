@@ -1,6 +1,6 @@
 """The base class of the models that are defined by a Markov step alone."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ _INSTANT = 1e-4  # In years.
 
 class Stepped(Dynamics, Diffusion):
     """A model that has a `chain` under every scheme, from which today's prices and vol are read."""
+
+    takes_substeps: ClassVar[Any] = True
 
     def is_stepped(self, scheme: str) -> bool:
         return True

@@ -9,6 +9,10 @@ from jax import Array
 from jaxqmc._math.numerics import exp
 
 
+def _scaled(row: Any, state: Array, factors: Array) -> Array:
+    return state.at[: len(factors)].multiply(factors)
+
+
 class Transition(NamedTuple):
     """The law of each step of `simulate`. A state holds a path's prices, then its `hidden` row.
 
@@ -20,12 +24,15 @@ class Transition(NamedTuple):
             by `rate`; None unless the rate is stochastic.
         consistent: Maps a state and its time to that state with its prices recomputed from the
             hidden row; None if the prices do not follow from that row.
+        scaled: Maps a row, a state and factors (assets,) to the state whose prices are multiplied
+            by those.
     """
 
     rows: Any
     step: Callable[[Any, Array, Array], tuple[Array, Any]]
     deflator: Callable[[Any, Array, Array], Array] | None = None
     consistent: Callable[[Array, Array], Array] | None = None
+    scaled: Callable[[Any, Array, Array], Array] = _scaled
 
 
 def moved(prices: Array, moves: Array, cash: Array | None) -> Array:

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
+from jaxqmc._core.programs import run_now_if_known
 from jaxqmc._core.pytree import static, with_static_functions
+from jaxqmc._timeline.path import Timeline
 from jaxqmc._tracing.rewriting import FOR_MODELS, rewritten
 from jaxqmc._tracing.users_code import Fingerprint
 from jaxqmc.models.adapter import Adapter
@@ -15,7 +17,7 @@ from jaxqmc.models.base import Model
 from jaxqmc.models.dynamics import Dynamics, check_one_model
 from jaxqmc.models.markov import MarkovModel
 from jaxqmc.models.moves_analysis import MovesAnalysis, read_moves, trace_of_moves
-from jaxqmc.models.noise import Noise
+from jaxqmc.models.noise import Noise, QuietNoise
 from jaxqmc.models.time_breaks import Profile
 from jaxqmc.models.users_chain import UsersChain
 
@@ -67,6 +69,16 @@ class UsersModel(Adapter):
         mean, variance, noise.log_likelihood, noise.weights = results
         return mean, variance
 
+    def forward_ratios(self, timeline: Timeline, shocks: Array, scheme: str) -> list[Array]:
+        law = self.log_steps(timeline, shocks, scheme)
+        return [jnp.exp(jnp.sum(law.mean + law.scale**2 / 2) - law.forwards.log_prices[-1, 0])]
+
+    def has_brownian_motion(self) -> Any:
+        """Tell whether the probes find one, and no jump adds its size to the price's own normal."""
+        if not self.event_normals:
+            return super().has_brownian_motion()
+        return super().has_brownian_motion() & run_now_if_known(_jumps_leave_the_variance, self)
+
     def time_profile(self) -> Profile | None:
         return _variance_at if self._analysis.remembers and self.schemes[0] != "exact" else None
 
@@ -80,6 +92,11 @@ def _is_set_by_a_user(model: Model, name: str) -> bool:
     owner = next(each for each in type(model).__mro__ if name in vars(each))
     is_built_in = issubclass(owner, Dynamics) and owner.__module__.startswith("jaxqmc.")
     return not (owner is Model or is_built_in)
+
+
+def _jumps_leave_the_variance(model: UsersModel) -> Array:
+    usual, quiet = (model.log_moves(kind(jnp.ones(2)))[1] for kind in (Noise, QuietNoise))
+    return jnp.all(usual == quiet)
 
 
 def _variance_at(model: Any, t: Array) -> Array:

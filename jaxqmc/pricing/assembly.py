@@ -31,12 +31,14 @@ def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> dict
         found["delta"] = first_derivative(prices)
     elif "gamma" in found and recipe.derivatives.bumps_deltas:
         found["gamma"] = first_derivative(found["gamma"])
-    for name, field in [("vega", model.vol_field), ("rho", "rate")]:
-        if name in found and field and isinstance(curve := getattr(model, field), Curve):
-            found[name] = found[name].select(operator.itemgetter(slice(len(curve.given))))
+    if "vega" in found:
+        found["vega"] = found["vega"].select(model.unpadded_vega)
+    if "rho" in found and isinstance(model.rate, Curve):
+        found["rho"] = found["rho"].select(operator.itemgetter(slice(len(model.rate.given))))
     if "model" in found:
         found["model"] = _for_each_number(found["model"], model.pulled_back)
-        found["model"] = found["model"]._with(spot=found.get("delta", found["model"].spot))
+        if "delta" in found:
+            found["model"] = found["model"]._with(spot=found["delta"])
     if "contract" in found:
         found["contract"] = _for_each_number(found["contract"], problem.contract.pulled_back)
 

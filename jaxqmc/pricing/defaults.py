@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from typing import Any
 
 import jax
@@ -28,7 +29,6 @@ from jaxqmc.fitting import Regression
 from jaxqmc.fitting.components import Components
 from jaxqmc.models import Dynamics, Model
 from jaxqmc.models.capabilities import Diffusion
-from jaxqmc.models.dividends import pays_cash
 from jaxqmc.models.time_breaks import time_breaks
 from jaxqmc.models.users_model import as_dynamics
 from jaxqmc.points.base import MAX_DIMENSION
@@ -66,17 +66,20 @@ def checked(model: Any, contract: Any, takes_many: bool = False) -> tuple[Dynami
     if (layout := layout_of(contract)) and not takes_many:
         remedy = f"it has {layout.size} outputs, and this function takes a contract with one"
         raise bad_argument("contract", contract, remedy)
-    has_bridges = isinstance(model, Diffusion)
+    has_bridges = model.offers(Diffusion)
     if contract.needs.bridges and (not has_bridges or getattr(contract, "underlying", None)):
         reason = "an underlying of several assets" if has_bridges else "a model that may jump"
         remedy = f"it is not supported for {reason}; give a count or a list of dates"
         name = "watch" if contract.needs.watches else "monitoring"
         raise bad_argument(name, "continuous", remedy)
-    if model.has_stochastic_rate:
+    if model.has_stochastic_rate and (
+        isinstance(contract, Exercisable) or not model.knows_bond_prices
+    ):
         _check_discounting(contract)
     dtype = jnp.result_type(float)
     pair = jax.tree.map(lambda leaf: _as_float(leaf, dtype), (model, contract.rebooked()))
     enforce(all_rules(pair))
+    enforce(pair[0].nesting_rules())
     return pair
 
 
@@ -144,7 +147,9 @@ def pose(
 
     valid: Any = 1.0
     if is_traced((model, given)):
-        valid = nan_unless_valid(jax.lax.stop_gradient((model, given)), calendar.fits)
+        frozen = jax.lax.stop_gradient((model, given))
+        holds = [calendar.fits, *(jnp.all(rule.holds) for rule in frozen[0].nesting_rules())]
+        valid = nan_unless_valid(frozen, functools.reduce(operator.and_, holds))
     smooth = GREEKS_ONLY if recipe.greeks_only else recipe.smooth
     method = method._with(
         scheme=recipe.scheme, smooth=smooth, transform=transform, tilt=recipe.tilt
@@ -157,7 +162,8 @@ def pose(
 def _check_discounting(contract: Contract) -> None:
     """Refuse separate payment dates under a stochastic rate.
 
-    A discount factor is then known only on the nodes of the simulated path.
+    A discount factor is then known only on the nodes of the simulated path, unless the model gives
+    bond prices. Early exercise does not use those.
     """
     script = contract.running if isinstance(contract, Exercisable) else contract
     if (payments := getattr(script, "payments", None)) is not None:
@@ -174,7 +180,7 @@ def can_thin(model: Dynamics, contract: Contract) -> bool:
 
 def takes_a_bridge_level(model: Dynamics, contract: Contract, recipe: Recipe) -> bool:
     """Tell whether a level on which Brownian bridges stand in for a script's watched dates pays."""
-    if not (contract.needs.watches and isinstance(model, Diffusion)):
+    if not (contract.needs.watches and model.offers(Diffusion)):
         return False
     own, watched = map(date_count, contract.schedules())
     least = max(_DENSE_IF_EXACT if recipe.scheme == "exact" else _DENSE, _DENSE_FOR_A_DATE * own)
@@ -184,7 +190,7 @@ def takes_a_bridge_level(model: Dynamics, contract: Contract, recipe: Recipe) ->
 def traced_contract(model: Dynamics, contract: Contract, guards_tables: bool = True) -> Contract:
     """Return the contract with any user's function replaced by a trace of what it now computes."""
     rewrites = FOR_CONTRACTS if guards_tables else (exact_ratios, finite_roots)
-    may_vanish = (worthless_prices,) if pays_cash(model.payouts) else ()
+    may_vanish = (worthless_prices,) if model.pays_cash else ()
     return contract.traced(model.assets, (*may_vanish, *rewrites))
 
 

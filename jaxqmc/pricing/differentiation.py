@@ -9,7 +9,6 @@ from jaxqmc._timeline.schedule import may_start_today
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import Contract, Payoff
 from jaxqmc.models import Dynamics
-from jaxqmc.models.dividends import pays_cash
 from jaxqmc.pricing.smoothing.base import Likelihood, Plain, Smoothing
 
 
@@ -60,7 +59,7 @@ def differentiation_of(
 ) -> Differentiation:
     """Decide how to differentiate `contract` under this scheme and smoothing."""
     regularity = min(smoothing.regularity(model, contract, scheme), model.regularity(scheme))
-    if pays_cash(model.payouts):  # The price stops at 0.
+    if model.pays_cash:  # The price stops at 0.
         regularity = min(regularity, Regularity.KINKS)
     uses_likelihood = smoothing.uses_likelihood(model, contract, scheme)
     in_spot = contract.regularity_today(model.assets) if uses_likelihood else regularity

@@ -25,8 +25,10 @@ def closed_form_vectors(scene: Scene) -> Array | None:
     slopes = _feature_gradients(scene, law.forwards)
     if slopes is None:
         return None
-    exposures = law.forwards.exposures
-    return jax.vmap(law.pulled_back)(slopes) if exposures is None else slopes * exposures
+    if law.forwards.has_loadings:
+        return jnp.sum(slopes[..., None] * law.forwards.bridge_loadings[None], axis=2)
+    others = scene.model.factors - scene.model.assets
+    return jnp.pad(jax.vmap(law.pulled_back)(slopes), [(0, 0), (0, 0), (others, 0)])
 
 
 def _feature_gradients(scene: Scene, forwards: Path) -> Array | None:

@@ -10,8 +10,9 @@ from jaxqmc._core.warning import warn
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.estimators.estimate import Estimate, Reasons
 from jaxqmc.estimators.tolerance import ConvergenceWarning
-from jaxqmc.models import SDE, Dynamics
+from jaxqmc.models import SDE, Dynamics, Joint
 from jaxqmc.models.adapter import Adapter
+from jaxqmc.models.correlated import Correlated
 from jaxqmc.models.curve import values_of
 from jaxqmc.models.noise import MOST_JUMPS
 from jaxqmc.pricing.problem import Problem
@@ -45,7 +46,10 @@ def price_reasons(problem: Problem) -> Reasons:
 def why_no_price(problem: Problem, has_prices: bool, has_payoffs: bool) -> str:
     """Explain a NaN price, given whether a pilot's prices and its payoffs were all finite."""
     model, maturity = problem.model, float(problem.contract.expiry)
-    if not has_prices and getattr(model, "intensity", 0) * maturity > MOST_JUMPS:
+    if (
+        not has_prices
+        and max(map(np.max, _numbers(model, "intensity")), default=0) * maturity > MOST_JUMPS
+    ):
         return f"a path expects over {MOST_JUMPS} jumps; use fewer, and put the rest in the vol"
     if not has_prices and model.is_users_code:
         return (
@@ -84,8 +88,7 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
         return f"{findings.mismatch}; write the jump as a comparison, with < or >"
     if number == "correlation" and _is_singular(model):
         return "the correlation matrix is singular, and cannot move both ways; use one that is not"
-    given = model.model if isinstance(model, Adapter) else model
-    if number == "intensity" and np.any(getattr(given, number, 1) == 0):
+    if number == "intensity" and any(np.any(each == 0) for each in _numbers(model, number)):
         return "the intensity is 0, so no jump is drawn; use a tiny one, such as 1e-9"
     may_need_noise = jumps or not model.has_one_law or bool(recipe.smooth)
     if may_need_noise and (lack := lacks_a_density(problem)):
@@ -133,8 +136,12 @@ def lacks_a_density(problem: Problem) -> str | None:
     model = problem.model
     if _is_singular(model):
         return "a singular correlation leaves an asset no noise of its own; use 0.999 in place of 1"
-    vols: Any = values_of(getattr(model, model.vol_field or "", 1.0))
-    if isinstance(vols, np.ndarray) and np.any(vols == 0):
+    if model.is_composite and not model.diffuses:
+        return (
+            "an asset that moves by jumps alone has no noise to smooth by in this model; " + _BUMP
+        )
+    vols = (values_of(getattr(each, each.vol_field or "", 1.0)) for each in model.nested())
+    if any(isinstance(each, np.ndarray) and np.any(each == 0) for each in vols):
         return "a vol of 0 leaves the price no noise to smooth by; use a small one, such as 0.001"
     return None
 
@@ -161,11 +168,19 @@ def _why_not_smoothed(problem: Problem) -> str:
 
 
 def _is_singular(model: Dynamics) -> bool:
-    correlation, assets = getattr(model, "correlation", None), model.assets
-    if correlation is None or assets == 1:
-        return False
-    matrix = np.where(np.eye(assets), 1.0, jax.device_get(correlation))
-    return bool(np.linalg.eigvalsh(matrix)[0] < _SINGULAR)
+    """Tell whether the correlation between the assets is singular."""
+    for each in model.nested():
+        if isinstance(each, Correlated | Joint) and each.correlation is not None:
+            matrix = np.where(np.eye(each.assets), 1.0, jax.device_get(each.correlation))
+            return bool(np.linalg.eigvalsh(matrix)[0] < _SINGULAR)
+    return False
+
+
+def _numbers(model: Dynamics, name: str) -> list[Any]:
+    """Return the field `name` of each model within this one that has it as a number."""
+    given = (each.model if isinstance(each, Adapter) else each for each in model.nested())
+    found = (getattr(each, name, None) for each in given)
+    return [each for each in found if isinstance(each, np.ndarray)]
 
 
 def _per_cent_hint(model: Dynamics) -> str:

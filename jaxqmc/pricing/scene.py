@@ -96,11 +96,11 @@ class Scene(Generic[C]):
         """The fine path's data if the coarse path is a subset of its nodes, and otherwise None.
 
         Exact samples are thinned in this way, since the jumps of a Lévy path do not add up as
-        normals do.
+        normals do. A composite model is exact only on a grid that has all its own dates.
         """
         is_thinned = self.scheme == "exact" and not self.model.is_stepped(self.scheme)
         is_bridged = self.contract.needs.bridges or self.timeline.grid.thinning is not None
-        return self.finer if is_thinned and not is_bridged else None
+        return self.finer if is_thinned and not (is_bridged or self.model.is_composite) else None
 
     def _thinned(self, fine: Path) -> Path:
         assert self.finer is not None
@@ -140,6 +140,15 @@ class Scene(Generic[C]):
         scale = safe_sqrt(coarsening.sums(fine.scale**2))
         merged = dataclasses.replace(law, mean=coarsening.sums(fine.mean), scale=scale)
         return merged, safe_divide(coarsening.sums(fine.moves(shocks[:, own])), scale)
+
+    def forwards(self, law: LogSteps) -> Path:
+        """Return a path of expected prices, with this scene's discount factors.
+
+        It is the same for all draws if it can be. Otherwise it is conditional, as `law` is.
+        """
+        return (
+            law if self.model.is_composite else self.model.typical_steps(self.timeline)
+        ).forwards
 
     def detailed(self, path: Path) -> Path:
         """Add a Brownian interpolation to a coarse path, if the contract looks between nodes.

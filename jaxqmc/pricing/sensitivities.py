@@ -16,7 +16,6 @@ from jaxqmc.contracts.outputs import OnADate
 from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.estimators.hierarchy import Hierarchy, Wrapper
 from jaxqmc.estimators.statistics import bare_sums
-from jaxqmc.models.curve import given_of
 from jaxqmc.pricing.assembly import assembled
 from jaxqmc.pricing.differences import bump_sizes, stencil
 from jaxqmc.pricing.problem import Problem
@@ -45,7 +44,7 @@ def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
     if problem.has_users_code and names and not _CHECKED_GREEKS & set(names):
         # A self-check needs a derivative in a number that it can move.
         names += ("delta",) * (not recipe.derivatives.bumps_prices)
-    is_scalar = not any(map(jnp.ndim, jax.tree.leaves(model)))
+    is_scalar = not any(map(jnp.ndim, [model.spot, *jax.tree.leaves(model)]))
     if is_scalar and _FORWARD_GREEKS.issuperset(names) and not recipe.derivatives.jumps:
         return Tangents(problem, names)
     return Adjoints(problem._with(has_adjoints=True), names)
@@ -181,7 +180,7 @@ class Adjoints(Sensitivities):
         first = {
             "delta": gradient["model"].spot,
             "vega": model.vega(gradient["model"]),
-            "rho": given_of(gradient["model"].rate),
+            "rho": model.rate_sensitivity(gradient["model"]),
             "theta": -gradient["contract"].expiry,
             "decay": gradient["elapsed"],
         }

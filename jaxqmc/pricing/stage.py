@@ -22,10 +22,8 @@ from jaxqmc.estimators.batching import vmap_where_needed
 from jaxqmc.estimators.bridge_coupling import UnevenCoarsening, bridge_normals
 from jaxqmc.estimators.coarsening import Coarsening
 from jaxqmc.estimators.hierarchy import Hierarchy, LevelSize
-from jaxqmc.models import Dynamics, LocalVol
+from jaxqmc.models import Dynamics
 from jaxqmc.models.curve import integral_to
-from jaxqmc.models.heston import StochasticVariance
-from jaxqmc.models.stepped import Stepped
 from jaxqmc.models.substeps import Substeps
 from jaxqmc.pricing.differentiation import Differentiation
 from jaxqmc.pricing.directions import closed_form_vectors
@@ -91,9 +89,8 @@ def _draws_extremes(contract: Contract, is_thinned: bool) -> bool:
 
 def takes_substeps(model: Dynamics, contract: Contract, recipe: Recipe) -> bool:
     """Tell whether finer levels can be made of substeps, which only the model's step sees."""
-    is_markov = isinstance(model, Stepped | LocalVol | StochasticVariance)
     is_unseen = not (contract.needs.looks_between_nodes or recipe.branches)
-    return is_markov and is_unseen and recipe.scheme != "exact"
+    return model.takes_substeps and is_unseen and recipe.scheme != "exact"
 
 
 def smoothing_of(

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxqmc._core.pytree import without_static_leaves
 from jaxqmc.estimators.level_run import LevelRun
+from jaxqmc.models.wrapper import Wrapper
 from jaxqmc.pricing.problem import Problem
 
 _MOVE_IN_DEVIATIONS, _LEAST_MOVE, _MOST_MOVE, _MOVE_OF_A_VOL = 0.25, 0.002, 0.08, 0.2
@@ -126,17 +127,22 @@ def _directions(problem: Problem, stage: Any, run: LevelRun) -> Iterator[tuple[s
     deviation = float(problem.total_vol) or _MOST_MOVE
     share = float(np.clip(_MOVE_IN_DEVIATIONS * deviation, _LEAST_MOVE, _MOST_MOVE))
 
-    def move(leaf: np.ndarray, entries: Any, share: float, otherwise: float = 0.0) -> _Move:
+    def move(
+        leaf: np.ndarray, entries: Any, share: float, otherwise: float = 0.0, origin: Any = 0
+    ) -> _Move:
         """Bump each entry by a different share, so that a ratio of two entries moves too."""
         entries = np.asarray(entries)
         first = entries.reshape(leaf.size, -1)[:, 0] if leaf.size else entries.ravel()
-        uneven = (1 - 0.6 * ((first - first[:1] * (leaf is model.spot)) * _GOLDEN % 1)) * share
+        uneven = (1 - 0.6 * ((first - origin) * _GOLDEN % 1)) * share
         sizes = np.where(leaf == 0, otherwise, np.nan_to_num(leaf, posinf=0.0, neginf=0.0))
         return _Move(leaf, sizes * (is_known[first] * uneven).reshape(leaf.shape), entries)
 
     delta = places["model"].spot if "model" in places else places.get("delta")
     if delta is not None and "prices" not in places:  # Else it is a difference already.
-        yield "the spot", [move(model.spot, delta, share, otherwise=1.0)]
+        spots = [each.spot for each in model.nested() if not isinstance(each, Wrapper)]
+        rows = _flat(delta).reshape(np.size(model.spot), -1)
+        pairs = zip(spots, np.split(rows, np.cumsum([x.size for x in spots])[:-1]), strict=True)
+        yield "the spot", [move(*each, share, 1.0, origin=rows[0, 0]) for each in pairs]
 
     moves = {}
     if "model" in places and model.is_users_code:

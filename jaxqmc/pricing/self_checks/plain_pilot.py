@@ -13,7 +13,6 @@ from jax import Array
 from jaxqmc._core.programs import Call, run_compiled
 from jaxqmc._math.numerics import broadcasting
 from jaxqmc.contracts.exercise import Exercisable
-from jaxqmc.models.users_model import UsersModel
 from jaxqmc.pricing.problem import Problem
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.stage import Stage
@@ -144,9 +143,7 @@ def _deltas(stage: Stage, normals: Array) -> Array:
 
 def _of_one_path(scene: Scene) -> Array:
     """Return one path's payoff, its growth as in `Sample`, and 1 if a price is not finite."""
-    path, growth = scene.path(), jnp.ones(())
-    if isinstance(scene.model, UsersModel):
-        law = scene.log_steps()[0]
-        growth = jnp.exp(jnp.sum(law.mean + law.scale**2 / 2) - law.forwards.log_prices[-1, 0])
+    ratios = scene.model.forward_ratios(scene.timeline, scene.shocks, scene.scheme)
+    path, growth = scene.path(), jnp.array(ratios or [1.0]).mean()
     payoff = 0.0 if isinstance(scene.contract, Exercisable) else scene.payoff(path)
     return jnp.stack([payoff, growth, 1.0 - jnp.all(jnp.isfinite(path.prices))])

@@ -65,9 +65,12 @@ def _needs_a_pilot(problem: Problem) -> bool:
     """Tell whether there is code of the user's that a plain pilot can check."""
     model, contract = problem.model, problem.contract
     compares = _is_smoothed(problem) and contract.users_function is not None
-    return (
-        isinstance(model, UsersModel) or compares or (model.is_users_code and contract.is_written)
-    )
+    return bool(_own_models(problem)) or compares or (model.is_users_code and contract.is_written)
+
+
+def _own_models(problem: Problem) -> list[str]:
+    """Return the name of each model in the problem whose `log_moves` a user has written."""
+    return [type(x.model).__name__ for x in problem.model.nested() if isinstance(x, UsersModel)]
 
 
 def _is_smoothed(problem: Problem) -> bool:
@@ -82,7 +85,7 @@ def _is_smoothed(problem: Problem) -> bool:
 def _with_price_checked(run: Run, attempt: Attempt) -> Run:
     """Check the price against a plain pilot: explain a NaN, or drop a smoothing that fails."""
     problem, price = run.problem, price_in(run.outcome.estimate)
-    is_own, is_nan = isinstance(problem.model, UsersModel), not _is_finite(price.value)
+    is_nan = not _is_finite(price.value)
     if not (is_nan or _needs_a_pilot(problem)):
         return run
 
@@ -98,7 +101,7 @@ def _with_price_checked(run: Run, attempt: Attempt) -> Run:
     if is_nan or not has_prices:
         reason = why_no_price(problem, has_prices, has_payoffs)
         return run._replace(outcome=run.outcome.short_of(reason))
-    if is_own:
+    if _own_models(problem):
         _check_forward(problem, pilot)
     for output in range(np.size(price.value) * is_smoothed):
         if found := _plain_mean_if_off(price, pilot, output):
@@ -131,7 +134,7 @@ def _check_forward(problem: Problem, pilot: PlainPilot) -> None:
     share = _SHARE_OF_THE_VARIANCE[problem.recipe.scheme == "exact"]
     allowance = share * min(float(problem.total_vol) ** 2, 1) + _ROUNDING
     if found := pilot.contradicting(lambda sample: sample.growths, 1.0, allowance):
-        name = type(problem.model.model).__name__  # type: ignore[attr-defined]
+        name = " or ".join(dict.fromkeys(_own_models(problem)))
         message = (
             f"A self-check found that {name} misses its forward: the mean price at the maturity is "
             f"{found[0]:.4f} ± {found[1]:.1g} times it. In log_moves, E exp(step) must be 1: "

@@ -36,6 +36,8 @@ def closed_mean(scene: Scene, observer: Observer) -> tuple[Array, Array]:
     A correction at the draw's own place makes up for any side that the roots get wrong.
     """
     law, shocks = scene.log_steps()
+    if scene.model.has_stochastic_rate:  # Each path has its own discount factors.
+        observer = Observer(scene, law.forwards)
     direction = lognormal_direction(scene, law)
     x, slopes = dot(shocks, direction), observer.log_prices(law.loading(direction))
     log_prices = observer.log_prices(law.log_prices(shocks))

@@ -9,7 +9,6 @@ from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import European
 from jaxqmc.contracts.outputs import OnADate
 from jaxqmc.models import Dynamics, LocalVol
-from jaxqmc.models.dividends import pays_cash
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing
 
@@ -29,7 +28,7 @@ class Hedge(Smoothing[OnADate]):
     def applies(self, model: Dynamics, contract: OnADate, scheme: str) -> bool:
         is_plain = type(contract.option) is European and not contract.underlying
         is_quoted = isinstance(model, LocalVol) and model.tabulates_steps
-        return is_plain and is_quoted and not pays_cash(model.payouts)
+        return is_plain and is_quoted and not model.pays_cash
 
     def regularity(self, model: Dynamics, contract: OnADate, scheme: str) -> Regularity:
         return Regularity.KINKS

@@ -76,6 +76,7 @@ def _lognormal_walk(scene: Scene[RunningScript]) -> Walk:
     """
     script, (law, shocks) = scene.contract, scene.log_steps()
     nodes, dates = script.nodes(scene.timeline), script.calendar(scene.timeline)
+    dates = dates._replace(discount=script.discounts_on(law.forwards))
     owners = jnp.searchsorted(nodes, np.arange(1, len(shocks) + 1))
 
     def by_date(steps: Array) -> Array:
@@ -150,7 +151,7 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: A
     has_later, zero = places < count - 1, jnp.zeros(())
 
     def arrive(own: Carry, step: Step, last: LastSubstep, node: Any) -> tuple[Any, Any]:
-        (state, normals, latest, share), (date, number, has_later, log_discount) = last, node
+        (state, normals, latest, share), (date, number, has_later, *of_the_rate) = last, node
         law = chain.local_law(step, state)
         law = LocalLaw(*stored(law[:2]), law.mixing)
         growths, loading, direction = _line_of(law, normals)
@@ -160,9 +161,13 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: A
         x, root = stored(_dot(direction, latest)), jnp.sqrt(share)
         level, loading = -loading * root * x, root * loading
         if chain.log_discount is not None:  # It must not depend on the noise that is cut.
-            drawn = chain.log_discount(chain.advance(step, state, 0 * normals), step.t + step.dt)
-            drawn -= chain.log_discount(chain.start, timeline.times[0])
-            date = date._replace(discount=date.discount * jnp.exp(drawn - log_discount))
+            (by_rate, lag), end = (
+                of_the_rate,
+                (chain.advance(step, state, 0 * normals), step.t + step.dt),
+            )
+            drawn = chain.log_discount(*end) - chain.log_discount(chain.start, timeline.times[0])
+            drawn += chain.log_bond_ratio(*end, lag) if chain.log_bond_ratio else 0.0
+            date = date._replace(discount=date.discount * jnp.exp(drawn - by_rate))
         arrival = Arrival(date, number, True, has_later, reference, level, loading, x, is_bare)
         own, place, results = visit(own, arrival)
         moves = (root * (place - x) * each for each in direction)
@@ -181,7 +186,8 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: A
     prices, first = chain.seen(chain.start, timeline.times[0]), _row(dates, 0)
     today = Arrival(first, numbers[0], False, has_later[0], prices, 0.0, zero, zero)
     start = jax.lax.cond(first.is_real, lambda: visit(start, today)[0], lambda: start)
-    nodes = _row((dates, numbers, has_later, chain.frame.log_discounts), slice(1, None))
+    of_the_rate = chain.frame.log_discounts, jnp.asarray(script.lags)[places]
+    nodes = _row((dates, numbers, has_later, *of_the_rate), slice(1, None))
     rows = chain.steps, scene.shocks, nodes
     (_, end), results = _scan(across, (chain.start, start), rows, scene.shocks)
     return end, results

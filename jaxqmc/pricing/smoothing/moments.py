@@ -40,7 +40,7 @@ class Moments(Preintegration):
         if type(contract) not in (European, Asian):
             return False
         is_plain = contract.strike is not None and not contract.underlying
-        return is_plain and isinstance(model, KnownMoments) and model.is_lognormal(scheme)
+        return is_plain and model.offers(KnownMoments) and model.is_lognormal(scheme)
 
     def value(self, scene: Scene[Option]) -> Array:
         section = Section.of(scene)
@@ -119,5 +119,5 @@ def _log_moments(scene: Scene[Option], weights: Array, powers: Array) -> Array:
     nodes = scene.timeline.nodes_for(*schedules) if schedules else np.array([len(weights)])
     edges = jnp.arange(len(times)) if nodes is None else jnp.pad(nodes, (1, 0))
     starts = jnp.minimum(edges[:-1], len(weights) - 1)
-    assert isinstance(scene.model, KnownMoments)
-    return scene.model.log_moments(weights[starts] * powers, jnp.diff(times[edges]))
+    model = next(each for each in scene.model.nested() if isinstance(each, KnownMoments))
+    return model.log_moments(weights[starts] * powers, jnp.diff(times[edges]))

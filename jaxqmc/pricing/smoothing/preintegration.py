@@ -61,7 +61,7 @@ class Section(NamedTuple):
         law, shocks = scene.log_steps()
         direction = lognormal_direction(scene, law)
         x, loading = dot(shocks, direction), law.loading(direction)
-        payoff = OneSwitch.of(scene, scene.model.typical_steps(scene.timeline).forwards)
+        payoff = OneSwitch.of(scene, scene.forwards(law))
         compress = scene.model.has_one_law and not scene.tilted
         sums = sums_along(payoff, law.log_prices(shocks) - x * loading, loading, compress)
         return Section(scene, payoff, law, loading, x, *sums)
@@ -83,8 +83,7 @@ class Section(NamedTuple):
 
     def total(self, gain: Array) -> Array:
         """Return the payoff's value, given its gain's. The forwards give the mean of the rest."""
-        (constant, weights), scene = self.payoff.rest, self.scene
-        forwards = scene.model.typical_steps(scene.timeline).forwards
+        (constant, weights), forwards = self.payoff.rest, self.scene.forwards(self.law)
         rest = constant + dot(weights, self.payoff.observer.prices(forwards.log_prices))
         return rest + self.payoff.size * gain
 

@@ -80,7 +80,7 @@ class Survival(Smoothing[Barrier]):
         moved = side * jnp.pad(is_after, (1, 0))[:, None]
         log_prices = side * jnp.concatenate([jnp.zeros(1), log_prices, level[None]])[:, None]
 
-        path = scene.model.typical_steps(scene.timeline).forwards
+        path = scene.forwards(law)
         option = OneSwitch.of(scene.replace(contract=barrier.option), path)
         log_prices, loading = log_prices + moved * means[last], moved * scales[last]
         margin, payout = sums_along(option, log_prices, loading, compress=False)

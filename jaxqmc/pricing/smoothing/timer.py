@@ -30,7 +30,7 @@ class Timer(Preintegration):
 
     def applies(self, model: Dynamics, contract: Any, scheme: str) -> bool:
         is_plain = type(contract) is European and not contract.underlying
-        return is_plain and isinstance(model, PredictableVariance) and model.is_lognormal(scheme)
+        return is_plain and model.offers(PredictableVariance) and model.is_lognormal(scheme)
 
     def value(self, scene: Scene[Option]) -> Array:
         return super().value(scene) - jax.lax.stop_gradient(_control(scene))
