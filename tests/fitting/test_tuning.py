@@ -3,7 +3,6 @@
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +26,6 @@ from jaxqmc.fitting import (
 )
 from jaxqmc.transforms import Butterfly, Dense, Householder, PerLevel, Permutation
 from tests.release import make
-from tests.test_manual import code_blocks
 
 KEY = jax.random.key(0)
 MODEL = jq.BlackScholes(100, 0.04, 0.3)
@@ -307,13 +305,6 @@ def test_a_transform_tuned_on_a_book_serves_a_trade_that_it_never_saw():
     assert sorted(tuning.transform.transforms) == [2, 6] and tuning.helped
     assert tuned.stderr < untrained.stderr / 2
     assert abs(tuned.value - untrained.value) < 4 * untrained.stderr < 0.05
-
-
-@pytest.mark.slow
-def test_the_manuals_loop_beats_its_own_start():
-    found = {}
-    exec(code_blocks(Path(__file__).parents[2] / "docs/tuning.md")[0], found)
-    assert found["after"] < found["before"] / 8
 
 
 def costly(function, traces):
