@@ -18,10 +18,10 @@ _LONGEST_TENOR = 100_000
 
 
 def year_fractions(dates: Any, today: Any, day_count: str = "ACT/365F") -> Any:
-    """The time in years from `today` to each of `dates`; negative for a date that has passed.
+    """Return the time in years from `today` to each of `dates`. A past date is negative.
 
-    Whole days count: a time of day is dropped, and a date with a time zone is the date there.
-    No date is moved for a weekend or a holiday.
+    Only whole days count. A time of day is dropped, and a date with a time zone is taken in that
+    zone. No date is moved for a weekend or a holiday.
 
     Args:
         dates: One date, or a sequence or array of them. Each is a `date`, a `datetime`, a

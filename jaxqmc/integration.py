@@ -57,18 +57,20 @@ def integrate(
     mesh: Mesh | None = None,
     domain: str = "normal",
 ) -> Estimate:
-    """E f(X), for X standard normal in `dim` dimensions, or uniform on the unit cube.
+    """Estimate the mean of f(X), where X is a vector of `dim` standard normals or uniforms.
 
-    `f` takes one vector of shape (dim,) and returns any pytree. It must be pure. It compiles again
-    whenever what it computes has changed, so pass numbers that change often through
-    `jax.tree_util.Partial`. Derivatives are pathwise, and NaN in a number that moves a jump of `f`.
+    `f` must be a pure JAX function. It takes one vector of shape (dim,), and may return any pytree.
+    It is compiled again whenever what it computes has changed, so bind numbers that change often
+    with `jax.tree_util.Partial`. Derivatives are pathwise, and are NaN for a number that moves a
+    jump of `f`.
 
-    A tolerance applies to every entry. By default atol = rtol = 1e-3, but the error is never above
-    1% of the entry's size: the larger of its mean and a typical deviation from that mean.
+    A tolerance applies to every entry of the result. By default atol = rtol = 1e-3, and the error
+    is also within 1% of the entry's size. That size is the larger of its mean and a typical
+    deviation from the mean.
 
-    With `domain="cube"`, every coordinate lies strictly between 0 and 1, and there is no transform
-    unless the method names one. On normals, a pilot run chooses between none and the regression.
-    The other arguments are those of `price`.
+    With `domain="cube"`, X is uniform, and every coordinate lies strictly between 0 and 1. There is
+    then no transform unless the method names one. For normals, a pilot run chooses between no
+    transform and the regression transform. The other arguments are those of `price`.
 
     >>> estimate = integrate(lambda x: jnp.exp(x.sum() / 4), 16, key=jax.random.key(0))
     >>> round(float(estimate.value), 2)  # exp(1/2)
@@ -99,21 +101,24 @@ def integrate_levels(
     cost: ByLevel | None = None,
     domain: str = "normal",
 ) -> Estimate:
-    """The limit of E P_l, as the multilevel sum of E P_0 and the corrections E(P_l - P_(l-1)).
+    """Estimate the limit of E P_l, where P_l is a quantity computed on ever finer grids.
+
+    The estimate is the multilevel sum of E P_0 and the corrections E(P_l - P_(l-1)). The arguments
+    that are not listed here are those of `integrate`.
 
     Args:
-        level_function: From a level l and a vector of that level's dimension to the pair
-            (P_l, P_(l-1)), both from the same noise. On level 0 the second is ignored.
+        level_function: A function of a level l and a random vector of that level's dimension. It
+            returns the pair (P_l, P_(l-1)), both computed from that vector. On level 0 the second
+            value is ignored.
         dim: Each level's dimension, as a list or a function of the level. A list also limits the
-            number of levels. One number is level 0's, and grows by the method's `refinement` a
-            level, as a Brownian path's does; see `coarsen`.
+            number of levels. One number is the dimension of level 0, which is multiplied by the
+            method's `refinement` on each level, as for a Brownian path; see `coarsen`.
         method: A `Multilevel`.
-        weak_order: The bias is expected to fall by refinement^weak_order a level.
-        cost: The work of one sample on each level, as a list or a function of the level, counted in
-            grid points or time steps. It decides where samples go, and is what a `Budget` counts.
-            By default it is the dimension.
-
-    The other arguments are those of `integrate`.
+        weak_order: The expected order of the bias, which then falls by a factor of
+            refinement^weak_order on each level.
+        cost: The work of one sample on each level, in grid points or time steps, as a list or a
+            function of the level. It decides how the samples are shared out, and is what a `Budget`
+            counts. By default it is the dimension.
 
     >>> from jaxqmc import coarsen
     >>> def euler(x): return jnp.prod(1 + 1 / len(x) + 0.2 * x / len(x) ** 0.5)

@@ -38,23 +38,32 @@ def autocallable(
     payments: Any = None,
     past_fixings: Any = None,
 ) -> Script:
-    """A note on w, the worst of the prices over their references.
+    """Build an autocallable note on the worst performance w of one or more assets.
 
-    On each date it pays the coupon if w >= `coupon_level`, and with `memory` those it missed. If
-    w >= `call_level` it pays `call_amount` and ends. If it is never called it pays the notional,
-    times min(w, 1) if w has been below `knock_in`.
+    An asset's performance is its price divided by its reference. On each date, the note pays the
+    coupon if w >= `coupon_level`. If w >= `call_level`, it also pays `call_amount` and ends. If it
+    is never called, it repays the notional at maturity, multiplied by min(w, 1) if it has knocked
+    in. The call level, call amount, coupon and coupon level may each be a list with an entry for
+    every date.
 
     Args:
-        dates: The observation dates, shape (dates,). The last is the maturity.
-        reference: The prices at which it was struck: a number, or shape (assets,).
-        call_level: As a share of the reference. A list steps down; `math.inf` forbids a call.
-        knock_in: By default the note is always knocked in.
-        knock_in_dates: The dates on which that is watched; by default the maturity alone.
-        missed: The coupons that it remembers from before its first date.
-        knocked_in: Whether that has happened before the first of the dates that are listed.
-        payments: When each date's cash is paid.
-        past_fixings: The prices on each negative date of either list, in order: shape (past,) or
-            (past, assets).
+        dates: The observation dates in years, of shape (dates,). The last is the maturity.
+        reference: The assets' initial levels, as a number or of shape (assets,).
+        call_level: The autocall trigger, as a fraction of the reference. `math.inf` forbids a call
+            on that date.
+        call_amount: What an autocall pays, besides that date's coupon.
+        coupon: The cash amount of one date's coupon.
+        coupon_level: The performance that earns the coupon.
+        memory: Whether missed coupons are paid with the next one that is earned.
+        knock_in: The note knocks in if w is below this level. By default it is always knocked in.
+        knock_in_dates: The dates on which the knock-in is checked. The default is the maturity
+            alone.
+        notional: What the note repays at maturity. It does not scale `call_amount` or `coupon`.
+        missed: The sum of the coupons that were missed before the first listed date.
+        knocked_in: Whether the note had knocked in before the first listed date.
+        payments: The time at which each date's cash is paid. By default it is paid on the date.
+        past_fixings: The prices on each negative date of `dates` or `knock_in_dates`, in order of
+            time. The shape is (past,) or (past, assets).
 
     >>> import jax, jaxqmc as jq
     >>> note = autocallable([1, 2], 4000, call_amount=[110, 120])
@@ -112,17 +121,23 @@ def tarf(
     payments: Any = None,
     past_fixings: Any = None,
 ) -> Script:
-    """A target redemption forward on one unit: each date pays (S - K)+ - leverage (K - S)+.
+    """Build a target redemption forward on one unit of an asset.
 
-    It ends on the date on which the gains add up to `target`.
+    With the strike K, each date pays the gain max(S - K, 0), less `leverage` times the loss max(K -
+    S, 0). The trade ends on the date on which the gains add up to `target`.
 
     Args:
-        knockout: What that date pays: "no-gain", what is left of the target for "part-gain", or
-            its whole gain for "full-gain".
-        kind: "put" gains as the price falls.
-        gained: The gains from before the first date. From `target` on it has ended, and is
-            worth 0.
-        past_fixings: The prices on the negative dates, shape (past,).
+        dates: The fixing dates in years, of shape (dates,).
+        strike: One number, or one for each date.
+        target: The total gain at which the trade ends.
+        leverage: The multiplier on losses.
+        knockout: What the date that reaches the target pays. That is nothing for "no-gain", the
+            rest of the target for "part-gain", and its whole gain for "full-gain".
+        kind: "call" gains as the price rises, and "put" as it falls.
+        gained: The gains from before the first listed date. If they have reached the target, the
+            trade has ended and is worth 0.
+        payments: The time at which each date's cash is paid. By default it is paid on the date.
+        past_fixings: The prices on the negative dates, of shape (past,).
 
     >>> import jax, jaxqmc as jq
     >>> trade = tarf([30 / 365 * n for n in range(1, 21)], 1.0, 0.3, leverage=0)
@@ -166,13 +181,17 @@ def cliquet(
     payments: Any = None,
     past_fixings: Any = None,
 ) -> Script:
-    """Pays, on the last date, the sum of the clipped returns between dates, clipped in turn.
+    """Build a cliquet, which pays the sum of the returns between its dates, on the last date.
+
+    Each return is limited by the local floor and cap, and the sum by the global ones. The result is
+    multiplied by `notional`.
 
     Args:
-        dates: The resets. The first starts the first period, so list a 0 to start today.
-        last_fixing: If the first date ends a period, the price that started it.
-        accrued: The sum from before the first date.
-        past_fixings: The prices on the negative dates, shape (past,).
+        dates: The reset dates in years. The first one starts the first period, so list a 0 to start
+            today.
+        last_fixing: If the first date ends a period instead, the price that started that period.
+        accrued: The sum of the limited returns from before the first listed date.
+        past_fixings: The prices on the negative dates, of shape (past,).
 
     >>> import jax, jaxqmc as jq
     >>> trade = cliquet(range(6), local_floor=0, local_cap=0.08, global_floor=0.16)
@@ -207,11 +226,12 @@ def range_accrual(
     payments: Any = None,
     past_fixings: Any = None,
 ) -> Script:
-    """Earns `amount` on each date on which lower <= S <= upper.
+    """Build a range accrual, which earns `amount` on each date on which lower <= S <= upper.
 
     Args:
-        payments: When each amount is paid, such as its period's end; by default the last date.
-        past_fixings: The prices on the negative dates, shape (past,).
+        payments: The time at which each date's amount is paid, such as the end of its period. By
+            default everything is paid on the last date.
+        past_fixings: The prices on the negative dates, of shape (past,).
 
     >>> import jax, jaxqmc as jq
     >>> trade = range_accrual([0.5, 1.0], 90, 110, amount=1.0)
@@ -239,16 +259,18 @@ def double_no_touch(
     payment: Any = None,
     past_fixings: Any = None,
 ) -> Script:
-    """Pays `amount` at the maturity if lower < S < upper at all the watched times, for every asset.
+    """Build a double no-touch, which pays `amount` if no asset touches either of its barriers.
+
+    It pays at maturity, provided that lower < S < upper at all the watched times.
 
     Args:
-        lower: A number, or shape (assets,). With 0 or `-math.inf`, only `upper` counts.
-        upper: Likewise. With `math.inf`, only `lower` counts.
-        watch: "continuous", a count of equal steps from today, or year fractions.
-        payment: When the amount is paid, if after the maturity.
-        past_fixings: For a seasoned trade, the prices on the negative dates of `watch`, shape
-            (past,) or (past, assets). If no dates are listed, any prices that have been watched so
-            far, such as just the lowest and the highest.
+        lower: The lower barrier, as a number or of shape (assets,). Give 0 or `-math.inf` for none.
+        upper: The upper barrier, in the same form. Give `math.inf` for none.
+        watch: "continuous", a count of equal steps from today, or a list of times in years.
+        payment: The time of the payment, if it is after the maturity.
+        past_fixings: For a seasoned trade, the prices on the negative dates of `watch`, of shape
+            (past,) or (past, assets). If `watch` lists no dates, give any of the prices that have
+            been watched so far, such as just the lowest and the highest.
 
     >>> import jax, jaxqmc as jq
     >>> trade, model = double_no_touch(1, 80, 120, amount=100), jq.BlackScholes(100, 0.03, 0.15)

@@ -39,11 +39,11 @@ def barrier(
     knock: str = "down-out",
     rebate: ArrayLike = 0.0,
 ) -> Array:
-    """A European option that dies or is born when the price first touches `level`.
+    """Price a European option that is knocked out, or in, when the price first touches `level`.
 
-    Monitoring is continuous. By reflection, the paths that touch H and end at a price on the
-    spot's side weigh (H / S)^(2 (r - q) / sigma^2 - 1) times those that get there from H^2 / S.
-    A spot at or past the level has touched it.
+    Monitoring is continuous, and a spot at or past the level has touched it. The formula comes from
+    the reflection principle: with the level H, the paths that touch H and end on the spot's side of
+    it have (H / S)^(2 (r - q) / sigma^2 - 1) times the density of the paths from H^2 / S.
 
     Args:
         knock: "down-out", "down-in", "up-out" or "up-in".

@@ -87,9 +87,10 @@ def implied_vol(
     *,
     kind: str = "call",
 ) -> Array:
-    """The vol at which `european` gives this price. At the intrinsic value it is 0.
+    """Return the vol at which `european` gives this price, or 0 at the intrinsic value.
 
-    It is solved on the logarithm of the time value, so a price of 1e-200 keeps its digits.
+    The equation is solved for the logarithm of the time value, so the result is accurate even for a
+    price of 1e-200.
 
     Example:
         >>> print(f"{implied_vol(13.753, 100, 100, 1, 0.04):.4f}")

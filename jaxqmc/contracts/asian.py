@@ -24,14 +24,22 @@ class _Past(NamedTuple):
 
 
 class Asian(Option):
-    """A call pays max(A - strike, 0) on the average A; with `strike=None`, max(S_T - A, 0).
+    """An option on the average A of the prices on the fixing dates.
+
+    A call pays max(A - strike, 0) at maturity. With `strike=None` the strike floats, and a call
+    pays max(S_T - A, 0).
 
     Attributes:
-        fixings: The dates still to be averaged: a count, year fractions, or "continuous".
+        strike: The strike, or None.
+        maturity: The time of the payment, in years.
+        fixings: The dates that are still to be averaged. Give a count of equally spaced dates, a
+            list of times in years, or "continuous".
         average: "arithmetic" or "geometric".
-        weights: One for each past fixing and then each future one, used as they are. By default
-            they are equal, and sum to 1.
+        weights: One weight for each past fixing, and then for each future one. They are not
+            normalised. By default they are equal, and sum to 1.
         past_fixings: The underlying's prices on the fixing dates that have passed.
+        kind: "call" or "put".
+        underlying: For several assets, `Basket(weights)`, `BestOf()` or `WorstOf()`.
 
     >>> Asian(100, 1.0, fixings=[0.5, 0.75], past_fixings=[98, 104]).fixings
     (0.5, 0.75)

@@ -24,16 +24,19 @@ from jaxqmc.contracts.underlying import Underlying
 
 
 class Barrier(Contract):
-    """`option`, which lapses ("out") or starts ("in") when its underlying touches `level`.
+    """An option that is knocked out, or knocked in, when its underlying touches a level.
 
     Attributes:
-        option: Any contract, another barrier included.
-        level: The barrier, or one for each monitoring date. Reaching it counts as touching it.
+        option: Any contract that pays once, at maturity. It may be another barrier.
+        level: The barrier, or a list with one for each monitoring date. A price that equals the
+            barrier has touched it.
         knock: "down-out", "down-in", "up-out" or "up-in".
-        monitoring: A count, year fractions, or "continuous". Today counts only if it is listed,
-            or the monitoring is continuous.
-        rebate: Paid at the hit if the option lapses, or at maturity if it never starts.
-        window: The start and the end of continuous monitoring; by default today and the maturity.
+        monitoring: A count of equally spaced dates, a list of times in years, or "continuous".
+            Today's spot counts only if 0 is listed, or the monitoring is continuous.
+        rebate: The amount that a knock-out pays when the barrier is hit, or that a knock-in pays at
+            maturity if it never was.
+        window: The start and the end of continuous monitoring. By default these are today and the
+            maturity.
 
     >>> from jaxqmc.contracts import European
     >>> Barrier(European(100, 1), level=90, monitoring=52).maturity

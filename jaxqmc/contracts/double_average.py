@@ -14,11 +14,13 @@ from jaxqmc.contracts.base import Option
 
 
 class DoubleAverage(Option):
-    """A call pays max(A - B - strike, 0), where A and B are arithmetic averages on two schedules.
+    """An option on the difference between two arithmetic averages, A and B.
+
+    A call pays max(A - B - strike, 0) at maturity.
 
     Attributes:
-        fixings: The dates of A.
-        strike_fixings: The dates of B, usually the earlier ones.
+        fixings: The dates of A, as a count or a list of times in years.
+        strike_fixings: The dates of B, which are usually the earlier ones.
 
     >>> DoubleAverage(0, 1.0, fixings=[0.75, 1.0], strike_fixings=[0.25, 0.5], kind="put").sign
     -1

@@ -13,7 +13,16 @@ from jaxqmc.contracts.base import Option
 
 
 class European(Option):
-    """A call pays max(S_T - strike, 0), and a put max(strike - S_T, 0).
+    """A European option. A call pays max(S_T - strike, 0), and a put max(strike - S_T, 0).
+
+    The strike, the maturity and the kind may be arrays that broadcast together. The price then has
+    their shape, and all of its entries come from the same paths.
+
+    Attributes:
+        strike: The strike.
+        maturity: The time T of the payment, in years.
+        kind: "call" or "put".
+        underlying: For several assets, `Basket(weights)`, `BestOf()` or `WorstOf()`.
 
     >>> import jax, jaxqmc as jq
     >>> table = European(strike=[90, 100, 110], maturity=[[0.5], [1.0]], kind="put")
@@ -33,11 +42,13 @@ class European(Option):
 
 
 class Digital(European):
-    """A call pays if S_T is above the strike, and a put if it is below.
+    """A digital option. A call pays if S_T is above the strike, and a put if it is below.
+
+    The strike, the maturity, the kind and the underlying are as for `European`.
 
     Attributes:
-        cash: The amount paid. Like the strike, it may be an array.
-        pays: "cash", or "asset" to pay S_T in its place.
+        cash: The amount that is paid. Like the strike, it may be an array.
+        pays: "cash", or "asset" to pay S_T in place of the cash.
 
     >>> Digital(strike=100, maturity=1, cash=10).pays
     'cash'

@@ -85,12 +85,14 @@ class Exercisable(Contract):
 class American(Option, Exercisable):
     """A call or a put that its holder may exercise early, for S - strike or strike - S.
 
-    The price is the largest E[discounted payment] over all rules for stopping. It is given by a
-    fitted `Policy`, and a dual bound on what that gives away is counted in the bias.
+    The price is the largest expected discounted payment over all rules for exercising. The
+    estimate's value is that of a fitted `Policy`, which is a lower bound. A dual method gives an
+    upper bound, and the gap between the two is reported as bias.
 
     Attributes:
-        exercise: "continuous" for any time from today on. A count of equally spaced dates, or a
-            list of them, makes it Bermudan. The maturity is always among them.
+        exercise: "continuous" allows exercise at any time from today. A count of equally spaced
+            dates, or a list of times, makes the option Bermudan. The maturity is always an exercise
+            date.
 
     >>> import jax, jaxqmc as jq
     >>> model, put = jq.BlackScholes(36, 0.06, 0.2), American(40, 1, exercise=50, kind="put")
@@ -131,18 +133,19 @@ class American(Option, Exercisable):
 
 
 class Cancellable(Exercisable):
-    """A script that one side may end, on any of `dates`, for an `amount` paid to the holder.
+    """A script that one side may end early, in return for an `amount` paid to the holder.
 
-    On such a date the script's own cash comes first. There is nothing to cancel once the script
-    has ended, nor on its last date. Whoever decides does so in their own interest, by a fitted
-    `Policy`, and a dual bound on what that gives away is counted in the bias.
+    On a cancellation date, the script's own cash is paid first. The script cannot be cancelled once
+    it has ended, nor on its last date. The side that decides follows a fitted `Policy`. A dual
+    method bounds the price from the other side, and the gap between the bounds is reported as bias.
 
     Attributes:
-        script: The trade if nobody cancels. No two of its dates may be the same.
-        dates: Increasing year fractions, shape (dates,). They need not be among the script's.
-            Negative ones have passed unused, which only a script with `past_fixings` allows.
+        script: The trade as it is if nobody cancels. No two of its dates may be the same.
+        dates: The cancellation dates, as increasing times in years. They need not be among the
+            script's. Negative dates have passed unused, and are allowed only if the script has
+            `past_fixings`.
         amount: One number, or one for each of `dates`.
-        by: "issuer", who makes the price least, or "holder".
+        by: "issuer", who cancels so as to minimise the price, or "holder", who maximises it.
 
     >>> def coupon(state, price, terms):
     ...     return state, 5.0 * (price > 90), False

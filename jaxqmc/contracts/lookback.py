@@ -21,14 +21,16 @@ from jaxqmc.contracts.extremes import (
 
 
 class Lookback(Option):
-    """A call pays max(highest - strike, 0), and a put max(strike - lowest, 0).
+    """An option on the highest or the lowest price.
 
-    With `strike=None` a call pays S_T - lowest, and a put highest - S_T.
+    A call pays max(highest - strike, 0), and a put max(strike - lowest, 0). With `strike=None` the
+    strike floats: a call pays S_T - lowest, and a put highest - S_T.
 
     Attributes:
-        monitoring: A count, year fractions, or "continuous". Today counts only if it is listed,
-            or the monitoring is continuous.
-        extremum: The highest or lowest price so far, whichever the payoff uses.
+        monitoring: A count of equally spaced dates, a list of times in years, or "continuous".
+            Today's spot counts only if 0 is listed, or the monitoring is continuous.
+        extremum: For a trade that has begun, the highest or the lowest price so far, whichever the
+            payoff uses.
 
     >>> Lookback(None, 1.0, "continuous", extremum=95).side
     -1

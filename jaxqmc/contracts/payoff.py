@@ -26,21 +26,23 @@ from jaxqmc.contracts.underlying import Underlying
 
 
 class Payoff(written.Written):
-    """Pays `fn(prices)` at maturity, or with `terms`, `fn(prices, terms)`.
+    """A contract that pays your own function of the prices, once, at maturity.
 
-    Its comparisons and kinks are found in its trace and smoothed without bias.
+    The function's comparisons and kinks are found automatically, and are smoothed without bias.
 
     Attributes:
-        fn: A JAX function from one path's prices on the fixing dates to the amount paid. The prices
-            have the shape (fixings,), or (fixings, assets) for several assets and no `underlying`.
-            If the amount is an array or any other pytree, the price has that form too.
-        maturity: Years to the payment.
-        fixings: A count, or year fractions.
+        fn: A JAX function `fn(prices)`, or `fn(prices, terms)` if you give `terms`. It takes one
+            path's prices on the fixing dates, and returns the amount paid. The prices have the
+            shape (fixings,), or (fixings, assets) for several assets and no `underlying`. If the
+            amount is an array or any other pytree, the price has that form too.
+        maturity: The time of the payment, in years.
+        fixings: A count of equally spaced dates, or a list of times in years.
         underlying: `Basket(weights)`, `BestOf()` or `WorstOf()`, to make one price of several.
-        jumps: Whether `fn` is discontinuous. By default any operation that is not known to be
-            continuous is taken for a jump, which is safe, but noisy unless it is a comparison.
-        terms: A dict of numbers or arrays, or any other pytree. They get Greeks, and new values
-            compile nothing.
+        jumps: Whether `fn` is discontinuous. By default, any operation that is not known to be
+            continuous is treated as a jump. That is safe, but it makes the Greeks noisy unless the
+            operation is a comparison.
+        terms: The deal's numbers, as a dict or any other pytree. They get Greeks, and can change
+            without a new compilation.
 
     >>> def digital(prices, terms):
     ...     return terms["cash"] * (prices.mean() > terms["strike"])

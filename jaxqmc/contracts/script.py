@@ -50,31 +50,36 @@ _LEAST_PAST = 16  # Rows, so that seasoned trades share programs.
 
 
 class Script(written.Written):
-    """A trade that pays cash on its dates, remembers a state, and may end early.
+    """A trade that pays cash on many dates, remembers a state, and may end early.
 
-    On each date, `step(state, prices, terms)` gives `(state, cash, ends)`. The price is the
-    expected sum of the discounted cash, up to and including the first date on which `ends` holds.
-    The step's comparisons are found in its trace and smoothed without bias. If the cash is an array
-    or any other pytree, such as a dict of a trade's legs, the price has that form too.
+    On each date, `step(state, prices, terms)` returns `(state, cash, ends)`. The price is the
+    expected sum of the discounted cash, up to and including the first date on which `ends` is true.
+    The step's comparisons are found automatically, and are smoothed without bias. If the cash is an
+    array or any other pytree, such as a dict of a trade's legs, the price has that form too.
 
     Attributes:
-        step: A JAX function. `prices` is a number for one asset or an `underlying`, and otherwise
-            has the shape (assets,). `terms` is a dict, joined by that date's row of `per_date`.
-        dates: Increasing year fractions, shape (dates,). A 0 is today; negative dates have passed.
-        state: Any pytree of numbers, flags or arrays, as it is before the first date.
-        terms: A dict of numbers, arrays or other pytrees. They get Greeks, and new values compile
-            nothing. Without `per_date`, it may be any pytree.
-        per_date: A dict of arrays, with a row for each date.
-        payments: When each date's cash is paid, if later than the date.
+        step: A JAX function. Its `prices` is a number for one asset or an `underlying`, and
+            otherwise has the shape (assets,). Its `terms` holds the script's `terms`, together with
+            that date's row of `per_date`.
+        dates: Increasing times in years, of shape (dates,). A 0 is today, and negative dates have
+            passed.
+        state: The state before the first date, as any pytree of numbers, flags or arrays.
+        terms: The deal's numbers, as a dict of numbers, arrays or other pytrees. They get Greeks,
+            and can change without a new compilation. Without `per_date`, it may be any pytree.
+        per_date: A dict of arrays, each with a row for each date.
+        payments: The time at which each date's cash is paid, if that is later than the date.
         underlying: `Basket(weights)`, `BestOf()` or `WorstOf()`, to make one price of several.
-        watch: Year fractions, a count of equal steps from today to the last date, or "continuous".
-            The step then finds `terms["low"]` and `terms["high"]`, in the shape of `prices`: the
-            extremes at the watched times after its previous date, up to and including this one.
-            If there are no such times, both are this date's prices.
-        past_fixings: The prices on the leading dates, shape (past,) or (past, assets). The step
-            replays them. Cash whose payment is still to come is kept, even if the trade has ended.
-        past_extremes: `(lows, highs)`, if some of the watching has passed. Each has a row for each
-            past date, and one more for the time since. Where nothing was watched, give `math.inf`.
+        watch: The times at which prices are watched between the dates. Give a list of times, a
+            count of equal steps from today to the last date, or "continuous". The step then finds
+            the lowest and the highest watched prices in `terms["low"]` and `terms["high"]`, in the
+            shape of `prices`. They cover the time after the previous date, up to and including this
+            one. If nothing was watched in that time, both are this date's prices.
+        past_fixings: The prices on the dates that have passed, of shape (past,) or (past, assets).
+            The step replays them. Cash whose payment is still to come is kept, even if the trade
+            has ended.
+        past_extremes: `(lows, highs)`, if some of the watched times have passed. Each has a row for
+            each past date, and one more for the time since. Give `math.inf` where nothing was
+            watched.
 
     >>> import jax, jaxqmc as jq
     >>> def one_touch(state, price, terms):

@@ -48,7 +48,10 @@ class OnlyAsset(Underlying):
 
 
 class Basket(Underlying):
-    """The sum of `weights` times prices. Weights of both signs make a spread.
+    """An underlying that is the weighted sum of the assets' prices.
+
+    Attributes:
+        weights: One weight for each asset. Weights of both signs make a spread.
 
     >>> float(Basket([1, -1]).of(jnp.array([100.0, 96.0])))
     4.0
@@ -76,7 +79,7 @@ class Basket(Underlying):
 
 
 class BestOf(Underlying):
-    """The highest price.
+    """An underlying that is the highest of the assets' prices.
 
     >>> float(BestOf().of(jnp.array([100.0, 96.0])))
     100.0
@@ -87,7 +90,7 @@ class BestOf(Underlying):
 
 
 class WorstOf(Underlying):
-    """The lowest price.
+    """An underlying that is the lowest of the assets' prices.
 
     >>> float(WorstOf().of(jnp.array([100.0, 96.0])))
     96.0

@@ -34,15 +34,16 @@ def report(
     """Sample every level of a multilevel price alike, and report how the levels converge.
 
     Args:
-        model: The dynamics, such as `BlackScholes`.
-        contract: The claim, such as `Asian`.
-        method: A `Multilevel`; by default one of 32 replicates. Its counts and controls are unused.
+        model: The model, such as `BlackScholes`.
+        contract: The contract, such as `Asian`.
+        method: A `Multilevel`, by default with 32 replicates. Its counts and its control variates
+            are not used.
         key: A JAX random key.
-        levels: The number of levels: by default as many as the method has counts, or 6. Where
-            levels thin out a schedule, there are no more than its dates allow.
-        samples: Points per replicate on every level, a power of two.
-        atols: Tolerances whose cost is wanted; more points are drawn as they need. By default
-            five that `levels` and `samples` can meet.
+        levels: The number of levels. By default it is the number of the method's counts, or 6.
+            Where the levels drop dates from a schedule, there are no more than it allows.
+        samples: The points in each replicate on every level. It must be a power of two.
+        atols: The tolerances whose cost is wanted. More points are drawn if they need them. The
+            default is five tolerances that `levels` and `samples` can meet.
 
     >>> import jax, jaxqmc as jq
     >>> model, option = jq.BlackScholes(1, 0.05, 0.2), jq.European(1, 1)
@@ -78,11 +79,11 @@ def report_levels(
     cost: ByLevel | None = None,
     domain: str = "normal",
 ) -> Report:
-    """The report on a level function of `integrate_levels`, whose two values are numbers.
+    """Make the convergence report for a level function whose two values are numbers.
 
-    `level_function`, `dim`, `weak_order`, `cost` and `domain` are as there, and the rest as in
-    `report`. The rates are powers of the cost. Here the coarse value forgets to rescale its
-    normals:
+    `level_function`, `dim`, `weak_order`, `cost` and `domain` are as in `integrate_levels`, and the
+    other arguments are as in `report`. The rates are powers of the cost. In this example the coarse
+    value fails to rescale its normals, and the report notices:
 
     >>> import jax, jaxqmc as jq
     >>> def square(x): return x.sum() ** 2 / len(x)

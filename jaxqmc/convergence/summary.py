@@ -59,13 +59,13 @@ class Report(Module):
 
     @property
     def alpha(self) -> float:
-        """The weak order, from the means that stand out from their noise."""
+        """The weak order. It is fitted to the corrections whose means stand out from their noise."""
         is_clear = abs(self.mean) > _SIGNIFICANT * self.stderr
         return -self._growth(abs(self.mean) * is_clear)
 
     @property
     def beta(self) -> float:
-        """The rate at which the variance falls. Above gamma, the coarse levels do most work."""
+        """The rate at which the variance falls. If it exceeds gamma, coarse levels do most work."""
         return -self._growth(self.variance)
 
     @property
@@ -81,11 +81,11 @@ class Report(Module):
 
     @property
     def consistent(self) -> bool:
-        """Whether every mismatch is within its noise. One sound hierarchy in 1000 fails."""
+        """Whether every mismatch is within its noise. A sound estimator fails once in 1,000."""
         return not self._inconsistent_levels()
 
     def plot(self) -> Any:
-        """A matplotlib figure of variances, means, samples and costs, as Giles and Waterhouse's."""
+        """Draw the variances, means, samples and costs, and return the matplotlib figure."""
         return four_panels(self)
 
     def __str__(self) -> str:

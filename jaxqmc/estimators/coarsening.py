@@ -12,10 +12,10 @@ from jaxqmc._math.numerics import along_leading, running_sum
 
 
 def coarsen(x: Array, refinement: int = 2) -> Array:
-    """Sums of `refinement` consecutive normals, scaled back to unit variance.
+    """Return the normals that drive the same Brownian path on a coarser grid.
 
-    Shape (n, ...) becomes (n / refinement, ...). If `x` holds the standardised increments of a
-    Brownian path, the result holds those of the same path on a grid that much coarser.
+    Each is the sum of `refinement` consecutive entries of `x`, scaled back to unit variance. So the
+    shape (n, ...) becomes (n / refinement, ...).
 
     >>> coarsen(jnp.ones(8), 4).tolist()
     [2.0, 2.0]

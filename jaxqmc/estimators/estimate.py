@@ -66,24 +66,25 @@ def _arithmetic(operation: Callable[[Any, Any], Any]) -> tuple[Callable[..., "Es
 
 
 class Estimate(Module):
-    """An average over independent replicates. Its parts have the structure of the integrand.
+    """The result of a Monte Carlo run: a value, and what is known about its error.
 
-    `float(estimate)` is its value. Estimates can be added, subtracted, multiplied and divided, with
-    numbers or with each other, and `map` applies any other function. The errors of two runs on one
-    key largely cancel in their difference, and its error bar shows that.
+    `float(estimate)` is the value. If the integrand has many outputs, the value, the standard error
+    and the bias all have their form. Estimates can be added, subtracted, multiplied and divided,
+    with numbers or with each other, and `map` applies any other function. The errors of two runs
+    with one key largely cancel in their difference, and its error bar shows that.
 
     Attributes:
-        value: The estimate.
-        stderr: Its standard error, from the spread of the replicates, and widened if they or
-            the samples are skewed; NaN if there is only one replicate.
+        value: The mean over the replicates.
+        stderr: The standard error, from the spread of the replicates. It is widened if they or the
+            samples are skewed, and is NaN if there is only one replicate.
         bias: The estimated size of the time-step bias. It is 0 where sampling is exact, and NaN
             where there is a bias that a single level cannot measure. With early exercise it
             includes the gap between the `bounds`.
-        converged: Whether the value is finite, the points reach its mass and, in an adaptive run,
-            the tolerance was met. If not, printing the estimate says why.
-        cost: Fine time steps simulated, over all levels and replicates.
-        levels: A `LevelEstimate` for each level.
-        replicates: The number of independent randomisations.
+        converged: False if the value is not finite, the tolerance was missed, or the prices are too
+            volatile for the points to reach their mean. Printing the estimate then says why.
+        cost: The number of time steps on the fine paths, over all levels and replicates.
+        levels: The steps, samples, mean and standard error of each level.
+        replicates: The number of independent randomisations of the points.
 
     >>> print(Estimate(7.73651, 0.00012, 0.0, True, 4096.0, (), 16))
     7.73651 ± 0.00012
@@ -114,15 +115,15 @@ class Estimate(Module):
         return float(self.value)
 
     def map(self, fn: Callable[[Any], Any]) -> "Estimate":
-        """The estimate of `fn(value)`, for a JAX function that gives any pytree of numbers.
+        """Return an estimate of `fn(value)`, where `fn` is a JAX function that returns a pytree.
 
-        The error bar is by the delta method: `fn` is linearised at the value, and applied to each
-        replicate, so that correlations between the value's entries count. The bias is the sum of
-        |d fn / d entry| times each entry's bias.
+        The error bar comes from the delta method. `fn` is linearised at the value and applied to
+        each replicate, so correlations between the value's entries count. The bias is the sum over
+        the entries of |d fn / d entry| times that entry's bias.
 
-        The replicates are not among the leaves. An estimate that has been returned from `jit` or
-        `vmap` has lost them, and then gets the widest error bar that any correlation could give. So
-        call `map` inside.
+        The replicates are not among the pytree's leaves, so an estimate loses them when it is
+        returned from `jit` or `vmap`. It then gets the widest error bar that any correlation could
+        give. To avoid that, call `map` inside the function that you compile.
 
         >>> import jax, jaxqmc as jq
         >>> model, calls = jq.BlackScholes(100, 0.04, 0.3), jq.Asian([100, 110], 1, fixings=12)
@@ -145,10 +146,10 @@ class Estimate(Module):
 
     @property
     def bounds(self) -> tuple["Estimate", "Estimate"]:
-        """With early exercise, the lower and the upper bound; otherwise the estimate twice.
+        """The lower and the upper bound on a price with early exercise, each an `Estimate`.
 
-        One is `value`, what the fitted policy gets, and the other is the dual. The `bias` of each
-        is that of the time steps alone.
+        One is the value of the fitted policy, and the other is the dual bound. The `bias` of each
+        is that of the time steps alone. Without early exercise, both are this estimate.
         """
         if self._dual is None:
             return self, self
@@ -159,7 +160,7 @@ class Estimate(Module):
         return bare._with(value=low[0], stderr=low[1]), bare._with(value=high[0], stderr=high[1])
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
-        """The Student-t confidence interval (low, high), widened by the bias where it is known.
+        """Return the Student-t confidence interval (low, high), widened by any known bias.
 
         With early exercise it runs from below the lower bound to above the upper one.
         """
@@ -178,7 +179,7 @@ class Estimate(Module):
         return low, jax.tree.map(jnp.add, self.value, radius)
 
     def table(self) -> str:
-        """The levels as text, one to a row."""
+        """Return a table of the levels as text, with a row for each."""
         rows = [f"{'level':>5} {'steps':>7} {'samples':>10}  mean"]
         for index, level in enumerate(self.levels):
             mean = _describe(level.mean, level.stderr)

@@ -25,21 +25,7 @@ class Remarks(tuple[str, ...]):
 
 
 class Method(Module):
-    """The options that `SingleLevel` and `Multilevel` share. None leaves a choice to the problem.
-
-    Attributes:
-        replicates: Independent randomisations. Their spread gives the standard error.
-        points: `Sobol()`, `Lattice()` or `PseudoRandom()`.
-        transform: Any orthogonal transform, matrix or function of one vector.
-        scheme: The model's time step: "exact", or another of its `schemes`.
-        smooth: False for the plain payoff, True for the smoothest form there is, or the name of
-            one, such as "preintegration", "survival", "root" or "line". With "greeks" the price is
-            plain, and only derivatives are smoothed.
-        controls: Fit control variates of degree 1 and 2 in this many leading coordinates.
-        tilt: Shift some of the points to where very volatile prices have their mass. By default,
-            on if a log price's deviation is above 2, or 1 with no smoothing; which only numbers
-            that are not traced show.
-        policy: For early exercise, a `Policy`.
+    """The options that `SingleLevel` and `Multilevel` share, which `SingleLevel` describes.
 
     Printing a method that `plan` has made tells what was chosen, and why.
     """
@@ -87,12 +73,28 @@ class Method(Module):
 
 
 class SingleLevel(Method):
-    """The plain average of one integrand over `samples` points, in each replicate.
+    """A method that averages the payoff on one time grid.
+
+    Every option that is None is chosen to suit the problem.
 
     Attributes:
-        samples: Points per replicate. Any number works; powers of two are the most accurate.
-        steps: Time steps. The contract's dates are always among them. By default just those dates
-            where sampling is exact, and at least 64 steps where it is not.
+        samples: The number of points in each replicate. Any number works, and powers of two are the
+            most accurate. Leave it out if a tolerance is to decide.
+        steps: The least number of time steps. The contract's dates are always among them. By
+            default there are just those dates if sampling is exact, and otherwise at least 64.
+        replicates: The number of independent randomisations, whose spread gives the error bar.
+        points: `Sobol()`, which is the default, `Lattice()` or `PseudoRandom()`.
+        transform: An orthogonal transform, a matrix, or a linear function of one vector.
+        scheme: The name of one of the model's schemes for a time step.
+        smooth: False for the plain payoff, True for the smoothest form that applies, or the name of
+            a smoothing, such as "preintegration" or "line". With "greeks", the price is plain and
+            only its derivatives are smoothed.
+        controls: The number of leading coordinates in which Hermite control variates of degrees 1
+            and 2 are fitted.
+        tilt: Whether to use importance sampling for very volatile prices. By default it is on if a
+            log price's standard deviation is above 2, or above 1 with no smoothing. Under tracing
+            that is not known, and the default is off.
+        policy: For early exercise, a `Policy`.
 
     >>> SingleLevel(4096, replicates=8).counts
     (4096,)
@@ -115,18 +117,22 @@ class SingleLevel(Method):
 
 
 class Multilevel(Method):
-    """The sum E P_0 + E(P_1 - P_0) + ... + E(P_L - P_(L-1)), each term on its own points.
+    """A method that adds corrections from finer time grids to the mean on a coarse one.
 
-    Where the model is sampled exactly, level L is the contract's schedule and lower levels thin
-    it out. Otherwise each level divides the time steps of the one below.
+    With P_l the payoff on level l, it estimates E P_0 + E(P_1 - P_0) + ... + E(P_L - P_(L-1)), with
+    separate points for each term. If the model is sampled exactly, level L is the contract's
+    schedule, and the lower levels drop dates from it. Otherwise each level divides the time steps
+    of the one below. The options that are not listed here are those of `SingleLevel`.
 
     Attributes:
-        samples: Points per replicate on each level, coarsest first.
+        samples: The number of points in each replicate on each level, coarsest first. Leave it out
+            if a tolerance is to decide.
         refinement: The ratio of the number of steps on one level to that on the one below.
-        steps: Time steps on level 0; by default, where levels refine, the contract's dates alone.
-        antithetic: Average each fine path with its mirror image about the coarse one (Giles and
-            Szpruch). That cancels Lévy areas, and most of an average's correction. By default,
-            on where it helps. The pair counts once in `cost`.
+        steps: The number of time steps on level 0. Where the levels divide the steps, the default
+            is the contract's dates alone.
+        antithetic: Whether to average each fine path with its mirror image about the coarse one, as
+            Giles and Szpruch do. That cancels Lévy areas, and most of an average's correction. By
+            default it is on where it helps. The pair counts once in `cost`.
 
     >>> Multilevel((1024, 256, 64), refinement=4).counts
     (1024, 256, 64)

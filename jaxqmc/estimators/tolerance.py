@@ -20,22 +20,23 @@ _ROUNDING_STEPS = 4  # No tolerance is credible within this many roundings of th
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """An adaptive run ended without meeting its tolerance. The message says why."""
+    """A run missed its tolerance, or a check cast doubt on a result. The message says why."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """The limits of an adaptive run. At one of them it warns, and returns its best estimate.
+    """The limits of an adaptive run. A run that reaches one warns, and returns its best estimate.
 
     Attributes:
-        cost: Fine time steps, over all levels and replicates. One point is always drawn in each
-            replicate.
-        levels: The number of levels.
+        cost: The most time steps to simulate on fine paths, over all levels and replicates. At
+            least one point is always drawn in each replicate.
+        levels: The most levels to use.
         progress: Whether a run that lasts over two seconds shows a progress bar, which says whether
             it is fitting, compiling or sampling. Only a terminal or a notebook gets one.
-        seconds: The time for the whole call, or None for no limit; a book shares it among its
-            trades. Fitting, compiling and the first points count, but are never cut short. A run
-            that this limit ends depends on the machine's speed, and not only on its key.
+        seconds: The time allowed for the whole call, or None for no limit. A book shares it among
+            its trades. Fitting, compiling and the first points count towards it, but are never cut
+            short. If this limit ends a run, the result depends on the machine's speed as well as on
+            the key.
 
     >>> Budget(cost=1e8).levels
     16

@@ -12,10 +12,12 @@ from jaxqmc.transforms import Target
 
 
 class ActiveSubspace(Fitted):
-    """The first `columns` are the leading eigenvectors of E[grad f grad f'], from a pilot run.
+    """A transform whose first columns are the directions in which the integrand changes most.
 
-    Gradients do not see jumps. So if the features jump, or the integrand is flat but for its jumps,
-    the regression vectors come first. `base`, `components` and `pilot` are as for `Regression`.
+    Those are the leading eigenvectors of E[grad f grad f'], estimated by a pilot run, and `columns`
+    says how many to take. Gradients do not see jumps. So if the features jump, or the integrand is
+    flat apart from its jumps, the regression vectors come first. `base`, `components` and `pilot`
+    are as for `Regression`.
 
     >>> import jax
     >>> from jaxqmc.fitting import function_target

@@ -12,9 +12,9 @@ from jaxqmc.transforms.custom import as_transform
 
 
 class Choice(Transform):
-    """Whichever of `candidates` gives the target's integrand the least variance in a pilot run.
+    """A transform that becomes whichever of `candidates` has the least variance in a pilot run.
 
-    The run has `replicates` scramblings of `samples` Sobol' points.
+    The pilot run takes `replicates` scramblings of `samples` Sobol' points.
 
     >>> from jaxqmc.fitting import Regression, function_target
     >>> from jaxqmc.transforms import Forward

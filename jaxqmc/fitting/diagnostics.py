@@ -21,10 +21,10 @@ _REPLICATES = 16
 
 
 def linear_fraction(target: Target, *, key: Array, samples: int = 1024) -> Ratio:
-    """|E[X f(X)]|^2 / Var f(X): the share of the variance in the best linear approximation of f.
+    """Estimate the share of the variance of f that its best linear approximation explains.
 
-    No transform changes it, and `Regression` gathers all of it in one coordinate. The result has a
-    `value` and a `stderr`, and is NaN for a constant f.
+    That share is |E[X f(X)]|^2 / Var f(X). No transform changes it, and `Regression` gathers all of
+    it in one coordinate. The result has a `value` and a `stderr`, and is NaN for a constant f.
 
     Args:
         target: The integrand f, from `function_target` or `target_of`.
@@ -43,14 +43,14 @@ def linear_fraction(target: Target, *, key: Array, samples: int = 1024) -> Ratio
 def mean_dimension(
     target: Target, transform: Any = None, *, key: Array, samples: int = 1024
 ) -> Ratio:
-    """The average number of coordinates in a term of the ANOVA of f(UX), weighted by variance.
+    """Estimate the mean number of coordinates in the ANOVA terms of f(UX), weighted by variance.
 
-    It is 1 for a sum of functions of one coordinate each. It is measured as the sum over j of
-    E (f(UX) - f(UX'))^2 / (2 Var f), where X' is X with X_j drawn anew. Each point redraws one j in
-    each of 1, 2, 3..4, 5..8, and so on, so it costs log2(dim) + 2 values of f.
+    It is 1 for a sum of functions of one coordinate each. It equals the sum over j of E (f(UX) -
+    f(UX'))^2 / (2 Var f), where X' is X with X_j drawn anew. Each point redraws one j from each of
+    the groups 1, 2, 3..4, 5..8, and so on, so it costs log2(dim) + 2 values of f.
 
-    `transform` is U, by default the identity; it is fitted first. The rest is as for
-    `linear_fraction`.
+    `transform` is U, which is fitted first. By default it is the identity. The other arguments are
+    as for `linear_fraction`.
 
     >>> from jaxqmc.fitting import function_target
     >>> pairs = function_target(lambda x: x[0] * x[1] + x[2] * x[3], 4)
@@ -68,10 +68,11 @@ def truncation_dimension(
     fraction: float = 0.99,
     samples: int = 1024,
 ) -> Array:
-    """The least k for which E[f(UX) | X_1..X_k] has `fraction` of the variance of f.
+    """Return the least k for which the first k coordinates explain `fraction` of the variance.
 
-    Bisection finds it, from what is missed: E (f(UX) - f(UX'))^2 / 2, where X' is X with all but
-    its first k coordinates drawn anew. The rest is as for `mean_dimension`.
+    The variance that they leave is E (f(UX) - f(UX'))^2 / 2, where X' is X with all but its first k
+    coordinates drawn anew, and k is found by bisection. The other arguments are as for
+    `mean_dimension`.
 
     >>> from jaxqmc.fitting import function_target
     >>> target = function_target(lambda x: x[0] + x[2] + x[7] / 100, 8)

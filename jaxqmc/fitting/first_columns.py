@@ -11,9 +11,10 @@ from jaxqmc.transforms.householder import with_leading_columns
 
 
 class FirstColumns(Transform):
-    """The first `columns` columns of a transform or matrix, completed by reflections: O(nk).
+    """A fast transform that has the same first `columns` columns as a slow transform or matrix.
 
-    The leading coordinates carry most of the variance, so little is lost with the rest.
+    With k columns it is a product of k reflections, and costs O(nk). The leading coordinates carry
+    most of the variance, so little is lost by changing the other columns.
 
     >>> from jaxqmc.transforms import PCA
     >>> fast, exact = FirstColumns(PCA(), 2).matrix(6), PCA().matrix(6)

@@ -64,9 +64,10 @@ class Fitted(Transform):
 def function_target(
     f: Callable[[Array], object], dim: int, key: Array | None = None, most_features: int = 4
 ) -> Target:
-    """The target for a function of one normal vector. Its first outputs are its features.
+    """Make a `Target` from a function `f` of a vector of `dim` standard normals.
 
-    If `f` has several outputs, the very first is the one that is tuned for and diagnosed.
+    If `f` has several outputs, they are the target's features. The first of them is the one that is
+    tuned for and diagnosed.
 
     >>> function_target(lambda x: x.sum(), 8).dim
     8

@@ -13,11 +13,12 @@ from jaxqmc.transforms import Target
 
 
 class LT(Fitted):
-    """Column i is the gradient at the sum of the earlier columns, made orthogonal to them.
+    """The linear transformation of Imai and Tan, whose columns are successive gradients.
 
-    Only the first `columns` are found; reflections complete them, so it costs O(n columns). The
-    gradient is that of the integrand's last feature, such as an Asian's average. The search ends
-    early when a gradient adds nothing new.
+    Column i is the gradient at the sum of the earlier columns, made orthogonal to them. The
+    gradient is that of the integrand's last feature, such as an Asian's average. Only the first
+    `columns` are found, and reflections supply the rest, so it costs O(n columns). The search ends
+    early if a gradient adds no new direction.
 
     >>> from jaxqmc.fitting import function_target
     >>> target = function_target(lambda x: jnp.exp(3 * x[0] + 4 * x[1]), 2)

@@ -21,9 +21,10 @@ _COORDINATES = 16  # By here the discount has left 4%.
 def weighted_dimension(
     transform: Transform, target: Target, key: Array, *, samples: int = 256
 ) -> Array:
-    """sum_j (1 + log j) e_j / sum_j e_j, where e_j = E[(d f(UX) / dX_j)^2], for j = 1..dim.
+    """Return a loss that is low if the integrand depends mostly on the first coordinates.
 
-    It is 1 if only the first coordinate matters, and is least for the active subspace. Its gradient
+    It is sum_j (1 + log j) e_j / sum_j e_j, where e_j = E[(d f(UX) / dX_j)^2], for j = 1..dim. That
+    is 1 if only the first coordinate matters, and is least for the active subspace. Its gradient
     has little noise, so it can train every entry of many reflections. It does not see jumps.
 
     Args:
@@ -51,12 +52,14 @@ def weighted_dimension(
 def log_variance(
     transform: Transform, target: Target, key: Array, *, samples: int = 32, replicates: int = 16
 ) -> Array:
-    """The log of the variance of the average of f(UX) over `samples` scrambled Sobol' points.
+    """Return the log of the variance of an average of f(UX) over scrambled Sobol' points.
 
-    This is what pricing cares about. Its gradient is noisy, the more so the more `samples`: it
-    suits the few numbers of `trainable_rotation`. The gradient does not see jumps.
+    This is the quantity that matters for pricing. But its gradient is noisy, and more so with more
+    `samples`, so it suits the few parameters of `trainable_rotation`. The gradient does not see
+    jumps.
 
-    The variance is that of `replicates` averages. The rest is as for `weighted_dimension`.
+    The variance is estimated from `replicates` averages. The other arguments are as for
+    `weighted_dimension`.
 
     >>> from jaxqmc.fitting import function_target
     >>> from jaxqmc.transforms import PCA, Forward
@@ -71,14 +74,14 @@ def log_variance(
 
 
 def interaction(transform: Transform, target: Target, key: Array, *, samples: int = 24) -> Array:
-    """log sum_j (1 + log j) v_j, where v_j is the variance that X_j shares with other coordinates.
+    """Return a loss that is low if f(UX) is nearly a sum of functions of one coordinate each.
 
-    Sobol' points all but remove a sum of functions of one coordinate each, and v_j is what is left:
-    a quarter of the mean square of f(x) + f(y) - f(x with y_j) - f(y with x_j). Near such a sum it
-    has little noise. It covers j = 1..12, so it suits `trainable_rotation`. The gradient does not
-    see jumps.
+    Sobol' points integrate such a sum almost exactly. The loss is log sum_j (1 + log j) v_j, where
+    v_j is the variance that X_j shares with other coordinates. That is a quarter of the mean square
+    of f(x) + f(y) - f(x with y_j) - f(y with x_j), which has little noise near such a sum. The loss
+    covers j = 1..12, so it suits `trainable_rotation`. Its gradient does not see jumps.
 
-    It draws `samples` pairs for each j. The rest is as for `weighted_dimension`.
+    It draws `samples` pairs for each j. The other arguments are as for `weighted_dimension`.
 
     >>> from jaxqmc.fitting import function_target
     >>> from jaxqmc.transforms import Forward
@@ -99,13 +102,13 @@ def interaction(transform: Transform, target: Target, key: Array, *, samples: in
 def unexplained_variance(
     transform: Transform, target: Target, key: Array, *, samples: int = 256
 ) -> Array:
-    """The share of the variance of g(X) = f(UX) that a quadratic in the first coordinates misses.
+    """Return the share of the variance that a quadratic in the first coordinates leaves.
 
-    It is 1 - (sum_j w_j a_j^2 + sum_ij w_i w_j H_ij^2 / 2) / Var g, with the Hermite coefficients
-    a = E[g X] and H = E[g (XX' - I)], and w_j = 0.8^(j - 1) for j = 1..16. Both it and its gradient
-    use values of f alone, so f may jump.
+    With g(X) = f(UX), it is 1 - (sum_j w_j a_j^2 + sum_ij w_i w_j H_ij^2 / 2) / Var g. Here a = E[g
+    X] and H = E[g (XX' - I)] are Hermite coefficients, and w_j = 0.8^(j - 1) for j = 1..16. Both
+    the loss and its gradient use only values of f, so f may jump.
 
-    It draws two sets of `samples` points. The rest is as for `weighted_dimension`.
+    It draws two sets of `samples` points. The other arguments are as for `weighted_dimension`.
 
     >>> from jaxqmc.fitting import function_target
     >>> from jaxqmc.transforms import Forward

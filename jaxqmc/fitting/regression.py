@@ -8,17 +8,18 @@ from jaxqmc.transforms import Target
 
 
 class Regression(Fitted):
-    """Make the best linear approximations of the integrand's features the first coordinates.
+    """The regression transform, which puts the linear part of the payoff in the first coordinates.
 
-    A feature h, such as an Asian's average, has the regression vector a = E[X h(X)]. One
-    reflection for each feature, at a cost of O(n), gathers all of its linear variance in the
-    leading coordinates. On a level correction the features of both paths are used.
+    A feature h of the payoff, such as an Asian's average, has the regression vector a = E[X h(X)].
+    One reflection for each feature, at a cost of O(n), moves all of its linear variance into the
+    leading coordinates. For a level's correction, the features of both the fine and the coarse path
+    are used.
 
     Attributes:
-        base: The transform that orders the other coordinates.
-        components: This many leading principal components of the path come next, by further
-            reflections: most of the good of `base=PCA()`, at O(n) cost.
-        pilot: Points for the estimate of a, where it has no closed form.
+        base: The transform for the other coordinates.
+        components: The number of the path's leading principal components to put after the
+            regression vectors. This gives most of the benefit of `base=PCA()`, at a cost of O(n).
+        pilot: The number of points from which a is estimated, if it has no closed form.
 
     >>> import jax
     >>> from jaxqmc.fitting import function_target

@@ -22,16 +22,17 @@ from jaxqmc.transforms.leading import LeadingReflections
 def trainable_reflections(
     target: Target, start: Any = None, count: int = 16, *, key: Array | None = None
 ) -> Householder:
-    """A `Householder` that equals `start` up to the signs of its columns, which do not matter.
+    """Return a `Householder` transform that can be trained, and that begins as `start`.
 
-    Its only leaf is `vectors`, of shape (k, dim), which can move the first k columns anywhere.
+    It equals `start` up to the signs of its columns, which do not matter. Its only leaf is
+    `vectors`, of shape (k, dim), and training that can move the first k columns anywhere.
 
     Args:
-        target: What `start` is fitted to.
-        start: Any transform, such as `Regression(PCA())`; by default the identity.
-        count: k, at most dim. The reflections of a fitted start become trainable too, and k is at
-            least their number.
-        key: For the start's pilot run, if it needs one and the target has no key.
+        target: The integrand that `start` is fitted to.
+        start: Any transform, such as `Regression(PCA())`. By default it is the identity.
+        count: The number k of reflections, at most dim. The reflections of a fitted start become
+            trainable too, so k is at least their number.
+        key: The key for the start's pilot run, if it needs one and the target has no key.
 
     >>> from jaxqmc.fitting import Regression, function_target
     >>> target = function_target(lambda x: 3 * x[0] + 4 * x[1], 2, jax.random.key(0))
@@ -46,10 +47,10 @@ def trainable_reflections(
 def trainable_rotation(
     target: Target, start: Any = None, count: int = 8, *, key: Array | None = None
 ) -> LeadingReflections:
-    """Reflections that turn the first `count` columns of `start` within the space that they span.
+    """Return a trainable transform that rotates the first `count` columns of `start` in their span.
 
-    Only `vectors`, of shape (count, count), is trained: few enough numbers for a noisy objective.
-    The rest is as for `trainable_reflections`.
+    Its only leaf is `vectors`, of shape (count, count), which is few enough parameters for a noisy
+    objective. The other arguments are as for `trainable_reflections`.
 
     >>> from jaxqmc.fitting import function_target
     >>> trainable_rotation(function_target(jnp.sum, 64)).vectors.shape
@@ -62,9 +63,10 @@ def trainable_rotation(
 def trainable_butterfly(
     target: Target, start: Any = None, stages: int | None = None, *, key: Array | None = None
 ) -> Butterfly:
-    """A `Butterfly` that equals `start`. Its only leaf is `angles`, of shape (stages, dim // 2).
+    """Return a `Butterfly` transform that can be trained, and that begins as `start`.
 
-    By default it has ceil(log2 dim) stages. The rest is as for `trainable_reflections`.
+    Its only leaf is `angles`, of shape (stages, dim // 2). By default it has ceil(log2 dim) stages.
+    The other arguments are as for `trainable_reflections`.
 
     >>> from jaxqmc.fitting import function_target
     >>> trainable_butterfly(function_target(jnp.sum, 8)).angles.shape

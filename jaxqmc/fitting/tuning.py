@@ -54,14 +54,17 @@ _PROMISING = 1.3  # A gain that repays a polish.
 
 
 class Tuning(Module):
-    """What `tune` returns.
+    """The result of `tune`.
 
     Attributes:
-        transform: The one to use: the trained transform if the search helped, or else `start`.
-        start: The transform to beat, fitted: by default the best of the untrained ones.
-        losses: The objective on each step of the better search before any polish, shape (steps,).
-        gain: The variance under `start` over that under the trained transform, on fresh keys, as a
-            `value` and a `stderr`.
+        transform: The transform to use. It is the trained one if the search helped, and otherwise
+            `start`.
+        start: The fitted transform that the search had to beat. By default it is the best of the
+            untrained ones.
+        losses: The objective on each step of the better search, before any final refinement. Its
+            shape is (steps,).
+        gain: The variance under `start`, divided by that under the trained transform. It is
+            measured on fresh keys, and has a `value` and a `stderr`.
         helped: Whether the gain is clearly above 1.
     """
 
@@ -90,27 +93,31 @@ def tune(
 ) -> Tuning:
     """Search for an orthogonal transform under which `target` has less quasi-Monte Carlo variance.
 
-    The steps run compiled. Then 128 fresh scramblings of 1024 Sobol' points compare the result with
-    its start, which is returned unless it loses by two standard errors. That choice needs concrete
-    numbers: under jit, write a loop over the objective instead.
+    After the search, 128 fresh scramblings of 1,024 Sobol' points compare the trained transform
+    with its start. The start is kept unless it is worse by two standard errors. That decision needs
+    concrete numbers, so under jit, write your own loop over an objective instead.
 
-    A costly integrand, such as a smoothed script or a stepped model, is compiled once and never
-    differentiated. Its active subspace comes from differences, its one search is by
-    `unexplained_variance`, and 16 to 64 scramblings compare. Name an `objective` to use gradients.
+    A costly integrand, such as a smoothed script or a model with time steps, is compiled once and
+    is never differentiated. Its active subspace then comes from finite differences, the only search
+    is by `unexplained_variance`, and the comparison takes 16 to 64 scramblings. To use gradients
+    anyway, name an `objective`.
 
     Args:
-        target: The integrand, from `function_target` or `target_of`. For a list, such as a book or
-            a trade's levels, those of one dimension share a transform, which is trained on their
-            sum with each scaled to a deviation of 1. Several dimensions give a `PerLevel`.
-        start: A `Householder`, a `Butterfly` or what a `trainable_` function returns is trained as
-            it is. Any other transform is fitted, and then given a `trainable_rotation` for
-            `log_variance` or `interaction`, and otherwise `trainable_reflections`. By default a
-            pilot run picks among forward, bridge, PCA, regression, LT and the active subspace.
+        target: The integrand, from `function_target` or `target_of`, or a list of them, such as a
+            book or a trade's levels. Targets of one dimension share a transform, which is trained
+            on their sum with each scaled to a standard deviation of 1. Several dimensions give a
+            `PerLevel`.
+        start: A `Householder`, a `Butterfly` or the result of a `trainable_` function is trained as
+            it is. Any other transform is fitted, and then made trainable: by `trainable_rotation`
+            for `log_variance` or `interaction`, and otherwise by `trainable_reflections`. By
+            default a pilot run picks the best of the forward construction, the bridge, PCA,
+            regression, LT and the active subspace.
         key: A JAX random key.
-        objective: From (transform, target, key) to a loss. By default there are two searches, by
-            `log_variance` and `interaction`, and a gain is then polished on 1024 points; or there
-            is one by `unexplained_variance`, if there are jumps.
-        optimizer: Any optax optimiser. By default Adam, whose rate rises to 0.02 and falls to 0.
+        objective: A function from (transform, target, key) to a loss. By default there are two
+            searches, by `log_variance` and by `interaction`, and any gain is then refined on 1,024
+            points. If the integrand jumps, there is one search, by `unexplained_variance`.
+        optimizer: Any optax optimiser. The default is Adam, with a learning rate that rises to 0.02
+            and then falls to 0.
         steps: The number of updates.
         progress: Whether to show a bar on stderr, and a note there if the search does not help.
 

@@ -60,14 +60,15 @@ class Points(Module):
         raise NotImplementedError
 
     def uniform(self, key: Array, count: int, dim: int, start: int | Array = 0) -> Array:
-        """Points `start` to `start + count - 1`, shape (count, dim), strictly inside (0, 1).
+        """Return `count` points from index `start` on, as an array of shape (count, dim).
 
-        A range past the end of the sequence is an error, or NaN if `start` is traced.
+        Every coordinate is strictly between 0 and 1. A range past the end of the sequence is an
+        error, or gives NaN if `start` is traced.
         """
         return self._draw(key, count, dim, start, normal=False)
 
     def normal(self, key: Array, count: int, dim: int, start: int | Array = 0) -> Array:
-        """The same points as standard normal vectors, shape (count, dim)."""
+        """Return the points of `uniform` as standard normal vectors, of shape (count, dim)."""
         return self._draw(key, count, dim, start, normal=True)
 
     def words_for(self, dim: int) -> int:

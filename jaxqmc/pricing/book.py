@@ -60,17 +60,19 @@ def price_book(
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> list[Estimate]:
-    """The price of each (model, contract) pair, in order, as NumPy numbers.
+    """Price each (model, contract) pair of a list, and return the estimates in the same order.
 
-    Trades of one kind compile once for each of a few sizes, whatever their dates and numbers. All
-    use the same points, so their errors are correlated.
+    Trades of one kind are compiled once for each of a few sizes, whatever their dates and numbers.
+    All the trades use the same points, so their errors are correlated. The results hold NumPy
+    numbers. This function cannot be traced, so under jit, use `jax.vmap` of `price`.
 
     The other arguments are those of `price`. With a tolerance, each trade takes as many samples as
-    it needs, and has the budget's cost to itself; its seconds are for the whole book. If there is
-    no method either, Europeans under one local vol,
-    `SDE`, `CIR` or `MarkovModel` share their paths and pool their budgets. A method with
-    sample counts gives each trade the result that `price` would, and six or more that differ only
-    in the strike then share their paths. Under jit, use `jax.vmap` of `price`.
+    it needs. A budget's `cost` is for each trade, and its `seconds` are for the whole book. With a
+    tolerance and no method, Europeans under one `LocalVol`, `SDE`, `CIR` or `MarkovModel` share
+    their paths and pool their budgets.
+
+    A method with sample counts gives each trade the result that `price` would. Six or more trades
+    that differ only in the strike then share their paths.
 
     >>> import jax, jaxqmc as jq
     >>> trades = [(jq.BlackScholes(spot, 0.04, 0.3), jq.European(100, 1)) for spot in (90, 100)]
@@ -94,7 +96,7 @@ def greeks_book(
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> list[Greeks]:
-    """Each trade's price and the Greeks named in `only`, batched as in `price_book`.
+    """Return each trade's price and the Greeks named in `only`, batched as in `price_book`.
 
     The other fields of each `Greeks` are None. Delta, vega and rho of a model without vectors or
     curves are taken in forward mode, which is faster than the adjoint pass that the others need.

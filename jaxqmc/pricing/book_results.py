@@ -25,12 +25,12 @@ _BY_ASSET = ("delta", "gamma", "vega")
 def book_total(
     trades: Sequence[Trade], results: Results, field: str = "price", quantities: Any = 1.0
 ) -> Estimate:
-    """The sum over a book of the price or of a Greek, each times its trade's quantity.
+    """Add up the price or a Greek over a book, with each trade multiplied by its quantity.
 
     For "delta", "gamma" and "vega", the value is a dict with a total for each asset's name. Assets
-    have names if the model's spot was given as a pandas series. A gamma is the asset's own, and a
-    vega is to a parallel shift of its vols. All trades of a book use the same points, and the error
-    bar allows for the correlation that this gives them.
+    have names if the model's spot was given as a pandas series. Cross-gammas are left out, and an
+    asset's vega is for a parallel shift of its vols. All the trades of a book use the same points,
+    and the error bar allows for the correlation that this gives them.
 
     Args:
         trades: The (model, contract) pairs.
@@ -72,11 +72,12 @@ def book_total(
 
 
 def book_frame(trades: Sequence[Trade], results: Results, index: Any = None) -> Any:
-    """A pandas `DataFrame` of a book's results, with a row for each trade, labelled by `index`.
+    """Return a book's results as a pandas `DataFrame`, with a row for each trade.
 
-    Each price and Greek has a column, such as "price" or "delta[gold]", and another for its error
-    bar. A trade has NaN for an asset that is not its own, so a column's sum nets the book. The
-    column "converged" tells whether all of a row's numbers have. See `book_total` for the names.
+    `index` labels the rows. Each price and Greek has a column, such as "price" or "delta[gold]",
+    and another for its standard error. A trade has NaN for an asset that it does not depend on, so
+    a column's sum nets the book. The column "converged" tells whether all of a row's numbers
+    converged. Assets are named as in `book_total`.
 
     >>> import jax, jaxqmc as jq
     >>> trades = [(jq.BlackScholes(100, 0.0, 0.2), jq.European(100, 1))]

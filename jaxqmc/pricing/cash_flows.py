@@ -31,10 +31,11 @@ class CashFlows(Module):
     """What a script is expected to do on each of its dates. Printing it gives a table.
 
     Attributes:
-        dates: Shape (dates,).
-        cash: The expected cash of each date, before discounting; for a past date, what is unpaid.
-            If the cash is a pytree, the dates are the last axis of each of its parts.
-        ends: The chance that the step ends the trade on each date.
+        dates: The script's dates, of shape (dates,).
+        cash: The expected cash of each date, before discounting. For a past date, it is the amount
+            that is still unpaid. If the cash is a pytree, the dates are the last axis of each of
+            its parts.
+        ends: The probability that the step ends the trade on each date.
         price: The sum of the discounted cash.
     """
 
@@ -68,10 +69,11 @@ def cash_flows(
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> CashFlows:
-    """E[cash_i 1(alive on date i)] and P(ends on date i), each an `Estimate` of shape (dates,).
+    """Estimate a script's expected cash on each date, and the probability that it ends there.
 
-    It takes the arguments of `price`; a tolerance applies to the price. Nothing is smoothed, and
-    derivatives are NaN.
+    Paths on which the trade has already ended count as paying 0. The arguments are those of
+    `price`, and a tolerance applies to the price. Nothing is smoothed, so the derivatives of the
+    result are NaN.
 
     >>> import jax, jaxqmc as jq
     >>> note, model = jq.trades.autocallable([1, 2, 3], 100), jq.BlackScholes(100, 0.02, 0.2)

@@ -26,26 +26,29 @@ _MEANINGS = {
 
 
 class Greeks(Module):
-    """An `Estimate` of each sensitivity, with the shape of its parameter.
+    """A price and its sensitivities, each an `Estimate` with the shape of its parameter.
 
-    One that cannot be had is NaN, and printing it says why. One that was not asked for is None.
-    With many outputs, their axes come before the parameter's. A strike or a maturity that is an
-    array adds no axes, since each output is differentiated in its own.
+    A Greek that cannot be estimated correctly is NaN, and printing it says why. One that was not
+    asked for is None. If the contract has many outputs, their axes come before the parameter's. A
+    strike or a maturity that is an array adds no axes, since each output is differentiated with
+    respect to its own.
 
     Attributes:
         price: The price itself.
-        delta: The derivative in the spot.
-        gamma: The second derivative in the spot; for several assets, the matrix of cross-gammas.
-        vega: The derivative in the vol, for each bucket or quote of a curve or a surface. NaN
-            for an `SDE`, whose parameters' sensitivities are in `model.params`.
-        rho: The derivative in the rate.
-        theta: Minus the derivative in the maturity. A schedule given as a count stretches with
-            the maturity. Listed dates stay put, except one on the maturity itself.
-        model: The model, with an `Estimate` in place of each number.
-        contract: The contract, likewise. If the payoff's jumps cannot be smoothed, all but the
-            maturity's are NaN.
-        decay: The change for each year that passes with the spot unmoved: every date, payment and
-            pillar draws nearer. A fixing that falls today has been made at today's spot.
+        delta: The derivative with respect to the spot.
+        gamma: The second derivative with respect to the spot. For several assets it is the matrix
+            of cross-gammas.
+        vega: The derivative with respect to the vol, or to each bucket or quote of a curve or a
+            surface. It is NaN for an `SDE`, whose sensitivities are in `model.params`.
+        rho: The derivative with respect to the rate.
+        theta: Minus the derivative with respect to the maturity. A schedule given as a count
+            stretches with the maturity. Listed dates do not move, except one on the maturity.
+        model: A copy of the model, with an `Estimate` of the derivative in place of each number.
+        contract: A copy of the contract, in the same way. If the payoff's jumps cannot be smoothed,
+            all of these derivatives except the maturity's are NaN.
+        decay: The change in value for each year that passes with the spot unchanged, as every date,
+            payment and pillar comes nearer. A fixing that falls today is taken to have been made at
+            today's spot.
     """
 
     price: Estimate
@@ -82,15 +85,16 @@ def greeks(
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> Greeks:
-    """Every first-order sensitivity, from one adjoint pass, and gamma.
+    """Estimate a price, its gamma, and its derivative with respect to every number in the trade.
 
-    It takes the arguments of `price`. One number for `atol` or `rtol` applies to the price. A dict,
-    such as `atol={"price": 1e-2, "delta": 1e-4}`, bounds the error of every entry of the fields
-    that it names, bias included, and leaves the others free.
+    The arguments are those of `price`. A single number for `atol` or `rtol` applies to the price. A
+    dict, such as `atol={"price": 1e-2, "delta": 1e-4}`, bounds the error of every entry of the
+    fields that it names, bias included, and leaves the other fields free.
 
-    Derivatives are pathwise where the smoothed payoff allows, and use the likelihood ratio where
-    it jumps. `only` names the fields of `Greeks` that are wanted, which saves compiling the rest.
-    Under jit, those that go unused are skipped anyway.
+    The first derivatives come from one adjoint pass. They are pathwise where the smoothed payoff
+    allows that, and use the likelihood ratio where it still jumps. `only` lists the fields of
+    `Greeks` that you want, which saves compiling the rest. Under jit, unused fields are skipped
+    anyway.
 
     >>> import jax, jaxqmc as jq
     >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.European(100, 1)

@@ -51,12 +51,14 @@ class Paths(Module):
 
 
 def paths(model: Model, dates: Any, method: SingleLevel, *, key: Array) -> Paths:
-    """The model's prices, discount factors and state on `dates`, from the method's points.
+    """Simulate the model's prices, discount factors and state on `dates`.
 
-    This is a pure function, and differentiable in the model. All paths weigh the same. The samples
-    of one replicate are not independent, so take an error bar from the spread of the replicates'
-    means. Nothing is smoothed: the derivative of a function of the paths is right only if that
-    function is continuous. It is NaN in a number that moves a jump of the model, such as an
+    This is a pure function, and can be differentiated with respect to the model. All the paths have
+    the same weight. The samples of one replicate are not independent, so take an error bar from the
+    spread of the replicates' means.
+
+    Nothing is smoothed, so the derivative of a function of the paths is right only if that function
+    is continuous. The derivative is NaN for a number that moves a jump of the model, such as an
     intensity.
 
     Args:

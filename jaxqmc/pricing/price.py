@@ -37,24 +37,24 @@ def price(
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """The expected discounted payoff of `contract` under `model`.
+    """Estimate the expected discounted payoff of `contract` under `model`.
 
-    With a `method` that has sample counts and no tolerance, this is a pure function: it can be
-    used under jit, vmap and grad. Otherwise it adapts until the root-mean-square error, bias
-    included, is within max(atol, rtol * |price|); by default 1e-4 of the contract's scale: its
-    underlying's spot, a digital's cash, or the size of a `Payoff`'s larger payments.
+    Given a `method` with sample counts, and no tolerance, this is a pure function that works under
+    jit, vmap and grad. Otherwise it samples until the root-mean-square error, bias included, is
+    within max(atol, rtol * |price|). The default `atol` is 1e-4 of the contract's scale, which is
+    its underlying's spot, a digital's cash, or the size of a `Payoff`'s larger payments.
 
     Args:
-        model: The dynamics, such as `BlackScholes`.
-        contract: The claim, such as `Asian`.
-        method: `SingleLevel` or `Multilevel`. With a tolerance, its options are kept and its
-            counts are where the run starts.
+        model: The model, such as `BlackScholes`.
+        contract: The contract, such as `Asian`.
+        method: A `SingleLevel` or a `Multilevel`. With a tolerance, its options are kept, and the
+            run starts from its counts. By default a method is chosen for you.
         key: A JAX random key. The same key gives the same result.
-        atol: The absolute tolerance. For a contract with many outputs it holds for each, and it
-            may have their form.
-        rtol: The relative tolerance, likewise.
+        atol: The absolute tolerance. If the contract has many outputs it holds for each, and it may
+            have their form.
+        rtol: The relative tolerance, which is given in the same way.
         budget: The limits of an adaptive run.
-        mesh: Devices to share the points among. The result is the same, to rounding.
+        mesh: Devices among which to share the points. The result is the same, up to rounding.
 
     >>> import jax, jaxqmc as jq
     >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.Asian(100, 1, fixings=64)
@@ -77,12 +77,14 @@ def plan(
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> Method:
-    """The method that `price` arrives at for a tolerance, with every choice filled in.
+    """Price a trade to a tolerance, and return the method that was used, for reuse under jit.
 
-    It takes the arguments of `price`, or tolerances by name as `greeks` does. Seeded pilots and a
-    count of operations pick the levels, the smoothing and each level's transform, and printing the
-    result tells why. It suits other keys and nearby parameters too, and may be differentiated: so
-    a discrete barrier keeps its smoothest form, where `price` may take a quicker one.
+    The arguments are those of `price`, and tolerances may also be given by name, as in `greeks`.
+    Seeded pilot runs and counts of operations choose the levels, the smoothing and each level's
+    transform. Printing the method explains each choice.
+
+    The method also suits other keys and nearby parameters. Since it may be differentiated, a
+    discrete barrier keeps its smoothest form, where `price` may choose a quicker one.
 
     >>> import jax, jaxqmc as jq
     >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.Asian(100, 1, fixings=64)

@@ -85,23 +85,23 @@ def scenarios(
     budget: Budget | None = None,
     mesh: Mesh | None = None,
 ) -> Scenarios:
-    """The price after each pair of a move in the spot and a move in the vol: shape (spots, vols).
+    """Price a trade for each pair of a move in the spot and a move in the vol.
 
-    All scenarios share their points and one compiled program, so differences between them have
-    little noise, and `map` gives those their error bars. The contract stays as it is. If it has
-    many outputs, their axes come first. The result's `plot()` draws the grid.
+    The result has the shape (spots, vols). If the contract has many outputs, their axes come first.
+    All the scenarios share their points and one compiled program, so differences between them have
+    little noise, and the result's `map` gives those their error bars. The contract's terms do not
+    move. `method`, `key`, `budget` and `mesh` are as for `price`.
 
     Args:
-        model: Today's market.
-        contract: The claim.
-        method: As for `price`, and so are `key`, `budget` and `mesh`.
+        model: The model of today's market.
+        contract: The contract.
         atol: The absolute tolerance, which every scenario meets.
-        rtol: The relative tolerance, likewise.
-        spot: Factors on the spot, such as 0.9 for a fall of 10%. All assets move together.
-        vol: Parallel shifts of the implied vols, such as 0.01 for one point. A model without
-            implied vols has its `vol` shifted, as for vega.
-        sticky: What a local vol's smile keeps as the spot moves: the vol at each "strike", or at
-            each "moneyness". Other models keep their parameters either way.
+        rtol: The relative tolerance, which every scenario meets.
+        spot: Factors on the spot, such as 0.9 for a fall of 10%. All the assets move together.
+        vol: Parallel shifts of the implied vols, such as 0.01 for one point. In a model without
+            implied vols, the field `vol` is shifted.
+        sticky: Whether a local vol's smile keeps the vol at each "strike" or at each "moneyness" as
+            the spot moves. Other models keep their parameters in either case.
 
     >>> import jax, jaxqmc as jq
     >>> model, call = jq.BlackScholes(100, 0.04, 0.3), jq.European(100, 1)

@@ -32,18 +32,20 @@ def target_of(
     greek: str | None = None,
     key: Array | None = None,
 ) -> Target:
-    """The integrand that `price(model, contract, method)` averages, as `jaxqmc.fitting` takes it.
+    """Return the integrand that `price(model, contract, method)` averages, as a `Target`.
 
-    It is a pytree, so a new spot or strike does not recompile what it is passed to.
+    Pass it to `tune`, or to the functions in `jaxqmc.fitting`. It is a pytree, so a new spot or
+    strike needs no new compilation.
 
     Args:
-        model: The dynamics.
-        contract: The claim.
-        method: Its steps, scheme and smoothing shape the integrand; its transform plays no part.
+        model: The model.
+        contract: The contract.
+        method: A method whose steps, scheme and smoothing shape the integrand. Its transform is not
+            used.
         level: For a `Multilevel`, the level whose correction P_l - P_(l-1) is wanted.
-        greek: "delta", "vega" or "rho", for the integrand's derivative as all the spots, the vols
-            or the rates move together.
-        key: For pilot runs, if the target is to go straight to a transform's `fit`.
+        greek: "delta", "vega" or "rho". The target is then the integrand's derivative as all the
+            spots, the vols or the rates move together.
+        key: A key for pilot runs, if you will pass the target straight to a transform's `fit`.
 
     >>> import jaxqmc as jq
     >>> model, option = jq.BlackScholes(100, 0.04, 0.3), jq.Asian(100, 1, fixings=64)

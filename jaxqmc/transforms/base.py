@@ -62,11 +62,11 @@ class Transform(Module):
     """
 
     def apply(self, x: Array) -> Array:
-        """Ux, for `x` of shape (n, ...)."""
+        """Return Ux, for `x` of shape (n, ...)."""
         raise NotImplementedError(f"{type(self).__name__} must define apply(x).")
 
     def transpose(self, x: Array) -> Array:
-        """U'x, which undoes `apply`."""
+        """Return U'x, which undoes `apply`."""
         raise NotImplementedError(f"{type(self).__name__} must define transpose(x).")
 
     def apply_to_rows(self, x: Array) -> Array:
@@ -74,7 +74,7 @@ class Transform(Module):
         return self.apply(x.T).T
 
     def fit(self, target: Target) -> "Transform":
-        """The transform to use on `target`. Most need no fitting, and return themselves."""
+        """Return the transform adapted to `target`. One that needs no fitting returns itself."""
         return self
 
     @property
@@ -83,7 +83,7 @@ class Transform(Module):
         return 0
 
     def matrix(self, n: int) -> Array:
-        """U as a dense (n, n) matrix."""
+        """Return U as a dense matrix of shape (n, n)."""
         return self.apply(jnp.eye(n))
 
     def __call__(self, x: Array) -> Array:
@@ -94,7 +94,7 @@ class Transform(Module):
 
 
 class Forward(Transform):
-    """The identity: coordinate j drives step j. The baseline that other transforms improve on.
+    """The forward construction, which is the identity: coordinate j drives time step j.
 
     >>> Forward().matrix(2).tolist()
     [[1.0, 0.0], [0.0, 1.0]]

@@ -30,9 +30,11 @@ _MOST_IN_TURN = 4096
 
 
 class BrownianBridge(AlongTime):
-    """Coordinate k fixes W at date `order[k]`, given the dates fixed before it. O(n), any n.
+    """The Brownian bridge construction, which fixes the path's end first and then fills it in.
 
-    The result holds standardised increments: W(t_j) - W(t_{j-1}) = sqrt(t_j - t_{j-1}) (Ux)_j.
+    Coordinate k fixes W on the date `order[k]`, given the dates that were fixed before it. The
+    result holds standardised increments: W(t_j) - W(t_{j-1}) = sqrt(t_j - t_{j-1}) (Ux)_j. It takes
+    any n, and costs O(n).
 
     Attributes:
         times: The n dates, above 0 and increasing. None stands for even dates, of any number.

@@ -14,7 +14,7 @@ from jaxqmc.transforms.pca import PCA
 
 
 class MStepForward(AlongTime):
-    """Forward in leaps of `m` steps, each built by `inner` from the next m coordinates.
+    """A construction that advances `m` steps at a time, and builds each group of steps by `inner`.
 
     U = diag(inner, ..., inner), for n a multiple of m. It costs n / m times as much as `inner`.
 

@@ -23,7 +23,9 @@ def brownian_path(
     *,
     covariance: Any = None,
 ) -> Array:
-    """W at `times`: W(t_j) = sum over i <= j of sqrt(t_i - t_{i-1}) (Ux)_i.
+    """Build Brownian paths on the dates `times` from the standard normals `x`.
+
+    The path is W(t_j) = sum over i <= j of sqrt(t_i - t_{i-1}) (Ux)_i.
 
     Args:
         x: Standard normals, shape (n, ...), or (n * d, ...) for d correlated motions.
@@ -59,10 +61,11 @@ def brownian_path(
 
 
 def interpolate_bridge(path: Any, x: Any, times: Any, horizon: float | None = None) -> Array:
-    """W at any `times`, drawn from its law given its values on an even grid. O(m + n).
+    """Draw a Brownian path on any `times`, given its values on an evenly spaced grid.
 
-    A cell of the grid may hold any number of dates. They are drawn from left to right, each
-    given the one before it and the end of the cell (Leobacher 2012, Section 2.3).
+    It costs O(m + n) for m nodes and n dates. A cell of the grid may hold any number of dates. They
+    are drawn from left to right, each given the one before it and the end of the cell (Leobacher
+    2012, Section 2.3).
 
     Args:
         path: W at horizon / m, 2 horizon / m, ..., horizon; shape (m, ...).

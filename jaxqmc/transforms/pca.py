@@ -24,11 +24,12 @@ _SMALL_EIGENPROBLEM = 512
 
 
 class PCA(Transform):
-    """Coordinate k drives the k-th principal component of (W(t_1), ..., W(t_n)).
+    """The principal component construction of a Brownian path.
 
-    On even dates U[j, k] = 2 / sqrt(2n + 1) cos((2j - 1)(2k - 1) pi / (4n + 2)) for j, k = 1..n
-    (Leobacher 2012, Theorem 2.1), in O(n log n) for any n. On uneven dates U is a dense matrix,
-    in O(n^2), for at most 4096 dates. The first column is positive.
+    Coordinate k drives the k-th principal component of (W(t_1), ..., W(t_n)). On evenly spaced
+    dates, U[j, k] = 2 / sqrt(2n + 1) cos((2j - 1)(2k - 1) pi / (4n + 2)) for j, k = 1..n (Leobacher
+    2012, Theorem 2.1), which costs O(n log n) for any n. On uneven dates U is a dense matrix, which
+    costs O(n^2) and is limited to 4,096 dates. The first column is positive.
 
     Attributes:
         times: The n dates, above 0 and increasing. None stands for even dates, of any number.
@@ -115,10 +116,10 @@ class FactorPCA(Transform):
 
 
 def leading_components(target: Target, k: int) -> Array:
-    """The first `k` columns of `PCA().fit(target)`, shape (target.dim, k), in O(dim k).
+    """Return the first `k` columns of `PCA().fit(target)`, of shape (target.dim, k).
 
-    Unlike `PCA`, it takes any number of uneven dates. For `lengths` that are data it needs no
-    eigenproblem, and is exact only if they are even.
+    It costs O(dim k) and, unlike `PCA`, accepts any number of uneven dates. If the target gives its
+    steps' `lengths` as data, the columns are approximate unless those lengths are equal.
 
     >>> [round(value, 4) for value in leading_components(Target((1.0, 2.0)), 1)[:, 0].tolist()]
     [0.8507, 0.5257]

@@ -10,11 +10,12 @@ from jaxqmc.transforms.custom import as_transform
 
 
 class PerLevel(Transform):
-    """Each level takes the transform that is listed under its dimension, steps times factors.
+    """A different transform for each level, chosen by the level's dimension: steps times factors.
 
     Attributes:
-        transforms: From a dimension to the transform for it.
-        otherwise: The transform for every other dimension. Without it, one is an error.
+        transforms: A dict from a dimension to the transform for it.
+        otherwise: The transform for every other dimension. Without it, a dimension that is not
+            listed is an error.
 
     >>> from jaxqmc.transforms import Forward, Permutation
     >>> levels = PerLevel({2: Permutation([1, 0])}, otherwise=Forward())

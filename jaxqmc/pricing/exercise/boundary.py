@@ -28,9 +28,10 @@ class Boundary(Module):
     """The range of prices in which the trade is exercised, on each date before the maturity.
 
     Attributes:
-        dates: Shape (dates,).
-        low: The range's lower end; -inf if it runs on past the prices searched, NaN if it is empty.
-        high: Its upper end, or inf, or NaN.
+        dates: The exercise dates, of shape (dates,).
+        low: The lower end of the range on each date. It is -inf if the range extends past the
+            prices that were searched, and NaN if the trade is not exercised at any of them.
+        high: The upper end, which likewise may be inf or NaN.
     """
 
     dates: Any
@@ -38,7 +39,7 @@ class Boundary(Module):
     high: Any
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw it, on new Matplotlib axes unless given some, and return those."""
+        """Draw the boundary on the given matplotlib axes or on new ones, and return the axes."""
         axes = axes or pyplot().subplots()[1]
         for ends, side in [(self.low, "above"), (self.high, "below")]:
             if np.isfinite(ends).any():
@@ -50,16 +51,18 @@ class Boundary(Module):
 
 
 def exercise_boundary(model: Model, contract: Any, method: Method | None = None) -> Boundary:
-    """The prices at which a policy's reward equals its value of going on.
+    """Find the prices at which a policy is indifferent between exercising and continuing.
 
-    Prices are searched within three deviations of the spot, at maturity. All assets move in
-    proportion, and the result is the underlying's price, or else the first asset's. A variance and
-    a script's state stay as they are today.
+    The search covers three standard deviations of the price at maturity, on each side of the spot.
+    All the assets move in proportion, and the result is the underlying's price, or the first
+    asset's if there is no underlying. A stochastic variance and a script's state stay as they are
+    today.
 
     Args:
-        model: The dynamics.
+        model: The model.
         contract: An `American` or a `Cancellable`.
-        method: That of `plan`, for the policy of its finest level. By default one is fitted.
+        method: A method from `plan`, whose finest level's policy is used. By default a new policy
+            is fitted.
 
     >>> import jaxqmc as jq
     >>> model, put = jq.BlackScholes(36, 0.06, 0.2), jq.American(40, 1, exercise=50, kind="put")

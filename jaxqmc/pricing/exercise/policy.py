@@ -70,19 +70,21 @@ class Strategy(Module):
 
 
 class Policy(Module):
-    """How an `American` or a `Cancellable` is exercised. It goes in a method, as `policy=`.
+    """The rule for exercising an `American` or a `Cancellable`. Pass it to a method as `policy=`.
 
-    From the last date back, the value of going on is fitted to features of the state, on paths of
-    its own. The trade is exercised where the reward is better. `plan` returns the fitted policy,
-    which stays as it is for any other numbers. A method without one fits it on each call.
+    Working back from the last date, the continuation value is fitted to features of the state, on
+    separate paths. The trade is exercised where that is better than continuing. A method from
+    `plan` holds the fitted policy, which does not change when the market's or the trade's numbers
+    do. A method without a fitted policy fits one on each call.
 
     Attributes:
-        features: `features(prices, hidden, state)` gives a list or a vector of numbers, the most
-            telling first. `prices` has the shape (assets,), `hidden` holds the rest of the model's
-            state, such as Heston's variance, and `state` is the script's. By default all of those
-            count, with the underlying and the leading or trailing prices.
-        effort: From 0 to 4. Each step up takes about five times as long, and narrows the gap
-            between the bounds. A tolerance raises it as far as is needed and pays.
+        features: A function `features(prices, hidden, state)` that returns a list or a vector of
+            numbers, with the most important first. `prices` has the shape (assets,), `hidden` holds
+            the rest of the model's state, such as Heston's variance, and `state` is the script's.
+            The default uses all of those, with the underlying and the highest or lowest prices.
+        effort: The size of the fit, from 0 to 4. Each step up takes about five times as long, and
+            narrows the gap between the bounds. A run with a tolerance raises it for as long as the
+            gap is too wide and still narrowing.
 
     >>> import jaxqmc as jq
     >>> def spread(prices, hidden, state):
