@@ -271,7 +271,8 @@ def with_transform(method: Method, levels: UserLevels) -> Method:
     """A method for a user's function, with the default transform if it names none."""
     for name in ("scheme", "smooth", "steps", "antithetic", "tilt", "policy"):
         if getattr(method, name, None):
-            raise bad_argument(name, getattr(method, name), "it belongs to price; leave it out")
+            remedy = "this option is for pricing, and not for an integral; leave it out"
+            raise bad_argument(name, getattr(method, name), remedy)
     # The cube's axes mean something to its integrand, and a rotation would make it singular.
     default = Forward() if levels.domain == "cube" else Choice((Forward(), Regression()))
     return method._with(transform=method.transform or default)

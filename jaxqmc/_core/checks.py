@@ -76,7 +76,8 @@ def one_of(name: str, value: Any, options: Collection[Any]) -> None:
     # pandas' NA is neither equal nor unequal to anything.
     if is_column or type(value).__name__ == "NAType" or value not in list(options):
         remedy = f"use one of {', '.join(map(repr, options))}"
-        raise bad_argument(name, value, remedy + is_column * ", and a call for each that you need")
+        advice = ", and repeat the call once for each value that you need"
+        raise bad_argument(name, value, remedy + is_column * advice)
 
 
 def plain_spelling(value: Any) -> Any:

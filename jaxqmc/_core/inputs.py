@@ -102,7 +102,7 @@ def as_flag(name: str, value: Any) -> Any:
 # Labels.
 
 Labels = tuple[Any, ...]
-_ALIGN = "give both the same labels in one order, as by .reindex(), or drop them by .to_numpy()"
+_ALIGN = "put the labels in the same order with .reindex(), or drop them with .to_numpy()"
 
 
 def is_labelled(value: Any) -> bool:

@@ -54,7 +54,9 @@ def count_passed(name: str, pillars: Pillars) -> int:
     if isinstance(pillars, Leaf) or pillars[0] > 0 or not np.all(np.diff(pillars) > 0):
         return 0
     if pillars[-1] <= 0:
-        raise bad_argument(name, pillars, "all have passed; give at least one above 0")
+        raise bad_argument(
+            name, pillars, "all of these dates have passed; give at least one time above 0"
+        )
     return sum(each <= 0 for each in pillars)
 
 

@@ -19,17 +19,18 @@ def in_users_words(name: str, function: Callable[..., Any], trace: Callable[[], 
         return trace()
     except _BRANCHES as error:
         remedy = (
-            "it branches on a price or a term, with Python's if, and, or, not, min or max, or by "
-            "a mask as an index; use jnp.where(condition, a, b), &, |, ~, jnp.minimum, jnp.maximum"
+            "it branches on a price or a term, by Python's if, and, or, not, min or max, or by "
+            "indexing with a mask; use jnp.where(condition, a, b), &, |, ~, jnp.minimum or "
+            "jnp.maximum"
         )
         raise bad_argument(name, function, remedy) from error
     except _LEAVES_JAX as error:
-        remedy = "it gives a price or a term to NumPy, math, float or int; use jax.numpy instead"
+        remedy = "it passes a price or a term to NumPy, math, float or int; use jax.numpy instead"
         raise bad_argument(name, function, remedy) from error
     except TypeError as error:
         if "integers or slices, not str" not in str(error):
             raise
-        remedy = "it reads a list or a tuple by a name; give the terms or the state as a dict"
+        remedy = "it indexes a list or a tuple by a name; give the terms or the state as a dict"
         raise bad_argument(name, function, remedy) from error
     except KeyError as error:
         remedy = f"it reads {error}, which is missing; give it among the terms or in the state"

@@ -68,7 +68,10 @@ class Barrier(Contract):
             if listed_dates(self.window) is None or date_count(self.window) != 2:
                 raise bad_argument("window", self.window, "give (start, end), in years")
             if not self._is_continuous:
-                remedy = "it is for continuous monitoring; list only the dates that are watched"
+                remedy = (
+                    "a window is only for continuous monitoring; list just the dates that are "
+                    "watched instead"
+                )
                 raise bad_argument("window", self.window, remedy)
         self._set(_has_rebate=is_traced(self.rebate) or bool(np.any(self.rebate)))
 

@@ -181,7 +181,9 @@ class Cancellable(Exercisable):
         for rule in schedule_rules("dates", Leaf(self.dates[self._passed :]), self.expiry):
             yield rule._replace(value=self.dates)
         if self._passed:
-            remedy = "build it anew once its dates have moved"
+            remedy = (
+                "a date has passed since the contract was built; build it again with the new dates"
+            )
             yield Rule("dates", self.dates, self.dates[self._passed - 1] < 0, remedy)
         for name, dates in [("dates", self.dates), ("script.dates", self.script.dates)]:
             are_apart = dates[1:] - dates[:-1] > SAME_DATE * self.expiry

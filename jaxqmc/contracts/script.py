@@ -125,9 +125,8 @@ class Script(written.Written):
         terms = written.as_terms("terms", {} if self.terms is None else self.terms)
         rows = written.as_terms("per_date", {} if self.per_date is None else self.per_date)
         if not isinstance(rows, dict) or (rows and not isinstance(terms, dict)):
-            raise bad_argument(
-                "per_date", rows, "its rows join the terms, so make both of them dicts"
-            )
+            remedy = "each date's row is added to the terms, so make both of them dicts"
+            raise bad_argument("per_date", rows, remedy)
         if rows and (both := sorted(set(terms) & set(rows))):
             raise bad_argument("per_date", both, "terms has these names too; give each only once")
         watch = None if self.watch is None else as_schedule("watch", self.watch)
@@ -136,7 +135,7 @@ class Script(written.Written):
         self._set(watch=watch, past_fixings=fixings, past_extremes=extremes)
         has_room = isinstance(terms, dict) and {*terms, *rows}.isdisjoint(Extremes._fields)
         if watch is not None and not has_room:
-            remedy = 'watch= adds "low" and "high" to them; use a dict without those names'
+            remedy = 'watch= adds "low" and "high" to the terms; use a dict without those names'
             raise bad_argument("terms", self.terms, remedy)
         self._set(_kinds=(written.kinds_of(state), written.kinds_of(written.with_row(terms, rows))))
         self._set(**written.stored({"state": state, "terms": terms, "per_date": rows}))
@@ -594,5 +593,6 @@ def _checked(returned: Any, state: Any, step: Callable[..., Any]) -> list[Any]:
     if not jax.tree.leaves(cash):
         raise bad_argument("step", step, f"its cash is {cash}; return 0 if nothing is paid")
     if described(ends) != "a number":
-        raise bad_argument("step", step, f"its ends is {described(ends)}; return True or False")
+        remedy = f"its third result, ends, is {described(ends)}; return True or False"
+        raise bad_argument("step", step, remedy)
     return jax.tree.leaves(after)

@@ -88,10 +88,13 @@ def as_extremes(given: Any, fixings: Any, watch: Schedule | None) -> Any:
     )
     if given is None:
         if (watch == "continuous" and rows > 1) or (isinstance(watch, tuple) and watch[0] < 0):
-            raise bad_argument("past_extremes", None, f"some of the watching has passed; {remedy}")
+            raise bad_argument(
+                "past_extremes", None, f"some of the watched times have passed; {remedy}"
+            )
         return None
     if watch is None:
-        raise bad_argument("past_extremes", given, "give watch= too, or None")
+        remedy = "it is only for a script that watches; give watch= too, or leave it out"
+        raise bad_argument("past_extremes", given, remedy)
     extremes = read_numbers("past_extremes", given)
     if np.shape(extremes)[:2] != (2, rows):
         raise bad_argument("past_extremes", given, remedy)
@@ -113,8 +116,8 @@ def extremes_rule(past_dates: Any, extremes: Any) -> Rule:
     ends, (lows, highs) = array_module(past_dates).append(past_dates, 0.0), extremes
     holds = ((lows <= highs) | ((lows == np.inf) & (abs(highs) == np.inf))).reshape(len(ends), -1)
     remedy = (
-        "those up to {} are missing, or the low is above the high; "
-        "give math.inf for both where nothing was watched"
+        "the extremes up to {} are missing, or the low is above the high; give math.inf for both "
+        "where nothing was watched"
     )
     return _dated_rule("past_extremes", extremes, ends, holds.all(axis=1), remedy)
 

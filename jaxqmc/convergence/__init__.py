@@ -59,7 +59,10 @@ def report(
     if whole.bias_decay is None and method.steps is None:
         dates = whole.size(0).steps
         if dates == 1:
-            remedy = 'one exact step prices this contract; name a scheme, such as "milstein"'
+            remedy = (
+                "this contract is priced exactly in one step, so it has no levels; name a scheme, "
+                'such as "milstein"'
+            )
             raise bad_argument("scheme", method.scheme, remedy)
         levels = 1 + sum(method.refinement**level < dates for level in range(levels - 1))
     problem, posed = pose(*pair, method.with_counts([1] * levels))
@@ -97,7 +100,10 @@ def report_levels(
     _require_concrete()
     pair = hierarchy.staged(1).function.func.results  # type: ignore[attr-defined]
     if any(getattr(value, "shape", None) != () for value in pair):
-        remedy = "a report is on one quantity; return one number for fine, and one for coarse"
+        remedy = (
+            "a report covers one quantity; return one number as the fine value, and one as the "
+            "coarse"
+        )
         raise bad_argument("level_function", level_function, remedy)
     levels = min(levels, hierarchy.count)
     return survey(hierarchy, with_transform(method, hierarchy), as_key(key), levels, samples, atols)

@@ -59,7 +59,7 @@ class Report(Module):
 
     @property
     def alpha(self) -> float:
-        """The weak order. It is fitted to the corrections whose means stand out from their noise."""
+        """The weak order. It is fitted to the levels whose means stand out from their noise."""
         is_clear = abs(self.mean) > _SIGNIFICANT * self.stderr
         return -self._growth(abs(self.mean) * is_clear)
 

@@ -39,7 +39,7 @@ _VAGUE = 0.1  # A standard error, as a share of the value.
 _DISTRUST = 25  # The safety factor on a variance that a few samples dominate.
 _DISTRUST_OF_ONE_ASSESSMENT = 4
 _ERRORS_IN_A_GAP = 6  # Beside a gap of so many standard errors, more samples would tell little.
-_TO_NARROW = "ask for less, or give the method a Policy with features or an effort of your own"
+_TO_NARROW = "use a larger tolerance, or give the method a Policy with your own features or effort"
 
 
 @dataclasses.dataclass
@@ -168,7 +168,10 @@ class Adaptation:
             self._excess_gap = float(np.max(assessment.gaps[:own] / allowed[:own]))
             return self._stop(f"the two bounds are {assessment.gaps[0]:.2g} apart; {_TO_NARROW}")
         if gap := np.max(assessment.gaps, where=assessment.gaps > allowed, initial=0):
-            return self._stop(f"a bump or the policy leaves a Greek {gap:.2g} off; ask for less")
+            return self._stop(
+                f"a finite difference or the exercise policy leaves a bias of {gap:.2g} in a "
+                "Greek; use a larger tolerance"
+            )
         if self.levels is None and not np.all(assessment.bias <= assessment.most_bias()):
             return self._refine()
         has_nan = not np.isfinite(assessment.value).all()
@@ -214,7 +217,7 @@ class Adaptation:
         lopsided[:, :own] = [run.is_lopsided()[self._judged] for run in runs]
         is_searched = first.cost_of(first.samples) >= _SEARCH_COST
         if np.any(aim == 0) and is_searched:
-            return {}, "every sample was 0, which gives no size to a tolerance; give an atol"
+            return {}, "every sample was 0, so a default tolerance has no scale; give an atol"
         is_searched |= first.samples * self.method.replicates >= _SEARCH_PATHS
         # If a few samples make up the value itself, a tolerance large beside it says nothing.
         is_vague = lopsided[0] & (assessment.variances[0] > (_VAGUE * assessment.value) ** 2)
@@ -237,7 +240,8 @@ class Adaptation:
         costs = [runs[n].cost_of(count) for n, count in wanted.items() if lopsided[n].any()]
         if max(costs, default=0) > 4 * _SEARCH_COST:
             reason = (
-                "a few samples make up the variance; a heavy tail or a rare event may be missed"
+                "a few samples make up the variance, so a heavy tail or a rare event may have "
+                "been missed"
             )
             return {}, reason
         return wanted, None

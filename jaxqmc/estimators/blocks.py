@@ -31,7 +31,10 @@ class BlockShape(NamedTuple):
 def block_shape(dim: int, replicates: int, samples: int) -> BlockShape:
     """Return the block shape for a run whose replicates each take `samples` points at a time."""
     if replicates * dim > _MOST_RANDOMISED:
-        remedy = f"in {dim} dimensions use at most {_MOST_RANDOMISED // dim}, and more samples"
+        remedy = (
+            f"in {dim} dimensions use at most {_MOST_RANDOMISED // dim} replicates, and more "
+            "samples in each"
+        )
         raise bad_argument("replicates", replicates, remedy)
     paths = _paths_in_a_block(dim, on_cpu=default_platform() == "cpu")
     points = min(paths, 1 << (samples - 1).bit_length())

@@ -77,7 +77,10 @@ def propagated(
     try:
         _, linear, result = jax.linearize(flat_fn, flat, has_aux=True)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        remedy = "its derivative is needed; write it with jax.numpy, and not NumPy, SciPy or math"
+        remedy = (
+            "the error bar needs its derivative; write it with jax.numpy, and not NumPy, SciPy or "
+            "math"
+        )
         raise bad_argument("fn", fn, remedy) from error
     errors, biases = (ravel_pytree(_like(value, each))[0] for each in (stderr, bias))
     rows = flat[None] if replicates is None else jax.vmap(_flat)(replicates.values())

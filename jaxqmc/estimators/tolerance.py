@@ -100,7 +100,7 @@ class Tolerance:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if is_traced(value):
-                raise bad_argument(name, value, "use a plain number: it decides the run's shape")
+                raise bad_argument(name, value, "a tolerance cannot be traced; use a plain number")
             entries = value if isinstance(value, np.ndarray) and value.ndim else [value]
             if value is not None and not all(_is_number(x) and 0 <= x < math.inf for x in entries):
                 raise bad_argument(name, value, "use a finite number above 0")
@@ -126,7 +126,7 @@ class Tolerance:
         floor = _ROUNDING_STEPS * float(jnp.finfo(dtype).eps) * np.abs(value)
         if np.any(self.bound(value, np.abs(value)) < floor):
             name = "atol" if np.any(self.atol) else "rtol"
-            remedy = f"{dtype.name} cannot resolve it; ask for less"
+            remedy = f"{dtype.name} cannot resolve so small an error; use a larger tolerance"
             if dtype != jnp.float64:
                 remedy += ', or call jax.config.update("jax_enable_x64", True)'
             raise bad_argument(name, getattr(self, name), remedy)
@@ -174,9 +174,9 @@ def require_concrete() -> None:
     """Raise under jit, vmap or grad, since an adaptive run has to read its own results."""
     if not is_eager():
         raise TypeError(
-            "A tolerance cannot be met under jit, vmap or grad: the run's shape depends on its "
-            "results. Choose a method outside, with plan(...) or SingleLevel(samples), and pass "
-            "it without atol and rtol."
+            "A tolerance cannot be met under jit, vmap or grad, because the run must read its own "
+            "results to know when to stop. Choose a method outside, with plan(...) or "
+            "SingleLevel(samples), and pass it without atol and rtol."
         )
 
 

@@ -125,7 +125,7 @@ def _run(
 ) -> list[tuple[Problem, Estimate]]:
     """Price every trade, in order, and warn once if any has not converged."""
     if not is_eager():
-        raise TypeError("A book is sorted on the host: under jit or grad, use jax.vmap of price.")
+        raise TypeError("A book cannot be traced: under jit or grad, use jax.vmap of price.")
     pairs = [_checked_trade(place, trade) for place, trade in enumerate(trades)]
     key, mesh, budget = as_key(key), flat_mesh(mesh), as_budget(budget)
 

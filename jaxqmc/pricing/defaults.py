@@ -139,7 +139,10 @@ def pose(
     schedules = _schedules(model, contract, method._breaks if profile else ())
     is_listed = any(listed_dates(each) is not None for each in schedules)
     if is_listed and outputs and "maturity" in outputs.numbers:
-        remedy = f"the trade's or the market's listed dates need a grid for each; {ONE_BY_ONE}"
+        remedy = (
+            "the trade or the market lists dates, so each maturity needs its own grid; "
+            f"{ONE_BY_ONE}"
+        )
         raise bad_argument("maturity", given.expiry, remedy)
     if most < math.inf and (refines or not is_listed):  # The transform is faster unpadded.
         most = 0

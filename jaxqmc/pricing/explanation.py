@@ -34,9 +34,9 @@ def _rows(run: Run, given: Method | None) -> Iterator[tuple[str, str]]:
     if method.controls:
         yield "controls", f"in {method.controls} coordinates: {_GIVEN}"
     if method.tilt:
-        yield "tilt", "on: the prices spread so far that plain points would miss their mean"
+        yield "tilt", "on: the prices are so volatile that plain points would miss their mean"
     if method.policy:
-        yield "policy", f"of effort {method.policy.effort}, fitted; its martingale is a control"
+        yield "policy", f"of effort {method.policy.effort}; its martingale is a control variate"
     compared = ", ".join(f"{name} {work:.1e}" for name, work in forecasts.items())
     yield "rivals", f"forecast operations: {compared}" if compared else "none was worth compiling"
     if outcome.shortfall:
@@ -50,8 +50,8 @@ def _scheme(problem: Problem) -> str:
 
 def _smoothing(method: Method) -> str:
     if method.smooth == GREEKS_ONLY:
-        return "the plain price is sooner, so only derivatives are smoothed"
-    return "the strongest that applies" if method.smooth else "none applies, or none pays"
+        return "the plain price is quicker, so only the derivatives are smoothed"
+    return "the strongest that applies" if method.smooth else "none applies that is worth its cost"
 
 
 def _levels(problem: Problem, outcome: Outcome) -> str:
@@ -59,7 +59,7 @@ def _levels(problem: Problem, outcome: Outcome) -> str:
         return "every date is sampled exactly, so there is no bias"
     if isinstance(outcome.method, Multilevel):
         return "they were added until the bias was small enough"
-    return "a survey of finer ones measured the bias"
+    return "a survey of finer levels measured the bias"
 
 
 def _unraced(problem: Problem, method: Method, given: Method | None) -> str:
@@ -67,5 +67,5 @@ def _unraced(problem: Problem, method: Method, given: Method | None) -> str:
     if given and given.transform:
         return f"{type(given.transform).__name__}, {_GIVEN}"
     if problem.strategies:
-        return "forward, as the martingale's errors come step by step"
-    return f"{first_choice(method)}, as a search would not be repaid"
+        return "forward, as the martingale's errors add up step by step"
+    return f"{first_choice(method)}, as the run is too short to try others"

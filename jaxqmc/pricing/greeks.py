@@ -20,8 +20,8 @@ from jaxqmc.pricing.price import checked_trade, estimate_of
 from jaxqmc.pricing.sensitivities import sensitivities
 
 _MEANINGS = {
-    "theta": "  (a year off the maturity; listed dates before it stay)",
-    "decay": "  (a year passing; all dates draw nearer)",
+    "theta": "  (per year taken off the maturity; earlier listed dates do not move)",
+    "decay": "  (per year that passes; every date comes nearer)",
 }
 
 

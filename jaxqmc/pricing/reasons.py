@@ -21,7 +21,9 @@ from jaxqmc.pricing.tilt import TOTAL_VOL_TO_TILT
 
 _VOL_IN_PER_CENT = 4.0
 _SINGULAR = 1e-6
-_UNDER_TRACING = "the cause cannot be looked for under jit, vmap or grad; call it outside of them"
+_UNDER_TRACING = (
+    "the cause cannot be looked for under jit, vmap or grad; repeat the call outside of them"
+)
 _BUMP = "bump it and price again with the same key"
 _TIME_GREEKS = ("theta", "decay")
 
@@ -38,7 +40,7 @@ def price_reasons(problem: Problem) -> Reasons:
 
     Outside of `jit`, a self-check later looks for the actual cause of a NaN.
     """
-    far = "the prices spread so far that their mean lies where no point falls; use tilt=True"
+    far = "the prices are so volatile that their mean lies where no point falls; use tilt=True"
     nan = f"a traced input is invalid, or the paths or the payoff give NaN: {_UNDER_TRACING}"
     return Reasons(nan, far + _per_cent_hint(problem.model))
 
@@ -50,11 +52,14 @@ def why_no_price(problem: Problem, has_prices: bool, has_payoffs: bool) -> str:
         not has_prices
         and max(map(np.max, _numbers(model, "intensity")), default=0) * maturity > MOST_JUMPS
     ):
-        return f"a path expects over {MOST_JUMPS} jumps; use fewer, and put the rest in the vol"
+        return (
+            f"a path expects over {MOST_JUMPS} jumps; lower the intensity, and raise the vol to "
+            "make up for it"
+        )
     if not has_prices and model.is_users_code:
         return (
             "your model gives NaN or infinite prices on some paths; keep each vol at 0 or above, "
-            "and the operand of each root too, as in sqrt(maximum(x, 0))"
+            "and guard each root, as in sqrt(maximum(x, 0))"
         )
     if has_prices and not has_payoffs and problem.contract.users_function is not None:
         return (
@@ -76,18 +81,24 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
     model, recipe, findings = problem.model, problem.recipe, problem.findings
     if greek == "vega" and model.vol_field is None:
         if isinstance(model, SDE):
-            return "an SDE has no one vol; see model.params"
-        return "this model has no field named vol; see model"
+            return "an SDE has no single vol; its sensitivities are in the Greeks' model.params"
+        return "this model has no field named vol; its sensitivities are in the Greeks' model field"
     derivatives, fell_back = recipe.derivatives, findings is not None and not findings.is_sound
     jumps = derivatives.uses_likelihood or derivatives.jumps or fell_back
     if jumps and greek == "contract" and not (findings and findings.mismatch):
-        return f"{_why_not_smoothed(problem)}; a likelihood ratio misses this number, so {_BUMP}"
+        return (
+            f"{_why_not_smoothed(problem)}; the likelihood ratio cannot give the derivative in "
+            f"this number, so {_BUMP}"
+        )
     if findings is None:
         return _UNDER_TRACING
     if findings.mismatch:
         return f"{findings.mismatch}; write the jump as a comparison, with < or >"
     if number == "correlation" and _is_singular(model):
-        return "the correlation matrix is singular, and cannot move both ways; use one that is not"
+        return (
+            "the correlation matrix is singular, so it cannot be bumped both ways; use one that "
+            "is not"
+        )
     if number == "intensity" and any(np.any(each == 0) for each in _numbers(model, number)):
         return "the intensity is 0, so no jump is drawn; use a tiny one, such as 1e-9"
     may_need_noise = jumps or not model.has_one_law or bool(recipe.smooth)
@@ -100,7 +111,7 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
     needs = problem.contract.needs
     is_bridged = needs.watches and (needs.bridges or recipe.has_bridge_level)
     if jumps and is_bridged and greek != "gamma":
-        missed = "a likelihood ratio misses how this moves the extremes of a bridge"
+        missed = "the likelihood ratio misses how this moves the extremes between the time steps"
         return f"{_why_not_smoothed(problem)}; {missed}, so {_BUMP}"
     if greek == "gamma" and derivatives.bumps_prices:
         if model.assets > 1:
@@ -113,9 +124,12 @@ def why_no_derivative(problem: Problem, greek: str, number: str = "") -> str:
     ):
         return f"an unsmoothed jump moves with today's spot; use smooth={LIKELIHOOD!r}"
     if jumps and recipe.branches and (greek in ("rho", *_TIME_GREEKS) or number == "rate"):
-        return f"the script's jumps are not smoothed, and its discounts move its policy; {_BUMP}"
+        return (
+            "the script's jumps are not smoothed, and a change in the discounting moves its "
+            f"exercise policy; {_BUMP}"
+        )
     if model.is_users_code and greek in _TIME_GREEKS and model.time_profile():
-        remedy = "say jumps=False if it does not" if isinstance(model, SDE) else "bump the dates"
+        remedy = "pass jumps=False if it does not" if isinstance(model, SDE) else "bump the dates"
         return f"your model may jump in time; {remedy}"
     if not findings.has_finite_derivatives():
         return (
@@ -163,7 +177,10 @@ def _why_not_smoothed(problem: Problem) -> str:
             "test for NaN, so it is not smoothed"
         )
     if recipe.tilt:
-        return "the payoff jumps, and is not smoothed under a tilt (tilt=False turns that off)"
+        return (
+            "the payoff jumps, and is not smoothed under importance sampling (tilt=False turns "
+            "that off)"
+        )
     return "the payoff jumps, and this method does not smooth it (smooth=True does)"
 
 

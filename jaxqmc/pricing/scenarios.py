@@ -112,7 +112,7 @@ def scenarios(
     -5.44
     """
     if not is_eager():
-        raise TypeError("Scenarios are set up on the host: under jit or grad, use vmap of price.")
+        raise TypeError("Scenarios cannot be traced: under jit or grad, use vmap of price.")
     (model, contract), tolerances = checked_trade(model, contract, atol, rtol)
     factors, shifts = _axes(spot, vol)
     check_shocks(model, factors, shifts)

@@ -35,7 +35,7 @@ def frozen(transform: Transform) -> Transform:
     if not jax.tree.leaves(transform):
         return transform
     if is_traced(transform):
-        raise TypeError("A base that holds numbers cannot be traced: set it up outside jit.")
+        raise TypeError("The numbers in a base transform cannot be traced: build it outside jit.")
     return Frozen(_ByValue(transform))
 
 

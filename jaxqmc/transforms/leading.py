@@ -45,7 +45,8 @@ class LeadingReflections(Transform):
         """The same map as one product, which takes in the base's own reflections."""
         base, size = jax.lax.stop_gradient(self.base), self.vectors.shape[1]
         if dim < size or (isinstance(base, Householder) and dim != base.vectors.shape[1]):
-            raise bad_argument("n", dim, "these reflections were built for another n; build anew")
+            remedy = "these reflections were built for another n; build them again for this one"
+            raise bad_argument("n", dim, remedy)
         vectors = jnp.pad(self.vectors, [(0, 0), (0, dim - size)])
         if isinstance(base, Householder):
             return Householder(jnp.concatenate([base.vectors, vectors]), base.base)

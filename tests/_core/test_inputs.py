@@ -205,7 +205,7 @@ REFUSED = [
     ("kind=.*'call', 'put'", lambda: jq.European(100, 1, kind=pd.Series(["call", "cap"]))),
     ("kind=.*'call', 'put'", lambda: jq.European(100, 1, kind=pd.NA)),
     (
-        "kind=.*a call for each",
+        "kind=.*once for each value",
         lambda: closed_form.european(1, 1, 1, 0, 1, kind=pd.Series(["put"])),
     ),
     ("year_fractions", lambda: range_accrual(pd.Series(pd.to_datetime(["2027-01-04"])), 1, 2, 1)),

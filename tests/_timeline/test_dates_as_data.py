@@ -256,7 +256,9 @@ def test_decay_and_theta_of_listed_dates():
     )
     assert_agrees(found.decay, (exact(1e-5) - exact(-1e-5)) / 2e-5, 1e-9, slack=1e-6)
     assert_agrees(found.theta, 0.03 * exact(0), 1e-9)
-    assert "decay -9.339" in str(found) and "draw nearer" in str(found) and "vega" not in str(found)
+    assert (
+        "decay -9.339" in str(found) and "comes nearer" in str(found) and "vega" not in str(found)
+    )
 
 
 def sloping(t, x, passed):

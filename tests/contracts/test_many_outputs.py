@@ -169,7 +169,7 @@ def test_a_book_may_hold_tables():
     [
         (jq.European([1, 2], [1, 2, 3]), {}, "must broadcast"),
         (jq.American([90, 100], 1), {}, "own exercise policy"),
-        (jq.Asian(100, [1, 2], [0.5, 1]), {}, "a grid for each"),
+        (jq.Asian(100, [1, 2], [0.5, 1]), {}, "its own grid"),
         (jq.European(np.zeros(0), 1), {}, "number of outputs"),
         (jq.European(STRIKES, 1), {"atol": [0.1, 0.1]}, r"atol=.*shapes \[3\]"),
         (jq.European(100, 1), {"atol": [0.1, 0.1]}, "atol=.*one number"),

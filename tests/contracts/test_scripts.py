@@ -360,7 +360,7 @@ BAD = [
     ),
     ("step", "a state of None into a number", returning(1.0, 0, False), {}),
     ("step", "its cash is None", returning(None, None, False), {}),
-    ("step", "its ends is None", returning(None, 1.0, None), {}),
+    ("step", "ends, is None", returning(None, 1.0, None), {}),
     (r"per_date\['level'\]", "3 rows; give 2", one_touch, {"per_date": {"level": [1, 2, 3]}}),
     ("per_date", "only once", one_touch, {"per_date": {"level": [1, 2]}, "terms": {"level": 1}}),
     (r"terms\['level'\]", "real number", one_touch, {"terms": {"level": "high"}}),

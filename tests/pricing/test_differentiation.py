@@ -108,7 +108,7 @@ def test_a_second_derivative_in_a_number_that_moves_a_kink_is_right_or_nan(smoot
 def test_a_level_that_is_only_compared_has_no_derivative_of_zero():
     option, method = Barrier(European(100, 1), 90, monitoring=2), jq.SingleLevel(64, smooth=False)
     (terms,) = greek("contract", MARKET, option, method)
-    assert np.isnan(terms.level.value) and "likelihood ratio misses" in str(terms.level)
+    assert np.isnan(terms.level.value) and "likelihood ratio cannot give" in str(terms.level)
 
 
 @pytest.mark.slow
@@ -120,7 +120,7 @@ def test_a_rebate_that_a_tree_operation_moved_from_zero():
     assert_same_mean(*greek("delta", model, moved), truth, 0.02)
     delta = jax.jit(lambda contract: jq.greeks(model, contract, METHOD, key=KEY).delta)
     assert np.isfinite(delta(booked).value)
-    assert np.isnan(delta(moved).value) and "call it outside" in str(delta(moved))
+    assert np.isnan(delta(moved).value) and "repeat the call outside" in str(delta(moved))
 
 
 @pytest.mark.parametrize(("vols", "correlation"), [([0.3, 0.2], 1.0), ([0.3, 0.0], 0.0)])

@@ -62,7 +62,7 @@ def test_a_short_run_searches_nothing_and_stops_early():
     option = jq.Asian(100, 1, 64)
     method = jq.plan(MARKET, option, key=KEY, atol=1e-2)
     assert method.counts[0] <= 32 and method.transform == jq.Regression(components=24)
-    assert "would not be repaid" in str(method) and "lower-bound" in str(method)
+    assert "too short to try others" in str(method) and "lower-bound" in str(method)
     assert method == jq.plan(MARKET, option, key=KEY, atol=1e-2)
 
 

@@ -168,7 +168,10 @@ def _after_mismatch(run: Run, mismatch: Mismatch, attempt: Attempt | None) -> Ru
 
 def _warned(run: Run, finding: str) -> Run:
     used = f"smooth={run.outcome.method.smooth!r}"
-    warn(f"A self-check found that {finding}. The result is that of {used}.", ConvergenceWarning)
+    warn(
+        f"A self-check found that {finding}. The result was computed again with {used}.",
+        ConvergenceWarning,
+    )
     return run
 
 

@@ -130,7 +130,7 @@ def test_market_data_that_has_passed_changes_nothing():
         (lambda: from_quotes(RAGGED | {"strike": [None] + [100] * 8}), "strike=.*above 0"),
         (lambda: jq.VolSurface([1, 2], [[90, 90], [90, 95]], np.ones((2, 2))), "strikes="),
         (lambda: jq.VolSurface([1, 2], [[90], [90, 95]], np.ones((2, 2))), "short rows"),
-        (lambda: jq.Curve([-1, 0], [0.1, 0.1]), "times=.*all have passed"),
+        (lambda: jq.Curve([-1, 0], [0.1, 0.1]), "times=.*dates have passed"),
         (lambda: jq.European(100, "3M"), "maturity='3M'.*year_fractions"),
         (lambda: jq.year_fractions("3M", "1D"), "today='1D'"),
     ],
