@@ -290,6 +290,7 @@ def test_an_odd_value_is_priced_as_it_is_with_no_further_warning():
     assert_allclose(found.value, 100 - 100 * math.exp(-3), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_tarf_that_has_reached_its_target_is_worth_nothing():
     @jax.jit
     def value(trade):

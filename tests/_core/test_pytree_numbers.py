@@ -30,6 +30,7 @@ def as_an_sde(net):
     return jq.SDE(100, 0.0, lambda t, x, p: 0.0, lambda t, x, p: 20 + p["net"](t), {"net": net})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [as_an_sde, lambda net: Neural(100, 0.0, net)])
 def test_a_network_may_be_part_of_a_model(model):
     value = eqx.filter_value_and_grad(lambda x: jq.price(model(x), CALL, METHOD, key=KEY).value)
@@ -51,6 +52,7 @@ def paid(price, terms):
 TERMS = {"legs": [Leg(100, [0.5, 1.5])], "more": {"net": NET}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contract",
     [

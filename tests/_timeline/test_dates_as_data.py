@@ -89,6 +89,7 @@ def test_padding_changes_no_price(name, monkeypatch):
         np.testing.assert_allclose(padded.stderr, bare.stderr, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [jq.PCA(), jq.BrownianBridge()])
 @pytest.mark.parametrize("count", [1, 2, 11, 16])
 def test_a_transform_of_lengths_that_are_data_is_that_of_their_dates(transform, count):
@@ -124,6 +125,7 @@ def test_a_plan_serves_the_same_trade_tomorrow(caplog):
     assert estimate.levels[0].steps == 12 and estimate.cost == 16 * 12 * method.samples
 
 
+@pytest.mark.slow
 def test_traced_dates_are_mapped_and_checked():
     def price(dates, maturity):
         return jq.price(MARKET, Asian(100, maturity, dates), METHOD, key=KEY).value
@@ -175,6 +177,7 @@ def test_a_maturity_that_a_tree_operation_moved():
         jq.price(MARKET, booked._with(maturity=0.9), METHOD, key=KEY)
 
 
+@pytest.mark.slow
 def test_a_book_gives_each_trade_its_tolerance_and_compiles_nothing_the_next_day(caplog):
     def book(days):
         schedules = [draw_dates(seed, 3 + 2 * seed) - days / 365 for seed in range(12)]
@@ -243,6 +246,7 @@ def test_greeks_of_a_seasoned_trade_come_back_in_its_own_shapes(caplog):
         assert np.all(getattr(found.contract, field).stderr > 0)
 
 
+@pytest.mark.slow
 def test_decay_and_theta_of_listed_dates():
     dates = np.arange(1, 13) / 12
 
@@ -306,6 +310,7 @@ def test_decay_is_the_change_as_all_dates_draw_nearer(name):
     assert_agrees(decay, slope, 0.01 * abs(slope), slack=2e-3 * abs(slope))
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_traced_maturity_long_after_the_last_date_keeps_its_steps():
     def price(maturity):

@@ -54,19 +54,20 @@ def lognormal(t, spot=100.0, vol=0.25):
 # Comparisons of a capped or a floored value, tables, and tests for NaN
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("condition", "strike", "kind"),
     [
         (lambda s: jnp.minimum(s / 100 - 1, 0.2) >= 0.2, 120, "call"),
-        slow(lambda s: jnp.maximum(s - 100, 0) <= 0, 100, "put"),
-        slow(lambda s: jax.nn.relu(s - 110) > 0, 110, "call"),
-        slow(lambda s: jnp.clip(s, 90, 110) <= 90, 90, "put"),
-        slow(lambda s: s >= jnp.maximum(105, s), 105, "call"),
-        slow(lambda s: jnp.maximum(jnp.log(s / 95), 0) > 0, 95, "call"),
-        slow(lambda s: jnp.interp(s, jnp.array([90, 115]), jnp.array([0, 1])) >= 1, 115, "call"),
+        (lambda s: jnp.maximum(s - 100, 0) <= 0, 100, "put"),
+        (lambda s: jax.nn.relu(s - 110) > 0, 110, "call"),
+        (lambda s: jnp.clip(s, 90, 110) <= 90, 90, "put"),
+        (lambda s: s >= jnp.maximum(105, s), 105, "call"),
+        (lambda s: jnp.maximum(jnp.log(s / 95), 0) > 0, 95, "call"),
+        (lambda s: jnp.interp(s, jnp.array([90, 115]), jnp.array([0, 1])) >= 1, 115, "call"),
     ],
 )
-@pytest.mark.parametrize("form", ["payoff", slow("script")])
+@pytest.mark.parametrize("form", ["payoff", "script"])
 def test_a_capped_value_that_is_compared_with_its_cap(condition, strike, kind, form):
     def amount(s, *_):
         return jnp.where(condition(s), 10, 0)
@@ -236,12 +237,13 @@ class Settings(jq.Model):
         return -variance / 2, variance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         Settings(100, 0.03),
-        slow(jq.LocalVol(100, 0.03, lambda t, s: SETTINGS["vol"])),
-        slow(jq.SDE(100, 0.03, lambda t, x, _: 0.03 * x, lambda t, x, _: SETTINGS["vol"] * x)),
+        jq.LocalVol(100, 0.03, lambda t, s: SETTINGS["vol"]),
+        jq.SDE(100, 0.03, lambda t, x, _: 0.03 * x, lambda t, x, _: SETTINGS["vol"] * x),
     ],
 )
 def test_a_model_that_reads_a_dict(model, monkeypatch):
@@ -286,6 +288,7 @@ def test_two_callables_that_compare_equal(wrap):
         assert_agrees(price(jq.Payoff(payoff, 1, 1)), truth, 1e-6)
 
 
+@pytest.mark.slow
 def test_greeks_have_the_structure_of_the_users_own_objects():
     trade = on_the_last_price(lambda s, t: jnp.maximum(s - t["strike"], 0), terms={"strike": 100})
     model = Spread(100, 0.03, spread=0.25, assets=np.ones(13))
@@ -303,6 +306,7 @@ def test_a_target_of_a_users_code_can_be_pickled():
     assert jax.jit(lambda: opened.integrand(x) - target.integrand(x))() == 0
 
 
+@pytest.mark.slow
 def test_whole_numbers_serve_as_an_index_and_as_a_flag():
     def amount(prices, terms):
         is_on = terms["is_on"] & (prices[terms["which"]] > terms["strike"])
@@ -315,6 +319,7 @@ def test_whole_numbers_serve_as_an_index_and_as_a_flag():
     assert_agrees(found.contract.terms["strike"], -delta, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_mutable_array_in_a_payoff():
     def amount(prices):
         total = jax.new_ref(jnp.zeros(()))
@@ -400,10 +405,11 @@ class CrashingBlackScholes(_Crashing, jq.BlackScholes):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "own_jumps"),
     [
-        slow(CrashingMerton(100, 0.03, 0.15, 0.3, -0.1, 0.1), [(0.3, -0.1, 0.1)]),
+        (CrashingMerton(100, 0.03, 0.15, 0.3, -0.1, 0.1), [(0.3, -0.1, 0.1)]),
         (CrashingBlackScholes(100, 0.03, 0.15), []),
     ],
 )
@@ -443,8 +449,9 @@ def test_square_roots_of_a_floored_value_have_derivatives():
     assert np.isfinite(found.model.v0.value) and found.model.v0.value > 0
 
 
-@pytest.mark.parametrize(("intensity", "atol"), [(0.001, None), slow(0.05, 1.0)])
-@pytest.mark.parametrize("later", [[], slow([1.0])])
+@pytest.mark.slow
+@pytest.mark.parametrize(("intensity", "atol"), [(0.001, None), (0.05, 1.0)])
+@pytest.mark.parametrize("later", [[], [1.0]])
 def test_a_rare_jump_tomorrow(intensity, atol, later):
     rows = {"cash": [1e6, 0][: 1 + len(later)]}
     trade = paying(lambda p, t: t["cash"] * (p < 75), [1 / 365, *later], per_date=rows)
@@ -457,14 +464,15 @@ def test_a_rare_jump_tomorrow(intensity, atol, later):
     assert_agrees(found, truth, (0.2 if later else 0.01) * truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contract",
     [
         on_the_last_price(lambda s: 1.0 * (s > 0)),
-        slow(on_the_last_price(jnp.sign)),
-        slow(paying(lambda p, _: 1.0 - (p <= 0), [1.0])),
-        slow(jq.Digital(0, 1)),
-        slow(jq.Barrier(on_the_last_price(jnp.ones_like), 0, monitoring=2)),
+        on_the_last_price(jnp.sign),
+        paying(lambda p, _: 1.0 - (p <= 0), [1.0]),
+        jq.Digital(0, 1),
+        jq.Barrier(on_the_last_price(jnp.ones_like), 0, monitoring=2),
     ],
 )
 def test_a_worthless_price_is_zero(contract):
@@ -485,6 +493,7 @@ def test_a_return_on_a_worthless_price_is_no_nan():
 # Float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("notional", [1e6, 1e13])
 def test_the_upper_tail_in_float32(notional):
     truth = notional * float(digital(100, 330, 1, 0.03, 0.25))

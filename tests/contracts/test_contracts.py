@@ -21,6 +21,7 @@ def price(contract, model=MARKET, method=METHOD):
     return jq.price(model, contract, method, key=KEY)
 
 
+@pytest.mark.slow
 def test_every_kind_of_number_gives_the_same_price():
     expected = price(Asian(100.0, 1.0, 8)).value
     for spot in (100, np.int32(100), np.float32(100), np.array(100), jnp.array(100)):
@@ -50,6 +51,7 @@ def test_a_negative_rate_keeps_put_call_parity_with_certain_exercise():
     assert_agrees(estimate, np.exp(0.02) * (average + 5), 5e-4)
 
 
+@pytest.mark.slow
 def test_an_asian_with_no_fixing_to_come():
     assert_agrees(price(Asian(100, 0.25, [], past_fixings=[98, 104, 110])), 3.96019933, 1e-12, 1e-8)
 
@@ -60,7 +62,8 @@ def test_an_asian_with_one_fixing_to_come():
     assert_agrees(price(Asian(100, 0.5, [0.5], past_fixings=[300])), certain, 1e-12)
 
 
-@pytest.mark.parametrize("strike", [100, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("strike", [100, None])
 def test_uneven_fixings_that_start_today_and_end_before_the_payment(strike):
     dates = [0, 0.3, 0.35, 0.8]
     truth = closed_form.geometric_asian(100, strike, 1, 0.04, 0.3, fixings=dates)
@@ -99,6 +102,7 @@ def test_a_far_strike_is_never_zero_with_a_zero_error_bar():
     assert not estimate.converged
 
 
+@pytest.mark.slow
 def test_thinned_levels_end_on_the_contracts_own_dates():
     method = jq.Multilevel((2048, 512), refinement=16, transform=jq.Regression(), smooth=False)
     estimate = price(Asian(100, 1, 250), BlackScholes(100, 0.04, 0.2), method)

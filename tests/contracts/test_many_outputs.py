@@ -32,6 +32,7 @@ def assert_agrees(estimate, truth, most_error, slack=1e-9):
     assert np.all(abs(estimate.value - truth) < 4.5 * estimate.stderr + slack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "formula"), [(jq.European, closed_form.european), (jq.Digital, closed_form.digital)]
 )
@@ -69,6 +70,7 @@ def test_digitals_under_a_stepped_model_have_their_derivatives_under_jit():
     assert_allclose(in_time[..., 0], own, atol=0.02)
 
 
+@pytest.mark.slow
 def test_equal_maturities_have_no_derivative_of_their_own():
     def prices(maturities):
         return jq.price(MODEL, jq.European(STRIKES, maturities), jq.SingleLevel(4), key=KEY).value
@@ -111,6 +113,7 @@ def assert_legs(estimate, name, most_error):
     assert_agrees(estimate.select(lambda x: x["digital"]), digital, most_error)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_payoff_may_be_a_pytree():
     payoff = jq.Payoff(lambda prices: legs(prices[-1]), 1.0, 4)
@@ -157,6 +160,7 @@ def test_the_self_check_looks_at_every_output():
     assert_agrees(risk.delta.select(lambda x: x[1]), truth, 0.01)
 
 
+@pytest.mark.slow
 def test_a_book_may_hold_tables():
     trades = [(MODEL, jq.European(STRIKES, MATURITIES)), (MODEL, jq.European(100, 1))]
     table, one = jq.price_book(trades, jq.SingleLevel(4), key=KEY)

@@ -195,6 +195,7 @@ def digitals(count, price, terms):
     return count + 1, terms["cash"][count] * (price > terms["strike"]), False
 
 
+@slow
 def test_cash_is_discounted_from_its_payment_and_a_count_stays_an_integer():
     dates, payments, cash = np.array([0, 0.5, 1.0]), np.array([0.1, 0.5, 3.0]), np.array([1, 2, 4])
     script = Script(digitals, dates, 0, terms={"cash": cash, "strike": 95}, payments=payments)
@@ -385,6 +386,7 @@ def test_a_barrier_around_a_script_is_refused():
         jq.Barrier(phoenix(), 80)
 
 
+@slow
 def test_a_tie_without_noise_holds_in_a_batch_with_noise():
     def step(state, price, terms):
         return state, 1.0 * (price >= 3188.44) + 2.0 * (price > 3188.44), False

@@ -43,6 +43,7 @@ def test_the_history_sets_the_state_and_unpaid_cash_is_kept():
     assert value(note([85, 75, 90])) == pytest.approx(value(rest_of_the_note()) + unpaid)
 
 
+@slow
 def test_a_trade_that_has_ended_is_worth_its_unpaid_cash():
     ended = jq.price(MODEL, note([85, 75, 101]), key=KEY)
     assert ended.converged
@@ -127,6 +128,7 @@ def test_it_is_differentiated_under_jit():
     assert np.isnan(both(fixings, dates - 1.1, 90.0)[0])
 
 
+@slow
 def test_cash_flows_show_what_is_unpaid():
     flows = jq.cash_flows(MODEL, note([85, 75, 101]), METHOD, key=KEY)
     np.testing.assert_allclose(flows.cash.value, [0, 0, 107, 0, 0, 0])

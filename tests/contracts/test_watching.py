@@ -156,6 +156,7 @@ def test_a_note_watches_dates_that_miss_its_own():
     assert_agrees(found._with(stderr=np.hypot(found.stderr, error)), truth, 0.06)
 
 
+@pytest.mark.optimised
 @slow
 def test_a_note_under_local_vol_is_priced_on_a_bridge_level_and_smoothed_on_every_date():
     flat = jq.LocalVol([100, 50], 0.03, [lambda t, s: 0.2, lambda t, s: 0.3], correlation=0.6)
@@ -166,6 +167,7 @@ def test_a_note_under_local_vol_is_priced_on_a_bridge_level_and_smoothed_on_ever
     assert pose(*checked(flat, trade), METHOD)[1].smooth == "date-by-date"
 
 
+@slow
 def test_each_leg_of_a_seasoned_watching_script_is_priced():
     def legs(state, prices, terms):
         return state, {"low": terms["low"][0], "fixings": prices}, False
@@ -180,6 +182,7 @@ def test_each_leg_of_a_seasoned_watching_script_is_priced():
         assert each["fixings"][0] == pytest.approx(100 + 90 * np.exp(-0.1))
 
 
+@slow
 def test_a_note_keeps_its_released_leaves_and_pays_the_same_on_every_path():
     watching = note(even(4), even(50, 0.99))
     stepping = watching.on_all_dates()  # As an old pickle has it.
@@ -222,6 +225,7 @@ def knock_out(state, price, terms):
 MERTON = jq.Merton(100, 0.03, 0.2, intensity=1, jump_mean=-0.1, jump_vol=0.1)
 
 
+@pytest.mark.optimised
 @slow
 @pytest.mark.parametrize(
     ("model", "watch", "steps"),
@@ -271,6 +275,7 @@ def test_a_likelihood_ratio_does_not_pretend_to_see_a_bridges_vol():
     assert np.isfinite(risk.rho.value)
 
 
+@slow
 def test_new_watched_dates_compile_nothing(caplog):
     method = jq.Multilevel((16, 16), smooth=False)
     jq.price(MODEL, trades.double_no_touch(1, 80, 125, watch=even(60)), method, key=KEY)

@@ -144,6 +144,7 @@ def test_the_plot_names_the_extra(sound, monkeypatch):
         sound.plot()
 
 
+@pytest.mark.slow
 def test_thinned_levels_end_on_the_schedule():
     option = jq.Asian(1.0, 1.0, fixings=3, average="geometric")
     method = jq.Multilevel(refinement=4, transform=jq.Forward(), smooth=False)
@@ -153,6 +154,7 @@ def test_thinned_levels_end_on_the_schedule():
     assert abs(result.mean.sum() - exact) < 4 * np.linalg.norm(result.stderr) < 1e-4
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("name", "levels"),
     [("asian", 2), *(pytest.param(name, 4, marks=pytest.mark.slow) for name in PAYOFFS)],

@@ -11,6 +11,7 @@ from tests.oracles import KEY, MARKET, assert_agrees
 VOLATILE_HESTON = jq.Heston(100, 0.04, 0.04, 1.5, 0.04, 0.8, -0.7)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_steps_that_are_too_few_do_not_meet_a_tolerance():
     method = jq.SingleLevel(steps=4, scheme="euler", smooth=False)

@@ -9,7 +9,7 @@ import jaxqmc as jq
 from jaxqmc import Asian, Barrier, BlackScholes, Digital, European, Lookback, closed_form
 from tests.oracles import recursive_asian
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 KEYS = jax.random.split(jax.random.key(2008), 100)
 TERMS = (1, 1, 1, 0.05, 0.2)

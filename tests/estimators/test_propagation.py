@@ -36,6 +36,7 @@ def test_the_error_bar_is_the_spread_over_keys(combined, truth):
     assert 0.9 < runs.stderr.mean() / spread < 1.3
 
 
+@pytest.mark.slow
 def test_the_identity_changes_nothing_and_a_run_less_itself_is_exact():
     estimate = moments(KEY)
     same = estimate.map(lambda v: {"all": v})
@@ -54,6 +55,7 @@ def test_a_pickle_keeps_the_replicates_and_jit_gives_the_worst_case():
     assert_allclose(jax.jit(moments)(KEY).map(spread).stderr, estimate.stderr.sum())
 
 
+@pytest.mark.slow
 def test_an_implied_vol_has_the_prices_error_over_its_vega():
     model = jq.LocalVol(100, 0.03, lambda t, s: 0.25)
     price = jq.price(model, jq.European(110, 1), key=KEY, atol=0.02)

@@ -58,6 +58,7 @@ def test_mean_dimension_sees_the_last_coordinates():
     assert_measures(mean_dimension(target, key=KEY), 3, 0.05)
 
 
+@pytest.mark.optimised
 def test_truncation_dimension():
     shares = np.expm1(np.cumsum(SLOPES**2)) / np.expm1(TOTAL)
     between = (np.append(0, shares[:-1]) + shares) / 2

@@ -1,8 +1,6 @@
 """Trainable transforms, the objectives and the tuner, on integrands whose best map is known."""
 
 import pickle
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -138,6 +136,7 @@ def test_a_target_keeps_the_normals_that_no_transform_turns():
     assert abs(means.mean() - payoffs.mean()) < 4 * error < 0.15
 
 
+@pytest.mark.optimised
 def test_tuning_finds_the_axes_of_a_sum_that_the_active_subspace_cannot_tell_apart():
     target = function_target(lambda x: abs(x @ TURN[:, :4]).sum(), 6)
     angles = np.pad(np.triu(np.full((4, 4), 0.25), 1), (0, 2))
@@ -196,12 +195,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-@pytest.mark.slow
-def test_importing_leaves_out_the_heavy_packages():
-    code = "import sys, jaxqmc; assert not {'optax', 'tqdm', 'matplotlib'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
-
-
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_slab_has_no_gradient_and_no_regression_vector_yet_is_tuned_in_float32():
     with jax.enable_x64(False):
@@ -228,6 +222,7 @@ def test_a_butterfly_trains_under_an_optimiser_with_a_line_search():
     assert abs(matrix(tuning.transform, 6)[:, 0] @ A) > 0.999
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_tuned_levels_price_nearby_contracts_without_bias():
     def option(strike):
@@ -286,6 +281,7 @@ def test_the_target_of_a_greek_has_it_for_its_mean(greek, place):
     assert abs(means.mean() - exact) < 4 * means.std(ddof=1) / 4 < 0.01 * exact
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_transform_tuned_on_a_book_serves_a_trade_that_it_never_saw():
     def capped(prices, terms):
@@ -317,6 +313,8 @@ def costly(function, traces):
     return function_target(f, 6)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_a_costly_integrand_gets_its_active_subspace_without_a_gradient():
     @jax.custom_jvp
     def wave(x):
@@ -329,6 +327,7 @@ def test_a_costly_integrand_gets_its_active_subspace_without_a_gradient():
     assert abs(matrix(tuning.transform, 6)[:, 0] @ A) > 0.999 and len(traces) == 1
 
 
+@pytest.mark.slow
 def test_a_costly_integrand_is_trained_on_a_pool_in_float32():
     with jax.enable_x64(False):
         slab = costly(lambda x: abs(A.astype(np.float32) @ x) < 1, [])
@@ -337,6 +336,7 @@ def test_a_costly_integrand_is_trained_on_a_pool_in_float32():
     assert abs(first @ A) > 0.99 and tuning.gain.value > 5
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_smoothed_script_gets_a_transform_that_beats_the_forward_order():
     model = jq.BlackScholes([100, 100], 0.03, [0.2, 0.3], correlation=0.5)

@@ -36,6 +36,8 @@ def test_keisters_integral(dim):
     assert_agrees(estimate, exact, 1e-3 * abs(exact))
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_mortgage():
     """The value is from a backward quadrature in the log rate, and is good to 1e-8."""
     assert_agrees(jq.integrate(mortgage, 360, key=KEY, atol=1e-3), 131.787029522, 1e-3)
@@ -50,6 +52,8 @@ def test_the_cube_keeps_the_rate_of_a_net_and_has_derivatives():
     np.testing.assert_allclose(jax.grad(lambda x: mean(x).value)(2.0), -2 / 27, rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_no_point_is_on_a_face_of_the_cube_in_float32():
     with jax.enable_x64(False):
         method = jq.SingleLevel(2**20, replicates=64)
@@ -71,6 +75,7 @@ def fixed_noise(dim=lambda level: 1, method=None, **options):
     return jq.integrate_levels(areas, dim, method, key=KEY, weak_order=2, domain="cube", **options)
 
 
+@pytest.mark.slow
 def test_levels_may_refine_a_grid_under_fixed_noise():
     estimate = fixed_noise(cost=lambda level: 2**level, atol=2e-4)
     assert estimate.converged and abs(estimate.value - special.expi(1) + np.euler_gamma) < 2e-4
@@ -93,6 +98,7 @@ def test_samples_go_where_they_cost_least():
     assert np.all((samples[:-1] > 2 * samples[1:]) & (samples[:-1] < 8 * samples[1:]))
 
 
+@pytest.mark.slow
 def test_the_report_takes_the_same_levels():
     options = {"cost": [1, 4, 16, 64], "domain": "cube", "samples": 64, "atols": ()}
     report = jq.convergence.report_levels(areas, [1] * 4, key=KEY, **options)

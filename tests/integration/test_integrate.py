@@ -225,6 +225,7 @@ def test_an_interrupt_stops_a_long_run_within_a_call_or_two(monkeypatch, request
     assert len(counts) == 4 and max(counts) <= 2**25
 
 
+@pytest.mark.slow
 def test_float32_sums_do_not_drift():
     def f(x):
         return jnp.stack([jnp.full((), 0.1), 100.3 + x[0]])

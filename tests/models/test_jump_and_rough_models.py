@@ -164,6 +164,7 @@ def test_the_rough_driver_is_the_dense_convolution(hurst):
     np.testing.assert_allclose(variances[0], np.sum(rows**2, axis=0), rtol=1e-9)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_rough_bergomi_meets_its_figures_at_their_steps():
     """By the exact covariance; and the vol of McCrickerd and Pakkanen (2018), Table 2."""

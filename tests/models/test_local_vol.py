@@ -72,6 +72,7 @@ def test_a_table_that_cannot_be_fitted_warns(vols):
         local_vol(vols * np.array([[2.0], [1], [0.6]])).fit()
 
 
+@pytest.mark.slow
 def test_an_expiry_may_have_no_quote_and_new_quotes_compile_nothing(vols):
     method, option = jq.SingleLevel(2048, steps=16), jq.European(95, 1)
     assert_agrees(jq.price(local_vol(vols), option, method, key=KEY), PRICES[2, 2], 0.01)
@@ -158,6 +159,7 @@ def test_bad_input_is_named(make, message):
         make()
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_book_of_hedged_europeans_gives_the_quotes_back(vols):
     """The hedge is a control variate, so a wrong forward in it would show as a bias."""

@@ -22,6 +22,7 @@ TIMES, ZEROS, VOLS = (
 METHOD = jq.SingleLevel(1024)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rates", ["zero rates", "discount factors"])
 def test_a_european_on_a_pillar_feels_its_own_quotes_alone(rates):
     def exact(zero, vol):
@@ -72,6 +73,7 @@ def test_implied_vols_are_right_in_the_wings(kind):
     np.testing.assert_allclose(found, vols + 0 * strikes, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_implied_vol_undoes_the_price_to_the_second_derivative():
     def round_trip(vol, spot, strike):
         price = closed_form.european(spot, strike, 2, 0.03, vol, 0.03)
@@ -99,6 +101,7 @@ def flat(t, s):
     return 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -135,6 +135,7 @@ def test_a_note_under_a_step_is_cut_on_its_dates(model, reference):
     assert_agrees(found, truth.value, 0.04, slack=6e-3)
 
 
+@pytest.mark.slow
 def test_with_one_step_a_date_a_flat_local_vol_is_as_accurate_as_black_scholes():
     flat, method = jq.LocalVol(100, 0.03, lambda t, s: 0.25), jq.SingleLevel(256, steps=1)
     stepped, exact = (jq.price(model, NOTE, method, key=KEY) for model in (flat, MARKET))
@@ -239,7 +240,8 @@ def test_small_systems_are_solved_as_numpy_solves_them():
     np.testing.assert_allclose(rows.pivots.prod() ** 2, np.linalg.det(matrix @ matrix.T))
 
 
-@pytest.mark.parametrize("model", [ExactLognormal(100, 0.03, 0.25), slow(OWN)])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [ExactLognormal(100, 0.03, 0.25), OWN])
 def test_a_users_step_has_a_likelihood_ratio_of_the_second_order(model):
     trade = jq.Payoff(lambda s: jnp.sign(s[-1] - 105), 1, 2)
     found = jq.greeks(model, trade, jq.SingleLevel(2048, 2), key=KEY, only=["delta", "gamma"])
@@ -384,6 +386,7 @@ def test_a_callable_note_has_its_greeks_under_a_step(model, most_errors):
     assert_agrees(found.vega, truth.vega.value, most_errors[1], slack=0.4)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_an_sde_may_hide_part_of_its_state():
     def diffusion(t, x, params):

@@ -26,6 +26,7 @@ def test_curves_act_through_their_integrals():
     assert_agrees(jq.price(model, CALL, jq.SingleLevel(16), key=KEY), truth, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_correlation_of_ones_is_one_asset():
     model = BlackScholes([100, 100, 100], 0.04, 0.3, correlation=np.ones((3, 3)))
     basket = European(100, 1, underlying=jq.Basket([0.2, 0.3, 0.5]))
@@ -54,6 +55,7 @@ def test_the_square_root_step_has_the_exact_mean_and_variance(value):
     assert weights @ (after - expected) ** 2 == pytest.approx(variance, rel=2e-5)
 
 
+@pytest.mark.slow
 def test_heston_at_its_edges():
     method = jq.SingleLevel(2048, steps=32, smooth="preintegration")
     for v0, rho in [(0.04, -0.9), (0.0, -0.5), (0.04, -1.0), (0.04, 1.0)]:
@@ -62,6 +64,7 @@ def test_heston_at_its_edges():
         assert_agrees(jq.price(model, CALL, method, key=KEY), truth, 0.03, slack=0.02)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_hestons_bias_is_in_the_error_bar_when_the_feller_condition_fails():
     model = Heston(100, 0.04, v0=0.04, kappa=0.5, theta=0.04, xi=1, rho=-0.9)
@@ -89,12 +92,14 @@ def test_cir_stays_finite_when_the_feller_condition_fails(scheme):
     assert_agrees(jq.price(model, European(0, 1), method, key=KEY), 0.04, 3e-4, slack=5e-4)
 
 
+@pytest.mark.slow
 def test_nig_agrees_with_its_fourier_price_at_one_step():
     for strike in (80, 100, 120):
         estimate = jq.price(NIG, European(strike, 1), key=KEY, atol=2e-3)
         assert abs(estimate.value - nig_call(NIG, strike, 1)) <= 1e-4 * NIG.spot
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_nig_agrees_with_its_fourier_price_at_daily_steps():
     truth = nig_call(NIG, 100, 1)

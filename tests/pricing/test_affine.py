@@ -130,8 +130,11 @@ EXACT = {
 
 
 @pytest.mark.parametrize("as_script", [False, pytest.param(True, marks=slow)])
-@pytest.mark.parametrize(("function", "truth"), EXACT.values(), ids=EXACT)
-def test_an_affine_payoff_on_one_date_has_no_error(function, truth, as_script):
+@pytest.mark.parametrize(
+    "name", [x if x in ("gap put", "spread") else pytest.param(x, marks=slow) for x in EXACT]
+)
+def test_an_affine_payoff_on_one_date_has_no_error(name, as_script):
+    function, truth = EXACT[name]
     script = Script(lambda state, s, _: (state, function(s), s > 1e6), [1.0])
     contract = script if as_script else Payoff(lambda s: function(s[0]), 1, 1)
     np.testing.assert_allclose(jq.price(MARKET, contract, FEW, key=KEY).value, truth, rtol=1e-9)
@@ -146,6 +149,7 @@ def test_an_infinite_level_leaves_the_greeks_of_a_forward(paid):
     np.testing.assert_allclose([each.value for each in found], [100, 1, 0, 0], atol=1e-9)
 
 
+@slow
 @pytest.mark.parametrize("kind", ["one switch", "two", "script"])
 def test_a_price_exactly_on_a_level_today(kind):
     def paid(s):
@@ -161,6 +165,7 @@ def test_a_price_exactly_on_a_level_today(kind):
     np.testing.assert_allclose(jq.price(MARKET, contract, FEW, key=KEY).value, truth)
 
 
+@slow
 def test_an_average_written_by_hand_gets_what_the_built_in_one_gets():
     written = Payoff(lambda s: jnp.maximum(0, s.mean() - 100), 1, 12)
     found, known = (jq.price(MARKET, x, FEW, key=KEY) for x in (written, jq.Asian(100, 1, 12)))

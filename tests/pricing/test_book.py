@@ -164,6 +164,7 @@ def test_bad_books_are_errors():
         jax.jit(lambda key: price_book([trade], FIXED, key=key))(KEY)
 
 
+@pytest.mark.slow
 def test_europeans_under_a_step_share_their_paths():
     model = jq.LocalVol(100, 0.04, lambda t, s: 0.3)
     terms = [
@@ -181,6 +182,7 @@ def test_europeans_under_a_step_share_their_paths():
         assert abs(found.value - black_scholes(MODEL, option)["price"]) < 4 * found.stderr
 
 
+@pytest.mark.slow
 def test_a_book_nets_by_name_and_goes_into_a_frame():
     spots, vols = pd.Series({"gold": 100.0, "oil": 80.0}), pd.Series({"oil": 0.3, "gold": 0.2})
     exchange = jq.European(

@@ -25,6 +25,7 @@ def test_a_lookback_that_watches_today():
     assert_agrees(gamma, brute, 5e-4, slack=1e-4)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_kink_in_the_diffusion():
     def diffusion(t, x, _):
@@ -35,7 +36,8 @@ def test_a_kink_in_the_diffusion():
     assert_agrees(gamma, 0.0225, 3e-4, slack=3e-4)
 
 
-@pytest.mark.parametrize("spot", [90.2, pytest.param(89.9, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("spot", [90.2, 89.9])
 def test_gamma_beside_a_barrier(spot):
     option = Barrier(jq.Payoff(call, 1, 1), 90)
     (gamma,) = greek("gamma", BlackScholes(spot, 0.04, 0.3), option, jq.SingleLevel(2**14))

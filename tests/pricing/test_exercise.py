@@ -46,6 +46,7 @@ def slope(value, model, field, step):
     return (value(up) - value(down)) / (2 * step)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "model",
     [
@@ -65,6 +66,8 @@ def test_a_bermudan_put_lies_between_its_bounds(model):
     assert found.interval(0.999)[0] - 1e-5 <= truth <= found.interval(0.999)[1] + 1e-5
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("vol", [0.2, 0.0])
 def test_no_path_is_in_the_money(vol):
     found = jq.price(jq.BlackScholes(400.0, 0.06, vol), PUT, key=KEY, atol=1e-3)
@@ -94,6 +97,7 @@ def test_the_bounds_hold_for_a_poor_policy():
     assert low.value + 10 * low.stderr < put_value(MODEL) < high.value + 3 * high.stderr
 
 
+@pytest.mark.slow
 def test_a_plan_keeps_its_policy_under_jit_vmap_and_grad():
     method = pickle.loads(pickle.dumps(jq.plan(MODEL, PUT, key=KEY, atol=1e-3)))
 
@@ -213,6 +217,7 @@ def test_the_greeks_of_a_cancellable_script_that_jumps():
         )
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_continuous_exercise_counts_its_bias():
     model, put = jq.BlackScholes(36.0, 0.06, 0.2), jq.American(40, 1, kind="put")
@@ -232,6 +237,7 @@ def test_a_dividend_just_before_expiry():
     assert_agrees(found, european(100, 100, 0.999, 0.04, 0.3), 1e-2, slack=1e-3)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_intervals_cover_a_max_call(x64):
@@ -245,6 +251,7 @@ def test_intervals_cover_a_max_call(x64):
     assert np.mean((lows < 13.9025) & (highs > 13.9015)) >= 0.9 and np.all(highs - lows < 0.05)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_errors_do_not_grow_over_many_dates():
     """Ikonen and Toivanen's figure, as quoted by Fang and Oosterlee (2011), Table 4."""

@@ -62,7 +62,8 @@ def test_the_textbook_figures_with_integer_inputs():
     np.testing.assert_allclose([each.value for each in found], expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["digital", slow("barrier"), slow("floating lookback")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["digital", "barrier", "floating lookback"])
 def test_autodiff_through_price_is_right(name):
     contract, function = CLOSED[name]
 

@@ -72,6 +72,7 @@ def test_a_users_state_and_discounts_keep_their_form():
     assert_mean(found.discounts, bonds, 1e-5, slack=1e-5)
 
 
+@pytest.mark.slow
 def test_paths_are_differentiable_under_jit_with_traced_dates():
     def call(vol, dates):
         model = jq.SDE(100, 0.0, lambda t, x, _: 0.0, lambda t, x, p: p["vol"] * x, {"vol": vol})
@@ -85,6 +86,7 @@ def test_paths_are_differentiable_under_jit_with_traced_dates():
     assert np.isnan(unsorted.prices).all()
 
 
+@pytest.mark.slow
 def test_a_jumps_chance_has_no_pathwise_derivative():
     def mean(model):
         return jq.paths(model, [1.0], jq.SingleLevel(256), key=KEY).prices.mean()

@@ -96,6 +96,7 @@ class Crash(jq.Model):
         return jnp.log(0.5) * noise.jumps(0.1) + 0.05 * noise.durations - variance / 2, variance
 
 
+@pytest.mark.slow
 def test_replicates_that_count_the_same_jumps_do_not_end_a_run():
     counts = np.arange(9)
     truth = poisson.pmf(counts, 0.1) @ european(100 * np.exp(0.05) / 2**counts, 100, 1, 0, 0.2)
@@ -125,6 +126,7 @@ def exact_greek(order, place=0, fixings=4):
     return function(100.0, 100.0, 1.0, 0.04, 0.3)
 
 
+@pytest.mark.slow
 def test_a_tolerance_on_a_greek_decides_the_run():
     loose, tight = (
         jq.greeks(MARKET, GEOMETRIC, PLAIN, key=KEY, only=[], atol={"delta": atol})

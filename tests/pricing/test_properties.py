@@ -26,6 +26,7 @@ def price(model, contract):
     return jq.price(model, contract, METHOD, key=KEY)
 
 
+@pytest.mark.optimised
 @seeded
 @given(models, strikes, maturities)
 def test_put_call_parity(model, strike, maturity):
@@ -35,6 +36,8 @@ def test_put_call_parity(model, strike, maturity):
     assert_agrees(call._with(stderr=call.stderr + put.stderr), put.value + parity, 5e-3)
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 @seeded
 @given(models, strikes, maturities, st.floats(60, 140))
 def test_in_plus_out_is_plain(model, strike, maturity, level):
@@ -54,6 +57,8 @@ def test_geometric_is_at_most_arithmetic(model, strike, maturity):
     assert geometric <= price(model, Asian(strike, maturity, 8)).value + 1e-9
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 @seeded
 @given(models, strikes, maturities, st.floats(0.01, 20))
 def test_a_call_falls_with_its_strike_by_at_most_the_discounted_step(model, strike, maturity, step):
@@ -68,6 +73,8 @@ def _value(model, strike, key):
 _jitted, _mapped = jax.jit(_value), jax.jit(jax.vmap(_value))
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 @seeded
 @given(models, strikes, st.integers(0, 2**31 - 1))
 def test_eager_jit_and_vmap_agree(model, strike, seed):

@@ -135,6 +135,7 @@ def test_published_price(model, contract, figure, rounding):
     assert abs(estimate.value - figure) <= rounding + 3 * atol
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_core_asian_to_a_millionth():
     estimate = jq.price(MARKET, Asian(100, 1, 1024), key=KEY, atol=1e-6)
@@ -142,6 +143,7 @@ def test_the_core_asian_to_a_millionth():
     assert abs(estimate.value - 7.7364486) <= 3e-6  # By backward recursion.
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_default_has_5000_times_less_variance_than_the_papers_single_level():
     estimate = jq.price(MARKET, Asian(100, 1, 1024), jq.SingleLevel(4096, replicates=128), key=KEY)

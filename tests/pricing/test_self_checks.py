@@ -142,6 +142,7 @@ class Drifting(jq.Model):
         return -0.1 * noise.jumps(0.5) - drift * noise.durations, 0.04 * noise.durations
 
 
+@pytest.mark.slow
 def test_a_model_that_misses_its_forward_is_warned_of(recwarn):
     jq.price(Drifting(100, 0.03, 1, 1), jq.European(100, 1), POINTS, key=KEY)
     assert not recwarn.list
@@ -235,6 +236,7 @@ def sloped_vol(floor):
 ONE_TOUCH = paying(lambda p, _: 1.0 * (p > 110), [0.5, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "failing", "mended"),
     [
@@ -243,9 +245,9 @@ ONE_TOUCH = paying(lambda p, _: 1.0 * (p > 110), [0.5, 1])
             (MODEL, on_the_last_price(lambda s: jnp.log(s - 100))),
             (MODEL, on_the_last_price(lambda s: jnp.log(jnp.where(s > 100, s - 100, 1)))),
         ),
-        slow("keep each vol at 0 or above", (sloped_vol(-1), CALL), (sloped_vol(0), CALL)),
-        slow("keep each vol at 0", (sloped_vol(-1), ONE_TOUCH), (sloped_vol(0), ONE_TOUCH)),
-        slow("expects over 4000", (merton(intensity=5000), CALL), (merton(intensity=5), CALL)),
+        ("keep each vol at 0 or above", (sloped_vol(-1), CALL), (sloped_vol(0), CALL)),
+        ("keep each vol at 0", (sloped_vol(-1), ONE_TOUCH), (sloped_vol(0), ONE_TOUCH)),
+        ("expects over 4000", (merton(intensity=5000), CALL), (merton(intensity=5), CALL)),
     ],
 )
 def test_a_price_that_fails_has_one_cause_and_a_remedy_that_works(words, failing, mended):

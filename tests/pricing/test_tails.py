@@ -34,6 +34,7 @@ def test_far_means_of_several_assets_of_several_dates_and_of_an_sde():
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_interval_of_an_unsmoothed_call_covers_a_moderately_heavy_tail():
     model, plain = BlackScholes(100, 0.03, 0.6), jq.SingleLevel(smooth=False)
@@ -64,6 +65,7 @@ def test_a_european_at_any_vol(kind):
     assert_agrees(estimate, 100 if kind == "call" else 100 * np.exp(-0.04), 1e-9)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_call_whose_variance_is_infinite():
     model = jq.Heston(100, 0.02, 0.09, 0.5, 0.09, 1, 0.6)

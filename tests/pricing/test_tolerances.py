@@ -35,6 +35,7 @@ def test_a_vol_in_per_cent_is_named():
     assert "a vol of 20" in str(estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_a_small_budget_holds_on_any_platform(backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)

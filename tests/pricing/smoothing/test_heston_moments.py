@@ -53,6 +53,7 @@ def test_europeans_are_the_fourier_integrals():
     assert_agrees(jq.price(andersen, European(90, 0), method, key=KEY), 10, 1e-12)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize("rho", [0.5, 0.7])
 def test_a_variance_that_the_price_drives_away_from_its_mean(rho):
@@ -61,6 +62,7 @@ def test_a_variance_that_the_price_drives_away_from_its_mean(rho):
     assert_agrees(estimate, heston_call(model, 100, 1), 2e-3)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
@@ -79,12 +81,14 @@ def test_intervals_cover_though_little_is_left_to_sample(model):
     assert np.max(high - low) < 3e-2
 
 
+@pytest.mark.slow
 def test_a_geometric_asian_is_quantlibs():
     # From AnalyticDiscreteGeometricAveragePriceAsianHestonEngine, in QuantLib 1.44.
     option, method = Asian(100, 1, 12, average="geometric"), jq.SingleLevel(256, steps=24)
     assert_agrees(jq.price(KIM_WEE, option, method, key=KEY), 7.60012, 2e-5, slack=1e-5)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_an_arithmetic_asian_keeps_its_mean_and_loses_variance():
     method = jq.SingleLevel(4096, steps=48, replicates=64)
@@ -96,6 +100,7 @@ def test_an_arithmetic_asian_keeps_its_mean_and_loses_variance():
     assert controlled.stderr < plain.stderr / 2
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "option",

@@ -52,6 +52,7 @@ def test_the_replicates_of_few_points_are_not_skewed():
     assert abs(skew(jax.lax.map(replicate, jax.random.split(KEY, 1000)))) < 0.5
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_intervals_cover_when_the_first_blocks_meet_the_tolerance():
     truth, option = recursive_asian(100, 0.3, fixings=256), Asian(100, 1, 256)
@@ -61,6 +62,7 @@ def test_intervals_cover_when_the_first_blocks_meet_the_tolerance():
     assert np.max(high - low) < 1e-3
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_long_average_takes_a_second_level_only_for_a_tight_tolerance():
     truth = recursive_asian(100, 0.3, fixings=1024)
