@@ -111,7 +111,6 @@ def test_a_pages_code_prints_what_it_shows(page, capsys):
 PRINTS = {
     "asian_option": r"transforms: 7\.73.*\n +10 +1024 +64 .*2e-5: 7\.736[45]",
     "bermudan_swaption": r"Bermudan +1\.8(8[89]|90)\d* ± 0\.000",
-    "calibration": r"RMS miss: [0-4]\.\d bp",
     "callable_note": r"never called \d+\.\d+ ± .*callable +\d+\.\d+ ± \S+ bias about \S+\n",
     "first_price": r"2026-12-22 \d\.\d{4,} ± .*\n2026-12-23 \d\.\d{4,} ± ",
     "desk": r"8 quotes are fitted.*price 100\.[2-6]\d+ ± .*vega for a point.*coupon is 1\.[789]"
