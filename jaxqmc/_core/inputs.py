@@ -243,6 +243,7 @@ _USUAL: dict[str, dict[str, Usual]] = {
     "Bates": _JUMPS,
     "VarianceGamma": {"vol": _VOL, "theta": _LARGE_RETURN},
     "StochasticVariance": {"v0": _VARIANCE, "theta": _VARIANCE, "xi": _VOL_OF_VOL},
+    "StochasticLocalVol": {"v0": _VARIANCE, "theta": _VARIANCE, "xi": _VOL_OF_VOL},
     "RoughBergomi": {"variance": _VARIANCE, "eta": _VOL_OF_VOL},
     "Quanto": {"fx_vol": _VOL},
     "HullWhite": {"vol": _share(0.3, "a rate's vol", "100 basis points are 0.01")},

@@ -18,6 +18,7 @@ from jaxqmc.models.noise import Noise
 from jaxqmc.models.quanto import Quanto
 from jaxqmc.models.rough_bergomi import RoughBergomi
 from jaxqmc.models.sde import SDE
+from jaxqmc.models.stochastic_local_vol import StochasticLocalVol
 from jaxqmc.models.surface import SurfaceFit, VolSurface
 from jaxqmc.models.variance_gamma import VarianceGamma
 
@@ -41,6 +42,7 @@ __all__ = [
     "Noise",
     "Quanto",
     "RoughBergomi",
+    "StochasticLocalVol",
     "SurfaceFit",
     "VarianceGamma",
     "VolSurface",

@@ -70,7 +70,7 @@ class Model(Module):
         """Return the model with whatever it fits to quotes fitted now, and held from then on.
 
         The result can be pickled, and prices in another process with no fit. A model that has
-        nothing to fit, as all but a `LocalVol` on quotes, returns itself.
+        nothing to fit, such as `Heston`, returns itself.
 
         >>> import jaxqmc as jq
         >>> model = jq.BlackScholes(100, 0.04, 0.3)

@@ -150,6 +150,16 @@ class Dynamics(Model):
         """
         return self._with(**{name: each.as_data() for name, each in self._term_structures()})
 
+    def linearised(self) -> Self:
+        """Return a copy of `as_data(True)` in which any calibrated table follows the numbers.
+
+        Only the Greeks need that. Otherwise such a table is a leaf of its own, which is cheaper.
+        """
+        return self
+
+    def check_fit(self, maturity: Any) -> None:
+        """Warn if a calibration of the model's is poor at any time up to the maturity."""
+
     def pulled_back(self, gradient: Any) -> Self:
         """Convert a gradient with respect to `as_data()` to one with respect to this model."""
         own = {name: x.pulled_back(getattr(gradient, name)) for name, x in self._term_structures()}

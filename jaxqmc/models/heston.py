@@ -20,7 +20,7 @@ from jaxqmc.models.dynamics import Dynamics
 from jaxqmc.models.lognormal import LogSteps, short_of_one
 from jaxqmc.models.noise import BranchNoise, DrawnNoise, Noise
 from jaxqmc.models.proportional import State, proportional_chain
-from jaxqmc.models.square_root import square_root_step
+from jaxqmc.models.square_root import integrated_step
 from jaxqmc.models.transition import Transition, moved
 
 
@@ -150,17 +150,9 @@ class StochasticVariance(Dynamics, KnownMoments):
 
     def _step(self, v: Array, row: tuple[Array, ...], scheme: str) -> tuple[Array, Any]:
         """Return the next v, and the integrals of v dt and of sqrt(v) dB over the step."""
-        return (self._euler_step if scheme == "euler" else self._quadratic_step)(v, row)
-
-    def _quadratic_step(self, v: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        """Take a "quadratic" step. Both integrals follow from v's deviation from its mean."""
-        duration, span, shock = row
-        step = square_root_step(v, self.kappa, self.theta, self.xi, span, shock)
-        surprise = step.deviation * step.innovation
-        # The share of the step for which a surprise acts: half, unless it reverts within the step.
-        lasting = span / (2 - self.kappa * span)
-        variance = self.theta * duration + (v - self.theta) * span + self.xi * surprise * lasting
-        return step.after, (variance, surprise * (1 + self.kappa * lasting))
+        if scheme == "euler":
+            return self._euler_step(v, row)
+        return integrated_step(v, self.kappa, self.theta, self.xi, *row)
 
     def _euler_step(self, v: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         duration, _, shock = row

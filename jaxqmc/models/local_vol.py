@@ -122,15 +122,7 @@ class LocalVol(Correlated):
         [0.2, 0.29]
         """
         self.check_shapes()
-        t, s = read_numbers("t", t), read_numbers("s", s)
-        try:
-            np.broadcast_shapes(np.shape(t), np.shape(s))
-        except ValueError:
-            remedy = (
-                f"it must broadcast against t's shape {np.shape(t)}; for a table use t[:, None]"
-            )
-            raise bad_argument("s", s, remedy) from None
-        enforce([non_negative("t", t), positive("s", s)])
+        t, s = read_prices_at_times(t, s)
         return run_compiled(LocalVol._local_vols, self.traced().as_data(is_traced(self)), t, s)
 
     def traced(self) -> Self:
@@ -239,7 +231,7 @@ class LocalVol(Correlated):
         """Return `local_vol`, for a model that is `as_data()`."""
         t, s = jnp.broadcast_arrays(t, s)
         each = [
-            vol.at(t.ravel(), s.ravel(), functools.partial(self._market, asset=asset))
+            vol.at(t.ravel(), s.reshape(-1, 1), functools.partial(self._market, asset=asset))
             for asset, vol in enumerate(self._vols)
         ]
         vols = jnp.stack(each, axis=-1).reshape(*t.shape, self.assets)
@@ -279,6 +271,18 @@ class LocalVol(Correlated):
     def _like_vol(self, each: list[Any]) -> Any:
         """Return the list `each` if `vol` is a list, and otherwise its only entry."""
         return each if isinstance(self.vol, list) else each[0]
+
+
+def read_prices_at_times(t: Any, s: Any) -> tuple[Any, Any]:
+    """Check times and prices that are to broadcast against each other."""
+    t, s = read_numbers("t", t), read_numbers("s", s)
+    try:
+        np.broadcast_shapes(np.shape(t), np.shape(s))
+    except ValueError:
+        remedy = f"it must broadcast against t's shape {np.shape(t)}; for a table use t[:, None]"
+        raise bad_argument("s", s, remedy) from None
+    enforce([non_negative("t", t), positive("s", s)])
+    return t, s
 
 
 def _vols_at(model: LocalVol, t: Array) -> Array:

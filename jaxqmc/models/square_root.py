@@ -76,6 +76,21 @@ def square_root_step(
     return SquareRootStep(jnp.where(after > 0, after, 0.0), deviation, innovation)
 
 
+def integrated_step(
+    value: Array, speed: Any, mean: Any, vol: Any, duration: Array, span: Array, shock: Array
+) -> tuple[Array, tuple[Array, Array]]:
+    """Return the next v, and the integrals of v dt and of sqrt(v) dW over the step.
+
+    Both integrals follow from v's deviation from its mean.
+    """
+    step = square_root_step(value, speed, mean, vol, span, shock)
+    surprise = step.deviation * step.innovation
+    # The share of the step for which a surprise acts: half, unless it reverts within the step.
+    lasting = span / (2 - speed * span)
+    integral = mean * duration + (value - mean) * span + vol * surprise * lasting
+    return step.after, (integral, surprise * (1 + speed * lasting))
+
+
 def _innovation(spread: Array, z: Array) -> Array:
     """Return (max(c + d z, 0)^2 - 1) / spread, of mean 0 and variance 1; spread^2 is psi."""
     is_far = spread**2 < _LEAST_PSI

@@ -11,11 +11,13 @@ from jax import Array
 from jaxqmc._core.checks import bad_argument
 from jaxqmc._core.pytree import Leaf, Module, number, static
 from jaxqmc._math.numerics import exp, safe_sqrt
+from jaxqmc._timeline.schedule import listed_dates
 from jaxqmc._tracing.derivatives import call_guarded
 from jaxqmc._tracing.regularity import Regularity, regularity_of
 from jaxqmc._tracing.rewriting import FOR_MODELS
 from jaxqmc._tracing.users_code import TracedFunction, own_function
 from jaxqmc.models.chain import Step
+from jaxqmc.models.curve import Curve, integrals, mapped
 from jaxqmc.models.displaced import probed_law
 from jaxqmc.models.surface.dupire import Layout, Market, Table, law_at, step_laws
 
@@ -74,8 +76,8 @@ class VolFunction(Module):
         return jnp.fmin(self(maturity / 2, spot), self(maturity / 2, 4 * spot))
 
     def at(self, times: Array, prices: Array, market: MarketOn) -> Array:
-        """Return the local vol at each pair of a time and a price."""
-        return jax.vmap(self)(times, prices)
+        """Return the local vol at a row of prices for each time."""
+        return jax.vmap(jax.vmap(self, (None, 0)))(times, prices)
 
     def table(self, setting: Setting) -> None:
         """Return nothing, since a function is called directly and needs no table."""
@@ -103,6 +105,26 @@ class StretchedFunction(VolFunction):
         """The function has been traced already."""
 
 
+class FlatVol(VolFunction):
+    """The `vol` of a `BlackScholes`, a number or a curve, as a local vol."""
+
+    vol: Any = None
+
+    @staticmethod
+    def of(vol: Any) -> "FlatVol":
+        return object.__new__(FlatVol)._with(function=None, shift=0.0, vol=vol)
+
+    def __call__(self, t: Any, s: Any) -> Array:
+        if not isinstance(self.vol, Curve):
+            return jnp.reshape(self.vol, ())
+        pillars = listed_dates(self.vol.times)
+        return jnp.ravel(self.vol.values)[jnp.sum((t > pillars) & (pillars < pillars[-1]))]
+
+    def law(self, row: None, step: Step, level: Array, forward: Forward) -> tuple[Array, Array]:
+        times = jnp.stack([0 * step.t, step.t, step.t + step.dt])
+        return (safe_sqrt(integrals(mapped(jnp.square, self.vol), times)[1].sum()),) * 2
+
+
 class FittedSurface(Module):
     """A fitted `VolSurface` as arrays. Only `vols` is differentiated; `parts` holds the rest."""
 
@@ -121,12 +143,12 @@ class FittedSurface(Module):
         return fit.splines - np.log(Layout.of(fit.market, strikes, marks > 0).vols)[:, None]
 
     def at(self, times: Array, prices: Array, market: MarketOn) -> Array:
-        """Return the local vol at each pair of a time and a price."""
+        """Return the local vol at a row of prices for each time."""
         (layout, splines), then = self._fitted_in(market), market(times, self.vols)
         periods = jnp.sum(times[:, None] > self.parts.value[0][None, :-1], axis=1)
         rows = Layout(*(part[periods] for part in layout))
-        vols = rows.vols_at(splines[periods], then.heights(prices[:, None]))
-        return vols[:, 0] * (1 + then.shifts / prices)
+        vols = rows.vols_at(splines[periods], then.heights(prices))
+        return vols * (1 + then.shifts[:, None] / prices)
 
     def _fitted_in(self, market_on: MarketOn) -> tuple[Layout, Array]:
         expiries, strikes, marks, fit = self.parts.value

@@ -113,6 +113,13 @@ class Wrapper(Dynamics):
         parts = [each.as_data(is_differentiated) for each in self.parts]
         return super().as_data(is_differentiated).with_parts(parts)
 
+    def linearised(self) -> Self:
+        return self.with_parts([each.linearised() for each in self.parts])
+
+    def check_fit(self, maturity: Any) -> None:
+        for each in self.parts:
+            each.check_fit(maturity)
+
     def pulled_back(self, gradient: Any) -> Self:
         parts = [x.pulled_back(own) for x, own in zip(self.parts, gradient.parts, strict=True)]
         return super().pulled_back(gradient).with_parts(parts)

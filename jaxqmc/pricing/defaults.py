@@ -80,6 +80,7 @@ def checked(model: Any, contract: Any, takes_many: bool = False) -> tuple[Dynami
     pair = jax.tree.map(lambda leaf: _as_float(leaf, dtype), (model, contract.rebooked()))
     enforce(all_rules(pair))
     enforce(pair[0].nesting_rules())
+    pair[0].check_fit(pair[1].expiry)
     return pair
 
 

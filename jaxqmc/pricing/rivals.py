@@ -61,6 +61,10 @@ def first_method(problem: Problem, may_be_differentiated: bool) -> Method:
     elif recipe.smooth == "moments":  # So little variance is left that cheap levels save nothing.
         steps = 32
     method = Multilevel(refinement=refinement, steps=steps)
+    # A line through a stochastic variance's steps is far slower to compile than a plain price.
+    has_long_line = recipe.smooth == "line" and model.is_stepped(recipe.scheme)
+    if has_long_line and not (may_be_differentiated or model.has_one_law):
+        method = method._with(smooth=False)
     return method._with(antithetic=False, _has_substeps=True) if has_substeps else method
 
 

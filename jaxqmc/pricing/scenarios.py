@@ -125,7 +125,7 @@ def scenarios(
 
     moves = [(1.0, 0.0), *((x, y) for x in factors.tolist() for y in shifts.tolist())]
     with progress.shown(budget.progress):
-        markets = _markets(model, moves, follows_spot)
+        markets = _markets(model, moves, follows_spot, contract.expiry)
         wrap = functools.partial(_Grid.of, markets=markets, shape=(len(factors), len(shifts)))
         planner = Planner(model, contract, key, tolerances, budget, mesh, wrap)
         problem, outcome, _ = self_checked(planner, method)
@@ -208,7 +208,7 @@ def _axes(spot: Any, vol: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _markets(
-    model: Dynamics, moves: list[tuple[float, float]], follows_spot: bool
+    model: Dynamics, moves: list[tuple[float, float]], follows_spot: bool, maturity: Any
 ) -> list[_Market]:
     """Return the market after each move, of which the first is none.
 
@@ -220,6 +220,8 @@ def _markets(
     def market(index: int) -> _Market:
         moved = shocked(model, *moves[index], follows_spot)
         enforce(all_rules(moved))
+        if index:
+            moved.check_fit(maturity)
         if not (index and isinstance(moved, LocalVol)):
             return _Market(moved, moved.as_data(False))
         done, offsets = list(found.values()), places[list(found)] - places[index]

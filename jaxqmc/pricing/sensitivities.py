@@ -39,8 +39,8 @@ def sensitivities(problem: Problem, names: tuple[str, ...]) -> Hierarchy:
         remedy = "the payoff jumps, and this scheme has no likelihood ratio; use smooth=True"
         usable = [scheme for scheme in model.schemes if model.has_likelihood(scheme)]
         raise bad_argument("scheme", recipe.scheme, remedy + "".join(f" or {s!r}" for s in usable))
-    if not is_traced(model):
-        problem = problem._with(data=model.as_data(is_differentiated=True))
+    data = problem.data if is_traced(model) else model.as_data(is_differentiated=True)
+    problem = problem._with(data=data.linearised())
     if problem.has_users_code and names and not _CHECKED_GREEKS & set(names):
         # A self-check needs a derivative in a number that it can move.
         names += ("delta",) * (not recipe.derivatives.bumps_prices)

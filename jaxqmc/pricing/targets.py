@@ -59,9 +59,8 @@ def target_of(
     check_dimension(problem, level)
     fields = {None: None, "delta": "spot", "vega": problem.model.vol_field, "rho": "rate"}
     one_of("greek", greek, [name for name, field in fields.items() if field or not name])
-    problem = (
-        problem._with(data=problem.model.as_data(is_differentiated=True)) if greek else problem
-    )
+    if greek:
+        problem = problem._with(data=problem.model.as_data(is_differentiated=True).linearised())
     return run_compiled(
         _target,
         _Level(

@@ -8,7 +8,7 @@ from jaxqmc._timeline.path import Path
 from jaxqmc._tracing.regularity import Regularity
 from jaxqmc.contracts import European
 from jaxqmc.contracts.outputs import OnADate
-from jaxqmc.models import Dynamics, LocalVol
+from jaxqmc.models import Dynamics, LocalVol, StochasticLocalVol
 from jaxqmc.pricing.scene import Scene
 from jaxqmc.pricing.smoothing.base import Smoothing
 
@@ -27,7 +27,7 @@ class Hedge(Smoothing[OnADate]):
 
     def applies(self, model: Dynamics, contract: OnADate, scheme: str) -> bool:
         is_plain = type(contract.option) is European and not contract.underlying
-        is_quoted = isinstance(model, LocalVol) and model.tabulates_steps
+        is_quoted = isinstance(model, LocalVol | StochasticLocalVol) and model.tabulates_steps
         return is_plain and is_quoted and not model.pays_cash
 
     def regularity(self, model: Dynamics, contract: OnADate, scheme: str) -> Regularity:
