@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from benchmarks.__main__ import benchmarks
 
 ROOT = Path(__file__).parents[1]
@@ -27,6 +29,7 @@ def test_help_describes_a_benchmark_and_a_wrong_name_is_refused():
     assert refused.returncode == 1 and "'notes'" in refused.stderr and " note," in refused.stderr
 
 
+@pytest.mark.slow
 def test_each_benchmark_imports():
     """In another process, since they change JAX's settings. The peers need not be installed."""
     modules = [".".join(file.relative_to(ROOT).with_suffix("").parts) for file in FILES]

@@ -76,6 +76,7 @@ def test_another_trade_of_a_kind_compiles_nothing(name, caplog):
     assert len({float(each.value) for each in [first, *others] if each.converged}) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in EACH_KIND if name.values != ("payoff",)])
 def test_padding_changes_no_price(name, monkeypatch):
     trade, method = KINDS[name]

@@ -170,6 +170,7 @@ def test_a_repeated_date():
     assert_greeks(trade, truths, 1e-3, method=jq.SingleLevel(4096))
 
 
+@pytest.mark.slow
 def test_a_tie_today_is_a_tie_at_every_spot():
     spots = [x for x in np.arange(318800, 319000) / 100 if x * (1 / x) < 1][:5]
     assert len(spots) == 5
@@ -219,6 +220,7 @@ def reads_a_global(prices):
     return jnp.maximum(prices[-1] - STRIKE, 0)
 
 
+@pytest.mark.slow
 def test_a_changed_global_gives_a_new_price_and_a_new_lambda_compiles_nothing(monkeypatch):
     trade = jq.Payoff(reads_a_global, 1, 1)
     for strike in (100.0, 120.0):
@@ -280,7 +282,8 @@ class Put(typing.NamedTuple):
         return jnp.maximum(self.strike - prices[-1], 0)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, slow(jax.jit)])
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
 def test_two_callables_that_compare_equal(wrap):
     price = wrap(lambda trade: jq.price(MODEL, trade, POINTS, key=KEY))
     for payoff, kind in [(Call(120), "call"), (Put(120), "put")]:

@@ -56,6 +56,7 @@ def test_an_asian_with_no_fixing_to_come():
     assert_agrees(price(Asian(100, 0.25, [], past_fixings=[98, 104, 110])), 3.96019933, 1e-12, 1e-8)
 
 
+@pytest.mark.slow
 def test_an_asian_with_one_fixing_to_come():
     assert_agrees(price(Asian(100, 0.5, [0.5], past_fixings=[96])), 3.79674466, 1e-12, 1e-8)
     certain = np.exp(-0.02) * ((300 + 100 * np.exp(0.02)) / 2 - 100)
@@ -191,6 +192,7 @@ def test_bad_input_is_named_with_its_value(name, shown, build):
     assert shown in str(error.value)
 
 
+@pytest.mark.slow
 def test_bad_input_under_tracing_gives_nan():
     def value(vol):
         return price(European(100, 1), BlackScholes(100, 0.04, vol), jq.SingleLevel(16)).value

@@ -93,6 +93,7 @@ def test_theta_on_a_quoted_surface_is_each_expirys_own():
     assert_allclose(risk.vega.value.sum((2, 3)), exact(closed_form.european, "vol"), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_path_dependent_contracts_take_arrays_too():
     option = jq.Asian(STRIKES, MATURITIES, 12, average="geometric")
     found = jq.price(MODEL, option, jq.SingleLevel(64), key=KEY)

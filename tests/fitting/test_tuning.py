@@ -136,6 +136,7 @@ def test_a_target_keeps_the_normals_that_no_transform_turns():
     assert abs(means.mean() - payoffs.mean()) < 4 * error < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_tuning_finds_the_axes_of_a_sum_that_the_active_subspace_cannot_tell_apart():
     target = function_target(lambda x: abs(x @ TURN[:, :4]).sum(), 6)

@@ -44,7 +44,9 @@ LEVY = {
 }
 
 
-@pytest.mark.parametrize("name", LEVY)
+@pytest.mark.parametrize(
+    "name", ["Merton", *(pytest.param(x, marks=pytest.mark.slow) for x in list(LEVY)[1:])]
+)
 def test_a_levy_call_meets_its_fourier_price_on_uneven_steps(name):
     """The plain payoff, since the default's control would hide a fault in the sampling."""
     option, method = (

@@ -123,6 +123,7 @@ def test_every_model_pays_dividends_down_to_nothing(model):
     assert_agrees(estimate, one_dividend(100, 20, 75, 0.1, "put"), 5e-3, slack=2e-4)
 
 
+@pytest.mark.slow
 def test_a_fixing_on_an_ex_date_sees_the_drop():
     model = jq.BlackScholes(100, 0, 0, jq.Dividends([0.5, 1], [4, 2], dividend_yield=0))
     for fixings, average in [([0.5, 1], 95), ([0.499, 0.999], 98)]:
@@ -252,6 +253,7 @@ def test_many_dividends_and_pillars_take_linear_memory():
     assert working_memory(integral_to, curve, times) < 200 * count
 
 
+@pytest.mark.slow
 def test_many_dividends_and_pillars_add_up_as_few_do():
     times, paid = np.array([0.1, 0.7, 0.25, 0.25, 3.0]), many_dividends(300)
     dates, padded = np.array(paid.times), paid.as_data()

@@ -116,12 +116,13 @@ def test_a_users_step_can_be_exercised_early():
     assert jq.exercise_boundary(model, put).high[24] == pytest.approx(34.5, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "reference"),
     [
         (OWN, MARKET),
-        slow(jq.LocalVol(100, 0.03, lambda t, s: 0.25), MARKET),
-        slow(
+        (jq.LocalVol(100, 0.03, lambda t, s: 0.25), MARKET),
+        (
             Pair(np.array([100.0, 95.0]), 0.03, np.array([0.2, 0.3]), 0.4),
             jq.BlackScholes([100, 95], 0.03, [0.2, 0.3], correlation=0.4),
         ),

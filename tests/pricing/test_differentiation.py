@@ -15,6 +15,7 @@ QUARTERS = [0, 0.25, 0.5, 0.75, 1]
 BOTH_WAYS = pytest.mark.parametrize("smooth", [False, pytest.param(None, marks=pytest.mark.slow)])
 
 
+@pytest.mark.slow
 @BOTH_WAYS
 def test_a_note_struck_at_todays_spot_does_not_move_with_it(smooth):
     note = jq.Payoff(lambda s: 100.0 * (s[1] > s[0]), 1, [0, 1])
@@ -105,6 +106,7 @@ def test_a_second_derivative_in_a_number_that_moves_a_kink_is_right_or_nan(smoot
     assert curvature == pytest.approx(exact, nan_ok=True)
 
 
+@pytest.mark.slow
 def test_a_level_that_is_only_compared_has_no_derivative_of_zero():
     option, method = Barrier(European(100, 1), 90, monitoring=2), jq.SingleLevel(64, smooth=False)
     (terms,) = greek("contract", MARKET, option, method)

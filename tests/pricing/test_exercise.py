@@ -141,11 +141,12 @@ def bond_value(model, choose, amount):
 BOND = jq.Script(coupon_bond, DATES[2::3], per_date={"is_last": [0, 0, 0, 1]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("by", "choose", "amount"),
     [
         ("issuer", np.minimum, 99.0),
-        pytest.param("holder", np.maximum, 97.0, marks=pytest.mark.slow),
+        ("holder", np.maximum, 97.0),
     ],
 )
 def test_a_cancellable_script(by, choose, amount):

@@ -58,6 +58,7 @@ def test_the_search_works_on_a_mesh_and_in_float32(x64):
         assert_agrees(found, float(ALL_STRADDLES), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_short_run_searches_nothing_and_stops_early():
     option = jq.Asian(100, 1, 64)
     method = jq.plan(MARKET, option, key=KEY, atol=1e-2)

@@ -42,7 +42,6 @@ CASES = [
         Barrier(European(100, 0.2), 95, monitoring=4),
         9.49052,
         2e-5,
-        quick=True,
     ),
     case(
         "Dempster and Hong 2002",
@@ -50,7 +49,6 @@ CASES = [
         European(4, 1, underlying=jq.Basket([1, -1])),
         6.653065,
         1e-6,
-        quick=True,
     ),
     case(
         "Linetsky 2004, Table 3",

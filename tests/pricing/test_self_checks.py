@@ -121,7 +121,8 @@ def test_a_level_of_fewer_dates_is_no_alarm():
     assert_agrees(levels, jq.price(model, asian, POINTS, key=KEY).value, 0.05)
 
 
-@pytest.mark.parametrize(("factor", "text"), [(1.3, "has the mean"), slow(np.nan, "is NaN")])
+@pytest.mark.slow
+@pytest.mark.parametrize(("factor", "text"), [(1.3, "has the mean"), (np.nan, "is NaN")])
 def test_a_smoothing_that_goes_wrong_gives_way_to_the_plain_payoff(factor, text, patch):
     value = Preintegration.value
     patch.setattr(Preintegration, "value", lambda *arguments: factor * value(*arguments))
@@ -151,6 +152,7 @@ def test_a_model_that_misses_its_forward_is_warned_of(recwarn):
             jq.price(Drifting(100, 0.03, *shares), jq.European(100, 1), POINTS, key=KEY)
 
 
+@pytest.mark.slow
 def test_nothing_is_checked_under_jit(patch):
     patch.setattr("jaxqmc.pricing.self_checks.verdict.PlainPilot", None)
     trade = on_the_last_price(lambda s: jnp.maximum(s - 100, 0))
@@ -221,6 +223,7 @@ FAILURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*list(FAILURES)[:1], *map(slow, list(FAILURES)[1:])])
 def test_a_nan_greek_has_one_cause_and_a_remedy_that_works(name):
     field, pick, words, failing, mended = FAILURES[name]

@@ -13,6 +13,7 @@ from tests.oracles import KEY, MARKET, assert_agrees, heston_call
 WILD = BlackScholes(100, 0.03, 1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("years", "rtol", "truth"), [(30, 1e-3, 99.9975), (10, 0.05, 98.478)])
 def test_a_mean_that_lies_many_deviations_out(years, rtol, truth):
     estimate = jq.price(WILD, jq.Payoff(call, years, 1), key=KEY, rtol=rtol)

@@ -23,6 +23,7 @@ def test_a_tolerance_follows_the_scale_of_the_contract(spot, cash, tolerance):
     assert estimate.converged and float(estimate.value) == pytest.approx(float(truth), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_payoffs_default_tolerance_follows_its_payments():
     small = jq.Payoff(lambda prices: 1e-6 * (prices[0] > 1e5), 1, 1)
     estimate = jq.price(BlackScholes(1e5, 0.04, 0.3), small, key=KEY)
