@@ -196,6 +196,10 @@ class StochasticLocalVol(Wrapper, Stepped):
         table = Table(mesh.dates(today), mesh.widths, jnp.asarray(factors))
         return self.local_vol_form.prepared(timeline)[0], table
 
+    def forward_ratios(self, timeline: Timeline, shocks: Array, scheme: str) -> list[Array]:
+        """There are none: the wrapped model is only read for its vol, and never simulated."""
+        return []
+
     def chain(self, timeline: Timeline, scheme: str) -> Chain:
         (vol,), (rows, table) = self.local_vol_form._vols, timeline.prepared
         frame, forwards, cash = self._market_of_a_chain(timeline)

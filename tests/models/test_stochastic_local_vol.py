@@ -186,3 +186,9 @@ def test_scenarios_recalibrate_inside_a_quanto():
         model, jq.European(100, 1), plain(256, 128), key=KEY, spot=spots, vol=shifts
     )
     assert_agrees(found, european(100 * spots[:, None], 100, 1, RATE, VOL + shifts, DIVIDEND), 0.3)
+
+
+def test_a_users_payoff_passes_the_self_checks():
+    put = jq.Payoff(lambda prices: jnp.maximum(100 - prices[-1], 0), 1, 1)
+    found = jq.price(MODEL, put, plain(256, 32), key=KEY)
+    assert_agrees(found, european(100, 100, 1, RATE, VOL, DIVIDEND, kind="put"), 0.15)
