@@ -21,14 +21,17 @@ from tests.crosscheck.library import Library
 from tests.crosscheck.oracle.exercise import POLICY_LOSS, bermudan_put
 from tests.crosscheck.oracle.paths import MODELS, TWISTED_MODELS, ex_dates
 from tests.crosscheck.oracle.quotes import square_root_call, square_root_implied_vol
+from tests.crosscheck.oracle.wrappers import correlations
 from tests.crosscheck.reading import Reading
 from tests.crosscheck.summary import Summary
-from tests.crosscheck.trade import Spec, Trade
+from tests.crosscheck.trade import Spec, Trade, parts_of
 from tests.crosscheck.twists import TWISTS
+from tests.crosscheck.wrappers import WRAPPERS
 
 ROOT = pathlib.Path(__file__).parent.parent
 FLAT = Spec("BlackScholes", spot=100.0, rate=0.04, vol=0.3)
 CALL = Spec("European", strike=100.0, maturity=1.0)
+COMPOSITES = ("Joint", "Quanto", "Discounted", "HullWhite", "StochasticLocalVol")
 
 
 def python(*arguments):
@@ -55,24 +58,27 @@ def test_the_fixed_sample(tmp_path):
 
 
 def test_the_fixed_sample_holds_every_feasible_pair():
-    sample = choices.pairwise_sample()
+    sample = choices.fixed_sample()
+    assert all(map(choices.is_feasible, sample))
+    # Any other twist brings a model of its own.
+    sample = [each for each in sample if each.twist == "none" or each.model == "flat"]
     covered = set().union(*map(choices.pairs_of, sample))
     columns = {x: [getattr(each, x) for each in choices.feasible()] for x in choices.CHOICES}
     for a, b in itertools.combinations(columns, 2):
-        assert {
-            ((a, x), (b, y)) for x, y in set(zip(columns[a], columns[b], strict=True))
-        } <= covered
-    assert all(map(choices.is_feasible, sample)) and len(sample) <= 95
-    for factor, values in choices.CHOICES.items():
-        assert {getattr(each, factor) for each in sample} == set(values)
+        pairs = {((a, x), (b, y)) for x, y in set(zip(columns[a], columns[b], strict=True))}
+        assert not pairs - covered, "add cases with these to fixed_sample.txt"
+    bare = {(each.model, each.contract) for each in sample if each.wrapper == "none"}
+    assert bare == set(zip(columns["model"], columns["contract"], strict=True))
 
 
 def test_the_fixed_sample_holds_every_model():
     models = [
         trades_of(each, seed)["ordinary"].model
-        for seed, each in enumerate(choices.pairwise_sample())
+        for seed, each in enumerate(choices.fixed_sample())
+        if each.twist == "none"
     ]
-    assert {model.name for model in models} == set(MODELS)
+    assert {model.name for model in models} == {*MODELS, *COMPOSITES}
+    assert {part.name for model in models for part in parts_of(model)} >= set(COMPOSITES)
     assert len({model.name for model in models if len(ex_dates(model))}) >= 3
 
 
@@ -82,7 +88,7 @@ def first_trades(sample):
 
 def test_the_fixed_sample_holds_every_twist_and_every_idiom():
     sample = choices.fixed_sample()
-    assert sample[: len(choices.pairwise_sample())] == choices.pairwise_sample()
+    assert {each[0] for each in choices.twisted().values()} <= set(sample)
     assert {each.twist for each in sample} == {"none", *TWISTS}
     assert {each.check for each in sample} == set(choices.VALUES["check"])
     assert {name for twist in TWISTS.values() for name in twist.idioms} == set(idioms.STEPS)
@@ -323,6 +329,85 @@ def test_the_square_root_model_meets_schroder():
     readings = oracle.measure(Trade(model, CALL), ["price", "delta"])
     assert_reads(readings["price"], exact(100), 0.01)
     assert_reads(readings["delta"], exact(100.5) - exact(99.5), 0.01)
+
+
+def test_the_oracle_meets_closed_forms_for_a_quanto_on_a_funding_curve():
+    quanto = Spec("Quanto", model=FLAT, rate=0.1, fx_vol=0.2, correlation=0.6)
+    for model, rate in [(quanto, 0.1), (Spec("Discounted", model=quanto, rate=0.2), 0.2)]:
+        exact = np.exp(-rate) * black_call(100 * np.exp(0.04 - 0.6 * 0.2 * 0.3), 0.09)
+        assert_reads(oracle.measure(Trade(model, CALL))["price"], exact, 0.005)
+    # So far above its pivot, the local vol is flat; and without xi, so is Heston's.
+    local = Spec("LocalVol", **FLAT.fields, shape="kinked", pivot=1.0)
+    heston = Spec("Heston", spot=100.0, rate=0.04, v0=0.09, kappa=1, theta=0.09, xi=0.0, rho=-0.5)
+    for inner in (local, heston):
+        found = oracle.measure(Trade(quanto.replace(model=inner), CALL))["price"]
+        assert_reads(found, np.exp(0.1) * exact, 0.01)
+
+
+def test_the_oracle_meets_closed_forms_under_hull_white():
+    def span(time):
+        return -np.expm1(-0.2 * time) / 0.2
+
+    def over(function):
+        return integrate.quad(function, 0, 5)[0]
+
+    model = Spec("HullWhite", model=FLAT, reversion=0.2, vol=0.06, correlation=-0.5)
+    variance = over(lambda t: 0.09 - 0.3 * 0.06 * span(t) + (0.06 * span(t)) ** 2)
+    found = oracle.measure(Trade(model, CALL.replace(maturity=5.0)))["price"]
+    assert_reads(found, np.exp(-0.2) * black_call(100 * np.exp(0.2), variance), 0.005)
+
+    # A digital that is paid three years late, under the measure of that date's bond.
+    shift = over(lambda t: 0.06 * (span(t + 3) - span(t)) * (0.06 * span(t) - 0.15))
+    chance = stats.norm.cdf((0.2 - variance / 2 - shift) / variance**0.5)
+    late = script("digital: where", 100.0, 1.0, 5.0, payments=(8.0,))
+    assert_reads(oracle.measure(Trade(model, late))["price"], np.exp(-0.32) * chance, 0.01)
+
+
+def test_the_oracle_joins_models_and_keeps_the_law_of_each():
+    heston = Spec("Heston", spot=100.0, rate=0.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.8, rho=-0.7)
+    still = heston.replace(v0=0.36, theta=0.36, xi=0.0)
+
+    def price(models, weights, strike):
+        option = CALL.replace(strike=strike, underlying=Spec("Basket", weights=np.array(weights)))
+        return oracle.measure(Trade(Spec("Joint", models=models, correlation=0.5), option))["price"]
+
+    assert_reads(price([still, heston], [0, 1], 100.0), heston_call(heston, 100, 1), 0.03)
+    margrabe = black_call(100, 0.45 - 0.36 * 0.5)
+    assert_reads(price([FLAT.replace(rate=0.0), still], [1, -1], 0.0), margrabe, 0.02)
+
+    joint = Spec("Joint", models=[heston, heston.replace(rho=-0.2)], correlation=0.5)
+    expected = [  # Two prices, their variances, and the rate.
+        [1, 0.5, -0.7, -0.1, 0.3],
+        [0.5, 1, -0.35, -0.2, 0.3],
+        [-0.7, -0.35, 1, 0.07, 0],
+        [-0.1, -0.2, 0.07, 1, 0],
+        [0.3, 0.3, 0, 0, 1],
+    ]
+    found = correlations(Spec("HullWhite", model=joint, correlation=0.3))
+    np.testing.assert_allclose(found, expected)
+
+
+def test_the_oracles_leverage_gives_the_smile_back_and_meets_quantlibs_no_touch():
+    """QuantLib's figure is by finite differences. Under the flat vol alone it is 0.080."""
+    flat = FLAT.replace(rate=0.05, dividend=0.02)
+    variance = {"v0": 0.09, "kappa": 2, "theta": 0.06, "xi": 0.6, "rho": -0.75}
+    model = Spec("StochasticLocalVol", local_vol_model=flat, **variance)
+    for strike, kind in [(80.0, "put"), (120.0, "call")]:
+        exact = closed_form.european(100, strike, 1, 0.05, 0.3, 0.02, kind=kind)
+        found = oracle.measure(Trade(model, CALL.replace(strike=strike, kind=kind)))
+        assert_reads(found["price"], float(exact), 0.05)
+    sure = Spec("Digital", strike=0.0, maturity=1.0, cash=1.0)
+    no_touch = barrier(80.0, "down-out").replace(
+        option=barrier(120.0, "up-out").replace(option=sure)
+    )
+    assert_reads(oracle.measure(Trade(model, no_touch))["price"], 0.12763, 0.08)
+
+
+def test_a_fresh_sample_draws_every_wrapper_and_the_oracle_takes_them():
+    sample = choices.random_sample(0, 300, {"wrapper": set(WRAPPERS)})
+    assert {each.wrapper for each in sample} == set(WRAPPERS)
+    for trade in first_trades(sample):
+        assert np.linalg.eigvalsh(correlations(trade.model))[0] > -1e-9, trade
 
 
 def test_the_oracle_sees_a_spike_of_one_day():

@@ -8,9 +8,11 @@
 agree, `sharpening` spends more samples where they are needed, and `verdicts` says whether it does.
 
 `twists` lists kinds of users' code that are easy to misread, and `twisted_draws` draws them.
+`wrappers` lists the models that are made from models, which are laid over a combination.
 
 To add a model or a contract, name it in `choices`, draw its arguments in `draws`, and give it a
-function in `oracle.paths` or `oracle.payoffs`.
+function in `oracle.paths` or `oracle.payoffs`. Then add lines to `fixed_sample.txt`, until
+`tests/test_crosscheck.py` finds no pair of choices missing.
 """
 
 import gc

@@ -12,11 +12,16 @@ import time
 
 import jax
 
+from tests.stack import on_a_large_stack
+
 from .cases import run_case
 from .choices import VALUES, fixed_sample, matching, random_sample, seed_of
 from .library import Library
 from .summary import Summary, verdicts_in_words
 from .verdicts import FAULTS
+
+# Cases share what JAX has traced and compiled, but a process can map only so many programs.
+KEPT_FOR = 6
 
 
 def main():
@@ -24,8 +29,11 @@ def main():
     gc.set_threshold(100_000, 20, 20)  # Frequent collections and recorded lines slow tracing.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     start, summary, cases = time.monotonic(), Summary(), _cases(arguments)
-    for index, combination in cases:
+    for count, (index, combination) in enumerate(cases, start=1):
         summary.add(index, _report(index, combination, arguments))
+        if count % KEPT_FOR == 0:
+            jax.clear_caches()
+            gc.collect()
     seconds, faulty = time.monotonic() - start, summary.faulty
     print(f"\n{len(cases)} cases in {seconds:.0f} s; faults in {faulty or 'none'}\n{summary}")
     print(f"To see one case in full: {_command(arguments)} --case {faulty[0] if faulty else 'N'}")
@@ -51,7 +59,7 @@ def _arguments():
         if not wanted or not wanted <= known:
             parser.error(f"{factor}={values} is not among {VALUES}")
         arguments.wanted[factor] = wanted
-    if not matching(arguments.wanted):
+    if arguments.wanted and not matching(arguments.wanted):
         parser.error("the choices of --only do not go together")
     return arguments
 
@@ -80,7 +88,7 @@ def _report(index, combination, arguments):
     if case.calls["fired"]:
         counts += f"; self-checks fired in {case.calls['fired']} of {case.calls['all']} calls"
     trade, seconds = case.rows[-1][1], time.monotonic() - start
-    lines = [f"{index:>3} {seconds:3.0f}s  {trade.model.name}, {combination}: {counts}"]
+    lines = [f"{index:>3} {seconds:3.0f}s  {trade.base.name}, {combination}: {counts}"]
     for regime, _, (name, verdict, detail) in case.rows:
         if arguments.case or verdict in FAULTS:
             lines.append(f"      {verdict}: {name}, {regime}: {detail}")
@@ -100,4 +108,4 @@ def _command(arguments):
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(on_a_large_stack(main))

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import gc
 import pathlib
 import traceback
 from typing import NamedTuple
@@ -41,8 +40,6 @@ def drawn(combination, seed):
 
 def run_case(combination, seed):
     """It stops after the first trade with a fault."""
-    jax.clear_caches()  # A process can map only so many compiled programs.
-    gc.collect()
     jax.config.update("jax_enable_x64", combination.precision == "float64")
     library, rows = Library(combination, seed), []
     promised = TWISTS[combination.twist].promised if combination.twist in TWISTS else ()
@@ -62,7 +59,8 @@ def _findings(check, library, trade):
         return judge(functools.partial(check, library, trade), trade.size)
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
-        # JAX and NumPy raise ValueErrors too, and those are no refusals.
+        # JAX, NumPy and Python's own functions raise ValueErrors too, and those are no refusals.
         own = pathlib.Path(place.filename).is_relative_to(pathlib.Path(jq.__file__).parent)
+        own = own and place.line.startswith("raise ")
         verdict = REFUSED if own and isinstance(error, ValueError) else CRASHED
         return [Finding("call", verdict, f"{error!r:.300} at {place.filename}:{place.lineno}")]

@@ -13,13 +13,14 @@ from .oracle.exercise import POLICY_LOSS, bermudan_put
 from .oracle.paths import integral
 from .reading import Reading
 from .sharpening import refined, repeated
+from .trade import rate_of
 from .twists import TWISTS
 
 
 def against_oracle(library, trade, attempt, settled, what="price"):
     readings = library.read(trade, attempt, what)
     readings = {name: each for name, each in readings.items() if name not in settled}
-    if trade.model.name in ("SDE", "LocalVol") or vol_of(trade.model) == 0:
+    if trade.base.name in ("SDE", "LocalVol") or vol_of(trade.base) == 0:
         readings.pop("vega", None)  # Their vol only scales a function, and 0 cannot be bumped down.
     answered = [name for name, each in readings.items() if each.converged and each.is_finite]
     expected = _expected(trade, answered, attempt, library.seed)
@@ -74,7 +75,7 @@ def scaling(library, trade, attempt, settled):
 def parity(library, trade, attempt, settled):
     if trade.contract.name == "Barrier":
         return {"in-out parity": _in_and_out(library, trade.with_contract(rebate=0.0), attempt)}
-    discount = Reading(float(np.exp(-integral(trade.model.rate, trade.option.maturity))))
+    discount = Reading(float(np.exp(-integral(rate_of(trade.model), trade.option.maturity))))
 
     def price(kind, **terms):
         return library.price(trade.with_option(kind=kind, **terms), attempt)

@@ -4,11 +4,11 @@ import collections
 import functools
 import itertools
 import math
+import pathlib
 import random
 
-import numpy as np
-
 from .twists import TWISTS, USUAL
+from .wrappers import WRAPPERS, can_be_wrapped, layers_in
 
 CHOICES = {
     # The last four are families, from which each case's seed picks a member.
@@ -34,22 +34,31 @@ CHOICES = {
 VALUES = CHOICES | {
     "check": (*CHOICES["check"], "price", "idioms", "changed", "warns", "integral"),
     "twist": ("none", *TWISTS),
+    "wrapper": ("none", *WRAPPERS),
 }
 
 
-class Combination(collections.namedtuple("Combination", VALUES, defaults=["none"])):
+class Combination(collections.namedtuple("Combination", VALUES, defaults=["none", "none"])):
     def __str__(self):
-        return " ".join(self[:-1] if self.twist == "none" else self)
+        return " ".join([*self[: len(CHOICES)], *(x for x in self[len(CHOICES) :] if x != "none")])
+
+    @classmethod
+    def read(cls, text):
+        words = text.split()
+        extras = {"twist" if x in TWISTS else "wrapper": x for x in words[len(CHOICES) :]}
+        return cls(*words[: len(CHOICES)], **extras)
 
 
 # Greeks go wrong most often, and where paths matter, so free choices lean that way.
 WEIGHTS = {"greeks": 6, "nested": 2, "barrier": 2, "jumping-payoff": 2, "continuous": 3}
 TWISTED_SHARE = 0.5  # Of a fresh sample.
+WRAPPED_SHARE = 0.4  # Of those of its cases that can take a wrapper.
 
 
 def is_exact(combination):
     """Whether the contract's dates are all the time steps that are needed."""
     stepped = combination.model in ("stochastic-vol", "cir", "local-vol")
+    stepped = stepped or bool({"joint", "slv"} & set(layers_in(combination)))
     return not stepped and combination.option != "scheme" and combination.schedule != "continuous"
 
 
@@ -62,6 +71,7 @@ def is_feasible(c):
     )
     return (
         several == (c.underlying != "single")
+        and can_be_wrapped(c)
         and (c.schedule == "none") == (c.contract in ("european", "digital"))
         and (c.schedule != "continuous" or can_be_continuous)
         and (c.option, c.model) != ("scheme", "levy")
@@ -95,13 +105,19 @@ def twisted():
 
 
 def matching(wanted, among=None):
-    """The combinations that have one of the wanted values of each factor that is named."""
-    among = itertools.chain(feasible(), *twisted().values()) if among is None else among
-    return [c for c in among if all(getattr(c, factor) in wanted[factor] for factor in wanted)]
+    """The combinations that have one of the wanted values of each factor that is named.
+
+    If none are given, they are all those without a wrapper that can take one of the wanted ones.
+    """
+    if among is not None:
+        return [c for c in among if all(getattr(c, factor) in wanted[factor] for factor in wanted)]
+    others = {factor: values for factor, values in wanted.items() if factor != "wrapper"}
+    found = matching(others, itertools.chain(feasible(), *twisted().values()))
+    return [c for c in found if any(_wrappings(c, wanted))] if "wrapper" in wanted else found
 
 
 def pairs_of(combination):
-    return set(itertools.combinations(zip(CHOICES, combination[:-1], strict=True), 2))
+    return set(itertools.combinations(zip(CHOICES, combination, strict=False), 2))
 
 
 def seed_of(sample_seed, index):
@@ -110,47 +126,31 @@ def seed_of(sample_seed, index):
 
 def random_sample(seed, count, wanted=None):
     """Its first cases do not depend on the count."""
-    among = matching(wanted or {})
-    return random.Random(seed).choices(among, _weights(among), k=count)
+    among, rng = matching(wanted or {}), random.Random(f"{seed} wrappers")
 
+    def wrapped(combination):
+        options = list(_wrappings(combination, wanted or {}))
+        stays = combination in options and rng.random() > WRAPPED_SHARE
+        return combination if stays else rng.choice(options)
 
-def fixed_sample():
-    """Every feasible pair of choices, and then each twist in its plainest company."""
-    return [*pairwise_sample(), *(each[0] for each in twisted().values())]
+    return [*map(wrapped, random.Random(seed).choices(among, _weights(among), k=count))]
 
 
 @functools.cache
-def pairwise_sample():
-    """Few combinations that hold every feasible pair of choices, found greedily."""
-    index = collections.defaultdict(itertools.count().__next__)
-    everything = feasible()
-    pairs = np.array(
-        [[index[p] for p in itertools.combinations(enumerate(c[:-1]), 2)] for c in everything]
-    )
-    worth = np.bincount(pairs.ravel()) ** -0.5  # Rare pairs first: the common ones come free.
-    rng = random.Random(0)
-    leaning = np.array([(1 + 0.01 * rng.random()) * _cost(each) ** -0.15 for each in everything])
-    sample = []
-    while worth.any():
-        best = np.argmax(worth[pairs].sum(axis=1) * leaning)
-        sample.append(everything[best])
-        worth[pairs[best]] = 0
-    return sample
+def fixed_sample():
+    """It holds every feasible pair of choices, every twist, and every model made from models."""
+    lines = pathlib.Path(__file__).with_name("fixed_sample.txt").read_text().splitlines()
+    return [Combination.read(line) for line in lines if not line.startswith("#")]
+
+
+def _wrappings(combination, wanted):
+    names = (x for x in VALUES["wrapper"] if x in wanted.get("wrapper", [x]))
+    return filter(is_feasible, (combination._replace(wrapper=name) for name in names))
 
 
 def _feasible_among(values):
     combinations = itertools.starmap(Combination, itertools.product(*values.values()))
     return list(filter(is_feasible, combinations))
-
-
-def _cost(c):
-    """Roughly that of compiling. A pair of choices is met in its cheaper company."""
-    slopes = 3 if c.check in ("greeks", "grad") else 1
-    contract = {"script": 4, "nested": 2}.get(c.contract, 1) * (1 + (c.schedule == "continuous"))
-    searches = c.contract in ("digital", "barrier", "nested", "jumping-payoff", "script")
-    is_wide = (c.model, c.option) == ("near-singular", "scheme")
-    model = 4 if is_wide or (c.model == "local-vol" and searches) else 1
-    return 1 + (slopes * contract * model * (1 if c.method == "one-level" else 2)) ** 2 / 36
 
 
 def _weights(combinations):

@@ -14,7 +14,8 @@ from .formulas import (
     LOCAL_VOLS,
 )
 from .oracle.payoffs import underlying_of
-from .trade import Spec, Trade, dates_of
+from .trade import Spec, Trade, dates_of, rate_of, spots_of
+from .wrappers import layers_in
 
 CASH = 20.0
 
@@ -39,9 +40,11 @@ class Draw:
         self.choice, self.regime = combination, regime
         self.shape = random.Random(f"{seed} shape")
         self._numbers = random.Random(f"{seed} {regime}")
-        self.maturity = self.pick(0.25, 1.0, 1.0, 3.0, 10.0 if is_exact(combination) else 2.0)
+        self.layers = layers_in(combination)
+        longest = 2.0 if not is_exact(combination) else 5.0 if self.layers else 10.0
+        self.maturity = self.pick(0.25, 1.0, 1.0, 3.0, longest)
         self.vol = self._vol()
-        self.model = getattr(self, combination.model.replace("-", "_"))()
+        self.model = self._wrapped(self.layers, getattr(self, combination.model.replace("-", "_")))
         self.underlying = self._underlying()
 
     def trade(self):
@@ -80,11 +83,14 @@ class Draw:
         return self.pick(*members, *[self.rough_bergomi] * (self.choice.option != "scheme"))()
 
     def levy(self):
+        if self._needs_a_brownian_motion:
+            return self.merton()
         return self.pick(self.nig, self.merton, self.variance_gamma)()
 
     def local_vol(self):
         sde = self.sde()
-        if self.choice.option == "scheme" or self.pick(True, False, False):
+        is_sde = self.choice.option == "scheme" or self.pick(True, False, False)
+        if is_sde and not self._needs_a_brownian_motion:
             return sde
         return Spec("LocalVol", **sde.fields, dividend=self._dividend(0.0))
 
@@ -155,6 +161,42 @@ class Draw:
         shape = self.pick(*LOCAL_VOLS, "kinked")
         return Spec("SDE", **self._market(), vol=round(0.7 * self.vol, 4), shape=shape, pivot=100.0)
 
+    # Models from models. `inner` draws the model within.
+
+    def quanto(self, inner):
+        model, fx_vol = inner(), self.number(0.15, 0.3)
+        count = len(spots_of(model))
+        correlations = self.pick(1, -1) * self.numbers(0.4, 0.9, count)
+        if self.regime == "correlation 1":  # Assets that move as one must have the same.
+            correlations[:] = correlations[0]
+        correlation = correlations if count > 1 else float(correlations[0])
+        terms = {"rate": self._other_rate(), "fx_vol": fx_vol, "correlation": correlation}
+        return Spec("Quanto", model=model, **terms)
+
+    def discounted(self, inner):
+        return Spec("Discounted", model=inner(), rate=self._other_rate())
+
+    def hull_white(self, inner):
+        """The rate's vol is high enough to matter. Two variances leave less room to correlate."""
+        size = self.number(0.15, 0.25) if "joint" in self.layers else self.number(0.25, 0.38)
+        vol = round(self.number(0.04, 0.08) / self.maturity**0.75, 4)
+        terms = {"reversion": self.number(0.02, 0.6), "correlation": self.pick(1, -1) * size}
+        return Spec("HullWhite", model=inner(), vol=vol, **terms)
+
+    def slv(self, inner):
+        heston = self.heston()
+        variance = {x: heston.get(x) for x in ("v0", "kappa", "theta", "xi", "rho")}
+        return Spec("StochasticLocalVol", local_vol_model=inner(), **variance)
+
+    def joint(self, layers):
+        """The layers are around the first asset, and the second takes its rate."""
+        firsts = (self.heston, self.heston, self.merton, self.local_vol)
+        firsts = (self.local_vol, self.flat) if "slv" in layers else firsts
+        first = self._wrapped(layers, self.pick(*firsts))
+        second = self.pick(self.heston, self.bates, self.curves, self.local_vol)()
+        second = second.replace(rate=rate_of(first), spot=second.spot + 0.003)  # Never a tie.
+        return Spec("Joint", models=[first, second], correlation=self.two_assets().correlation)
+
     # Contracts
 
     def european(self):
@@ -222,12 +264,30 @@ class Draw:
 
     # Their parts
 
+    def _wrapped(self, layers, base):
+        if not layers:
+            return base()
+        if layers[0] == "joint":
+            return self.joint(layers[1:])
+        return getattr(self, layers[0].replace("-", "_"))(lambda: self._wrapped(layers[1:], base))
+
+    @property
+    def _needs_a_brownian_motion(self):
+        """And a drift that is the library's. Any model can be discounted."""
+        return bool(set(self.layers) - {"discounted"})
+
+    def _other_rate(self):
+        """A number or a curve, well away from the model's own."""
+        rates = self.numbers(0.09, 0.14, 2)
+        curve = Spec("Curve", times=(0.6 * self.maturity, self.maturity), values=rates)
+        return self.pick(curve, float(rates[0]))
+
     def _vol(self):
         if self.regime == "zero vol":
-            return 0.0
+            return 0.2 if "slv" in self.layers else 0.0  # There it is the variance's.
         if self.regime != "high vol":
             return self.number(0.15, 0.4)
-        if is_exact(self.choice) and self.choice.model != "levy":
+        if is_exact(self.choice) and self.choice.model != "levy" and not self.layers:
             return round(self.number(2, 7) / self.maturity**0.5, 3)
         return self.number(0.45, 0.6)  # More would need more time steps than the oracle takes.
 
@@ -250,7 +310,7 @@ class Draw:
         return {"spot": self.number(94, 106), "rate": self.number(*rates)}
 
     def _underlying(self):
-        kind, count = self.choice.underlying, np.size(self.model.spot)
+        kind, count = self.choice.underlying, len(spots_of(self.model))
         if kind == "basket":
             weights = self.numbers(0.1, 1, count) ** 3
             return Spec("Basket", weights=(weights / weights.sum()).round(4))
@@ -261,7 +321,7 @@ class Draw:
     def _price(self, low, high, side=1):
         """Between `low` and `high` deviations away from the underlying's price today."""
         holder = Trade(self.model, Spec("European", underlying=self.underlying))
-        today = underlying_of(holder, np.reshape(self.model.spot, (1, -1, 1))).item()
+        today = underlying_of(holder, np.reshape(spots_of(self.model), (1, -1, 1))).item()
         move = side * self.number(low, high) * np.clip(self.vol * self.maturity**0.5, 0.05, 0.5)
         spread = self.choice.underlying == "spread"
         return round(float(today + 60 * move if spread else today * np.exp(move)), 5)

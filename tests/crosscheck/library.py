@@ -15,6 +15,7 @@ from .choices import is_exact
 from .objects import as_integrand, as_payoff, build, build_by_leaves
 from .reading import Reading
 from .routes import AMONG_OTHERS, on_paths
+from .trade import spots_of
 from .twists import TWISTS
 
 SAMPLES = 1024
@@ -160,7 +161,7 @@ class Library:
         if route := AMONG_OTHERS.get(self.choice.twist):
             contract, pick = route(trade)
         if self.choice.method == "tolerance":
-            budget = jq.Budget(COST / np.size(trade.model.spot), levels=3, progress=False)
+            budget = jq.Budget(COST / len(spots_of(trade.model)), levels=3, progress=False)
             if self.choice.twist == "substeps":  # Its levels start coarse, and compile nothing.
                 budget = jq.Budget(10 * COST, progress=False)
             keywords |= {"atol": ATOL * trade.size, "rtol": RTOL, "budget": budget}
@@ -187,7 +188,7 @@ class Library:
             estimate = jq.price(*map(build, moved), self.method(steps), key=key)
             return estimate.value, estimate
 
-        inputs = {"delta": trade.model.spot, "dual delta": trade.option.strike}
+        inputs = {"delta": trade.base.spot, "dual delta": trade.option.strike}
         slopes, estimate = jax.grad(value, has_aux=True)(inputs)
         return estimate, {name: slope for name, slope in slopes.items() if slope is not None}
 

@@ -29,6 +29,8 @@ jax.tree_util.register_pytree_node(
 
 
 def build(spec):
+    if isinstance(spec, list):
+        return [build(each) for each in spec]
     if not isinstance(spec, Spec):
         return spec
     written = {"SDE": _sde, "LocalVol": _local_vol, "Payoff": _payoff, "Script": _script}

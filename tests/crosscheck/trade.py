@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 AMOUNTS = ("spot", "mean", "pivot", "strike", "level", "cash", "rebate", "extremum", "past_fixings")
+WRAPPED = ("model", "local_vol_model")  # The fields in which a model holds one other.
 
 # The models that are a user's class, or that take a user's function.
 USERS_MODELS = (
@@ -73,14 +74,21 @@ class Trade(NamedTuple):
     @property
     def size(self):
         """The amount of money that errors are measured against."""
-        return float(np.max(self.model.spot))
+        return float(np.max(spots_of(self.model)))
+
+    @property
+    def base(self):
+        """The first asset's model, inside any wrappers. Greeks are read for that asset."""
+        return bases_of(self.model)[0]
 
     @property
     def is_users_code(self):
-        return self.model.name in USERS_MODELS or self.option.name in ("Payoff", "Script")
+        own_model = any(each.name in USERS_MODELS for each in bases_of(self.model))
+        return own_model or self.option.name in ("Payoff", "Script")
 
     def with_model(self, **changes):
-        return self._replace(model=self.model.replace(**changes))
+        model = with_bases(self.model, lambda x: x.replace(**changes) if x is self.base else x)
+        return self._replace(model=model)
 
     def with_contract(self, **changes):
         return self._replace(contract=self.contract.replace(**changes))
@@ -104,7 +112,38 @@ class Trade(NamedTuple):
                 amounts["vol"] = spec.vol * factor**0.5
             return spec.replace(**amounts)
 
-        return Trade(scale(self.model), scale(self.contract))
+        return Trade(with_bases(self.model, scale), scale(self.contract))
+
+
+def parts_of(model):
+    """The models directly inside it."""
+    return model.get("models") or [model.get(field) for field in WRAPPED if field in model.fields]
+
+
+def layers_of(model):
+    """It and all the models within it."""
+    return [model, *(layer for part in parts_of(model) for layer in layers_of(part))]
+
+
+def bases_of(model):
+    """The innermost models, in the order of the assets."""
+    return [each for each in layers_of(model) if not parts_of(each)]
+
+
+def with_bases(model, change):
+    if model.name == "Joint":
+        return model.replace(models=[with_bases(each, change) for each in model.models])
+    inner = {f: with_bases(model.get(f), change) for f in WRAPPED if f in model.fields}
+    return model.replace(**inner) if inner else change(model)
+
+
+def spots_of(model):
+    return np.hstack([each.spot for each in bases_of(model)])
+
+
+def rate_of(model):
+    """The curve on which it discounts."""
+    return next(each.rate for each in layers_of(model) if "rate" in each.fields)
 
 
 def dates_of(schedule, maturity):

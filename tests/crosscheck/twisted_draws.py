@@ -5,7 +5,7 @@ import numpy as np
 from .choices import is_exact
 from .draws import CASH, Draw
 from .formulas import WATCHING_STEPS
-from .trade import Spec, Trade, dates_of
+from .trade import Spec, Trade, dates_of, with_bases
 from .twists import TWISTS
 
 DAY = 1 / 365
@@ -104,7 +104,8 @@ class TwistedDraw(Draw):
         maturity = min(self.maturity, 3.0)
         terms = {"maturity": maturity, "exercise": self.pick(3, 4), "kind": "put"}
         put = Spec("American", strike=self._price(0, 0.5), **terms)
-        return Trade(self.model.replace(rate=self.number(0.1, 0.15)), put)
+        rate = self.number(0.1, 0.15)
+        return Trade(with_bases(self.model, lambda base: base.replace(rate=rate)), put)
 
     # Models
 

@@ -1,5 +1,6 @@
 """Early exercise, against backward induction on a grid, published figures and brute force."""
 
+import itertools
 import pickle
 
 import jax
@@ -11,7 +12,7 @@ from scipy.signal import fftconvolve
 
 import jaxqmc as jq
 from jaxqmc.closed_form import european
-from tests.crosscheck.choices import pairwise_sample
+from tests.crosscheck.choices import fixed_sample
 from tests.crosscheck.draws import trades_of
 from tests.crosscheck.objects import build
 from tests.crosscheck.oracle.exercise import bermudan_put
@@ -263,7 +264,9 @@ def test_errors_do_not_grow_over_many_dates():
 
 def drawn_models():
     """One of each kind that the cross-check draws, and one of several assets."""
-    trades = (trades_of(each, seed)["ordinary"] for seed, each in enumerate(pairwise_sample()))
+    bare = enumerate(each._replace(wrapper="none") for each in fixed_sample())
+    bare = itertools.takewhile(lambda case: case[1].twist == "none", bare)
+    trades = (trades_of(each, seed)["ordinary"] for seed, each in bare)
     return {(x.model.name, np.size(x.model.spot)): x.model for x in trades}
 
 

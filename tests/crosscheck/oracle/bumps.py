@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..trade import Spec
+from ..trade import Spec, spots_of
 from .payoffs import underlying_of
 
 VARIANCES = {"Heston": "v0", "Bates": "v0", "RoughBergomi": "variance", "NIG": "delta"}
@@ -24,7 +24,7 @@ def difference(trade, quantity, step, share=1.0):
         return Difference([trade], np.ones(1), np.zeros(1))
     move, order = MOVES[quantity]
     if quantity == "vega":
-        step = 0.08 * vol_of(trade.model)
+        step = 0.08 * vol_of(trade.base)
     if quantity == "decay":
         step = 0.1 * trade.dates[trade.dates > 0][0]
     # The price has a kink or a jump where today's spot meets a level, so no bump may cross one.
@@ -64,7 +64,7 @@ def _weights(offsets, order):
 
 def _today(trade):
     """The outcome of every comparison that the contract can make today."""
-    spots = np.atleast_1d(trade.model.spot)
+    spots = spots_of(trade.model)
     if not any(s == "continuous" or (isinstance(s, tuple) and s[0] == 0) for s in trade.schedules):
         return []
     levels = [barrier.level for barrier in trade.layers[:-1]]
@@ -82,7 +82,7 @@ def _first_moved(values, by):
 
 
 def _move_spot(trade, by):
-    return trade.with_model(spot=_first_moved(trade.model.spot, by))
+    return trade.with_model(spot=_first_moved(trade.base.spot, by))
 
 
 def _move_strike(trade, by):
@@ -100,7 +100,7 @@ def _move_today(trade, by):
 
 
 def _move_vol(trade, by):
-    model = trade.model
+    model = trade.base
     if field := VARIANCES.get(model.name):
         return trade.with_model(**{field: model.get(field) * (1 + by / vol_of(model)) ** 2})
     if isinstance(model.vol, Spec):

@@ -5,15 +5,16 @@ import itertools
 import numpy as np
 
 from ..reading import Reading
-from ..trade import rows_of
+from ..trade import layers_of, rows_of, spots_of, with_bases
 from .bumps import difference
 from .noise import replicates
-from .paths import EXACT, ex_dates, factors_of, is_proportional, simulate
+from .paths import ex_dates, is_proportional
 from .payoffs import mean_payoff, underlying_of
+from .wrappers import factors_of, is_exact, simulate
 
 REPLICATES = 16
 NORMALS = 2**17  # In one replicate, at the least effort.
-STEPS = 32  # Half as many where the model is exact, and only the monitoring needs them.
+STEPS = 32
 
 
 def measure(trade, quantities=("price",), effort=0, seed=0, sharpness=0):
@@ -27,20 +28,20 @@ def measure(trade, quantities=("price",), effort=0, seed=0, sharpness=0):
     """
     rng = np.random.default_rng([seed, effort, sharpness])
     fineness = 2 if effort >= 2 else 1
-    stepped = trade.model.name not in EXACT or "continuous" in trade.schedules
+    stepped = not is_exact(trade.model) or "continuous" in trade.schedules
     drops = ex_dates(trade.model)[ex_dates(trade.model) < trade.dates[-1]]
     if "continuous" in trade.schedules:  # It sees the price just before a drop too.
         drops = np.append(drops, drops - 1e-6)
     times = np.union1d(np.append(0.0, drops.round(12)), trade.dates)
     if stepped:
-        times = divided(times, STEPS * fineness // (2 if trade.model.name in EXACT else 1))
+        times = divided(times, fineness * _steps(trade.model))
     factors = factors_of(trade.model)
     paths = 2 ** int(np.clip(np.log2(NORMALS / (len(times) - 1) / factors), 9, 13)) * 4 ** (
         effort + sharpness
     )
     noises = replicates(times, factors, paths, 1 + REPLICATES, rng)
 
-    is_one_normal = np.all(trade.model.get("correlation") == 1)
+    is_one_normal = any(np.all(each.get("correlation") == 1) for each in layers_of(trade.model))
     step = _bump(trade, next(noises)) / fineness * (2 if sharpness else 1)
     share = 1 / 64 if is_one_normal and effort >= 2 else 1
     differences = {quantity: difference(trade, quantity, step, share) for quantity in quantities}
@@ -61,6 +62,13 @@ def divided(times, steps):
     return np.concatenate([[0.0], *pieces])
 
 
+def _steps(model):
+    """Fewer where only the monitoring needs them, and more where a leverage is steep."""
+    if any(each.name == "StochasticLocalVol" for each in layers_of(model)):
+        return 2 * STEPS
+    return STEPS // 2 if is_exact(model) else STEPS
+
+
 def _bump(trade, noise):
     """A quarter of the deviation on the first date: the price is smooth over that distance."""
     first = rows_of(trade.dates[trade.dates > 0][0], noise.times)
@@ -74,7 +82,8 @@ def _prices(trades, noise):
     for label, trade in trades.items():
         model, spot = trade.model, 1.0
         if is_proportional(model):
-            model, spot = model.replace(spot=np.ones_like(model.spot)), model.spot
+            spot = spots_of(model)
+            model = with_bases(model, lambda base: base.replace(spot=np.ones_like(base.spot)))
         moved, weights = _aimed(trade, noise.ending_at(trade.dates[-1]))
         run = repr(model), moved.times[-1], moved.brownian[-1, 0, 0]
         if run not in simulated:

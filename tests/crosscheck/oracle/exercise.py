@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..reading import Reading
-from ..trade import rows_of
+from ..trade import bases_of, rate_of, rows_of
 from .estimates import REPLICATES, STEPS, divided
 from .noise import replicates
-from .paths import EXACT, ex_dates, factors_of, integral, simulate
+from .paths import ex_dates
+from .wrappers import factors_of, is_exact, simulate
 
 PATHS = 2**13
 FITTING_REPLICATES = 8
@@ -16,27 +17,34 @@ POLICY_LOSS = 2e-4  # Twice this share of the spot bounds what the fitted policy
 def bermudan_put(model, strike, dates):
     """On the worst of the prices. Its policy is fitted on other paths, so it is a bit low."""
     times = np.union1d([0.0, *ex_dates(model)[ex_dates(model) < dates[-1]].round(12)], dates)
-    times = times if model.name in EXACT else divided(times, STEPS)
-    rows, discounts = rows_of(dates, times), np.exp(-integral(model.rate, np.array(dates)))
+    times = times if is_exact(model) else divided(times, STEPS)
     count = FITTING_REPLICATES + REPLICATES
     noises = replicates(times, factors_of(model), PATHS, count, np.random.default_rng(0))
-    seen = np.concatenate([_states(model, simulate(model, x), rows) for x in noises], axis=-1)
-    rewards = discounts[:, None] * np.maximum(strike - seen[:, 0], 0)
+    seen = np.concatenate([_states(model, simulate(model, x), dates, times) for x in noises], -1)
+    discounts, seen = seen[:, 0], seen[:, 1:]
+    rewards = discounts * np.maximum(strike - seen[:, 0], 0)
     value, is_fitted = rewards[-1], np.arange(count * PATHS) < FITTING_REPLICATES * PATHS
-    for reward, state in zip(rewards[-2::-1], seen[-2::-1], strict=True):
-        basis, used = _basis(state, reward > 0), is_fitted & (reward > 0)
+    for reward, state, discount in list(zip(rewards, seen, discounts, strict=True))[-2::-1]:
+        basis, used = _basis(state, reward > 0) * discount[:, None], is_fitted & (reward > 0)
         holding = basis @ np.linalg.lstsq(basis[used], value[used], rcond=None)[0]
         value = np.where(reward > np.maximum(holding, 0), reward, value)
     means = value[~is_fitted].reshape(REPLICATES, -1).mean(axis=1)
     return Reading(means.mean(), means.std(ddof=1) / REPLICATES**0.5)
 
 
-def _states(model, paths, rows):
-    """The prices in rising order, then any variance: shape (dates, states, paths)."""
-    prices = np.sort(paths.prices[rows], axis=1)
-    if model.name not in ("Heston", "Bates"):
-        return prices
-    return np.concatenate([prices, np.sqrt(paths.variances[rows - 1])[:, None]], axis=1)
+def _states(model, paths, dates, times):
+    """The discount, the prices in rising order, then any variance and any short rate.
+
+    The shape is (dates, states, paths).
+    """
+    rows, discounts = rows_of(dates, times), paths.discounts(rate_of(model), dates)
+    prices = np.sort(paths.prices[rows], axis=1).swapaxes(0, 1)
+    states = [discounts * np.ones_like(prices[0]), *prices]
+    if bases_of(model)[0].name in ("Heston", "Bates"):
+        states.append(np.sqrt(paths.variances[rows - 1]))
+    if paths.discount:
+        states.append(np.log(paths.discount(times[rows] - 1e-6) / paths.discount(times[rows])))
+    return np.stack(states, axis=1)
 
 
 def _basis(state, pays):

@@ -15,6 +15,7 @@ class Noise(NamedTuple):
     exponentials: np.ndarray  # (2, steps, paths), for each step's high and low.
     uniform: np.ndarray  # (paths,)
     seed: int  # For a model that needs more.
+    is_shared: bool = False  # With other assets or a rate, so that no model may change its law.
 
     @property
     def durations(self):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..formulas import LOCAL_VOLS
-from ..trade import Spec
+from ..trade import Spec, bases_of
 
 EXACT = (
     *("BlackScholes", "NIG", "Merton", "VarianceGamma", "SpikedVol", "TermSurface"),
@@ -27,27 +27,38 @@ class Paths(NamedTuple):
     weights: np.ndarray | float = 1.0
     warp: Callable = np.log
     unwarp: Callable = np.exp
+    discount: Callable | None = None  # Under a stochastic rate: from dates to (dates, paths).
+
+    def discounts(self, rate, dates):
+        """To the dates, on the curve `rate`. The shape broadcasts to (dates, paths)."""
+        dates = np.asarray(dates)
+        on_the_curve = np.exp(-integral(rate, dates))[:, None]
+        return on_the_curve * self.discount(dates) if self.discount else on_the_curve
 
 
-def simulate(model, noise):
-    paths = (MODELS | TWISTED_MODELS)[model.name](model, noise)
+def without_dividends(model, noise):
+    """A local vol has them even so, since they change its later steps."""
+    return (MODELS | TWISTED_MODELS)[model.name](model, noise)
+
+
+def with_dividends(model, paths, noise):
     if model.name == "LocalVol" or not len(ex_dates(model)):
         return paths
     prices = [paths.prices[0]]
     for time, growth in zip(noise.times[1:], paths.prices[1:] / paths.prices[:-1], strict=True):
-        prices.append(_paid(model, time, prices[-1] * growth))
+        prices.append(paid(model, time, prices[-1] * growth))
     return paths._replace(prices=np.array(prices))
 
 
 def ex_dates(model):
-    dividend = model.get("dividend")
-    return np.array(dividend.times if getattr(dividend, "name", "") == "Dividends" else [])
+    paid = [each.get("dividend") for each in bases_of(model)]
+    return np.unique([t for x in paid if getattr(x, "name", "") == "Dividends" for t in x.times])
 
 
 def is_proportional(model):
     """Whether its paths scale with the spot."""
     local = ("CIR", "SDE", "LocalVol", "SquareRoot", "SkewedSurface")
-    return model.name not in local and not len(ex_dates(model))
+    return all(each.name not in local for each in bases_of(model)) and not len(ex_dates(model))
 
 
 def factors_of(model):
@@ -83,26 +94,32 @@ def black_scholes(model, noise):
     deviations = np.sqrt(np.diff(total, axis=0))[..., None]
     steps = deviations * (root @ noise.increments) / np.sqrt(noise.durations)[..., None]
     steps -= deviations**2 / 2
-    if total.max() < HEAVY_VARIANCE:
-        return Paths(_forwards(model, noise) * _compounded(steps), deviations[:, 0] ** 2)
+    if total.max() < HEAVY_VARIANCE or noise.is_shared:
+        return Paths(forwards(model, noise) * compounded(steps), deviations[:, 0] ** 2)
     # Each path takes one asset, held until one time, as its numeraire. Weighted back by the
     # mixture's density, any payoff that grows like the prices is bounded.
     until, asset = np.divmod((noise.uniform * total.size).astype(int), assets)
     held = np.arange(len(steps))[:, None] < until
     steps += deviations * correlation[:, asset] * (held * deviations[:, asset, 0])[:, None]
-    growth = _compounded(steps)
+    growth = compounded(steps)
     weights = 1 / growth.mean(axis=(0, 1))
-    return Paths(_forwards(model, noise) * growth, deviations[:, 0] ** 2, weights)
+    return Paths(forwards(model, noise) * growth, deviations[:, 0] ** 2, weights)
 
 
 def heston(model, noise):
+    moves, variances, _ = heston_steps(model, noise)
+    return Paths(forwards(model, noise) * compounded((moves - variances / 2)[:, None]), variances)
+
+
+def heston_steps(model, noise):
+    """Each step's integrals of sqrt(v) dW and of v dt, and the latter's mean at its start."""
     xi, dt = max(model.xi, 1e-6), noise.durations
     normals = noise.increments / np.sqrt(dt)[..., None]
     v, surprises = _square_root(model.v0, model.kappa, model.theta, xi, dt, normals[:, 1])
     variances = (v[:-1] + v[1:]) / 2 * dt
     shared = model.rho * surprises * (1 + model.kappa * dt / 2) / xi
-    steps = shared + np.sqrt((1 - model.rho**2) * variances) * normals[:, 0] - variances / 2
-    return Paths(_forwards(model, noise) * _compounded(steps[:, None]), variances)
+    moves = shared + np.sqrt((1 - model.rho**2) * variances) * normals[:, 0]
+    return moves, variances, variances - surprises * dt / 2
 
 
 def bates(model, noise):
@@ -141,7 +158,7 @@ def rough_bergomi(model, noise):
     driver = kernel @ second + np.sqrt((whole - kernel**2 @ dt).clip(0)) * rest
     v = model.variance * np.exp(model.eta * driver - model.eta**2 * whole / 2)
     steps = np.sqrt(v) * (model.rho * second + np.sqrt(1 - model.rho**2) * first) - v * dt / 2
-    return Paths(_forwards(model, noise) * _compounded(steps[:, None]), v * dt)
+    return Paths(forwards(model, noise) * compounded(steps[:, None]), v * dt)
 
 
 def variance_gamma(model, noise):
@@ -150,7 +167,7 @@ def variance_gamma(model, noise):
     clock = np.random.default_rng(noise.seed).gamma(dt / nu, nu, normals.shape)
     drift = dt * np.log(1 - nu * (model.theta + model.vol**2 / 2)) / nu
     steps = drift + model.theta * clock + model.vol * np.sqrt(clock) * normals
-    return Paths(_forwards(model, noise) * _compounded(steps[:, None]))
+    return Paths(forwards(model, noise) * compounded(steps[:, None]))
 
 
 def cir(model, noise):
@@ -168,7 +185,7 @@ def nig(model, noise):
     clock = np.random.default_rng(noise.seed).wald(scales / gamma, scales**2, normals.shape)
     drift = scales * (np.sqrt(alpha**2 - (beta + 1) ** 2) - gamma)
     steps = drift + beta * clock + np.sqrt(clock) * normals
-    return Paths(_forwards(model, noise) * _compounded(steps[:, None]))
+    return Paths(forwards(model, noise) * compounded(steps[:, None]))
 
 
 def local_vol(model, noise):
@@ -178,7 +195,7 @@ def local_vol(model, noise):
         vol = model.vol * LOCAL_VOLS[model.shape](np, t + dt / 2, prices[-1] / model.pivot)
         variances.append(vol**2 * dt)
         growth = np.exp(model.rate * dt - variances[-1] / 2 + vol * dw)
-        prices.append(_paid(model, t + dt, prices[-1] * growth))
+        prices.append(paid(model, t + dt, prices[-1] * growth))
     return Paths(np.array(prices)[:, None], np.array(variances))
 
 
@@ -207,7 +224,7 @@ TWISTED_MODELS = {
 }
 
 
-def _paid(model, time, prices):
+def paid(model, time, prices):
     """The prices after any dividend of this time."""
     for index in np.flatnonzero(abs(ex_dates(model) - time) < 1e-10):
         cash, share = (
@@ -229,17 +246,17 @@ def _with_jumps(paths, model, noise):
     sizes = rng.normal(model.jump_mean, model.jump_vol, counts.sum())
     np.add.at(steps, (places, np.repeat(np.arange(len(counts)), counts)), sizes)
     drift = model.intensity * np.expm1(model.jump_mean + model.jump_vol**2 / 2)
-    growth = _compounded((steps - drift * noise.durations)[:, None])
+    growth = compounded((steps - drift * noise.durations)[:, None])
     return paths._replace(prices=paths.prices * growth, weights=weights)
 
 
-def _forwards(model, noise):
+def forwards(model, noise):
     dividend = model.dividend.dividend_yield if len(ex_dates(model)) else model.get("dividend", 0.0)
     carry = integral(model.rate, noise.times) - integral(dividend, noise.times)
     return np.outer(np.exp(carry), model.spot)[..., None]
 
 
-def _compounded(steps):
+def compounded(steps):
     return np.exp(running(np.add, [np.zeros_like(steps[0]), *steps]))
 
 

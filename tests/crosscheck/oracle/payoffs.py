@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..formulas import PAYOFFS, first_state, scripted_step
-from ..trade import dates_of, payments_of, rows_of
-from .paths import WORTHLESS, ex_dates, integral, running
+from ..trade import dates_of, payments_of, rate_of, rows_of
+from .paths import WORTHLESS, ex_dates, running
 
 
 @np.errstate(invalid="ignore")  # A formula may take a root or a log that it then discards.
@@ -28,9 +28,9 @@ class History:
     def __init__(self, trade, paths, noise):
         self.paths, self.noise, self.times = paths, noise, noise.times
         self.prices = underlying_of(trade, paths.prices)
-        self.rate = trade.model.rate
+        self.rate = rate_of(trade.model)
         self.can_fail = len(ex_dates(trade.model)) > 0
-        self.discounts = np.exp(-integral(trade.model.rate, noise.times))
+        self.discounts = paths.discounts(self.rate, noise.times)
         self.watchers = sum(each.get("monitoring") == "continuous" for each in trade.layers)
 
     def rows(self, schedule):
@@ -70,7 +70,7 @@ class History:
             room = (side * (self.paths.warp(level) - self.paths.warp(self.prices))).clip(0)
             between = -np.expm1(-2 * room[:-1] * room[1:] / (self.paths.variances + 1e-100))
         midway = np.sqrt(self.discounts[:-1] * self.discounts[1:])
-        return np.concatenate([clear[:1], between]), np.append(1.0, midway)
+        return np.concatenate([clear[:1], between]), np.concatenate([self.discounts[:1], midway])
 
 
 def european(option, history):
@@ -122,7 +122,7 @@ def payoff(option, history):
 def scripted(script, history):
     payments = payments_of(script)
     payments = dates_of(script.fixings, script.maturity) if payments is None else payments
-    discounts = np.exp(-integral(history.rate, np.array(payments))) * (np.array(payments) >= 0)
+    discounts = history.paths.discounts(history.rate, payments) * (np.c_[list(payments)] >= 0)
     prices = [*script.get("past_fixings", ()), *history.on(script.fixings)]
     watch, extremes = script.get("monitoring"), [{}] * len(prices)
     if watch:
@@ -155,7 +155,8 @@ def _value(contract, history):
     alive = running(np.multiply, misses)
     inner, rebate = _value(contract.option, history), contract.get("rebate", 0.0)
     if contract.knock.endswith("out"):
-        return alive[-1] * inner - rebate * (discounts @ np.diff(alive, axis=0, prepend=1.0))
+        hits = -np.diff(alive, axis=0, prepend=1.0)
+        return alive[-1] * inner + rebate * np.sum(discounts * hits, axis=0)
     return (1 - alive[-1]) * inner + alive[-1] * rebate * history.discounts[-1]
 
 
