@@ -25,18 +25,13 @@ REFERENCE = 0.12763  # QuantLib 1.44 on three fine grids, extrapolated; good to 
 REFINEMENTS = (1, 2, 3, 4)
 
 
-def contracts() -> dict[str, Any]:
-    pays_one = jq.Digital(1e-6, 1)
-    barriers = jq.Barrier(jq.Barrier(pays_one, LOWER, "down-out"), UPPER, "up-out")
-    return {"two barriers": barriers, "script": trades.double_no_touch(1, LOWER, UPPER)}
-
-
-def ours(name: str) -> None:
+def ours() -> None:
     """Print the price, the cold seconds and the warm seconds."""
 
     def run(seed: int) -> jax.Array:
         model = jq.StochasticLocalVol(jq.BlackScholes(SPOT, RATE, VOL, DIVIDEND), **HESTON)
-        return jq.price(model, contracts()[name], key=jax.random.key(seed), atol=TOLERANCE).value
+        no_touch = trades.double_no_touch(1, LOWER, UPPER)
+        return jq.price(model, no_touch, key=jax.random.key(seed), atol=TOLERANCE).value
 
     (cold, value), (warm, _) = once(lambda: run(0)), once(lambda: run(1))
     print(float(value), cold, warm)
@@ -82,9 +77,8 @@ def rows() -> Iterator[list[Any]]:
     def row(name: str, value: float, *seconds: float) -> list[Any]:
         return [name, f"{value:.4f}", f"{value - REFERENCE:+.4f}", *seconds]
 
-    for name in contracts():
-        printed = subprocess.check_output([*command_for(__file__), name], text=True)
-        yield row(f"jaxqmc, {name}", *map(float, printed.split()))
+    printed = subprocess.check_output([*command_for(__file__), "ours"], text=True)
+    yield row("jaxqmc", *map(float, printed.split()))
     for calibration in ("FDM", "MC"):
         for size in REFINEMENTS:
             found = theirs(calibration, size)
@@ -95,6 +89,6 @@ def rows() -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        ours(sys.argv[1])
+        ours()
     else:
         print_table(["engine", "price", "error", "seconds, cold", "seconds, warm"], rows())

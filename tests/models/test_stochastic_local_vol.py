@@ -126,6 +126,7 @@ def test_a_europeans_greeks_are_black_scholes_and_ignore_the_variance():
     delta, in_maturity, rho, vega = jax.grad(exact, range(4))(100.0, 1.0, RATE, VOL)
     for name, truth in {"delta": delta, "rho": rho, "vega": vega, "decay": -in_maturity}.items():
         assert_agrees(getattr(found, name), truth, 0.04 * abs(truth))
+    assert_agrees(found.gamma, jax.grad(jax.grad(exact))(100.0), 0.002)
     for name, most in {"v0": 2, "kappa": 0.1, "theta": 3, "xi": 0.4, "rho": 0.3}.items():
         assert_agrees(getattr(found.model, name), 0, most)
 
