@@ -15,6 +15,7 @@ nav:
       - guides/inputs.md
       - guides/market-data.md
       - guides/models.md
+      - guides/composing-models.md
       - guides/stochastic-local-vol.md
       - guides/greeks.md
       - guides/training.md

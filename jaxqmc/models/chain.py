@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxqmc._math.numerics import safe_divide, short_sum
+from jaxqmc._math.numerics import matmul, safe_divide, short_sum, stored
 from jaxqmc._timeline.path import WORTHLESS, Path
 from jaxqmc.models.substeps import LastSubstep
 from jaxqmc.models.transition import Transition
 
 State = Any
 """Any pytree of floats."""
+_FEW_FACTORS = 8
 
 
 class Step(NamedTuple):
@@ -259,6 +260,13 @@ class Chain:
             consistent if self.state_of is None else None,
             scaled,
         )
+
+
+def mixed(mixing: Array, normals: Array) -> Array:
+    """Return mixing @ normals, row by row, since a short last axis on a block of paths is slow."""
+    if len(normals) > _FEW_FACTORS:  # So many terms would take long to compile.
+        return matmul(mixing, normals)
+    return jnp.stack(stored([sum(map(jnp.multiply, row, normals)) for row in mixing]))
 
 
 def _flat(state: State) -> Array:

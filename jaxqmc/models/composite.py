@@ -86,8 +86,9 @@ class Composite(Wrapper):
     def factor_gram(self) -> Array | None:
         if self.assets == 1:
             return None
-        loadings, has_others = self.loadings(), self.factors > self.assets
-        return matmul(loadings.T, loadings) + has_others * _OTHER_FACTORS * jnp.eye(self.factors)
+        # With equal weights the eigenvectors would not be unique, and a bump would turn them.
+        loadings, weights = self.loadings(), np.linspace(0.5, 1, self.factors) * _OTHER_FACTORS
+        return matmul(loadings.T, loadings) + np.diag(weights)
 
     def log_steps(self, timeline: Timeline, shocks: Array, scheme: str) -> LogSteps:
         driven = self._driven(timeline, shocks)

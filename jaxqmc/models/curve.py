@@ -206,7 +206,9 @@ def changes_of(parameter: Any) -> Any:
 
 
 def step_means(parameter: Any, times: Array) -> Array:
-    """Return the mean of a number or a curve over each step, or 0 on a step of no length."""
+    """Return the mean of a number or a curve over each step, of shape (steps, ...)."""
+    if not isinstance(parameter, Curve):
+        return jnp.broadcast_to(parameter, (len(times) - 1, *np.shape(parameter)))
     totals = integrals(parameter, times)
     return safe_divide(totals, along_leading(jnp.diff(times), totals))
 

@@ -13,7 +13,7 @@ from jaxqmc._core.checks import Rule, array_module, bad_argument, non_negative
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import exp, matmul, safe_sqrt
 from jaxqmc._timeline.path import Timeline
-from jaxqmc.models.chain import Chain, LocalLaw, State, Step
+from jaxqmc.models.chain import Chain, LocalLaw, State, Step, mixed
 from jaxqmc.models.composite import WithOuterFactor
 from jaxqmc.models.curve import step_means, values_of
 from jaxqmc.models.lognormal import LogSteps, short_of_one
@@ -157,7 +157,7 @@ class HullWhite(WithOuterFactor):
 
         def advance(step: Step, state: Any, normals: Array) -> tuple[State, RateState]:
             own, start, rate = grown(step, state, normals)
-            return chain.advance(own, start, matmul(mixing, normals)), rate
+            return chain.advance(own, start, mixed(mixing, normals)), rate
 
         def law(step: Step, state: Any) -> LocalLaw:
             found = chain.local_law(*grown(step, state, jnp.zeros(RATE_FACTORS))[:2])
@@ -191,13 +191,17 @@ class HullWhite(WithOuterFactor):
             own_row, variance, *rest = row
             rate = RateState(state[-2], variance, state[-1])
             driving, events = jnp.split(normals, [self.factors], axis=1)
-            mixed = jnp.hstack([matmul(driving, mixing.T), events])
+            inner_normals = jnp.hstack([matmul(driving, mixing.T), events])
 
             def branch(place: Array) -> tuple[Array, Array]:
                 after = rate.after(self.reversion, *rest, driving[place, :RATE_FACTORS])  # type: ignore[call-arg]
                 start = inner.scaled(own_row, state[:-2], exp(grows * (after.integral - state[-1])))
                 # Jumps are drawn by a branch's place among all, so they need the whole set.
-                given, own = (mixed, place) if self.event_normals else (mixed[place][None], 0)
+                given, own = (
+                    (inner_normals, place)
+                    if self.event_normals
+                    else (inner_normals[place][None], 0)
+                )
                 ends, weights = inner.step(own_row, start, given)
                 end = jnp.hstack([ends[own], after.excess, after.integral])
                 return end, (weights * jnp.ones(len(given)))[own]

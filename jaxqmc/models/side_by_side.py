@@ -15,7 +15,7 @@ from jax import Array
 from jaxqmc._core.checks import bad_argument
 from jaxqmc._math.numerics import matmul
 from jaxqmc._timeline.path import Path, Timeline
-from jaxqmc.models.chain import Chain, LocalLaw, State, Step
+from jaxqmc.models.chain import Chain, LocalLaw, State, Step, mixed
 from jaxqmc.models.noise import most_processes
 from jaxqmc.models.transition import Transition
 
@@ -41,14 +41,13 @@ def joint_path(timeline: Timeline, paths: list[Path], mixings: list[Array]) -> P
 
 def joint_chain(timeline: Timeline, chains: list[Chain], mixings: list[Array]) -> Chain:
     """Return the chain whose state is a list of the assets' states."""
-    frame, whole = _frame(timeline, [each.frame for each in chains]), jnp.vstack(mixings)
-    ends = np.cumsum([each.factors for each in chains])[:-1]
+    frame = _frame(timeline, [each.frame for each in chains])
 
     def each_step(step: Step, states: list[State]) -> Iterator[tuple[Chain, Step, State]]:
         return zip(chains, (step._replace(row=row) for row in step.row), states, strict=True)
 
     def advance(step: Step, states: list[State], normals: Array) -> list[State]:
-        pairs = zip(each_step(step, states), jnp.split(matmul(whole, normals), ends), strict=True)
+        pairs = zip(each_step(step, states), (mixed(x, normals) for x in mixings), strict=True)
         return [chain.advance(own, state, drawn) for (chain, own, state), drawn in pairs]
 
     def prices(states: list[State], t: Array) -> Array:
@@ -68,7 +67,7 @@ def joint_chain(timeline: Timeline, chains: list[Chain], mixings: list[Array]) -
 
     return Chain(
         frame,
-        factors=len(whole),
+        factors=mixings[0].shape[1],
         start=[each.start for each in chains],
         rows=[each.rows for each in chains],
         advance=advance,

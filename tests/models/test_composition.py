@@ -2,7 +2,9 @@
 
 import functools
 import math
+import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,8 +12,9 @@ from scipy import integrate, stats
 
 import jaxqmc as jq
 from examples.sabr import Sabr
-from jaxqmc.closed_form import european
-from tests.oracles import KEY, assert_agrees
+from jaxqmc.closed_form import digital, european
+from tests.helpers import plain
+from tests.oracles import KEY, assert_agrees, assert_same_mean
 
 RATE = 0.03
 LOGNORMAL = jq.BlackScholes(100, RATE, 0.25, 0.01)
@@ -21,7 +24,6 @@ SKEWED = jq.LocalVol(100, RATE, lambda t, s: 0.25 * (s / 100) ** -0.3)
 ROUGH = jq.RoughBergomi(100, RATE, 0.04, 0.1, 1.5, -0.7)
 NIG = jq.NIG(100, RATE, 15, -5, 0.5)
 SURFACE = jq.VolSurface([0.5, 1], [80, 100, 120], [[0.26, 0.22, 0.2], [0.25, 0.22, 0.205]])
-DATES = np.arange(1, 5) / 4
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 pytestmark = pytest.mark.filterwarnings("error:A self-check")
@@ -104,15 +106,23 @@ def test_hull_white_adds_the_bonds_variance_to_a_call(reversion, correlation):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("asset", "rate", "strike", "value"),
-    [  # Grzelak's (2011) case, by conditional Monte Carlo to 0.01; BENCHOP (2019) is below.
-        (jq.Heston(100, 0.02, 0.05, 0.3, 0.05, 0.6, -0.3), (0.01, 0.01, 0.6), 100, 32.0126),
-    ],
-)
-def test_heston_hull_white_meets_a_reference(asset, rate, strike, value):
-    found = price(jq.HullWhite(asset, *rate), jq.European(strike, 10), atol=0.05)
-    assert found.converged and abs(found.value - value) < 0.12
+@pytest.mark.optimised
+def test_heston_hull_white_meets_benchop():
+    """The case of von Sydow et al. (2019), whose rate starts at 0.1 and reverts to it."""
+    a, vol, t = 0.08, 0.09, np.arange(1.0, 11)
+    variance = (vol / a) ** 2 * (t + 2 * np.expm1(-a * t) / a - np.expm1(-2 * a * t) / (2 * a))
+    curve = jq.Curve.from_discount_factors(t, np.exp(variance / 2 - 0.1 * t))
+    model = jq.HullWhite(jq.Heston(100, curve, 0.04, 0.5, 0.04, 1.0, -0.9), a, vol)
+    assert_agrees(price(model, jq.European(100, 10), atol=0.15), 54.7280653082, 0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_quanto_american_with_a_cash_dividend_meets_finite_differences():
+    """The figure is from QuantLib 1.44, on a grid of 3000 by 3000."""
+    dividends = jq.Dividends([183 / 365], [8.0], dividend_yield=0.03)
+    model = jq.Quanto(jq.BlackScholes(100, 0.075, 0.3, dividends), 0.025, 0.15, -0.75)
+    assert_agrees(price(model, jq.American(105, 275 / 365), atol=0.01), 8.90608, 0.01)
 
 
 @pytest.mark.slow
@@ -179,16 +189,155 @@ def test_each_correlation_acts_through_the_paths_own_vol(asset, mean_vol):
         model, dates = jq.HullWhite(both, 0.1, 0.01, [0.2, 0.4]), np.arange(65) / 64
         return jq.paths(model, dates, jq.SingleLevel(512, steps=64), key=KEY)
 
-    plain, quanto = paths(0.0), paths(0.2)
+    home, quanto = paths(0.0), paths(0.2)
     vol = np.mean([mean_vol(t) for t in (np.arange(32) + 0.5) / 32])
-    first, second = np.moveaxis(np.diff(np.log(plain.prices), axis=2), -1, 0)
-    rate = np.diff(plain.state[1], axis=2)
+    first, second = np.moveaxis(np.diff(np.log(home.prices), axis=2), -1, 0)
+    rate = np.diff(home.state[1], axis=2)
     assert_mean((first * second).sum(axis=2) / 0.25, 0.7 * vol, 0.012)
     assert_mean((rate * first).sum(axis=2) / 0.01, 0.2 * 0.25, 0.005)
     assert_mean((rate * second).sum(axis=2) / 0.01, 0.4 * vol, 0.012)
-    drift = np.log(quanto.prices / plain.prices)[:, :, -1, 1]
+    drift = np.log(quanto.prices / home.prices)[:, :, -1, 1]
     assert_mean(drift / 0.1, vol, 0.02)
-    assert_mean((plain.discounts * plain.prices[..., 0])[:, :, -1], 100 * math.exp(-0.01), 0.4)
+    assert_mean((home.discounts * home.prices[..., 0])[:, :, -1], 100 * math.exp(-0.01), 0.4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("other", [HESTON, NIG], ids=["one chain", "paths side by side"])
+def test_an_asset_keeps_its_law_beside_a_local_vol(other):
+    paying = jq.BlackScholes(80, RATE, 0.3, jq.Dividends([0.5], [5.0]))
+    matrix = np.where(np.eye(3), 1, 0.5) if other is HESTON else np.eye(3)
+    method = jq.SingleLevel(2048, steps=8)
+    puts = jq.Payoff(lambda prices: jnp.maximum(95 - prices[-1], 0), 1.0, 1)
+    found = price(jq.Joint([paying, SKEWED, other], matrix), puts, method)
+    for place, each in enumerate([paying, SKEWED, other]):
+        alone = price(each, jq.European(95, 1, kind="put"), method)
+        assert_same_mean(found.map(lambda value, place=place: value[place]), alone, 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_exercise_branches_have_the_law_of_the_paths():
+    """With one date there is no choice, and the value is the mean over the branches alone."""
+    jumping = jq.Joint([MERTON, jq.Quanto(MERTON._with(spot=90.0), RATE, 0.3, 0.6)], 0.5)
+    model = jq.Discounted(jq.HullWhite(jumping, 0.1, 0.1, [0.6, 0.2]), 0.06)
+    worst, method = jq.WorstOf(), jq.SingleLevel(256)
+    found = price(model, jq.American(100, 2, exercise=1, kind="put", underlying=worst), method)
+    put = jq.European(100, 2, kind="put", underlying=worst)
+    assert_same_mean(found, price(model, put, jq.SingleLevel(4096)), 0.1)
+
+
+# Greeks, and JAX's transformations.
+
+
+def nested(spot=100.0):
+    curved = jq.BlackScholes(spot, 0.05, jq.Curve([0.5, 1], [0.2, 0.3]), 0.01)
+    both = jq.Joint([jq.Quanto(curved, RATE, 0.15, -0.4), HESTON], 0.5)
+    return jq.Discounted(
+        jq.HullWhite(both, 0.1, 0.03, [0.3, 0.2]), jq.Curve([0.5, 1], [0.04, 0.05])
+    )
+
+
+@pytest.mark.slow
+def test_every_number_of_a_nested_model_has_the_greek_that_a_bump_gives():
+    model, method = nested(), plain(64, steps=4)
+    call = jq.European(95, 1, underlying=jq.Basket([0.5, 0.5]))
+    greeks = jq.greeks(model, call, method, key=KEY, only=["delta", "vega", "rho", "model"])
+    is_estimate = lambda node: isinstance(node, jq.Estimate)  # noqa: E731
+    found = jax.tree.map(lambda each: each.value, greeks.model, is_leaf=is_estimate)
+    assert jax.tree.structure(found) == jax.tree.structure(model)
+    leaves, structure = jax.tree.flatten(model)
+    # The assets' rates must stay equal, so they move together; every other number moves alone.
+    is_shared = [np.shape(each) == () and each == RATE for each in leaves]
+    for moves in [is_shared, *np.eye(len(leaves))[~np.array(is_shared)]]:
+        moved = (
+            [x + size * y for x, y in zip(leaves, moves, strict=True)] for size in (1e-6, -1e-6)
+        )
+        up, down = (price(structure.unflatten(x), call, method).value for x in moved)
+        greek = sum(
+            float(np.sum(x)) * y for x, y in zip(jax.tree.leaves(found), moves, strict=True)
+        )
+        assert greek != 0 and greek == pytest.approx(float(up - down) / 2e-6, rel=1e-3)
+    first, second = found.model.model.models
+    np.testing.assert_allclose(greeks.delta.value, [first.model.spot, second.spot])
+    np.testing.assert_allclose(greeks.vega.value[0], first.model.vol.values)
+    np.testing.assert_allclose(greeks.vega.value[1], 0.4 * second.v0)
+    np.testing.assert_allclose(greeks.rho.value, found.rate.values)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("asset", "smooth"),
+    [
+        (jq.BlackScholes(100, 0.05, 0.25), "likelihood"),
+        (jq.LocalVol(100, 0.05, lambda t, s: 0.25), None),
+        (jq.Heston(100, 0.05, 0.0625, 0, 0, 0, -0.5), "likelihood"),
+    ],
+)
+def test_a_quanto_digitals_greeks_meet_the_closed_form(asset, smooth):
+    def exact(spot, vol, correlation):
+        return digital(spot, 100, 1, 0.02, vol, dividend=0.02 - 0.05 + correlation * 0.2 * vol)
+
+    model = jq.Quanto(jq.Joint([asset]), 0.02, 0.2, 0.6)
+    trade = jq.Script(lambda state, s, _: (state, 1.0 * (s.sum() > 100), False), [1.0])
+    method = jq.SingleLevel(4096, steps=4, smooth=smooth)
+    greeks = jq.greeks(model, trade, method, key=KEY, only=["delta", "vega", "model"])
+    delta, vega, in_correlation = jax.grad(exact, (0, 1, 2))(100.0, 0.25, 0.6)
+    assert_agrees(greeks.delta, delta, 2e-4, slack=1e-4)
+    assert_agrees(greeks.vega, vega, 0.02, slack=5e-3)
+    assert_agrees(greeks.model.correlation, in_correlation, 1e-3, slack=5e-4)
+
+
+@pytest.mark.slow
+def test_a_nested_model_goes_through_jit_vmap_and_grad_in_float32():
+    call = jq.Asian(95, 1, fixings=4, underlying=jq.Basket([0.5, 0.5]))
+
+    def value(spot):
+        return price(nested(spot), call, jq.SingleLevel(256, steps=4)).value
+
+    with jax.enable_x64(False):
+        spots = jnp.array([92.0, 95.0, 98.0, -1.0])
+        values, deltas = jax.jit(jax.vmap(jax.value_and_grad(value)))(spots)
+    assert values.dtype == np.float32 and np.isnan(values[3])
+    np.testing.assert_allclose(deltas[1], (values[2] - values[0]) / 6, rtol=0.05)
+
+
+def test_traced_numbers_that_make_no_model_give_nan():
+    def value(correlation, rate):
+        model = jq.Joint([LOGNORMAL, jq.BlackScholes(90, rate, 0.2)], -0.5)
+        call = jq.European(100, 1, underlying=jq.BestOf())
+        return price(jq.HullWhite(model, 0.1, 0.01, correlation), call, plain(16)).value
+
+    found = jax.jit(jax.vmap(value))(np.array([0.4, 0.6, 0.4]), np.array([RATE, RATE, 0.05]))
+    assert np.isnan(found).tolist() == [False, True, True]
+
+
+@pytest.mark.slow
+def test_a_quanto_surface_is_fitted_at_home_and_moves_in_scenarios():
+    model = pickle.loads(
+        pickle.dumps(jq.Quanto(jq.LocalVol(100, 0.05, SURFACE), 0.01, 0.1, 0).calibrated())
+    )
+    found = jq.scenarios(model, jq.European(100, 1), key=KEY, atol=0.02, spot=[1], vol=[0, 0.02])
+    values = european(100, 100, 1, 0.05, np.array([[0.22, 0.24]])) * math.exp(0.04)
+    assert_agrees(found, values, 0.02, slack=0.02)
+
+
+@pytest.mark.slow
+def test_the_self_check_sees_a_users_missed_forward_inside_a_wrapper():
+    class Drifting(jq.Model):
+        def log_moves(self, noise):
+            return 0 * noise.durations, 0.09 * noise.durations
+
+    with pytest.warns(jq.ConvergenceWarning, match="Drifting misses its forward"):
+        price(jq.Quanto(Drifting(100, RATE), 0.01, 0.1, 0.5), jq.European(100, 1))
+
+
+def test_a_variance_may_not_share_the_normal_that_takes_the_quanto_drift():
+    def diffusion(t, x, params):
+        return jnp.sqrt(jnp.maximum(x[1], 0)) * jnp.array([[x[0], 0.0], [-0.3, 0.4]])
+
+    own = jq.SDE([100.0, 0.04], RATE, lambda t, x, p: 0 * x, diffusion, prices=lambda x: x[0])
+    with pytest.raises(ValueError, match="last ones move the prices and no variance"):
+        price(jq.Quanto(own, RATE, 0.1, 0.3), jq.European(100, 1))
 
 
 @pytest.mark.parametrize(
