@@ -88,6 +88,7 @@ def test_outputs_may_differ_by_noise_alone(printed, agrees):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::jaxqmc.ConvergenceWarning")
 @pytest.mark.parametrize("page", [*filter(has_code, PAGES)], ids=name_of)
+@pytest.mark.optimised
 def test_a_pages_code_prints_what_it_shows(page, capsys):
     namespace, stale = {"__name__": __name__}, []
 
@@ -131,6 +132,7 @@ PRINTS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.optimised
 def test_an_example_runs(script, capsys, monkeypatch):
     monkeypatch.syspath_prepend(script.parent)
     runpy.run_path(str(script), run_name="__main__")
