@@ -80,7 +80,8 @@ class Plain(Smoothing[Contract]):
         return regularity == Regularity.JUMPS and model.has_likelihood(scheme)
 
     def value(self, scene: Scene) -> Array:
-        if not self.uses_likelihood(scene.model, scene.contract, scene.scheme):
+        uses_likelihood = self.uses_likelihood(scene.model, scene.contract, scene.scheme)
+        if not (uses_likelihood and scene.is_differentiated):
             return scene.payoff(scene.path())
         path, log_likelihood = scene.likelihood_path()
         return scene.payoff(path) * likelihood_ratio(log_likelihood)
