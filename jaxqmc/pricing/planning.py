@@ -139,7 +139,7 @@ class Planner:
             and not may_be_differentiated
         ):
             problem = self._pose(SingleLevel(smooth=False))[0]  # Only a smoothing needs every date.
-        method = first_method(problem, may_be_differentiated)
+        method = first_method(problem, self.wrap is unwrapped, may_be_differentiated)
         first = self._trial(method, (problem, one_level) if method == _SINGLE_LEVEL else None)
         if not repays_a_rival(first):
             return _finished(first)

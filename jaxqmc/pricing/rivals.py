@@ -33,8 +33,11 @@ class Trial(NamedTuple):
         return slowness * float(self.run.advance(work / slowness).work_needed().sum())
 
 
-def first_method(problem: Problem, may_be_differentiated: bool) -> Method:
-    """Choose the method to try first, from the problem as posed for a single level."""
+def first_method(problem: Problem, is_for_a_price: bool, may_be_differentiated: bool) -> Method:
+    """Choose the method to try first, from the problem as posed for a single level.
+
+    A plan `is_for_a_price`, and yet it `may_be_differentiated` later.
+    """
     model, recipe, intervals = problem.model, problem.recipe, problem.calendar.intervals
     needs_densities = may_be_differentiated and recipe.derivatives.uses_likelihood
     if takes_a_bridge_level(model, problem.contract, recipe) and not needs_densities:
@@ -63,8 +66,8 @@ def first_method(problem: Problem, may_be_differentiated: bool) -> Method:
     method = Multilevel(refinement=refinement, steps=steps)
     # A line through a stochastic variance's steps is far slower to compile than a plain price.
     has_long_line = recipe.smooth == "line" and model.is_stepped(recipe.scheme)
-    if has_long_line and not (may_be_differentiated or model.has_one_law):
-        method = method._with(smooth=False)
+    if has_long_line and is_for_a_price and not model.has_one_law:
+        method = method._with(smooth=GREEKS_ONLY)
     return method._with(antithetic=False, _has_substeps=True) if has_substeps else method
 
 
