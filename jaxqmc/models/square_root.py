@@ -8,6 +8,7 @@ branches, so the step is increasing and differentiable in z and in the parameter
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -76,6 +77,7 @@ def square_root_step(
     return SquareRootStep(jnp.where(after > 0, after, 0.0), deviation, innovation)
 
 
+@jax.jit  # A smoothing traces it many times, and for every asset.
 def integrated_step(
     value: Array, speed: Any, mean: Any, vol: Any, duration: Array, span: Array, shock: Array
 ) -> tuple[Array, tuple[Array, Array]]:
