@@ -200,8 +200,11 @@ def _refuse_clash(name: str, labels: Labels, seen: Mapping[str, Labels]) -> None
 
 def _labels_in(parts: Any) -> Iterator[tuple[str, Labels]]:
     for part in parts:
-        if isinstance(part, list):
-            yield from _labels_in(part)
+        if isinstance(part, list):  # It has a part for each asset, and needs a name from each.
+            found = [next(_labels_in([each]), ("", ()))[1] for each in part]
+            names = tuple(own[0] for own in found if len(own) == 1)
+            if names and len(set(names)) == len(part):
+                yield "the list of models", names
         elif hasattr(type(part), "rules"):
             for name, labels in getattr(part, "_asset_labels", {}).items():
                 yield f"{type(part).__name__}'s {name}", labels

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxqmc._math.gram_schmidt import Orthogonalised
 from jaxqmc._math.numerics import matmul, safe_divide, short_sum, stored
 from jaxqmc._timeline.path import WORTHLESS, Path
 from jaxqmc.models.substeps import LastSubstep
@@ -147,16 +148,16 @@ class Chain:
     def scaled(self, state: State, t: Array, factors: Array) -> State:
         """Return the state whose prices are those of `state` times `factors`, which are near 1.
 
-        Where the state holds more than its one price, it takes a Newton step along the price's
-        gradient. That is exact if the price is linear in the state, and else of the second order.
+        Where the state is not just its prices, it takes the shortest Newton step. That is exact if
+        the prices are linear in the state, and else of the second order.
         """
         if self.scaling is not None:
             return self.scaling(state, t, factors)
         if self.state_of is not None:
             return self.state_of(self.prices(state, t) * factors, t)
-        price, gradient = jax.value_and_grad(lambda state: self.prices(state, t)[0])(state)
-        size = safe_divide((factors[0] - 1) * price, jnp.sum(_flat(gradient) ** 2))
-        return jax.tree.map(lambda each, slope: each + size * slope, state, gradient)
+        flat, unflat = ravel_pytree(state)
+        slopes = Orthogonalised.of(jax.jacrev(lambda x: self.prices(unflat(x), t))(flat))
+        return unflat(flat + slopes.solved((factors - 1) * self.prices(state, t)))
 
     def next_prices(self, step: Step, state: State, normals: Array) -> Array:
         return self.prices(self.advance(step, state, normals), step.t + step.dt)

@@ -165,6 +165,10 @@ class Dynamics(Model):
         own = {name: x.pulled_back(getattr(gradient, name)) for name, x in self._term_structures()}
         return gradient._with(**without_static_leaves(own))
 
+    def with_delta(self, greeks: Any, delta: Any) -> Any:
+        """Put the estimate `delta` in the spot's place, in a model that holds the Greeks."""
+        return greeks._with(spot=delta)
+
     def total_vol(self, maturity: Any) -> Any:
         """Return roughly the largest standard deviation of a log price at the maturity.
 

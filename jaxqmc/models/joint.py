@@ -14,7 +14,6 @@ from jaxqmc._core.checks import Rule, bad_argument
 from jaxqmc._core.pytree import number
 from jaxqmc._math.numerics import matmul
 from jaxqmc._timeline.path import Path, Timeline
-from jaxqmc.estimators.estimate import Estimate
 from jaxqmc.models.chain import Chain
 from jaxqmc.models.composite import NO_BROWNIAN_MOTION, Composite
 from jaxqmc.models.correlation import as_matrix, correlation_root, correlation_rules
@@ -100,14 +99,11 @@ class Joint(Composite):
     # Numbers and sensitivities, with an entry for each asset.
 
     def _for_part(self, place: int, values: dict[str, Any]) -> dict[str, Any]:
-        def spot_in(spots: Any) -> Any:
-            shapes = [np.shape(getattr(x.spot, "value", x.spot)) for x in self.models]
-            first = sum(int(np.prod(each)) for each in shapes[:place])
-            return spots[first : first + int(np.prod(shapes[place]))].reshape(shapes[place])
-
         own = dict(values)
-        if (spots := values.get("spot")) is not None:
-            own["spot"] = spots.select(spot_in) if isinstance(spots, Estimate) else spot_in(spots)
+        if (spots := values.get("spot")) is not None:  # A delta may have a later axis, of outputs.
+            first, spot = sum(np.size(x.spot) for x in self.models[:place]), self.models[place].spot
+            rows = spots[first : first + np.size(spot)]
+            own["spot"] = rows.reshape(np.shape(spot) + rows.shape[1:])
         if "price_vol" in values:
             own["price_vol"] = values["price_vol"][place]
         return super()._for_part(place, own)
@@ -137,8 +133,9 @@ class Joint(Composite):
 
     @property
     def has_coupled_state(self) -> bool:
-        has_hidden = self.is_stepped(self.schemes[0]) and self.factors > self.assets
-        return has_hidden or super().has_coupled_state
+        """Whether a cut may move a variance: only a lognormal law keeps its normals apart."""
+        has_hidden = any(x.takes_substeps and x.factors > 1 for x in self.nested()[1:])
+        return (has_hidden and not self.has_log_steps(self.schemes[0])) or super().has_coupled_state
 
     def loadings(self) -> Array:
         return matmul(self._loadings_apart(), jnp.vstack(self._mixings()))

@@ -79,6 +79,7 @@ class StochasticLocalVol(Wrapper, Stepped):
     dividend: ClassVar[Any] = forwarded("dividend")
     schemes: ClassVar[tuple[str, ...]] = ("displaced",)
     factors: ClassVar[int] = 2
+    has_coupled_state: ClassVar[bool] = True
 
     def rules(self) -> Iterator[Rule]:
         yield positive("v0", self.v0)

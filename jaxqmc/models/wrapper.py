@@ -124,6 +124,13 @@ class Wrapper(Dynamics):
         parts = [x.pulled_back(own) for x, own in zip(self.parts, gradient.parts, strict=True)]
         return super().pulled_back(gradient).with_parts(parts)
 
+    def with_delta(self, greeks: Any, delta: Any) -> Any:
+        def of_part(place: int, part: Any) -> Any:
+            own = delta.select(lambda x: self._for_part(place, {"spot": x})["spot"])
+            return part.with_delta(greeks.parts[place], own)
+
+        return greeks.with_parts(list(itertools.starmap(of_part, enumerate(self.parts))))
+
     def calibrated(self) -> Self:
         """Return the model with all that its parts fit to quotes fitted now, and held."""
         return self.with_parts([each.calibrated() for each in self.parts])

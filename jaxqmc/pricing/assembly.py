@@ -38,7 +38,7 @@ def assembled(joint: Estimate, problem: Problem, names: tuple[str, ...]) -> dict
     if "model" in found:
         found["model"] = _for_each_number(found["model"], model.pulled_back)
         if "delta" in found:
-            found["model"] = found["model"]._with(spot=found["delta"])
+            found["model"] = model.with_delta(found["model"], found["delta"])
     if "contract" in found:
         found["contract"] = _for_each_number(found["contract"], problem.contract.pulled_back)
 

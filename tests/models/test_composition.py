@@ -13,6 +13,7 @@ from scipy import integrate, stats
 import jaxqmc as jq
 from examples.sabr import Sabr
 from jaxqmc.closed_form import digital, european
+from jaxqmc.pricing.defaults import checked, pose
 from tests.helpers import plain
 from tests.oracles import KEY, assert_agrees, assert_same_mean
 
@@ -369,3 +370,64 @@ def test_a_variance_may_not_share_the_normal_that_takes_the_quanto_drift():
 def test_a_nesting_that_makes_no_sense_says_why(make, remedy):
     with pytest.raises(ValueError, match=remedy):
         price(make(), jq.Payoff(lambda prices: prices.sum(), 1.0, 1))
+
+
+def test_a_stochastic_rate_makes_every_price_of_a_users_model_grow():
+    class TwoInLogs(jq.MarkovModel):
+        """Its prices stand still, so the rate alone moves them."""
+
+        factors = 2
+
+        def initial_state(self):
+            return jnp.log(self.spot)
+
+        def step(self, logs, t, dt, normals):
+            return logs + 0 * normals
+
+        def prices(self, logs, t):
+            return jnp.exp(logs)
+
+    model = jq.HullWhite(TwoInLogs([100.0, 5.0], 0.0), 0.1, 0.02)
+    found = jq.paths(model, [2.0], plain(4, steps=16), key=KEY)
+    discounted = (found.discounts[..., None] * found.prices).reshape(-1, 2)
+    assert found.discounts.std() > 0.02
+    np.testing.assert_allclose(discounted / np.array([100, 5]), 1, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "is_cut"),
+    [
+        (HESTON, True),
+        (jq.Joint([HESTON, MERTON]), False),
+        (jq.Joint([HESTON, SKEWED, NIG]), False),
+        (jq.StochasticLocalVol(LOGNORMAL, 0.04, 1.5, 0.05, 0.3, -0.7), False),
+    ],
+    ids=["Heston", "one chain", "paths side by side", "StochasticLocalVol"],
+)
+def test_no_cut_shows_a_policy_prices_beside_a_stale_variance(model, is_cut):
+    script = jq.Script(lambda state, s, _: (state, 1.0 * (s.sum() > 100), False), [0.5, 1.0])
+    _, method = pose(*checked(model, jq.Cancellable(script, [0.5], 0.5)), jq.SingleLevel(16))
+    assert bool(method.smooth) == is_cut
+
+
+def test_joined_assets_keep_their_own_names():
+    pd = pytest.importorskip("pandas")
+    gold, oil = (jq.BlackScholes(pd.Series({name: 100.0}), 0.0, 0.0) for name in ("gold", "oil"))
+    call = jq.European(50, 1, underlying=jq.Basket([1.0, 2.0]))
+    result = jq.greeks(jq.Joint([gold, oil]), call, plain(4), key=KEY, only=["delta"])
+    total = jq.book_total([(jq.Joint([gold, oil]), call)], [result], "delta").value
+    assert total == {"gold": pytest.approx(1), "oil": pytest.approx(2)}
+    with pytest.raises(ValueError, match="each named asset"):
+        jq.book_total([(jq.Joint([gold, jq.BlackScholes(100, 0, 0)]), call)], [result], "delta")
+    turned = jq.European(50, 1, underlying=jq.Basket(pd.Series({"oil": 2.0, "gold": 1.0})))
+    with pytest.raises(ValueError, match="same order"):
+        price(jq.Joint([gold, oil]), turned)
+
+
+def test_each_spot_of_joined_models_gets_its_delta_for_every_strike():
+    still = functools.partial(jq.BlackScholes, rate=0.0, vol=0.0)
+    model = jq.Joint([still(100), jq.Discounted(jq.Joint([still(90)]), 0.0)])
+    calls = jq.European([50, 150, 500], 1, underlying=jq.Basket([1.0, 2.0]))
+    first, second = jq.greeks(model, calls, plain(4), key=KEY, only=["delta", "model"]).model.models
+    np.testing.assert_allclose(first.spot.value, [1, 1, 0])
+    np.testing.assert_allclose(second.model.models[0].spot.value, [2, 2, 0])
