@@ -14,12 +14,15 @@ from jaxqmc.models.noise import Noise
 
 
 class Model(Module):
-    """Risk-neutral dynamics. For your own, list its numbers as fields and write `log_moves`.
+    """The base class of all models, which say how prices move under the risk-neutral measure.
 
-    Rates and dividends are added for you: give it a field `dividend` to take them. Vega is the
-    sensitivity to its field `vol`. If a step depends on the earlier ones, as under a stochastic
-    volatility, the steps are taken to be approximate and levels measure their bias. To say so
-    yourself, set `schemes = ("euler",)` in the class, or `("exact",)` to say the opposite.
+    To write your own, list its numbers as fields and define `log_moves`. The rate is added for you,
+    and so are dividends if you give it a field `dividend`. Vega is the sensitivity to its field
+    `vol`.
+
+    If a step depends on the earlier ones, as under a stochastic volatility, the steps are taken to
+    be approximate and levels measure their bias. To say so yourself, set `schemes = ("euler",)` in
+    the class, or `("exact",)` to say the opposite.
 
     Attributes:
         spot: Today's price.
@@ -60,9 +63,10 @@ class Model(Module):
         super().__post_init__()
 
     def log_moves(self, noise: Noise) -> tuple[Array, Array]:
-        """The mean and the variance of each step of log(price / forward), both of shape (steps,).
+        """Return the mean and the variance of each step of log(price / forward).
 
-        The step is normal once what is drawn from `noise` is given, and E exp(step) must be 1.
+        Both have the shape (steps,). A step is normal once the draws from `noise` are given, and
+        the mean of exp(step) must be 1.
         """
         raise NotImplementedError(f"{type(self).__name__} must define log_moves(noise).")
 

@@ -30,14 +30,19 @@ from jaxqmc.models.transition import Transition, moved
 
 
 class BlackScholes(Correlated):
-    """dS = (rate - dividend) S dt + vol S dW, sampled exactly unless a scheme is named.
+    """The Black-Scholes model, in which one price or several are lognormal.
+
+    Each price follows dS = (rate - dividend) S dt + vol S dW. Paths are sampled exactly, unless the
+    method names a scheme.
 
     Attributes:
-        spot: A number, or a vector for several assets.
-        rate: A number or a `Curve`.
-        vol: A number, a vector or a `Curve`.
-        dividend: A continuous yield, as a number, a vector or a `Curve`; or `Dividends`.
-        correlation: A positive semidefinite matrix, one number for every pair, or None for 0.
+        spot: Today's price, or a vector of them for several assets.
+        rate: The continuously compounded interest rate, a number or a `Curve`.
+        vol: The volatility, such as 0.2 for 20%. It is a number, a vector or a `Curve`.
+        dividend: A continuous yield, as a number, a vector or a `Curve`; or `Dividends` that are
+            paid on dates.
+        correlation: The correlation of the assets' Brownian motions. Give a positive semidefinite
+            matrix, one number for every pair, or None for 0.
 
     >>> BlackScholes(spot=[100, 90], rate=0.04, vol=[0.3, 0.2], correlation=0.5).assets
     2

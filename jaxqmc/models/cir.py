@@ -21,11 +21,13 @@ from jaxqmc.models.stepping import diffusion_chain
 
 
 class CIR(Stepped):
-    """dS = speed (mean - S) dt + vol sqrt(S) dW, discounted at `rate`.
+    """The Cox-Ingersoll-Ross process, as a price that reverts to a mean and is never negative.
 
-    The default scheme, "quadratic", has the exact mean and variance at each step and is never
-    negative. "euler" and "milstein" use max(S, 0) throughout (full truncation). All three are
-    safe where the Feller condition 2 speed mean >= vol^2 fails.
+    The price follows dS = speed (mean - S) dt + vol sqrt(S) dW. The `rate` only discounts.
+
+    The default scheme, "quadratic", has the exact mean and variance at each step. The schemes
+    "euler" and "milstein" use max(S, 0) throughout (full truncation). All three are safe where the
+    Feller condition 2 speed mean >= vol^2 fails.
 
     >>> CIR(spot=5, rate=0.05, speed=0.15, mean=1, vol=0.2).schemes[0]
     'quadratic'

@@ -138,7 +138,11 @@ class WithOuterFactor(Composite):
         yield rule((correlation == 0).all() | member.has_own_normals(), remedy)
         if self.assets > 1 or member.is_users_code or self.has_stochastic_rate:
             miss, size = run_now_if_known(_miss_and_size, member.loadings(), correlation)
-            yield rule(miss < SLACK, "assets that move as one need the same correlation")
+            remedy = (
+                "assets that move as one need the same correlation, and a model of your own must "
+                "move its prices with the last normals of its step"
+            )
+            yield rule(miss < SLACK, remedy)
             remedy = (
                 "with the model's own correlations it makes no valid matrix (under a stochastic "
                 "variance, rho^2 + correlation^2 is at most 1); use a smaller one"

@@ -44,15 +44,16 @@ class TermStructure(Module):
 
 
 class Curve(TermStructure):
-    """An instantaneous rate, yield or volatility: `values[k]` holds until `times[k]`.
+    """A rate, a yield or a volatility that is constant between dates.
 
-    The last value holds for ever. A sensitivity to a curve has one bucket for each value, or for
-    each quote if it was made from quotes.
+    The instantaneous value is `values[k]` until `times[k]`, and the last value holds for ever. A
+    sensitivity to a curve has one bucket for each value, or for each quote if the curve was made
+    from quotes.
 
     Attributes:
-        times: Increasing year fractions, shape (buckets,). Those of today or before are dropped,
+        times: Increasing times in years, of shape (buckets,). Those of today or before are dropped,
             with their values.
-        values: Shape (buckets,), or (buckets, assets).
+        values: The values, of shape (buckets,), or (buckets, assets) if each asset has its own.
 
     >>> round(float(integrals(Curve([1.0, 2.0], [0.02, 0.04]), jnp.array([0.0, 1.5]))[0]), 6)
     0.04
@@ -65,7 +66,9 @@ class Curve(TermStructure):
 
     @staticmethod
     def from_zero_rates(times: Any, rates: Any) -> "Curve":
-        """The forward rates for which 1 paid at `times[k]` is worth exp(-rates[k] times[k]).
+        """Make a curve of forward rates from continuously compounded zero rates.
+
+        A payment of 1 at `times[k]` is then worth exp(-rates[k] times[k]) today.
 
         >>> Curve.from_zero_rates([1, 2], [0.02, 0.03]).values.round(6).tolist()
         [0.02, 0.04]
@@ -74,7 +77,9 @@ class Curve(TermStructure):
 
     @staticmethod
     def from_discount_factors(times: Any, factors: Any) -> "Curve":
-        """The forward rates for which 1 paid at `times[k]` is worth `factors[k]`.
+        """Make a curve of forward rates from discount factors.
+
+        A payment of 1 at `times[k]` is then worth `factors[k]` today.
 
         >>> Curve.from_discount_factors([1, 2], [0.98, 0.94]).values.round(4).tolist()
         [0.0202, 0.0417]
@@ -83,7 +88,9 @@ class Curve(TermStructure):
 
     @staticmethod
     def from_implied_vols(times: Any, vols: Any) -> "Curve":
-        """The forward vols whose squares have the integral vols[k]^2 times[k] up to `times[k]`.
+        """Make a curve of forward vols from the implied vols of several expiries.
+
+        The integral of the curve's square up to `times[k]` is then vols[k]^2 times[k].
 
         >>> Curve.from_implied_vols([1, 2], [0.3, 0.25]).values.round(4).tolist()
         [0.3, 0.1871]

@@ -15,7 +15,7 @@ from jaxqmc.models.wrapper import Wrapper, forwarded
 
 
 class Discounted(Wrapper):
-    """The prices of `model`, with every payment discounted at `rate` in place of the model's own.
+    """Another model's prices, with every payment discounted at `rate` in place of its own rate.
 
     The forwards stay as they are. Use it for a note that is funded on its issuer's curve, or a
     trade whose collateral earns another rate. Over `HullWhite`, the spread between the two curves
@@ -45,7 +45,7 @@ class Discounted(Wrapper):
 
     def check_parts(self) -> None:
         if not self.model.knows_bond_prices:
-            self._refuse_a_stochastic_rate("add the spread to its own discounting")
+            self._refuse_a_stochastic_rate("add the spread to the rate inside that model instead")
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         return {"rate": ()}

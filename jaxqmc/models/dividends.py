@@ -26,18 +26,21 @@ _PER_DATE = ("amounts", "proportional")
 
 
 class Dividends(TermStructure):
-    """On each ex-date the price S becomes max(S (1 - proportional) - amount, 0), and 0 stays 0.
+    """Dividends that are paid on known dates, in cash or as a share of the price.
 
-    It goes in a model's `dividend` slot; for several assets, so may a list with one for each.
-    A fixing on an ex-date sees the drop. Ex-dates of today or before have been paid: the spot is
-    already without them.
+    On each ex-date the price S becomes max(S (1 - proportional) - amount, 0), and a price of 0
+    stays at 0. A fixing on an ex-date sees the drop. Ex-dates of today or before have been paid, so
+    the spot is already without them.
+
+    Pass it as a model's `dividend`. For several assets, you may pass a list with one for each.
 
     Attributes:
-        times: The ex-dates, as increasing year fractions, shape (dates,).
-        amounts: The cash: one number, or the shape (dates,) or (dates, assets). None is no cash,
-            which is quicker than 0.
-        proportional: The shares of the price that are paid, likewise.
-        dividend_yield: A continuous yield beside them: a number, a vector or a `Curve`.
+        times: The ex-dates, as increasing times in years, of shape (dates,).
+        amounts: The cash, as one number or an array of shape (dates,) or (dates, assets). None
+            means no cash, and is quicker than 0.
+        proportional: The shares of the price that are paid, in the same forms as `amounts`.
+        dividend_yield: A continuous yield that is paid as well. It is a number, a vector or a
+            `Curve`.
 
     >>> import jax, jaxqmc as jq
     >>> model = jq.BlackScholes(100, 0.06, 0.3, dividend=Dividends([0.5], [7.0]))
@@ -54,7 +57,8 @@ class Dividends(TermStructure):
         self._set(times=as_pillars("times", self.times, _INCREASING, least=0))
         count = len(listed_dates(self.times))
         if self.amounts is None and self.proportional is None:
-            raise bad_argument("amounts", None, "give the cash, or shares of it as proportional=")
+            remedy = "give the cash amounts, or give shares of the price as proportional="
+            raise bad_argument("amounts", None, remedy)
         for name, rows in self._columns().items():
             if np.ndim(rows) == 0:
                 self._set(**{name: rows * np.ones(count)})
@@ -129,7 +133,7 @@ def of_each_asset(parts: Sequence[Any]) -> Dividends:
     """Merge each asset's own `Dividends`, or its yield, into one `Dividends` for all assets."""
     own = [each if isinstance(each, Dividends) else Dividends((), (), None, each) for each in parts]
     if any(each.shape_at_a_time for each in own):
-        remedy = "list each asset's own, with one column; or give one Dividends for all"
+        remedy = "list one Dividends for each asset, or give one with a column for each"
         raise bad_argument("dividend", parts, remedy)
     xp = array_module(own)
     dates = [listed_dates(each.times) for each in own]

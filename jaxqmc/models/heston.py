@@ -163,12 +163,26 @@ class StochasticVariance(Dynamics, KnownMoments):
 
 
 class Heston(StochasticVariance, Diffusion):
-    """dS = (rate - dividend) S dt + sqrt(v) S dW, dv = kappa (theta - v) dt + xi sqrt(v) dB.
+    """Heston's model, in which the price's variance is random and reverts to a mean.
 
-    W and B have the correlation `rho`, and v starts at `v0`. The default scheme, "quadratic",
-    matches the variance's first two moments, and keeps its bias small where the Feller condition
-    fails. "euler" is full truncation. Vega is the sensitivity to sqrt(v0). A `rho` of 1 or -1
-    is simulated as 0.99995 of that.
+    The price follows dS = (rate - dividend) S dt + sqrt(v) S dW, and its variance follows
+    dv = kappa (theta - v) dt + xi sqrt(v) dB. Vega is the sensitivity to sqrt(v0).
+
+    The default scheme, "quadratic", matches the variance's first two moments. Its bias stays small
+    even where the Feller condition 2 kappa theta >= xi^2 fails. The scheme "euler" is Euler's, with
+    full truncation of the variance at 0.
+
+    Attributes:
+        spot: Today's price.
+        rate: The continuously compounded interest rate, a number or a `Curve`.
+        v0: Today's variance. A vol of 20% is a variance of 0.04.
+        kappa: The speed at which the variance reverts to its mean.
+        theta: The variance's long-run mean.
+        xi: The vol of the variance.
+        rho: The correlation of W and B, from -1 to 1. A value of 1 or -1 is simulated as 0.99995 of
+            that.
+        dividend: A continuous yield, as a number or a `Curve`; or `Dividends` that are paid on
+            dates.
 
     >>> Heston(100, 0.03, v0=0.04, kappa=0.5, theta=0.04, xi=1.0, rho=-0.9).factors
     2

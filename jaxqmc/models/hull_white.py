@@ -23,11 +23,12 @@ from jaxqmc.models.wrapper import forwarded
 
 
 class HullWhite(WithOuterFactor):
-    """`model` under the short rate dr = (theta(t) - reversion r) dt + vol dW.
+    """Another model's prices, under the stochastic interest rate of Hull and White.
 
-    theta is such that bonds have the prices that the model's `rate` gives. The rate and its
-    integral are sampled exactly. Cash is discounted along each path, and each price grows at that
-    path's rate, unless it is a `Quanto`. The rate is independent of any stochastic variance.
+    The short rate follows dr = (theta(t) - reversion r) dt + vol dW, where theta is such that bonds
+    have the prices that the model's `rate` gives. The rate and its integral are sampled exactly.
+    Cash is discounted along each path, and each price grows at that path's rate, unless it is a
+    `Quanto` or a `CIR`. The rate is independent of any stochastic variance.
 
     The model's vols stay as they are, so the implied vols of long options change. A model that is
     fitted to a quoted surface would therefore miss its quotes, and is refused. Vega is the model's
@@ -35,9 +36,11 @@ class HullWhite(WithOuterFactor):
 
     Attributes:
         model: A model of one asset or several.
-        reversion: The speed of mean reversion, at least 0.
-        vol: The short rate's absolute vol, such as 0.01: a number or a `Curve`.
-        correlation: Between W and each price's Brownian motion: a number, or a vector.
+        reversion: The speed at which the rate reverts to its mean, at least 0.
+        vol: The short rate's absolute vol, such as 0.01 for 100 basis points. It is a number or a
+            `Curve`.
+        correlation: The correlation of W with each price's Brownian motion, as a number or a
+            vector.
 
     >>> import jax, jaxqmc as jq
     >>> asset = jq.BlackScholes(100, 0.04, 0.2)
@@ -57,7 +60,7 @@ class HullWhite(WithOuterFactor):
     knows_bond_prices: ClassVar[Any] = True
 
     def check_parts(self) -> None:
-        self._refuse_a_stochastic_rate("a model has one such rate at most")
+        self._refuse_a_stochastic_rate("a model can have only one such rate, so remove one of them")
         name, scheme = type(self.model).__name__, self.schemes[0]
         if self.model.is_fitted_to_quotes:
             remedy = (

@@ -30,7 +30,7 @@ _ONE_RATE = (
 
 
 class Joint(Composite):
-    """Assets that each follow their own model, with `correlation` between their Brownian motions.
+    """A model of several correlated assets, each of which follows a model of its own.
 
     Each asset alone keeps the law of its model. Its variance and its jumps meet the other assets
     only through its own price, so every valid correlation matrix works. Delta has an entry for each
@@ -39,7 +39,8 @@ class Joint(Composite):
 
     Attributes:
         models: A list of models of one asset each, of any kinds. They must have the same rate.
-        correlation: A positive semidefinite matrix, one number for every pair, or None for 0.
+        correlation: The correlation of the prices' Brownian motions. Give a positive semidefinite
+            matrix, one number for every pair, or None for 0.
 
     >>> import jax, jaxqmc as jq
     >>> first, second = jq.BlackScholes(100, 0.04, 0.3), jq.Merton(100, 0.04, 0.2, 0.5, -0.1, 0.1)
@@ -69,7 +70,8 @@ class Joint(Composite):
         super()._normalize()
 
     def check_parts(self) -> None:
-        self._refuse_a_stochastic_rate("give the assets one, with HullWhite(Joint(...), ...)")
+        remedy = "to give all the assets one such rate, use HullWhite(Joint(...), ...)"
+        self._refuse_a_stochastic_rate(remedy)
         for place, each in enumerate(self.models):
             if each.assets > 1:
                 remedy = "it has several assets; list a model for each, with one correlation matrix"

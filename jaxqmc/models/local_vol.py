@@ -45,19 +45,24 @@ _FAR = 4  # Strikes that are all this factor away from the spot must be in other
 
 
 class LocalVol(Correlated):
-    """dS = (rate - dividend) S dt + vol(t, S) S dW, for one asset or several.
+    """A local volatility model, in which each price's vol depends on the time and on that price.
+
+    Each price follows dS = (rate - dividend) S dt + vol(t, S) S dW.
 
     With a `VolSurface`, the local vol is fitted so that European options have the quoted vols,
     under these rates and dividends. Every Greek goes through that fit, with the quotes held at
-    their strikes, and vega has one entry for each quote. With a function, vega is to a parallel
-    shift of it.
+    their strikes, and vega has one entry for each quote. With a function, vega is the sensitivity
+    to a parallel shift of it.
 
     Attributes:
-        spot: A number, or a vector for several assets.
+        spot: Today's price, or a vector of them for several assets.
+        rate: The continuously compounded interest rate, a number or a `Curve`.
         vol: A `VolSurface`, a JAX function vol(t, s) of two numbers, or a list with one for each
             asset.
-        dividend: A continuous yield, as a number, a vector or a `Curve`; or `Dividends`.
-        correlation: A positive semidefinite matrix, one number for every pair, or None for 0.
+        dividend: A continuous yield, as a number, a vector or a `Curve`; or `Dividends` that are
+            paid on dates.
+        correlation: The correlation of the assets' Brownian motions. Give a positive semidefinite
+            matrix, one number for every pair, or None for 0.
 
     >>> import jax, jaxqmc as jq
     >>> model = LocalVol(100, 0.0, lambda t, s: 3 / jnp.sqrt(s))
@@ -78,7 +83,7 @@ class LocalVol(Correlated):
             if self.assets > 1:
                 self._set(vol=[self.vol] * self.assets)
         elif not self.vol:
-            raise bad_argument("vol", self.vol, "list one for each asset")
+            raise bad_argument("vol", self.vol, "the list is empty; give one vol for each asset")
         else:
             self._set(vol=list(map(_as_vol, self.vol)))
 
@@ -89,10 +94,14 @@ class LocalVol(Correlated):
                 strikes = listed_dates(each.strikes)
                 spot = self.spot[asset] if np.ndim(self.spot) else self.spot
                 is_near = (strikes.min() < _FAR * spot) & (spot < _FAR * strikes.max())
-                yield Rule("strikes", each.strikes, is_near, "none is near the spot; use prices")
+                remedy = "no strike is near the spot; give them as prices, and not as moneyness"
+                yield Rule("strikes", each.strikes, is_near, remedy)
 
     def fit(self) -> SurfaceFit | list[SurfaceFit | None] | None:
-        """What the fit made of the quotes: for a list of vols, a list. A function has None."""
+        """Return the fitted implied vols, beside the quotes. Printing them lists the misses.
+
+        If `vol` is a list, so is the result. A vol that is a function has None in its place.
+        """
         return self._like_vol([each and each.report for each in self._solutions()])
 
     def calibrated(self) -> Self:
@@ -111,7 +120,7 @@ class LocalVol(Correlated):
         return self._with(_fits=self._solutions())  # It is not a field, so it is no leaf.
 
     def local_vol(self, t: Any, s: Any) -> Array:
-        """The local vol at the time `t` and the price `s`, which broadcast against each other.
+        """Return the local vol at the time `t` and the price `s`, which broadcast together.
 
         With several assets, the result has a further last axis, with each one's vol at that price.
         On an expiry, a surface gives the vol just before it. The result can be differentiated in
@@ -296,6 +305,6 @@ def _as_vol(vol: Any) -> Module:
     if isinstance(vol, VolSurface | VolFunction):
         return vol
     if not callable(vol):
-        remedy = "use a VolSurface or a function vol(t, s); a plain vol is for BlackScholes"
+        remedy = "use a VolSurface or a function vol(t, s); for a plain vol, use BlackScholes"
         raise bad_argument("vol", vol, remedy)
     return VolFunction(vol)

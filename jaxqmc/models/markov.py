@@ -9,7 +9,7 @@ from jaxqmc.models.base import Model
 
 
 class MarkovModel(Model):
-    """Risk-neutral dynamics, given as the step from one state to the next.
+    """The base class for a model that you write as one risk-neutral step from state to state.
 
     List the model's numbers as fields, and write `step`. The library then supplies the levels that
     measure the steps' bias, the smoothing, a Greek for each field, continuous barriers, and early
@@ -40,11 +40,11 @@ class MarkovModel(Model):
     schemes: ClassVar[tuple[str, ...]] = ("euler",)
 
     def initial_state(self) -> Any:
-        """The state today: any pytree of numbers and arrays. By default it is the spot."""
+        """Return today's state, which is any pytree of numbers and arrays; by default the spot."""
         return self.spot
 
     def step(self, state: Any, t: Array, dt: Array, normals: Array) -> Any:
-        """The state at the time t + dt, in the same form as `state`, which is that at t.
+        """Return the state at the time t + dt, in the same form as the `state` at the time t.
 
         Args:
             dt: The step's length in years, which is above 0.
@@ -54,5 +54,5 @@ class MarkovModel(Model):
         raise NotImplementedError(f"{type(self).__name__} must define step(state, t, dt, normals).")
 
     def prices(self, state: Any, t: Array) -> Array:
-        """What contracts see: a number, or a vector for several assets. By default, the state."""
+        """Return the price that contracts see, or a vector of them; by default the state."""
         return jnp.asarray(state)

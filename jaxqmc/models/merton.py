@@ -52,9 +52,20 @@ class _NormalJumps:
 
 
 class Merton(Dynamics, KnownMoments, _NormalJumps):
-    """Black-Scholes, and `intensity` times a year log S jumps by N(jump_mean, jump_vol^2).
+    """Merton's jump diffusion: a Black-Scholes price that also jumps at random times.
 
-    The drift makes up for the jumps, and sampling is exact.
+    The jumps arrive as a Poisson process, and each adds a normal number to the log price. The drift
+    makes up for them, so the forward is as it would be with no jumps. Paths are sampled exactly.
+
+    Attributes:
+        spot: Today's price.
+        rate: The continuously compounded interest rate, a number or a `Curve`.
+        vol: The volatility between the jumps.
+        intensity: The expected number of jumps in a year.
+        jump_mean: The mean of one jump in the log price.
+        jump_vol: The standard deviation of one jump in the log price.
+        dividend: A continuous yield, as a number or a `Curve`; or `Dividends` that are paid on
+            dates.
 
     >>> import jax, jaxqmc as jq
     >>> model = Merton(100, 0.05, 0.12, 0.4, jump_mean=-0.12, jump_vol=0.18, dividend=0.01)
@@ -103,7 +114,10 @@ class _MertonWithSizes(Merton):
 
 
 class Bates(StochasticVariance, _NormalJumps):
-    """`Heston`, with the jumps of `Merton`. Vega is the sensitivity to sqrt(v0).
+    """Bates's model: a price with the random variance of `Heston` and the jumps of `Merton`.
+
+    The fields and the schemes mean what they do in those models. Vega is the sensitivity to
+    sqrt(v0).
 
     >>> Bates(100, 0.03, 0.04, 2, 0.04, 0.25, -0.5, intensity=0.2, jump_mean=-0.5, jump_vol=0.4).rho
     -0.5

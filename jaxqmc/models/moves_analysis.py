@@ -54,7 +54,10 @@ def trace_of_moves(model: Any, moves: Moves, steps: int = _STEP_COUNTS[0]) -> tu
     trace = functools.partial(jax.make_jaxpr(traced_moves), list(shapes), durations)
     traced = in_users_words("log_moves", moves, trace)
     if (found := [each.shape for each in traced.out_avals]) != [durations.shape] * 2:
-        remedy = f"on {steps} steps it gives the shapes {found}; give each a mean and a variance"
+        remedy = (
+            f"on {steps} steps it returns the shapes {found}; return a mean and a variance for "
+            "each step"
+        )
         raise bad_argument("log_moves", moves, remedy)
     return traced, noises[0]
 

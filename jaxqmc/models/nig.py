@@ -20,11 +20,21 @@ from jaxqmc.models.transition import Transition, moved
 
 
 class NIG(Dynamics):
-    """log S has NIG(alpha, beta, delta dt) increments, and the drift that makes S a martingale.
+    """The normal inverse Gaussian model, in which the price moves only by jumps.
 
-    Each increment is F^-1(Phi(z)) for a normal z, so every transform applies (Leobacher). Sampling
-    is exact. `alpha` sets the tails, `beta` the skew and `delta` the scale; vega is the sensitivity
-    to the annual standard deviation, moved through `delta`.
+    Over a time dt, the log price moves by a draw from NIG(alpha, beta, delta dt), plus the drift
+    that gives the price its forward. Paths are sampled exactly. Each draw is F^-1(Phi(z)) for a
+    normal z, so every transform applies (Leobacher). Vega is the sensitivity to the annual standard
+    deviation, which is moved through `delta`.
+
+    Attributes:
+        spot: Today's price.
+        rate: The continuously compounded interest rate, a number or a `Curve`.
+        alpha: How fast the tails fall. It must be above both |beta| and |beta + 1|.
+        beta: The skew. A negative one makes large falls likelier than large rises.
+        delta: The scale, above 0.
+        dividend: A continuous yield, as a number or a `Curve`; or `Dividends` that are paid on
+            dates.
 
     >>> NIG(spot=100, rate=0.04, alpha=15, beta=-5, delta=0.5).schemes
     ('exact',)
@@ -43,7 +53,8 @@ class NIG(Dynamics):
         for name in ("alpha", "delta"):
             yield positive(name, getattr(self, name))
         has_mean = (abs(self.beta) < self.alpha) & (abs(self.beta + 1) < self.alpha)
-        yield Rule("beta", self.beta, has_mean, "keep |beta| and |beta + 1| below alpha")
+        remedy = "with these numbers the price has no mean; keep |beta| and |beta + 1| below alpha"
+        yield Rule("beta", self.beta, has_mean, remedy)
 
     def total_vol(self, maturity: Any) -> Any:
         return (self._variance * maturity) ** 0.5

@@ -36,9 +36,10 @@ Size = Callable[[Array], Array]
 
 
 class Noise:
-    """What `Model.log_moves` draws from. Each call gives fresh noise, of the shape (steps,).
+    """The source of the random numbers that `Model.log_moves` draws.
 
-    Call it outside any `scan` or `cond`. This base gives typical values, and counts what is asked.
+    Each call of a method gives fresh noise, of the shape (steps,). Call the methods outside any
+    `scan` or `cond`. A `Noise` that you build yourself gives typical values, and not random ones.
 
     Attributes:
         durations: The steps' lengths in years, which may be 0.
@@ -54,26 +55,26 @@ class Noise:
         self.weights: Any = 1.0
 
     def normals(self) -> Array:
-        """A Brownian motion's increments, each divided by its deviation."""
+        """Draw a Brownian motion's increments, each divided by its standard deviation."""
         self.columns += 1
         if self._shocks is None:
             return jnp.zeros_like(self.durations)
         return self._shocks[:, self.columns - 1]
 
     def gamma(self, rate: Any) -> Array:
-        """A gamma process's increments, whose means and variances are `rate` * durations."""
+        """Draw a gamma process's increments, whose means and variances are `rate` * durations."""
         self.tabulates = True
         means, normals = rate * self.durations, self.normals()
         return means if self._shocks is None else means + safe_sqrt(means) * normals
 
     def jumps(self, intensity: Any, size: Size | None = None) -> Array:
-        """The number of a Poisson process's jumps in each step, or the sum of their sizes.
+        """Draw the number of a Poisson process's jumps in each step, or the sum of their sizes.
 
         Args:
-            intensity: Jumps a year: a number, or one for each step.
-            size: From a uniform to one jump's size, or to a vector that adds an axis to the
-                result. Scale that by the model's numbers afterwards: those that `size` itself
-                uses get NaN for their Greeks.
+            intensity: The expected jumps in a year, as a number or as one for each step.
+            size: A function from a uniform number to one jump's size. It may return a vector, which
+                adds an axis to the result. Scale the result by the model's numbers afterwards:
+                those that `size` itself uses get NaN for their Greeks.
         """
         self.event_normals += _normals_for(size)
         means = intensity * self.durations
@@ -137,9 +138,8 @@ class BranchNoise(Noise):
         uniforms = normal_cdf(self._events[:, first : self.event_normals])
         mean = intensity * self._duration
         if not self._digits.any():
-            raise bad_argument(
-                "log_moves", "jumps", "it has too many for early exercise; merge some"
-            )
+            remedy = "it draws too many jump processes for early exercise; merge some of them"
+            raise bad_argument("log_moves", "jumps", remedy)
         self._digits, jumps = np.divmod(self._digits, 2)
         drawn = jax.lax.stop_gradient(jnp.maximum(mean, _LEAST_MEAN_OF_A_BRANCH))
         some = -jnp.expm1(-drawn)

@@ -22,19 +22,20 @@ from jaxqmc.models.transition import Transition
 
 
 class Quanto(WithOuterFactor):
-    """`model`, which is in its own currency, for a trade that pays in another at a fixed rate of 1.
+    """A model of a foreign asset, for a trade that pays at a fixed exchange rate of 1.
 
-    Each price's drift changes by -correlation * fx_vol * (its own vol on that path, at that time),
-    and cash is discounted at `rate`. The model keeps its own rate and dividends, and a surface is
-    fitted with those. A stochastic variance keeps its law. Rho is the sensitivity to this `rate`;
-    those to the model's own numbers are in `greeks.model.model`.
+    The wrapped `model` is in the asset's own currency. It keeps its own rate and dividends, and a
+    surface is fitted with those. Each price's drift changes by -correlation * fx_vol * (its own vol
+    on that path, at that time), and cash is discounted at `rate`. A stochastic variance keeps its
+    law. Rho is the sensitivity to this `rate`; those to the model's own numbers are in
+    `greeks.model.model`.
 
     Attributes:
         model: A model of one asset or several, whose rate is not stochastic.
         rate: The interest rate of the payment currency, a number or a `Curve`.
         fx_vol: The exchange rate's vol, a number or a `Curve`; or a vector with one for each asset.
-        correlation: Between each price and the exchange rate, which is in units of the payment
-            currency for one unit of the asset's. A number, or a vector.
+        correlation: The correlation of each price with the exchange rate, as a number or a vector.
+            That rate is in units of the payment currency for one unit of the asset's.
 
     >>> import jax, jaxqmc as jq
     >>> abroad = jq.BlackScholes(100, rate=0.05, vol=0.2, dividend=0.04)
@@ -54,7 +55,7 @@ class Quanto(WithOuterFactor):
         self.__post_init__()
 
     def check_parts(self) -> None:
-        remedy = "for one in the payment currency, use HullWhite(Quanto(...), ...)"
+        remedy = "for such a rate in the payment currency, use HullWhite(Quanto(...), ...)"
         self._refuse_a_stochastic_rate(remedy)
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:

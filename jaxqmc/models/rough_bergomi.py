@@ -18,16 +18,25 @@ from jaxqmc.models.volterra import power_of, volterra
 
 
 class RoughBergomi(Dynamics, Diffusion, PredictableVariance):
-    """dS = (rate - dividend) S dt + sqrt(v) S dZ, v = variance exp(eta Y - eta^2 t^(2 hurst) / 2).
+    """The rough Bergomi model, whose variance is lognormal and rougher than a Brownian motion.
 
-    Y = sqrt(2 hurst) times the integral of (t - s)^(hurst - 1/2) dW, and Z and W have the
-    correlation `rho`. Each step takes v at its start, given W on the grid. What W does between the
-    nodes is averaged out, which leaves the forwards of S and v exact. The cost is O(steps), and the
-    bias falls like steps^-min(3 hurst + 1/2, 1). Vega is the sensitivity to sqrt(variance).
+    The price follows dS = (rate - dividend) S dt + sqrt(v) S dZ. Its variance is
+    v = variance exp(eta Y - eta^2 t^(2 hurst) / 2), where Y is sqrt(2 hurst) times the integral of
+    (t - s)^(hurst - 1/2) dW. Vega is the sensitivity to sqrt(variance).
+
+    Each step uses the v at its start, given W on the grid. What W does between the nodes is
+    averaged out, which leaves the forwards of S and v exact. The cost is in proportion to the
+    steps, and the bias falls like steps^-min(3 hurst + 1/2, 1).
 
     Attributes:
-        variance: The forward variance: a number or a `Curve`.
-        hurst: Above 0, and at most 1/2.
+        spot: Today's price.
+        rate: The continuously compounded interest rate, a number or a `Curve`.
+        variance: The forward variance, which is the mean of v. It is a number or a `Curve`.
+        hurst: The Hurst exponent, above 0 and at most 1/2. A smaller one makes v rougher.
+        eta: The vol of the variance.
+        rho: The correlation of Z and W, from -1 to 1.
+        dividend: A continuous yield, as a number or a `Curve`; or `Dividends` that are paid on
+            dates.
 
     >>> RoughBergomi(100, 0.0, variance=0.235**2, hurst=0.07, eta=1.9, rho=-0.9).factors
     2
@@ -46,7 +55,9 @@ class RoughBergomi(Dynamics, Diffusion, PredictableVariance):
 
     def _normalize(self) -> None:
         if getattr(self.variance, "kind", None) == "vols":
-            remedy = "that is a curve of vols; use Curve.from_zero_rates(times, vols**2)"
+            remedy = (
+                "this curve holds vols, not variances; use Curve.from_zero_rates(times, vols**2)"
+            )
             raise bad_argument("variance", self.variance, remedy)
 
     def rules(self) -> Iterator[Rule]:

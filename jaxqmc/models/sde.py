@@ -27,20 +27,26 @@ from jaxqmc.models.time_breaks import Profile
 
 
 class SDE(Stepped):
-    """dX = drift(t, X, params) dt + diffusion(t, X, params) dW, discounted at `rate`.
+    """A model that you give as a stochastic differential equation.
+
+    The state follows dX = drift(t, X, params) dt + diffusion(t, X, params) dW. Nothing is added to
+    your drift: the `rate` only discounts.
 
     The default scheme is Milstein's, with the diffusion's derivative from autodiff. With several
     factors it leaves out the Lévy areas, and antithetic levels make up for them.
 
     Attributes:
-        spot: X today: a number, or a vector of d numbers.
-        drift: Gives the shape of X.
-        diffusion: Gives the shape of X, for independent noises, or (d, factors).
+        spot: Today's X, which is a number or a vector of d numbers.
+        rate: The continuously compounded interest rate, a number or a `Curve`.
+        drift: A function that returns an array of the shape of X.
+        diffusion: A function that returns the shape of X, if each entry has its own independent
+            noise, or else the shape (d, factors).
         params: Any pytree, such as a dict or a neural network. Each of its numbers gets a Greek.
         jumps: Whether `drift` or `diffusion` is discontinuous, as for a `Payoff`.
-        prices: From X to what contracts see, a number or a vector; by default X itself. The rest
-            of X, such as a variance, is then hidden from them.
-        short_rate: A function of (t, X, params) whose integral discounts, in place of `rate`.
+        prices: A function from X to what contracts see, which is a number or a vector. The rest of
+            X, such as a variance, is then hidden from them. By default they see X itself.
+        short_rate: A function of (t, X, params) that gives a stochastic rate. Its integral then
+            discounts, in place of `rate`.
 
     >>> cev = SDE(100.0, 0.05, lambda t, x, p: 0.05 * x,
     ...           lambda t, x, p: p["vol"] * jnp.maximum(x, 0) ** 0.5, {"vol": 2.0})

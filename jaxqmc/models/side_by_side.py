@@ -100,7 +100,7 @@ def joint_transition(
 
     def step(rows: list[Any], state: Array, normals: Array) -> tuple[Array, Any]:
         if 2 ** processes.sum() > len(normals):
-            remedy = "too many of them jump for early exercise; raise the policy's effort"
+            remedy = "too many of the assets jump for early exercise; raise the policy's effort"
             raise bad_argument("models", assets, remedy)
 
         def of_one(own: Transition, state: Array, row: Any, *noise: Any) -> tuple[Array, Array]:

@@ -44,20 +44,26 @@ _EXPIRIES, _SCORES = (1 / 12, 0.25, 0.5, 1, 2, 5), (-2, -1.5, -1, -0.5, 0, 0.5, 
 
 
 class StochasticLocalVol(Wrapper, Stepped):
-    """dS = (rate - dividend) S dt + L(t, S) sqrt(v) S dW, where v is Heston's variance.
+    """A model with Heston's random variance, which still gives a local vol's European prices.
 
-    The variance follows dv = kappa (theta - v) dt + xi sqrt(v) dB from `v0`, and W and B have the
-    correlation `rho`. The leverage L is calibrated, so that L(t, S)^2 E[v | S] is the square of the
-    local vol. Every European therefore has its price under `local_vol_model`, and the five numbers
-    set only how the smile moves. The Feller condition need not hold. If the Europeans up to a
-    trade's maturity do not come back, pricing it gives a warning.
+    The price follows dS = (rate - dividend) S dt + L(t, S) sqrt(v) S dW, and the variance follows
+    dv = kappa (theta - v) dt + xi sqrt(v) dB. The leverage L is calibrated so that
+    L(t, S)^2 E[v | S] is the square of the local vol. Every European therefore has its price under
+    `local_vol_model`, and the variance's five numbers set only how the smile moves. The Feller
+    condition need not hold. If the calibration misses the Europeans up to a trade's maturity,
+    pricing that trade gives a warning.
 
-    Every Greek goes through the calibration. Vega is to the vol of `local_vol_model`, with one
-    entry for each quote of a surface.
+    Every Greek goes through the calibration. Vega is the sensitivity to the vol of
+    `local_vol_model`, with one entry for each quote of a surface.
 
     Attributes:
         local_vol_model: A `LocalVol` or a `BlackScholes` of one asset. It gives the spot, the rate
             and the dividends too.
+        v0: Today's variance. A vol of 20% is a variance of 0.04.
+        kappa: The speed at which the variance reverts to its mean.
+        theta: The variance's long-run mean.
+        xi: The vol of the variance.
+        rho: The correlation of W and B, from -1 to 1.
 
     >>> import jaxqmc as jq
     >>> flat = jq.BlackScholes(100, 0.05, 0.3)

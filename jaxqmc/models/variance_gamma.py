@@ -14,9 +14,20 @@ from jaxqmc.models.noise import Noise
 
 
 class VarianceGamma(Dynamics, KnownMoments):
-    """log S moves by theta G + vol W(G), on a gamma clock G of mean t and variance nu t.
+    """The variance gamma model, in which the price moves only by jumps.
 
-    The drift makes S a martingale, and sampling is exact.
+    The log price moves by theta G + vol W(G): a Brownian motion with a drift, run on a random clock
+    G. The clock is a gamma process with the mean t and the variance nu t. A further drift gives the
+    price its forward. Paths are sampled exactly.
+
+    Attributes:
+        spot: Today's price.
+        rate: The continuously compounded interest rate, a number or a `Curve`.
+        vol: The Brownian motion's volatility.
+        nu: The clock's variance in a year. A larger one gives heavier tails.
+        theta: The Brownian motion's drift. A negative one skews the returns downwards.
+        dividend: A continuous yield, as a number or a `Curve`; or `Dividends` that are paid on
+            dates.
 
     >>> import jax, jaxqmc as jq
     >>> model = VarianceGamma(100, 0.1, vol=0.12, nu=0.2, theta=-0.14)
@@ -37,7 +48,7 @@ class VarianceGamma(Dynamics, KnownMoments):
         yield positive("nu", self.nu)
         yield finite("theta", self.theta)
         has_mean = self.nu * (self.theta + self.vol**2 / 2) < 1
-        remedy = "the price has no mean; keep nu (theta + vol^2 / 2) below 1"
+        remedy = "with these numbers the price has no mean; keep nu (theta + vol^2 / 2) below 1"
         yield Rule("theta", self.theta, has_mean, remedy)
 
     def total_vol(self, maturity: Any) -> Any:

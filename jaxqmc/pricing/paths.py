@@ -37,8 +37,10 @@ class Paths(Module):
             several assets.
         discounts: The discount factor from each date to today, shape (replicates, samples, dates).
         state: The model's own state, with (replicates, samples, dates) before each part's axes. It
-            is the state of a `MarkovModel`, the X of an `SDE`, the variance under `Heston` or
-            `Bates`, and None under the other models.
+            is the state of a `MarkovModel`, the X of an `SDE`, the variance under `Heston`, `Bates`
+            or `StochasticLocalVol`, and otherwise None. Under `Joint` it is a list of the assets'
+            states. Under `HullWhite` it is a pair: the model's state, and the short rate less
+            today's forward rate.
     """
 
     times: Array

@@ -87,7 +87,8 @@ _KNOWN: weakref.WeakValueDictionary[Any, Solution] = weakref.WeakValueDictionary
 def solution_for(quotes: Quotes, start: Array | None = None) -> Solution:
     """Return the fit, as constants, and warn if it is poor. See `solve` for the `start`."""
     gaps = quotes.market.forwards - quotes.market.shifts
-    enforce([Rule("amounts", quotes.market.shifts, gaps > 0, "they must leave a forward above 0")])
+    remedy = "the cash dividends take the forward to 0 or below; use smaller ones"
+    enforce([Rule("amounts", quotes.market.shifts, gaps > 0, remedy)])
     if is_traced(quotes):
         quotes = jax.lax.stop_gradient(quotes)
         return Solution(quotes, *run_compiled(solve, quotes, start))

@@ -22,17 +22,20 @@ _REMEDIES = {
 
 
 class VolSurface(Module):
-    """Black implied vols, for `LocalVol`. They may have gaps and arbitrage.
+    """A table of quoted implied vols, to which a `LocalVol` is fitted.
+
+    The quotes are Black's implied vols. They may have gaps, and need not be free of arbitrage.
 
     Attributes:
-        expiries: Increasing year fractions, shape (expiries,). Those of today or before are
+        expiries: Increasing times in years, of shape (expiries,). Those of today or before are
             dropped, with their quotes.
-        strikes: Increasing prices, shape (strikes,); or (expiries, strikes) if each expiry has its
-            own. A short row then ends in NaN, or repeats its last strike, with no quote.
-        vols: Shape (expiries, strikes). NaN, None or a mask is no quote. A DataFrame whose labels
-            are the expiries or the strikes is turned and sorted by them.
-        smoothing: The weight on a smooth local vol. More moves noisy quotes further, and gives
-            less time-step bias and quieter Greeks.
+        strikes: Increasing prices, of shape (strikes,), or (expiries, strikes) if each expiry has
+            its own. A short row then ends in NaN, or repeats its last strike, with no quote.
+        vols: The quotes, of shape (expiries, strikes). NaN, None or a mask means no quote. A
+            DataFrame whose labels are the expiries or the strikes is transposed and sorted to match
+            them.
+        smoothing: The weight that the fit puts on a smooth local vol. A larger one moves noisy
+            quotes further, and gives less time-step bias and less noisy Greeks.
 
     >>> VolSurface([0.5, 1], [90, 100, 110], [[0.25, 0.2, np.nan], [0.24, 0.21, 0.19]]).vols.shape
     (2, 3)
@@ -56,7 +59,7 @@ class VolSurface(Module):
         atm: str = "delta-neutral",
         smoothing: float = 1.0,
     ) -> "VolSurface":
-        """The surface of a long table, which has a row for each quote, in any order.
+        """Make a surface from a long table, which has a row for each quote, in any order.
 
         Rows that have expired or have no vol are dropped. If one expiry has all the strikes, the
         surface has a column for each. Otherwise each expiry keeps its own, in increasing order.
@@ -114,9 +117,7 @@ class VolSurface(Module):
             ahead = _rows(strikes[passed:]) if strikes.ndim == 2 else self.strikes
             self._set(expiries=self.expiries[passed:], strikes=ahead, vols=self.vols[passed:])  # type: ignore[index]
         if len(self.vols) > MOST_EXPIRIES or self.vols.size > MOST_QUOTES:
-            remedy = (
-                f"the limits are {MOST_EXPIRIES} expiries and {MOST_QUOTES} quotes; thin it out"
-            )
+            remedy = f"the limits are {MOST_EXPIRIES} expiries and {MOST_QUOTES} quotes; drop some"
             raise bad_argument("vols", self.vols, remedy)
 
     def typical(self, spot: Any, maturity: Any) -> Any:

@@ -16,11 +16,13 @@ _MOST_SHOWN = 20
 
 
 class SurfaceFit(Module):
-    """The arbitrage-free surface that a `LocalVol` prices by. Printing it lists what moved.
+    """The arbitrage-free implied vols that a model has been fitted to, beside their quotes.
+
+    A model's `fit()` returns it. Printing it lists the quotes that the fit has moved most.
 
     Attributes:
-        expiries: Shape (expiries,).
-        strikes: Shape (strikes,), or (expiries, strikes) if each expiry has its own.
+        expiries: The times in years, of shape (expiries,).
+        strikes: Of shape (strikes,), or (expiries, strikes) if each expiry has its own.
         quotes: The quoted vols, shape (expiries, strikes).
         vols: The fitted implied vols, in the gaps too. NaN where an option is all but worthless.
         local_vols: The local vols just before each expiry, at each strike.
@@ -70,7 +72,10 @@ class SurfaceFit(Module):
         return "\n".join(lines)
 
     def plot(self, vega: Any = None) -> Any:
-        """A matplotlib figure: the smiles, the local vols, and the map of `greeks(...).vega`."""
+        """Draw the smiles and the local vols, and return the matplotlib figure.
+
+        Pass `greeks(...).vega` to add a map of the sensitivity to each quote.
+        """
         plt, count = pyplot(), 2 if vega is None else 3
         figure, axes = plt.subplots(1, count, figsize=(4.5 * count, 3.8), layout="constrained")
         labels = [f"{expiry:.3g}" for expiry in np.asarray(self.expiries)]
