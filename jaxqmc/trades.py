@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxqmc._core.checks import array_module, as_option, bad_argument, enforce, finite, is_traced
 from jaxqmc._core.inputs import aligned, as_flag, read_numbers, warn_of_odd_units
+from jaxqmc._core.warning import warn
 from jaxqmc._timeline.schedule import as_schedule
 from jaxqmc.contracts import Script
 from jaxqmc.contracts.seasoning import fixing_rules
@@ -82,6 +83,7 @@ def autocallable(
     levels, struck = rows | _numbers(knock_in=knock_in), read_numbers("reference", reference)
     if not is_traced(struck) and np.any(struck != 1):  # Over a reference of 1, levels are prices.
         warn_of_odd_units("autocallable", levels)
+    _warn_of_a_small_call_amount(rows, read_numbers("notional", notional))
     rows["is_last"] = rows["is_watched"] = np.arange(len(dates)) == len(dates) - 1
     if knock_in_dates is not None:
         dates, payments, rows, is_own = _with_watched_dates(dates, payments, rows, knock_in_dates)
@@ -95,6 +97,17 @@ def autocallable(
     given = {"payments": payments, "past_fixings": past_fixings}
     note = Script(_autocallable, dates, state, terms=terms, per_date=rows, **given)
     return note if knock_in_dates is None else _watching(note, is_own, rows["is_watched"])
+
+
+def _warn_of_a_small_call_amount(rows: dict[str, Any], notional: Any) -> None:
+    """Warn if a large notional has been given, and the call amount looks to be left at 100."""
+    if is_traced((rows, notional)) or np.isinf(rows["call_level"]).all():
+        return
+    if np.all(rows["call_amount"] == 100) and np.all(notional >= 200):
+        warn(
+            f"An autocall repays call_amount=100 on notional={np.max(notional):g}. The notional "
+            "does not scale it; give call_amount too."
+        )
 
 
 def _autocallable(state: Any, prices: Any, terms: Any) -> tuple[Any, Any, Any]:

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -68,9 +70,14 @@ class Greeks(Module):
         if is_traced(self):
             return repr(self)
         found = {name: getattr(self, name) for name in ("price", *NAMED_GREEKS)}
-        return "\n".join(
-            f"{name:<6}{each}{_MEANINGS.get(name, '')}" for name, each in found.items() if each
-        )
+        lines = [f"{name:<6}{x}{_MEANINGS.get(name, '')}" for name, x in found.items() if x]
+        for name in ("model", "contract"):  # Of their many numbers, only a failure is shown.
+            numbers = jax.tree.leaves_with_path(
+                getattr(self, name), is_leaf=lambda node: isinstance(node, Estimate)
+            )
+            failed = ((path, x) for path, x in numbers if np.isnan(x.value).any())
+            lines += [f"{name}{jax.tree_util.keystr(path)} {x}" for path, x in failed]
+        return "\n".join(lines)
 
 
 def greeks(

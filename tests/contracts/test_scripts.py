@@ -397,3 +397,11 @@ def test_a_tie_without_noise_holds_in_a_batch_with_noise():
 
     digital = jq.closed_form.digital(1, 1, 1, 0.0, 0.2)
     np.testing.assert_allclose(jax.vmap(value)(np.array([0.0, 0.2])), [1, 3 * digital])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_notional_without_its_call_amount_gets_a_warning():
+    with pytest.warns(UserWarning, match="give call_amount too"):
+        jq.trades.autocallable([1, 2], 100.0, notional=1000)
+    jq.trades.autocallable([1, 2], 100.0, notional=1000, call_amount=1000)
+    jq.trades.autocallable([1, 2], 100.0, np.inf, notional=1000)

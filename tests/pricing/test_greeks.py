@@ -184,3 +184,13 @@ def test_heston_has_finite_greeks_at_its_edges():
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(greeks.model.theta.value))
         assert 0.2 < greeks.delta.value < 0.9 and greeks.delta.stderr < 0.01
         assert greeks.gamma.value > 4 * greeks.gamma.stderr
+
+
+def test_printing_the_greeks_lists_a_nan_among_the_contracts_numbers():
+    def ladder(prices, terms):
+        return terms["size"] * jnp.floor(prices[-1] / terms["rung"])
+
+    trade = jq.Payoff(ladder, 1.0, 1, terms={"size": 1.0, "rung": 10.0})
+    risk = jq.greeks(MARKET, trade, jq.SingleLevel(16), key=KEY, only=["model", "contract"])
+    assert "contract.terms['rung'] nan" in str(risk) and "is not smoothed" in str(risk)
+    assert "model." not in str(risk)
