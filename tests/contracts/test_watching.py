@@ -271,7 +271,7 @@ def test_traced_dates_and_grad_in_float32():
 def test_a_likelihood_ratio_does_not_pretend_to_see_a_bridges_vol():
     trade, method = trades.double_no_touch(1, 80, 125), jq.SingleLevel(64, 4, smooth=False)
     risk = jq.greeks(MODEL, trade, method, key=KEY, only=["vega", "rho"])
-    assert np.isnan(risk.vega.value) and "bridge" in str(risk.vega)
+    assert np.isnan(risk.vega.value) and "extremes between" in str(risk.vega)
     assert np.isfinite(risk.rho.value)
 
 
@@ -304,7 +304,7 @@ SEASONED = {"dates": [-0.5, 1], "past_fixings": [90]}
         ),
         ("script.watch.*flag in its state", lambda: jq.Cancellable(script(), [0.5], 1)),
         ("past_extremes=None.*2 rows", lambda: script(**SEASONED)),
-        ("past_extremes=None.*has passed", lambda: script(watch=[-0.1, 0.5])),
+        ("past_extremes=None.*have passed", lambda: script(watch=[-0.1, 0.5])),
         ("past_extremes.*2 rows", lambda: script(**SEASONED, past_extremes=[[80], [99]])),
         ("past_extremes.*give watch", lambda: script(watch=None, past_extremes=[[80], [99]])),
         (

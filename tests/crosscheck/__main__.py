@@ -22,6 +22,7 @@ from .verdicts import FAULTS
 
 # Cases share what JAX has traced and compiled, but a process can map only so many programs.
 KEPT_FOR = 6
+OPTIMISED_ONE_IN = 4
 
 
 def main():
@@ -30,6 +31,7 @@ def main():
     jax.config.update("jax_traceback_in_locations_limit", 0)
     start, summary, cases = time.monotonic(), Summary(), _cases(arguments)
     for count, (index, combination) in enumerate(cases, start=1):
+        jax.config.update("jax_disable_most_optimizations", not _is_optimised(index, combination))
         summary.add(index, _report(index, combination, arguments))
         if count % KEPT_FOR == 0:
             jax.clear_caches()
@@ -40,6 +42,14 @@ def main():
     if arguments.json:
         arguments.json.write_text(json.dumps(summary.counts))
     return bool(faulty)
+
+
+def _is_optimised(index, combination):
+    """Compiling takes most of the time, so only some cases get the machine code that users get.
+
+    A run to a tolerance always does, since it samples for longer than it compiles.
+    """
+    return index % OPTIMISED_ONE_IN == 0 or combination.method == "tolerance"
 
 
 def _arguments():
