@@ -57,7 +57,7 @@ def test_a_quoted_option_keeps_the_vol_of_its_strike_or_of_its_moneyness(sticky)
 
 def test_a_fit_that_starts_from_its_neighbour_is_the_fit_from_nothing():
     moves = [(1.0, 0.0), (0.8, -0.04), (0.9, 0.0), (0.95, 0.0), (1.0, 0.02), (1.2, 0.04)]
-    for model, data in _markets(jq.LocalVol(100.0, 0.04, SURFACE), moves, False):
+    for model, data in _markets(jq.LocalVol(100.0, 0.04, SURFACE), moves, False, 1.0):
         warm = fit.report_of(model._quotes(0), data.vol.parts.value[-1].splines)
         np.testing.assert_allclose(warm.vols, model.fit().vols, atol=2e-5)
         np.testing.assert_allclose(warm.local_vols, model.fit().local_vols, atol=3e-3)
@@ -105,7 +105,7 @@ def test_float32_and_a_users_model():
 def test_poor_fits_warn_once():
     model = jq.LocalVol(100.0, 0.0, jq.VolSurface([0.5, 1], [100], [[0.3], [0.22]]))
     with pytest.warns(UserWarning, match="2 warnings.*much arbitrage") as caught:
-        _markets(model, [(1.0, 0.0), (1.0, -0.2), (1.0, -0.21)], False)
+        _markets(model, [(1.0, 0.0), (1.0, -0.2), (1.0, -0.21)], False, 1.0)
     assert len(caught) == 1
 
 
