@@ -60,6 +60,7 @@ def priced():
 
 
 @pytest.mark.parametrize(("x64", "rtol"), [(True, 1e-8), (False, 2e-4)])
+@pytest.mark.optimised  # In float32 the digits depend on fused multiply-adds, as users get them.
 def test_quantlibs_prices_are_met_far_into_the_wings(x64, rtol):
     strike, days, *numbers, expected = QUANTLIB.T
     with jax.enable_x64(x64):
