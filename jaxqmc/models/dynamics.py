@@ -274,10 +274,8 @@ class Dynamics(Model):
             size = deviation(step, state)
             return size * (normals[0] - size / 2), ()
 
-        market, drawn = (
-            self._market_of_a_chain(timeline),
-            jumps[:, 0] if self.event_normals else None,
-        )
+        market = self._market_of_a_chain(timeline)
+        drawn = jumps[:, 0] if self.event_normals else None
         return proportional_chain(*market, (), vols, move, deviation, jnp.ones((1, 1)), drawn)
 
     def transition(self, timeline: Timeline, scheme: str) -> Transition:

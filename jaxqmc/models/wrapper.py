@@ -80,7 +80,7 @@ class Wrapper(Dynamics):
     def _refuse_a_stochastic_rate(self, remedy: str) -> None:
         for part in self.parts:
             if part.has_stochastic_rate:
-                name = type(getattr(part, "model", part) if isinstance(part, Adapter) else part)
+                name = type(part.model if isinstance(part, Adapter) else part)
                 raise bad_argument(self.wraps, name.__name__, f"its rate is stochastic; {remedy}")
 
     def rules(self) -> Iterator[Rule]:
@@ -95,9 +95,11 @@ class Wrapper(Dynamics):
         """Return a copy in which each forwarded number is changed in the part that holds it."""
         names = [x for x in values if isinstance(getattr(type(self), x, None), property)]
         passed = {name: values.pop(name) for name in names}
+        if not passed:
+            return super()._with(**values)
         pairs = enumerate(self.parts)
         parts = [part._with(**self._for_part(place, passed)) for place, part in pairs]
-        return Dynamics._with(self.with_parts(parts) if passed else self, **values)
+        return Dynamics._with(self.with_parts(parts), **values)
 
     def _for_part(self, place: int, values: dict[str, Any]) -> dict[str, Any]:
         """Return the changes in one part that stand for these changes in the wrapper."""
@@ -271,9 +273,8 @@ class Wrapper(Dynamics):
 
     def lacks_own_noise(self, timeline: Timeline) -> Any:
         found = (each.lacks_own_noise(timeline) for each in self.members)
-        return (
-            jnp.array(doubts).any() if (doubts := [x for x in found if x is not False]) else False
-        )
+        doubts = [each for each in found if each is not False]
+        return jnp.array(doubts).any() if doubts else False
 
     def weigh_events(self, timeline: Timeline, shocks: Array) -> tuple[Array, Array]:
         each = [

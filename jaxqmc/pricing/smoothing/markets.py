@@ -161,10 +161,8 @@ def _stepped_walk(scene: Scene[RunningScript], visit: Visit, start: Any, idle: A
         x, root = stored(_dot(direction, latest)), jnp.sqrt(share)
         level, loading = -loading * root * x, root * loading
         if chain.log_discount is not None:  # It must not depend on the noise that is cut.
-            (by_rate, lag), end = (
-                of_the_rate,
-                (chain.advance(step, state, 0 * normals), step.t + step.dt),
-            )
+            by_rate, lag = of_the_rate
+            end = chain.advance(step, state, 0 * normals), step.t + step.dt
             drawn = chain.log_discount(*end) - chain.log_discount(chain.start, timeline.times[0])
             drawn += chain.log_bond_ratio(*end, lag) if chain.log_bond_ratio else 0.0
             date = date._replace(discount=date.discount * jnp.exp(drawn - by_rate))
