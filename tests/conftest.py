@@ -29,6 +29,7 @@ jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(100_000, 20, 20)
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_enable_compilation_cache", False)  # Even with no folder, it hashes programs.
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)  # For meshes; all else stays on the first device.

@@ -29,6 +29,7 @@ def main():
     arguments = _arguments()
     gc.set_threshold(100_000, 20, 20)  # Frequent collections and recorded lines slow tracing.
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_enable_compilation_cache", False)
     start, summary, cases = time.monotonic(), Summary(), _cases(arguments)
     for count, (index, combination) in enumerate(cases, start=1):
         jax.config.update("jax_disable_most_optimizations", not _is_optimised(index, combination))
