@@ -178,13 +178,15 @@ def stored(tree: T) -> T:
     """The same floats, which XLA computes only once, and so their derivatives too.
 
     It repeats all cheap operations in each kernel that needs their result, but never a division.
+    And it does not vectorise a kernel that overwrites one of its inputs, which a result of another
+    shape cannot do.
     """
     return jax.tree.map(_stored, tree)
 
 
 @jax.custom_jvp
 def _stored(x: Array) -> Array:
-    return exact_divide(x, 1.0)
+    return exact_divide(jnp.expand_dims(x, 0), 1.0).squeeze(0)
 
 
 _stored.defjvps(lambda tangent, value, _: tangent / jnp.where(value == value, 1.0, value))

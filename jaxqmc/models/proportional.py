@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqmc._math.numerics import exp, safe_divide
+from jaxqmc._math.numerics import exp, safe_divide, stored
 from jaxqmc._timeline.path import Path
 from jaxqmc.models.chain import Chain, LocalLaw, Step
 
@@ -55,7 +55,7 @@ def proportional_chain(
     def advance(step: Step, state: State, normals: Array) -> State:
         own, share, cash = opened(step, state)
         log_return, hidden = move(own, state, normals)
-        return share * exp(log_return) - cash, hidden
+        return stored(share * exp(log_return) - cash), hidden
 
     def law(step: Step, state: State) -> LocalLaw:
         (own, share, cash), (forward,) = opened(step, state), forwards(step.t + step.dt)

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqmc._math.numerics import polynomial, safe_divide, safe_sqrt
+from jaxqmc._math.numerics import polynomial, safe_divide, safe_sqrt, stored
 
 # The range of psi = variance / mean^2 in which c and d are interpolated. Below it the cut-off is
 # six deviations away. Above it the mean stays exact, and is too small for the variance to matter.
@@ -57,6 +58,20 @@ _DENOMINATOR = (
 )
 
 
+def _fits_below_the_least_psi() -> list[list[float]]:
+    """Return 2 c d / sqrt(psi) and d^2 / psi as polynomials in psi, good to 1e-14.
+
+    Without the cut-off both have closed forms, but those take three square roots.
+    """
+    psi = (np.polynomial.chebyshev.chebpts1(7) + 1) * _LEAST_PSI / 2
+    c_squared = np.sqrt(1 - psi / 2)
+    bend = 1 / (2 + 2 * c_squared)
+    return [np.polyfit(psi, each, 6).tolist() for each in (2 * np.sqrt(c_squared * bend), bend)]
+
+
+_SLOPE, _BEND = _fits_below_the_least_psi()
+
+
 class SquareRootStep(NamedTuple):
     """The value `after` a step, which differs from its mean by vol * deviation * innovation."""
 
@@ -72,7 +87,7 @@ def square_root_step(
     decay = 1 - speed * span
     expected = value * decay + mean * speed * span
     deviation = safe_sqrt(span * (value * decay + mean * speed * span / 2))
-    innovation = _innovation(safe_divide(vol * deviation, expected), shock)
+    innovation = stored(_innovation(safe_divide(vol * deviation, expected), shock))
     after = expected + vol * deviation * innovation
     return SquareRootStep(jnp.where(after > 0, after, 0.0), deviation, innovation)
 
@@ -97,12 +112,11 @@ def _innovation(spread: Array, z: Array) -> Array:
     """Return (max(c + d z, 0)^2 - 1) / spread, of mean 0 and variance 1; spread^2 is psi."""
     is_far = spread**2 < _LEAST_PSI
     small = jnp.where(is_far, spread, 0.0)
-    c_squared = jnp.sqrt(1 - small**2 / 2)
-    d_per_spread = 1 / jnp.sqrt(2 + 2 * c_squared)
-    far = d_per_spread * (2 * jnp.sqrt(c_squared) * z + d_per_spread * small * (z**2 - 1))
+    far = polynomial(_SLOPE, small**2) * z + polynomial(_BEND, small**2) * small * (z**2 - 1)
 
-    large = jnp.where(is_far, 1.0, spread)
-    y = 1 / jnp.sqrt(jnp.minimum(large, _MOST_PSI**0.5))
+    # Without AVX-512, XLA vectorises no kernel that holds 1 / sqrt(x), so the root comes last.
+    inverse = 1 / jnp.where(is_far, 1.0, spread)
+    y = jnp.sqrt(jnp.maximum(inverse, _MOST_PSI**-0.5))
     line = polynomial(_C_NUMERATOR, y - 1) + polynomial(_D_NUMERATOR, y - 1) * z
-    near = ((jnp.maximum(line, 0) / (polynomial(_DENOMINATOR, y - 1) * y**2)) ** 2 - 1) / large
+    near = ((jnp.maximum(line, 0) / (polynomial(_DENOMINATOR, y - 1) * y**2)) ** 2 - 1) * inverse
     return jnp.where(is_far, far, near)

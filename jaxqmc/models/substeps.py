@@ -98,7 +98,8 @@ class Substeps(Module):
 
         state = _loop(self.parts, most_parts, part, _Carry(state, earlier)).state
         normals = jnp.where(self.split == self.fine_split, jnp.stack(latest), jnp.stack(last))
-        return LastSubstep(state, normals, jnp.stack(latest), self.split / self.fine_split)
+        share = jnp.asarray(self.split, float) / self.fine_split
+        return LastSubstep(state, normals, jnp.stack(latest), share)
 
 
 class _Carry(NamedTuple):

@@ -120,7 +120,8 @@ class Table(NamedTuple):
         # Without this, XLA would work the rows out again for each path that reads them.
         if xp is jnp:
             rows, core = stored((rows, core))
-        place = xp.clip((y / xp.sqrt(y**2 + core) / _EDGE + 1) * (cells / 2), 0, cells)
+        x = y * xp.sqrt(1 / (y**2 + core))  # XLA may not vectorise 1 / sqrt(x).
+        place = xp.clip((x / _EDGE + 1) * (cells / 2), 0, cells)
         cell = xp.clip(place.astype(np.int32), 0, cells - 1)
 
         def entry(row: Any) -> Array:

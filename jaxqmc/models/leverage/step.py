@@ -79,7 +79,7 @@ def moved(
     (_, kappa, theta, xi, rho), (size, slope, expected) = variance, leverage
     span, own = stored((reverting_span(kappa, dt), jnp.sqrt(1 - rho**2)))
     after, (integral, noise) = stored(integrated_step(v, kappa, theta, xi, dt, span, normals[0]))
-    most = MOST_SKEW * jax.lax.rsqrt(LEAST + expected)
+    most = MOST_SKEW * jnp.sqrt(1 / (LEAST + expected))  # XLA may not vectorise 1 / sqrt(x).
     bent = size + jnp.clip(slope, -most, most)
     drive = rho * noise + own * safe_sqrt(integral) * normals[1] - bent * integral / 2
     growth = 1 + size * drive * expm1_ratio(bent * drive)
