@@ -35,8 +35,8 @@ COMPOSITES = ("Joint", "Quanto", "Discounted", "HullWhite", "StochasticLocalVol"
 
 
 def python(*arguments):
-    """In a process of its own, under XLA's default flags, as users run."""
-    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    """In a process of its own, under no XLA flag that changes the machine code."""
+    environment = os.environ | {"XLA_FLAGS": "--xla_cpu_parallel_codegen_split_count=1"}
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
 

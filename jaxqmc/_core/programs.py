@@ -158,6 +158,7 @@ def _quick_options(thorough: bool) -> tuple[tuple[str, Any], ...]:
         return ()
     level = "xla_backend_optimization_level"
     is_chosen = level in os.environ.get("XLA_FLAGS", "")  # The user's own choice stands.
+    is_chosen |= bool(jax.config.values.get("jax_disable_most_optimizations"))
     options: dict[str, Any] = {} if thorough or is_chosen else {level: 1}
     options["xla_cpu_prefer_vector_width"] = 512  # Where a CPU has them; XLA's default is 256.
     if jax.__version__.startswith("0.10."):

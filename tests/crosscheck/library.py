@@ -26,6 +26,7 @@ KEYS_FOR_GRAD = 8  # `jax.grad` gives no error bar, so the spread over keys make
 # Fixed counts promise nothing about the time-step bias. This share of a value is put down to it
 # unseen; a larger gap has to be explained by a run on a finer grid.
 PRESUMED_BIAS = 0.01
+QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version__[:5] == "0.10." else {}
 SCHEMES = {"stochastic-vol": ("euler",), "local-vol": ("euler",)}
 
 
@@ -56,7 +57,9 @@ class Library:
             "scheme": {"scheme": rng.choice(SCHEMES.get(combination.model, ("euler", "milstein")))},
         }[combination.option]
         self._few_steps = rng.random() < 0.4
-        self._compiled = jax.jit(self._estimates, static_argnums=(0, 1))
+        is_hurried = jax.config.values["jax_disable_most_optimizations"]
+        options = QUICK_TO_COMPILE if is_hurried else None
+        self._compiled = jax.jit(self._estimates, static_argnums=(0, 1), compiler_options=options)
 
     def read(self, trade, attempt, what="price", repeats=1):
         """Readings by name, each the mean over `repeats` keys.
