@@ -34,6 +34,12 @@ def live_equations(
             yield equation, is_used
 
 
+def without_dead_equations(jaxpr: Any) -> Any:
+    """Drop the equations that no result needs, unless the program has effects."""
+    needed = [equation for equation, _ in live_equations(jaxpr)]
+    return jaxpr if jaxpr.effects else jaxpr.replace(eqns=needed[::-1])
+
+
 def _work_of_equation(equation: Any, is_used: list[bool]) -> float:
     name = equation.primitive.name
     used = None if name in _LOOPS else is_used

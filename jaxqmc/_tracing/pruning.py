@@ -6,12 +6,11 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxqmc._core.work import live_equations
+from jaxqmc._core.work import without_dead_equations
 
 
 def pruned(function: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
     """`function`, traced once. XLA would drop the rest too, but only after JAX had paid for it."""
     traced = jax.make_jaxpr(function)(like)
-    kept = [equation for equation, _ in live_equations(traced.jaxpr)]
-    run = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr.replace(eqns=kept[::-1]), traced.consts))
+    run = jaxpr_as_fun(ClosedJaxpr(without_dead_equations(traced.jaxpr), traced.consts))
     return lambda x: run(x)[0]

@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxqmc._core.work import live_equations
+from jaxqmc._core.work import without_dead_equations
 
 _NUMBERS_AT_ONCE = 2**17
 _ROOM_OF_AN_ADJOINT = 4  # In units of the memory that the value takes.
@@ -86,8 +86,7 @@ def with_bounded_vmap(compute: Callable[[], Any], numbers: int) -> Any:
     mode are bounded in the same way, which JAX's `custom_vmap` cannot do, so this is a primitive.
     """
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    needed = [equation for equation, _ in live_equations(traced.jaxpr)][::-1]
-    jaxpr = traced.jaxpr if traced.effects else traced.jaxpr.replace(eqns=needed)
+    jaxpr = without_dead_equations(traced.jaxpr)
 
     def run(*inputs: Any) -> list[Any]:
         return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))()

@@ -65,8 +65,7 @@ class LevelSampler(Module):
                     part = jnp.where(along_leading(counts[None], part), part, 0)
                 return part.sum(axis=1)
 
-            x = self.points.to_normal(jax.lax.collapse(words, 0, 2))[:, : self.dim]
-            z = self.transformed(x).reshape(*words.shape[:2], -1)
+            x, z = self._normals_of(words)
             if shifts is None:
                 sums, values = self.hierarchy.totals(self.level, z, total), None
             else:
@@ -81,9 +80,12 @@ class LevelSampler(Module):
 
     def normals(self, start: Array) -> Array:
         """Return every replicate's transformed points in one block: (replicates, points, dim)."""
-        words = jax.vmap(lambda generator: generator(start))(self.generators)
+        return self._normals_of(jax.vmap(lambda generator: generator(start))(self.generators))[1]
+
+    def _normals_of(self, words: Array) -> tuple[Array, Array]:
+        """Return a block's normals as rows, and then transformed and grouped by replicate."""
         x = self.points.to_normal(jax.lax.collapse(words, 0, 2))[:, : self.dim]
-        return self.transformed(x).reshape(*words.shape[:2], -1)
+        return x, self.transformed(x).reshape(*words.shape[:2], -1)
 
     @property
     def dim(self) -> int:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxqmc._core import progress
 from jaxqmc._core.checks import Rule, array_module, bad_argument, is_traced, non_negative, positive
+from jaxqmc._core.keeping import run_once
 from jaxqmc._core.programs import run_compiled, run_now_if_known
 from jaxqmc._core.pytree import Leaf, number, reaches_tracers, static
 from jaxqmc._math.numerics import (
@@ -26,7 +27,6 @@ from jaxqmc.models.chain import Chain, Step
 from jaxqmc.models.leverage.calibration import Calibration, calibration_for
 from jaxqmc.models.leverage.coefficients import both_coefficients
 from jaxqmc.models.leverage.expansion import expansion_of
-from jaxqmc.models.leverage.keeping import run_once
 from jaxqmc.models.leverage.mesh import Table
 from jaxqmc.models.leverage.step import LEAST, Leverage, Variance, leverage_in, moved
 from jaxqmc.models.local_vol import LocalVol, read_prices_at_times

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxqmc as jq
+from jaxqmc._core import keeping
 from jaxqmc.closed_form import european, heston, implied_vol
 from jaxqmc.models.leverage import calibration
 from tests.oracles import KEY, assert_agrees, assert_same_mean
@@ -79,9 +80,9 @@ def test_a_maturity_past_the_calibration_warns():
 
 def test_a_pickle_brings_its_calibration(monkeypatch):
     stored, leverage = pickle.dumps(MODEL.calibrated()), MODEL.leverage(1, 90)
-    calibration._kept.cache_clear()
+    keeping._used.cache_clear()
     gc.collect()
-    assert not calibration._KNOWN
+    assert calibration.Calibration not in {kind for kind, _ in keeping._KNOWN}
     monkeypatch.setattr(calibration, "_on_host", None)
     model = pickle.loads(stored)
     model.check_fit(2)

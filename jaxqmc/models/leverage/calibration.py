@@ -1,7 +1,5 @@
 """Calibrations of a leverage function: each made once and kept, with what it misses."""
 
-import functools
-import weakref
 from typing import Any
 
 import jax
@@ -10,16 +8,15 @@ from jax import Array
 
 from jaxqmc._core import progress
 from jaxqmc._core.checks import array_module, is_traced
+from jaxqmc._core.keeping import Kept
 from jaxqmc._core.programs import run_compiled
 from jaxqmc._core.warning import warn
 from jaxqmc._math.black import solved_deviation
 from jaxqmc._math.numerics import broadcasting
 from jaxqmc.estimators.tolerance import ConvergenceWarning
 from jaxqmc.models.leverage.density import Coefficients, calibrated_factors, marginals
-from jaxqmc.models.leverage.keeping import digest_of
 from jaxqmc.models.leverage.mesh import HEAD_START, HORIZON, Mesh, Table
 
-_KEPT = 128  # Enough for a grid of scenarios.
 _NOISE = 2e-5  # Of the total vol: a smaller time value has no implied vol.
 _STEPS_AT_A_TIME = 30  # A check's steps are rounded up, so that it serves nearby maturities too.
 # A check looks at these shares of the maturity, and these strikes in total vols from the forward.
@@ -28,11 +25,8 @@ _WORTH_CHECKING = 0.01  # A time value, over the total vol.
 _ALARMING = 0.01  # A miss, over the vol near the money.
 
 
-class Calibration:
+class Calibration(Kept):
     """The factors on the local vol that give its Europeans back, and a check of them.
-
-    It is found by the values of its coefficients, so it never serves any others. Those used last
-    are kept, and so is any that a calibrated model holds, or a pickle has brought.
 
     Attributes:
         factors: E[u | y]^(-1/2) on the `mesh`, shape (times, nodes in y).
@@ -40,12 +34,9 @@ class Calibration:
             agree with itself, so the misses are measured on this one.
     """
 
-    def __init__(self, mesh: Mesh, factors: Array, finer: Coefficients, key: Any = None) -> None:
-        self.mesh, self.factors, self.finer, self._key = mesh, factors, finer, key
+    def __init__(self, mesh: Mesh, factors: Array, finer: Coefficients) -> None:
+        self.mesh, self.factors, self.finer = mesh, factors, finer
         self._masses: Any = np.zeros((2, 0))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _known, (self.mesh, self.factors, self.finer, self._key), vars(self)
 
     def time_values(self, times: Array, heights: Array) -> tuple[Array, Array]:
         """Return the Europeans' time values in X: under the local vol, and under the leverage.
@@ -105,29 +96,16 @@ class Calibration:
         return abs(self.finer.mesh.times[None, 1:] - times[:, None]).argmin(axis=1) + 1
 
 
-_KNOWN: weakref.WeakValueDictionary[bytes, Calibration] = weakref.WeakValueDictionary()
-
-
 def calibration_for(coefficients: Coefficients, finer: Coefficients) -> Calibration:
     """Calibrate in NumPy, or in JAX if the coefficients are traced, which can be differentiated."""
     mesh = coefficients.mesh
     if is_traced(coefficients):
         factors = run_compiled(calibrated_factors, coefficients)
         return Calibration(mesh, factors, finer)
-    if (found := _KNOWN.get(key := digest_of((coefficients, finer)))) is None:
-        with progress.doing("fitting"):
-            factors = _on_host(calibrated_factors, coefficients)
-        found = _known(mesh, factors, finer, key)
-    return _kept(found)
-
-
-def _known(mesh: Mesh, factors: Array, finer: Coefficients, key: bytes) -> Calibration:
-    return _KNOWN.setdefault(key, Calibration(mesh, factors, finer, key))
-
-
-@functools.lru_cache(maxsize=_KEPT)
-def _kept(calibration: Calibration) -> Calibration:
-    return calibration
+    return Calibration.made_once(
+        (coefficients, finer),
+        lambda: Calibration(mesh, _on_host(calibrated_factors, coefficients), finer),
+    )
 
 
 def _on_host(function: Any, coefficients: Coefficients, *others: Any) -> Any:

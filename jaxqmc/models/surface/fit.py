@@ -1,7 +1,6 @@
 """Fits to quotes: each made once and kept, with how it moves with the market."""
 
 import functools
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxqmc._core import progress
 from jaxqmc._core.checks import Rule, enforce, is_traced
+from jaxqmc._core.keeping import Kept
 from jaxqmc._core.programs import run_compiled, run_now_if_known
 from jaxqmc._core.warning import warn
 from jaxqmc._math.numerics import broadcasting, matmul
@@ -23,7 +23,6 @@ from jaxqmc.models.surface.report import SurfaceFit
 from jaxqmc.models.surface.solver import report_of, solve
 
 _AT_ONCE = 64
-_FITS_KEPT = 256  # Enough for a grid of scenarios on a few assets.
 _ALARMING = 0.02  # A move in vol that no bid and offer explain.
 
 
@@ -52,17 +51,11 @@ class Fit(NamedTuple):
         return self.splines + moved.reshape(self.splines.shape)
 
 
-class Solution:
-    """The fit to some quotes. It is found by their values, so it never serves any others.
+class Solution(Kept):
+    """The splines that fit some quotes, and whether the solver settled on them."""
 
-    Those used last are kept, and so is any that a calibrated model holds, or a pickle has brought.
-    """
-
-    def __init__(self, quotes: Quotes, splines: Any, has_settled: Any, key: Any = None) -> None:
-        self.quotes, self.splines, self.has_settled, self._key = quotes, splines, has_settled, key
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _known, (self.quotes, self.splines, self.has_settled, self._key), vars(self)
+    def __init__(self, quotes: Quotes, splines: Any, has_settled: Any) -> None:
+        self.quotes, self.splines, self.has_settled = quotes, splines, has_settled
 
     def fit(self, is_differentiated: bool) -> Fit:
         expansion = self.expansion if is_differentiated else ()
@@ -81,9 +74,6 @@ class Solution:
         return report._with(stopped_early=not self.has_settled)
 
 
-_KNOWN: weakref.WeakValueDictionary[Any, Solution] = weakref.WeakValueDictionary()
-
-
 def solution_for(quotes: Quotes, start: Array | None = None) -> Solution:
     """Return the fit, as constants, and warn if it is poor. See `solve` for the `start`."""
     gaps = quotes.market.forwards - quotes.market.shifts
@@ -92,27 +82,18 @@ def solution_for(quotes: Quotes, start: Array | None = None) -> Solution:
     if is_traced(quotes):
         quotes = jax.lax.stop_gradient(quotes)
         return Solution(quotes, *run_compiled(solve, quotes, start))
-    leaves = map(np.asarray, jax.tree.leaves((quotes, start)))
-    key = tuple((x.shape, x.dtype.name, x.tobytes()) for x in leaves)
-    if (found := _KNOWN.get(key)) is None:
-        with progress.doing("fitting"):
-            splines, has_settled = _on_host(solve, quotes, start)
-        found = _known(quotes, _like(quotes.market.vols, splines), bool(has_settled), key)
+
+    def solved() -> Solution:
+        splines, has_settled = _on_host(solve, quotes, start)
+        return Solution(quotes, _like(quotes.market.vols, splines), bool(has_settled))
+
+    found = Solution.made_once((quotes, start), solved)
     if np.any(abs(found.report.vols - found.report.quotes) > _ALARMING):
         advice = "Check the table's rows and columns, the spot, the rates and the dividends."
         warn(f"The quotes have much arbitrage. {advice}\n{found.report}")
     elif not found.has_settled:
         warn(f"A surface is not fully fitted.\n{found.report}", ConvergenceWarning)
-    return _kept(found)
-
-
-def _known(quotes: Quotes, splines: Array, has_settled: bool, key: Any) -> Solution:
-    return _KNOWN.setdefault(key, Solution(quotes, splines, has_settled, key))
-
-
-@functools.lru_cache(maxsize=_FITS_KEPT)
-def _kept(solution: Solution) -> Solution:
-    return solution
+    return found
 
 
 def _on_host(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -12,6 +12,7 @@ import pytest
 
 import jaxqmc as jq
 from jaxqmc import closed_form
+from jaxqmc._core import keeping
 from jaxqmc.models.surface import fit, solver
 from jaxqmc.models.surface.loss import Loss
 
@@ -33,7 +34,7 @@ def solves(monkeypatch):
 
 
 def forget():
-    fit._kept.cache_clear()
+    keeping._used.cache_clear()
     gc.collect()
 
 
