@@ -39,11 +39,13 @@ def test_work_is_shared_among_threads_unless_they_lack_the_callers_settings():
 
 
 @pytest.mark.parametrize(
-    ("flags", "level"), [("", 1), ("--xla_backend_optimization_level=2", None)]
+    ("flags", "is_disabled", "level"),
+    [("", False, 1), ("--xla_backend_optimization_level=2", False, None), ("", True, None)],
 )
-def test_a_level_of_optimisation_that_the_user_chose_stands(flags, level, monkeypatch):
+def test_a_level_of_optimisation_that_the_user_chose_stands(flags, is_disabled, level, monkeypatch):
     jax.devices()  # XLA reads its flags once, and should not read these.
     monkeypatch.setenv("XLA_FLAGS", flags)
+    jax.config.update("jax_disable_most_optimizations", is_disabled)  # Each test sets it anew.
     assert dict(_quick_options(thorough=False)).get("xla_backend_optimization_level") == level
 
 
