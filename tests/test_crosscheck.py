@@ -469,6 +469,14 @@ def test_the_oracle_discards_a_root_that_is_not_taken_and_keeps_a_tie():
     assert oracle.measure(note)["price"].value == pytest.approx(105)
 
 
+def test_the_oracle_does_not_bump_across_a_jump_that_capped_coupons_make():
+    """At a spot of 99, today's coupon of 7, a floor of -5 and a cap of 10 make the target of 12."""
+    trade = Trade(FLAT, script(("always", "return", "target", 0), 92.0, 20.0, 0.0, 1.0, 2.0, 3.0))
+    low, high = (oracle.measure(trade.with_model(spot=x), effort=2)["price"] for x in (99.5, 100.5))
+    found = oracle.measure(trade, ["delta"])["delta"]
+    assert found.value == pytest.approx(high.value - low.value, rel=0.15)
+
+
 def test_the_oracles_policy_is_near_a_binomial_trees():
     steps, rate = 4000, 0.12
     up, growth = np.exp(0.3 / steps**0.5), np.exp(rate / steps)

@@ -71,7 +71,11 @@ def _today(trade):
     if trade.option.name == "Lookback":
         levels += [trade.option.strike, trade.option.get("extremum")]
     if trade.option.name == "Script":
-        levels += [trade.option.strike + trade.option.cash * x for x in (-1, -0.5, 0, 0.5, 0.6, 1)]
+        shares = [-1, -0.5, 0, 0.5, 0.6, 1]
+        if trade.option.formula[1:3] == ("return", "target"):
+            # Today's coupon, and later ones at their cap or floor, can add up to the target.
+            shares += [-0.15, 0.1, 0.35]
+        levels += [trade.option.strike + trade.option.cash * share for share in shares]
     price = underlying_of(trade, spots[None, :, None]).item()
     sets_the_price = price == spots[0]
     return [sets_the_price, *(price > level for level in levels if level is not None)]
