@@ -18,15 +18,18 @@ _STANDS_OUT = 4
 class Stencil(NamedTuple):
     """Finite differences of a function from its values at 0, 1 and 2 bumps either way.
 
-    Each field has a row for the left three points, the central three and the right three.
+    `slopes` and `bends` have a row for the left three points, the central and the right three.
 
     Attributes:
         slopes: The derivative at the spot, from those three points: shape (3, assets, ...).
         bends: The change of the derivative over one bump, in the same shape.
+        third: The change of the bend over one bump, shape (assets, ...). It uses the four outer
+            points alone, so it is precise even where the value at the spot is not.
     """
 
     slopes: Array
     bends: Array
+    third: Array
 
 
 def bump_share(total_vol: Any, first_share: Any) -> Any:
@@ -65,7 +68,8 @@ def stencil(
     left, right = steps[1] + bends[0] / 2, steps[2] - bends[2] / 2
     shape = (3, *spot.shape, *centre.shape)
     slopes = jnp.stack([left, (steps[1] + steps[2]) / 2, right])
-    return Stencil(slopes.reshape(shape), bends.reshape(shape))
+    bends = bends.reshape(shape)
+    return Stencil(slopes.reshape(shape), bends, (bends[2] - bends[0]) / 2)
 
 
 def first_derivative(estimate: Estimate) -> Estimate:
@@ -84,7 +88,7 @@ def first_derivative(estimate: Estimate) -> Estimate:
 
     # A break within the second bump spoils one of the two third differences, but not the slope.
     cleaner = abs(xp.diff(bends, axis=0)).min(axis=0) + _STANDS_OUT * estimate.stderr.bends[1]
-    central_bias = xp.minimum(abs(bends[2] - bends[0]) / 2, cleaner) / 4  # A half to spare.
+    central_bias = xp.minimum(abs(estimate.value.third), cleaner) / 4  # A half to spare.
     bias = xp.where(straddles, xp.minimum(abs(bends[0]), abs(bends[2])) / 2, central_bias)
     result = estimate.select(chosen)
     return result._with(bias=result.bias + bias)
@@ -109,8 +113,14 @@ def second_derivative(estimate: Estimate, sizes: Array) -> Estimate:
 
 
 def _clear_side(estimate: Estimate) -> tuple[Array, Array]:
-    """Tell whether the right bends less than the left, and whether the centre bends far more."""
+    """Tell whether the right bends less than the left, and whether the centre holds a break."""
     bends, errors = abs(estimate.value.bends), estimate.stderr.bends
     side, xp = bends[2] < bends[0], array_module(estimate)
     least, error = xp.where(side, bends[2], bends[0]), xp.where(side, errors[2], errors[0])
-    return side, bends[1] > _STANDS_OUT * (least + xp.hypot(errors[1], error))
+    stands_out = bends[1] > _STANDS_OUT * (least + xp.hypot(errors[1], error))
+    # Noise at the spot can hide that, but a jump also shows in the outer points. It moves the
+    # central bend from the mean of the other two by three times the third difference.
+    (left, centre, right), third = estimate.value.bends, abs(estimate.value.third)
+    may_be_off = abs(centre - (left + right) / 2) + 2 * errors[1] > 2 * third
+    is_large = third > xp.maximum(_STANDS_OUT * estimate.stderr.third, least - 2 * error)
+    return side, stands_out | (may_be_off & is_large)

@@ -60,3 +60,18 @@ def test_the_gamma_of_a_lookback_whose_dates_end_early():
     option = Lookback(86.22474, 1, [0.0625, 0.125], extremum=100.26605)
     (gamma,) = greek("gamma", model, option, jq.SingleLevel(2**15))
     assert_agrees(gamma, 0.04713, 4e-4, slack=1e-4)  # By the cross-check's brute force.
+
+
+@pytest.mark.slow
+def test_a_bump_across_a_barrier_is_noticed_with_few_paths():
+    """Few paths survive from the spot itself, so the delta there is too noisy to show its jump."""
+    model, option = BlackScholes(105.7, 0.06, 0.17), Barrier(European(102, 0.25), 105.63)
+    method = jq.SingleLevel(64, steps=64, smooth=False, scheme="milstein")
+    exact = jax.hessian(lambda s: closed_form.barrier(s, 102, 0.25, 0.06, 0.17, level=105.63))(
+        105.7
+    )
+    keys = jax.random.split(jax.random.key(0), 32)
+    gammas = [jq.greeks(model, option, method, key=key, only=["gamma"]).gamma for key in keys]
+    values = np.array([each.value for each in gammas])
+    assert sum(abs(each.value - exact) > 3 * each.stderr for each in gammas) <= 2
+    assert abs(values.mean() - exact) < 3 * values.std() / len(keys) ** 0.5 < 0.5
